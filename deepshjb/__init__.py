@@ -1,0 +1,59 @@
+"""Stochastic optimal control with memory. The names in `__all__` are the whole public interface."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from .checks import check
+    from .controls import Ball, Box, ControlSet, Finite, Simplex
+    from .errors import ProblemError, RunError, SettingsError
+    from .problem import Problem
+    from .settings import Memory, Network, Settings
+    from .solution.solution import Solution, load
+    from .solver.callback import Callback
+    from .solver.loop import solve
+
+# Imported on first use, so that `deepshjb --help` does not wait for torch.
+_HOMES = {
+    "checks": ["check"],
+    "controls": ["Ball", "Box", "ControlSet", "Finite", "Simplex"],
+    "errors": ["ProblemError", "RunError", "SettingsError"],
+    "problem": ["Problem"],
+    "settings": ["Memory", "Network", "Settings"],
+    "solution.solution": ["Solution", "load"],
+    "solver.callback": ["Callback"],
+    "solver.loop": ["solve"],
+}
+
+__all__ = [
+    "Ball",
+    "Box",
+    "Callback",
+    "ControlSet",
+    "Finite",
+    "Memory",
+    "Network",
+    "Problem",
+    "ProblemError",
+    "RunError",
+    "Settings",
+    "SettingsError",
+    "Simplex",
+    "Solution",
+    "check",
+    "load",
+    "solve",
+]
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f".{module}", __name__), name)
+    raise AttributeError(f"module 'deepshjb' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

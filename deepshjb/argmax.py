@@ -1,0 +1,130 @@
+"""The argmax layer: the control that maximises the Hamiltonian b·p + f over A."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .controls import Box, ControlSet, Finite, cover
+from .problem import Problem, hamiltonian, has_best_control
+
+Score = Callable[[Tensor], Tensor]  # candidates (n, B, l) -> their Hamiltonians (n, B)
+
+_BLOCK = 2**21  # numbers in one array of candidates
+_SAMPLES, _STARTS, _ASCENT_STEPS = 64, 3, 80
+
+
+def best_control(problem: Problem, t: Tensor, x: Tensor, p: Tensor, s: Tensor) -> Tensor:
+    """The problem's own argmax if it has one, else a numerical one: (..., l)."""
+    if has_best_control(problem):
+        return problem.best_control(t, x, p, s).to(x.dtype)
+    return numerical_argmax(problem, t, x, p, s)
+
+
+def numerical_argmax(problem: Problem, t: Tensor, x: Tensor, p: Tensor, s: Tensor) -> Tensor:
+    """Enumeration on a finite set, a zooming grid on an interval, multi-start ascent otherwise: (..., l)."""
+    controls, lead = problem.controls, x.shape[:-1]
+    candidates = len(controls.points) if isinstance(controls, Finite) else _SAMPLES
+    rows = max(1, _BLOCK // (candidates * max(x.shape[-1], controls.dim))) * (1 if x.is_cpu else 32)
+    flat = [v.reshape(lead.numel(), v.shape[-1]).split(rows) for v in (t, x, p, s)]
+    return torch.cat([_solve(problem, *block) for block in zip(*flat)]).reshape(*lead, controls.dim)
+
+
+def _solve(problem: Problem, t: Tensor, x: Tensor, p: Tensor, s: Tensor) -> Tensor:
+    def score(a: Tensor) -> Tensor:
+        tn, xn, sn = (v.expand(len(a), -1, -1) for v in (t, x, s))
+        return hamiltonian(problem, tn, xn, a, p, sn).nan_to_num(-torch.inf, torch.inf, -torch.inf)
+
+    controls = problem.controls
+    with torch.no_grad():
+        if isinstance(controls, Finite):
+            points = controls.points[:, None].expand(-1, len(x), -1)
+            return _pick(points, score(points))
+        if isinstance(controls, Box) and controls.dim == 1:
+            a, size = _zoom(score, controls, len(x)), controls.high - controls.low
+        else:
+            points = cover(controls, _SAMPLES, x)
+            a, size = _ascend(score, controls, points, len(x)), points.amax(0) - points.amin(0)
+    if torch.is_grad_enabled() and (x.requires_grad or p.requires_grad):
+        a = a + _sensitivity(score, controls, a, size)
+    return a
+
+
+def _pick(candidates: Tensor, values: Tensor) -> Tensor:
+    """The best of (n, B, l) by (n, B): (B, l)."""
+    index = values.max(0).indices
+    return candidates.gather(0, index[None, :, None].expand(1, -1, candidates.shape[-1]))[0]
+
+
+def _zoom(score: Score, box: Box, batch: int) -> Tensor:
+    """Search an interval without derivatives, so kinks and jumps do no harm: (B, 1)."""
+    low, high = box.low, box.high
+    spacing = (high - low) / 32
+    coarse = low + spacing * torch.arange(33, dtype=low.dtype, device=low.device)
+    # Zero is where fixed costs and dead zones put an isolated maximum.
+    points = box.project(torch.cat([low * 0, coarse])[:, None, None]).expand(-1, batch, 1)
+    a = _pick(points, score(points))
+    offsets = torch.arange(7, dtype=low.dtype, device=low.device)
+    offsets = ((offsets + 3) % 7 - 3)[:, None, None]  # the incumbent first, so that it wins ties
+    for _ in range(7):
+        spacing = spacing / 4
+        points = box.project(a + spacing * offsets)
+        a = _pick(points, score(points))
+    return a
+
+
+def _ascend(score: Score, controls: ControlSet, points: Tensor, batch: int) -> Tensor:
+    """Spectral projected gradient from the best few of `points` (n, l): (B, l)."""
+    size = (points.amax(0) - points.amin(0)).clamp(min=1e-30)
+    # Only a box keeps its projection when coordinates are rescaled one by one.
+    metric = size.square() if isinstance(controls, Box) else size.amax().square()
+    points = torch.cat([controls.project(points[:1] * 0), points])
+    a = points[score(points[:, None].expand(-1, batch, -1)).topk(_STARTS, dim=0).indices]
+
+    def slope(at: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            at = at.detach().requires_grad_()
+            value = score(at)
+            gradient = torch.autograd.grad((value + 0 * at.sum(-1)).sum(), at)[0]
+        return value.detach()[..., None], gradient.nan_to_num(0.0, 0.0, 0.0)
+
+    value, gradient = slope(a)
+    step = 0.1 / (gradient.square() * metric).sum(-1, keepdim=True).sqrt().clamp(min=1e-30)
+    best, best_value, floor = a, value, value
+    eps = torch.finfo(a.dtype).eps
+    done = torch.zeros_like(value, dtype=torch.bool)
+    for _ in range(_ASCENT_STEPS):
+        trial = controls.project(a + step * metric * gradient)
+        new_value, new_gradient = slope(trial)
+        move = trial - a
+        length = (move.square() / metric).sum(-1, keepdim=True)
+        bend = -(move * (new_gradient - gradient)).sum(-1, keepdim=True)
+        # Spectral steps are fast only if they may dip, so they face a floor that trails the values.
+        slack = 8 * eps * value.abs()
+        accept = (new_value >= floor - slack) & ~done
+        step = torch.where(accept, torch.where(bend > 0, length / bend, 4 * step), step / 4).clamp(max=1e30)
+        a, gradient = torch.where(accept, trial, a), torch.where(accept, new_gradient, gradient)
+        value = torch.where(accept, new_value, value)
+        floor = torch.where(floor.isfinite(), floor + 0.3 * (value - floor), value)
+        best = torch.where(value >= best_value - slack, a, best)
+        best_value = torch.maximum(value, best_value)
+        done = done | (length <= (8 * eps) ** 2 * (a.square() / metric).sum(-1, keepdim=True) + 1e-17)
+        if a.is_cpu and done.all():  # on a GPU, asking would stall the queue
+            break
+    return _pick(best, best_value[..., 0])
+
+
+def _sensitivity(score: Score, controls: ControlSet, a: Tensor, size: Tensor) -> Tensor:
+    """Zero, with the derivative of the argmax by the implicit function theorem, axis by axis: (B, l).
+
+    It is exact for a separable Hamiltonian inside a box. Elsewhere it changes how fast policy iteration
+    converges and not where, since the policy's derivative drops out at the optimum.
+    """
+    shift = (torch.eye(controls.dim, dtype=a.dtype, device=a.device) * size / 256)[:, None]
+    up, down = controls.project(a + shift), controls.project(a - shift)
+    values = score(torch.cat([a[None], up, down]))
+    centre, (above, below) = values[0], values[1:].chunk(2)
+    bend = (2 * centre - above - below).detach()
+    free = ((up + down - 2 * a).abs().sum(-1) < 0.1 * (up - down).abs().sum(-1)) & (bend > 0) & bend.isfinite()
+    rise = torch.where(free, above - below, 0)
+    return (((rise - rise.detach()) / torch.where(free, 4 * bend, 1))[..., None] * (up - down)).sum(0)

@@ -1,0 +1,75 @@
+"""The problem check: mistakes are found before training, and named."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..controls import ControlSet
+from ..errors import SettingsError
+from ..problem import Problem, placed
+from ..settings import Settings
+from . import contract
+from .concavity import check_concavity
+from .jumps import jumps_in_noise, jumps_in_state
+from .resources import check_size, pick_device
+from .trial import Trial, run_trial
+
+
+@dataclass(frozen=True)
+class Checked:
+    """A problem that passed, and what the solver needs to know about it."""
+
+    problem: Problem  # a copy on the chosen device, in the chosen dtype
+    initial_control: Tensor  # (l,)
+    factors: int
+    jumping: tuple[str, ...]  # methods whose derivative in x misses a jump
+    smooth_in_noise: bool
+
+
+def check(problem: Problem, settings: Settings | None = None) -> None:
+    """Raise `ProblemError` if the problem breaks its contract, `SettingsError` if the settings misfit it."""
+    inspect(problem, settings or Settings())
+
+
+def inspect(problem: Problem, settings: Settings) -> Checked:
+    device = pick_device(settings.device)
+    dtype = torch.float64 if settings.dtype == "float64" else torch.float32
+    with torch.no_grad(), torch.random.fork_rng(devices=[]):
+        trial = _trial(problem, settings, torch.empty(0, dtype=dtype, device=device))
+        if settings.dtype == "auto" and trial.needs_float64():
+            trial = _trial(problem, settings, torch.empty(0, dtype=torch.float64, device=device))
+        check_size(trial.problem, settings, trial.x, factors=trial.s.shape[-1])
+        contract.check_causality(trial)
+        contract.check_pointwise(trial)
+        contract.check_linear_noise(trial)
+        contract.check_best_control(trial)
+        if problem.concave:
+            check_concavity(trial)
+        elif settings.target_gap is not None:
+            raise SettingsError("target_gap needs a certificate, so the problem must declare concave = True")
+        jumping = jumps_in_state(trial)
+        smooth = not jumping and not jumps_in_noise(trial)
+    return Checked(trial.problem, trial.a[0, 0].clone(), trial.s.shape[-1], jumping, smooth)
+
+
+def _trial(problem: Problem, settings: Settings, like: Tensor) -> Trial:
+    problem = placed(problem, like)
+    check_size(problem, settings, like)
+    contract.check_control_set(problem.controls, like)
+    return run_trial(problem, _initial_control(problem.controls, settings, like))
+
+
+def _initial_control(controls: ControlSet, settings: Settings, like: Tensor) -> Tensor:
+    if settings.initial_control is None:
+        return controls.project(like.new_zeros(1, controls.dim))[0]
+    a = like.new_tensor(settings.initial_control)
+    if len(a) not in (1, controls.dim):
+        raise SettingsError(f"initial_control: expected {controls.dim} numbers, found {len(a)}")
+    nearest = controls.project(a.expand(1, controls.dim))[0]
+    if not torch.allclose(nearest, a, rtol=1e-5, atol=1e-6 * float(a.abs().nan_to_num(0, 0, 0).max())):
+        raise SettingsError(
+            f"initial_control: expected a point of the control set, found {a.tolist()}; "
+            f"the nearest is {nearest.tolist()}"
+        )
+    return nearest

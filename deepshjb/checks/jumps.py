@@ -1,0 +1,76 @@
+"""Find where automatic differentiation misses part of a change: a jump, or code that it cannot see through."""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ..controls import cover
+from ..problem import grid
+from .contract import COEFFICIENTS
+from .reach import segments
+from .trial import Trial
+
+_HALVINGS = 9
+
+
+def _misses(function: Callable[[Tensor], Tensor], start: Tensor, end: Tensor) -> bool:
+    """Whether a function (n, ...) -> (n,) changes along some segment by more than its derivative explains.
+
+    Each segment is halved towards the larger unexplained change. A kink's share fades; a jump's stays.
+    """
+    direction = end - start
+
+    def probe(u: Tensor) -> Tensor:
+        with torch.enable_grad():
+            u = u.detach().requires_grad_()
+            value = function(start + u.view(-1, *[1] * (start.ndim - 1)) * direction)
+            (slope,) = torch.autograd.grad((value + 0 * u).sum(), u)
+        return torch.stack([u, value, slope]).detach()
+
+    def unexplained(left: Tensor, right: Tensor) -> Tensor:
+        change = right - left
+        return (change[1] - change[0] * (left[2] + right[2]) / 2).abs().nan_to_num(0, 0, 0)
+
+    try:
+        left, right = probe(start.new_zeros(len(start))), probe(start.new_ones(len(start)))
+    except RuntimeError:  # such as a detour through numpy
+        return True
+    for _ in range(_HALVINGS):
+        middle = probe((left[0] + right[0]) / 2)
+        first = unexplained(left, middle) > unexplained(middle, right)
+        left, right = torch.where(first, left, middle), torch.where(first, middle, right)
+    explicable = (right[0] - left[0]) * torch.maximum(left[2].abs(), right[2].abs())
+    sizes = left[1].abs().nan_to_num(0, 0, 0)
+    rounding = 64 * torch.finfo(start.dtype).eps * (sizes + sizes.median())
+    return bool((unexplained(left, right) > 3 * explicable + rounding).sum() >= 2)
+
+
+def jumps_in_state(trial: Trial) -> tuple[str, ...]:
+    """The coefficients that jump in x."""
+    t, _, s = trial.points(256)
+    start, end = segments(trial, len(t))
+    a = cover(trial.problem.controls, len(t), t)
+
+    def along(name: str, x: Tensor) -> Tensor:
+        return trial.coefficient(name, t, x, a, s).sum(-1)
+
+    return tuple(name for name in COEFFICIENTS if _misses(partial(along, name), start, end))
+
+
+def jumps_in_noise(trial: Trial) -> bool:
+    """Whether the factors jump in W, or a coefficient jumps in the factors."""
+    if not trial.w.numel() or not trial.s.numel():
+        return False
+    times, weights = grid(trial.problem, trial.w), trial.normal(*trial.s.shape[::2])
+    weights = weights / trial.s.flatten(0, 1).std(0).clamp(min=1e-30) * (trial.s.std(1) > 0)
+    if _misses(lambda w: (trial.problem.factors(times, w) * weights).sum((1, 2)), trial.w, trial.w.roll(1, 0)):
+        return True
+    t, x, s = trial.points(256)
+    a = cover(trial.problem.controls, len(t), t)
+
+    def along(name: str, factors: Tensor) -> Tensor:
+        return trial.coefficient(name, t, x, a, factors).sum(-1)
+
+    return any(_misses(partial(along, name), s, s.roll(1, 0)) for name in COEFFICIENTS)

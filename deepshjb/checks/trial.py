@@ -1,0 +1,109 @@
+"""A few paths under a⁰, with every call checked for its shape and for finite values.
+
+Later checks probe only states that these paths reach, so a problem that is undefined elsewhere passes.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import ProblemError
+from ..problem import Problem, grid, step_size
+
+
+def call(owner: object, name: str, shape: tuple[int | None, ...], *arguments: Tensor, finite: bool = True) -> Tensor:
+    """Call a user's method. A None in `shape` admits any length."""
+    try:
+        out: Any = getattr(owner, name)(*arguments)
+    except Exception as error:
+        shapes = ", ".join(str(tuple(v.shape)) for v in arguments)
+        raise ProblemError(
+            f"{name}: expected a result for arguments of shapes {shapes}, found {type(error).__name__}: {error}"
+        ) from error
+    if not isinstance(out, Tensor):
+        raise ProblemError(f"{name}: expected a torch.Tensor, found {type(out).__name__}")
+    if out.ndim != len(shape) or any(n not in (None, found) for n, found in zip(shape, out.shape)):
+        expected = str(shape).replace("None", "k")
+        raise ProblemError(f"{name}: expected shape {expected}, found {tuple(out.shape)}")
+    if out.device != arguments[0].device:
+        raise ProblemError(f"{name}: expected a tensor on {arguments[0].device}, found one on {out.device}")
+    if finite and not out.isfinite().all():
+        bad = out[~out.isfinite()]
+        raise ProblemError(f"{name}: expected finite values, found {bad[0].item()} ({len(bad)} of {out.numel()})")
+    return out.to(arguments[0].dtype)
+
+
+@dataclass
+class Trial:
+    problem: Problem
+    generator: torch.Generator
+    w: Tensor  # (B, N+1, m)
+    t: Tensor  # (N, B, 1)
+    x: Tensor  # (N+1, B, d)
+    a: Tensor  # (N, B, l)
+    s: Tensor  # (N+1, B, k)
+    reward: Tensor  # (B,)
+
+    def normal(self, *shape: int) -> Tensor:
+        return torch.randn(shape, generator=self.generator, dtype=self.x.dtype, device=self.x.device)
+
+    def indices(self, below: int, count: int) -> Tensor:
+        return torch.randint(below, (count,), generator=self.generator, device=self.x.device)
+
+    def points(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Random visited (t, x, s), each (count, ...)."""
+        k, path = self.indices(len(self.t), count), self.indices(len(self.w), count)
+        return self.t[k, path], self.x[k, path], self.s[k, path]
+
+    def arguments(self, name: str, t: Tensor, x: Tensor, a: Tensor, s: Tensor) -> tuple[Tensor, ...]:
+        """What the method `name` takes at these points; `diffusion` gets the same increments each time."""
+        if name == "diffusion":
+            generator = torch.Generator(x.device).manual_seed(1)
+            m, root = self.problem.common_dim, step_size(self.problem) ** 0.5
+            dw = x.new_empty(*x.shape[:-1], m + self.problem.private_dim).normal_(0, root, generator=generator)
+            return t, x, s, dw[..., :m], dw[..., m:]
+        return (x, s) if name == "terminal_reward" else (t, x, a, s)
+
+    def coefficient(self, name: str, t: Tensor, x: Tensor, a: Tensor, s: Tensor) -> Tensor:
+        """A coefficient at points (n, ...), which may be non-finite: (n, outputs)."""
+        shape = x.shape[:-1] if name.endswith("reward") else x.shape
+        return call(self.problem, name, tuple(shape), *self.arguments(name, t, x, a, s), finite=False).reshape(
+            len(x), -1
+        )
+
+    def needs_float64(self) -> bool:
+        """Whether an offset leaves float32 too few digits for the variation, or squares would overflow."""
+        for values in (self.x.flatten(0, 1), self.s.flatten(0, 1), self.reward[:, None]):
+            if values.numel():
+                size, spread = values.double().abs().amax(0), values.double().std(0)
+                if (((size > 300 * spread) & (spread > 0)) | (size > 1e12) | ((size < 1e-12) & (size > 0))).any():
+                    return True
+        return False
+
+
+def run_trial(problem: Problem, a0: Tensor) -> Trial:
+    """Simulate under the constant control a0 (l,)."""
+    n, d, m, dt = problem.steps, problem.state_dim, problem.common_dim, step_size(problem)
+    # A batch size unlike every other size, so that a swapped or broadcast axis shows.
+    batch = next(b for b in (37, 41, 43, 47, 53, 59, 61) if b not in (n, n + 1, d, m, problem.private_dim, len(a0)))
+    generator = torch.Generator(a0.device).manual_seed(0)
+
+    def normal(*shape: int) -> Tensor:
+        return torch.randn(shape, generator=generator, dtype=a0.dtype, device=a0.device)
+
+    dw, private = normal(n, batch, m) * dt**0.5, normal(n, batch, problem.private_dim) * dt**0.5
+    w = torch.cat([dw.new_zeros(1, batch, m), dw.cumsum(0)]).transpose(0, 1).contiguous()
+    times = grid(problem, a0)
+    s = call(problem, "factors", (batch, n + 1, None), times, w).transpose(0, 1)
+    t, a = times[:-1, None].expand(n, batch, 1), a0.expand(n, batch, -1)
+    states = [call(problem, "initial_state", (batch, d), normal(batch, d))]
+    for k in range(n):
+        x = states[-1]
+        drift = call(problem, "drift", (batch, d), t[k], x, a[k], s[k])
+        states.append(x + drift * dt + call(problem, "diffusion", (batch, d), t[k], x, s[k], dw[k], private[k]))
+    x = torch.stack(states)
+    running = call(problem, "running_reward", (n, batch), t, x[:-1], a, s[:-1])
+    reward = running.sum(0) * dt + call(problem, "terminal_reward", (batch,), x[-1], s[-1])
+    return Trial(problem, generator, w, t, x, a, s, reward)

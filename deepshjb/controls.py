@@ -1,0 +1,128 @@
+"""Control sets: the compact set A that a policy chooses from."""
+
+import math
+from numbers import Integral
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .errors import ProblemError
+
+
+def _tensor(values: Any, name: str) -> Tensor:
+    try:
+        tensor = torch.as_tensor(values, dtype=torch.float64).detach().clone()
+    except (TypeError, ValueError, RuntimeError):
+        raise ProblemError(f"controls: {name} must be an array of numbers, found {values!r}") from None
+    if tensor.numel() == 0:
+        raise ProblemError(f"controls: the set is empty: expected numbers in {name}, found none")
+    if not tensor.isfinite().all():
+        raise ProblemError(f"controls: the set is unbounded: expected finite {name}, found {tensor.tolist()}")
+    return tensor
+
+
+class ControlSet(nn.Module):
+    """A non-empty compact set in `dim` dimensions. A subclass needs only `project`."""
+
+    def __init__(self, dim: int) -> None:
+        super().__init__()
+        if isinstance(dim, bool) or not isinstance(dim, Integral) or dim < 1:
+            raise ProblemError(f"controls: the set is empty: expected an integer dim >= 1, found {dim!r}")
+        self.dim = int(dim)
+
+    def project(self, a: Tensor) -> Tensor:
+        """The nearest point of the set: (..., dim) -> (..., dim)."""
+        raise NotImplementedError("project is not defined")
+
+    def _cover(self, z: Tensor) -> Tensor:
+        """Spread standard normal draws over the set: (n, dim) -> (n, dim)."""
+        edge = self.project(1e12 * z)
+        weight = torch.special.ndtr(z.roll(1, 0)[:, :1])
+        return self.project(weight * edge + (1 - weight) * edge.roll(2, 0))
+
+
+class Box(ControlSet):
+    """low <= a <= high in each coordinate."""
+
+    low: Tensor
+    high: Tensor
+
+    def __init__(self, low: Any, high: Any) -> None:
+        low, high = torch.atleast_1d(_tensor(low, "Box low"), _tensor(high, "Box high"))
+        if low.ndim != 1 or low.shape != high.shape:
+            raise ProblemError(
+                "controls: Box expects low and high as flat lists of one length, "
+                f"found shapes {tuple(low.shape)} and {tuple(high.shape)}"
+            )
+        if (low > high).any():
+            raise ProblemError(
+                f"controls: the Box is empty: expected low <= high, found {low.tolist()} and {high.tolist()}"
+            )
+        super().__init__(len(low))
+        self.register_buffer("low", low)
+        self.register_buffer("high", high)
+
+    def project(self, a: Tensor) -> Tensor:
+        return a.clamp(self.low.to(a), self.high.to(a))
+
+    def _cover(self, z: Tensor) -> Tensor:
+        # Slightly too wide, so that faces and corners are drawn too.
+        return self.project(self.low + (self.high - self.low) * (1.2 * torch.special.ndtr(z) - 0.1))
+
+
+class Ball(ControlSet):
+    """|a| <= radius."""
+
+    def __init__(self, radius: float, dim: int) -> None:
+        super().__init__(dim)
+        if not 0 <= radius < math.inf:
+            raise ProblemError(
+                f"controls: the Ball is empty or unbounded: expected a finite radius >= 0, found {radius}"
+            )
+        self.radius = float(radius)
+
+    def project(self, a: Tensor) -> Tensor:
+        if self.radius == 0:
+            return a * 0
+        return a / (torch.linalg.vector_norm(a, dim=-1, keepdim=True) / self.radius).clamp(min=1)
+
+
+class Simplex(ControlSet):
+    """Weights: a >= 0 and sum(a) = 1."""
+
+    def project(self, a: Tensor) -> Tensor:
+        # The projection ignores a common shift; removing it keeps the sum exact for large inputs.
+        a = (a - a.amax(-1, keepdim=True)).clamp(min=-2)
+        count = torch.arange(1, self.dim + 1, dtype=a.dtype, device=a.device)
+        level = (a.sort(-1, descending=True).values.cumsum(-1) - 1) / count
+        return (a - level.amax(-1, keepdim=True)).clamp(min=0)
+
+
+class Finite(ControlSet):
+    """A list of points, shape (n, dim); a flat list gives n scalar controls."""
+
+    points: Tensor
+
+    def __init__(self, points: Any) -> None:
+        points = _tensor(points, "Finite points")
+        if points.ndim > 2:
+            raise ProblemError(f"controls: Finite expects shape (n, dim), found {tuple(points.shape)}")
+        points = points if points.ndim == 2 else points.reshape(-1, 1)
+        super().__init__(points.shape[1])
+        self.register_buffer("points", points)
+
+    def project(self, a: Tensor) -> Tensor:
+        points = self.points.to(a)
+        return points[(a.unsqueeze(-2) - points).square().sum(-1).argmin(-1)]
+
+    def _cover(self, z: Tensor) -> Tensor:
+        count = len(self.points)
+        return self.points[(torch.special.ndtr(z[:, 0]) * count).long().clamp(max=count - 1)]
+
+
+def cover(controls: ControlSet, count: int, like: Tensor) -> Tensor:
+    """`count` points spread over the set, the same on every call: (count, dim)."""
+    generator = torch.Generator(device="cpu" if like.is_meta else like.device).manual_seed(0)
+    z = torch.randn(count, controls.dim, generator=generator, dtype=like.dtype, device=like.device)
+    return controls._cover(z)

@@ -1,0 +1,23 @@
+"""The errors that a user can mend. The command prints them without a traceback."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class ProblemError(ValueError):
+    """A mistake in a problem. The message names the method or argument."""
+
+
+class SettingsError(ValueError):
+    """A bad setting or config. The message names the key."""
+
+
+class RunError(RuntimeError):
+    """A run folder that cannot be read or written."""
+
+
+def suggest(word: object, choices: Iterable[str]) -> str:
+    """A sentence that names the nearest valid choice, then all of them."""
+    choices = sorted(choices)
+    nearest = get_close_matches(str(word), choices, n=1, cutoff=0.0)
+    return f"Did you mean '{nearest[0]}'? Choices: {', '.join(choices)}." if nearest else ""

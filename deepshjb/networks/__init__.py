@@ -1,0 +1,1 @@
+"""The memory of W, and the (v, p, ψ) field."""

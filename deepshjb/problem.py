@@ -1,0 +1,112 @@
+"""What a user states."""
+
+import copy
+import math
+from numbers import Integral, Real
+
+import torch
+from torch import Tensor, nn
+
+from .controls import ControlSet
+from .errors import ProblemError
+
+MAX_STEPS = 100_000
+MAX_DIM = 10_000
+
+
+def whole_number(name: str, value: object, low: int, high: int) -> int:
+    """`value` as an int, or a ProblemError that names the argument."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+        raise ProblemError(f"{name} must be an integer from {low} to {high}, found {value!r}")
+    return int(value)
+
+
+class Problem(nn.Module):
+    """Maximise E[Σ f dt + G] subject to dX = b dt + σ dW + σ~ dW~, on the grid t_k = k·horizon/steps.
+
+    Coefficients are pure functions with any leading axes: t (..., 1), x and p (..., d), a (..., l),
+    s (..., k), dw (..., m), dw_private (..., m~). Set `concave = True` to get a certificate;
+    docs/certificate.md lists the conditions.
+    """
+
+    concave: bool = False
+
+    def __init__(
+        self, horizon: float, steps: int, state_dim: int, common_dim: int, private_dim: int, controls: ControlSet
+    ) -> None:
+        super().__init__()
+        if isinstance(horizon, bool) or not isinstance(horizon, Real) or not 0 < float(horizon) < math.inf:
+            raise ProblemError(f"horizon must be a positive, finite number, found {horizon!r}")
+        if not isinstance(controls, ControlSet):
+            raise ProblemError(f"controls must be a ControlSet such as Box(low, high), found {controls!r}")
+        self.horizon = float(horizon)
+        self.steps = whole_number("steps", steps, 1, MAX_STEPS)
+        self.state_dim = whole_number("state_dim", state_dim, 1, MAX_DIM)
+        self.common_dim = whole_number("common_dim", common_dim, 0, MAX_DIM)
+        self.private_dim = whole_number("private_dim", private_dim, 0, MAX_DIM)
+        self.controls = controls
+
+    def initial_state(self, z: Tensor) -> Tensor:
+        """X_0 from standard normal draws: (B, d) -> (B, d)."""
+        raise NotImplementedError("it is not defined")
+
+    def factors(self, t: Tensor, w: Tensor) -> Tensor:
+        """Any causal function of the path: t (N+1, 1), w (B, N+1, m) -> (B, N+1, k). Default: k = 0."""
+        return w[..., :0]
+
+    def drift(self, t: Tensor, x: Tensor, a: Tensor, s: Tensor) -> Tensor:
+        """b -> (..., d)."""
+        raise NotImplementedError("it is not defined")
+
+    def diffusion(self, t: Tensor, x: Tensor, s: Tensor, dw: Tensor, dw_private: Tensor) -> Tensor:
+        """The product σ dW + σ~ dW~ -> (..., d). Default: no noise."""
+        return torch.zeros_like(x)
+
+    def running_reward(self, t: Tensor, x: Tensor, a: Tensor, s: Tensor) -> Tensor:
+        """f -> (...). Default: 0."""
+        return x.new_zeros(x.shape[:-1])
+
+    def terminal_reward(self, x: Tensor, s: Tensor) -> Tensor:
+        """G -> (...). Default: 0."""
+        return x.new_zeros(x.shape[:-1])
+
+    def best_control(self, t: Tensor, x: Tensor, p: Tensor, s: Tensor) -> Tensor:
+        """Optional: argmax over A of drift·p + running_reward -> (..., l). Found numerically if absent."""
+        raise NotImplementedError("it is not defined")
+
+
+def has_best_control(problem: Problem) -> bool:
+    return getattr(problem.best_control, "__func__", None) is not Problem.best_control
+
+
+def hamiltonian(problem: Problem, t: Tensor, x: Tensor, a: Tensor, p: Tensor, s: Tensor) -> Tensor:
+    """H = b·p + f -> (...)."""
+    return (problem.drift(t, x, a, s) * p).sum(-1) + problem.running_reward(t, x, a, s)
+
+
+def step_size(problem: Problem) -> float:
+    return problem.horizon / problem.steps
+
+
+def grid(problem: Problem, like: Tensor) -> Tensor:
+    """The times t_0..t_N, with the dtype and device of `like`: (N+1, 1)."""
+    index = torch.arange(problem.steps + 1, dtype=torch.float64, device=like.device)
+    return (index * problem.horizon / problem.steps).to(like.dtype)[:, None]
+
+
+def placed(problem: Problem, like: Tensor) -> Problem:
+    """A frozen copy with the dtype and device of `like`; the user's own object is left alone."""
+    if not isinstance(problem, Problem):
+        raise ProblemError(f"expected an instance of a deepshjb.Problem subclass, found {problem!r}")
+    if "controls" not in getattr(problem, "_modules", {}):
+        raise ProblemError("__init__: expected a call of super().__init__(horizon=..., ...), found none")
+    try:
+        twin = copy.deepcopy(problem)
+    except (TypeError, RuntimeError) as error:
+        raise ProblemError(f"__init__: the problem holds something that cannot be copied: {error}") from error
+    for module in twin.modules():
+        # Tensors that were never registered as buffers should follow too.
+        for name, value in vars(module).items():
+            if isinstance(value, Tensor):
+                vars(module)[name] = value.to(like) if value.is_floating_point() else value.to(like.device)
+    return twin.to(like.device, like.dtype).requires_grad_(False).eval()

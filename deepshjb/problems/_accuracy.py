@@ -1,0 +1,60 @@
+"""True errors of a policy, for problems that have a reference."""
+
+from importlib import import_module
+
+import torch
+
+from ..problem import Problem
+from ..settings import Settings
+from ..simulation.noise import factors_of
+from ..simulation.policy import Policy
+from ..simulation.rollout import field_blocks, play, rollout
+from ..solution.evaluation import Tally, fresh_noise
+from ._reference import Reference
+
+
+def reference_for(problem: Problem) -> Reference | None:
+    """The reference of a gallery problem. A subclass may have changed anything, so it has none."""
+    home = type(problem).__module__
+    if home.rpartition(".")[0] != __package__:
+        return None
+    return import_module(f"{home}_reference").reference(problem)
+
+
+@torch.no_grad()
+def accuracy(policy: Policy, settings: Settings, reference: Reference, paths: int) -> dict[str, float]:
+    """Regret on common random numbers, and relative L² errors along the policy's own paths."""
+    problem, field = policy.problem, policy.field
+    lost, stake = Tally(), Tally()
+    squares: dict[str, torch.Tensor] = {}
+    for noise in fresh_noise(policy, settings, paths, "accuracy"):
+        ours, theirs = play(policy, noise), reference.play(noise)
+        zero = problem.controls.project(torch.zeros_like(ours.paths.a[0]))
+        idle = rollout(problem, noise, factors_of(problem, noise.dw), lambda k, t, x, s, a=zero: a)  # type: ignore[misc]
+        best = theirs.rewards(reference.problem).sum(0)
+        stake.add(best - idle.rewards(problem).sum(0).cpu())
+
+        dw, x, s = (v.cpu().double() for v in (noise.dw, ours.paths.x, ours.paths.s))
+        oracle, variate = reference.along(dw), torch.zeros_like(best)
+        for block in field_blocks(policy, ours.context):
+            said = field(ours.paths.x[block], ours.context[block], block)._asdict() | {"control": ours.paths.a[block]}
+            for i, k in enumerate(range(block.start, block.stop)):
+                truth = oracle(k, x[k], s[k])
+                # The reference's own martingale, along both sets of paths, takes most noise out of the regret.
+                for sign, point, shock in ((1, oracle(k, theirs.x[k], s[k]), theirs.shocks[k]), (-1, truth, ours.paths.shocks[k].cpu())):
+                    for integrand, increment in ((point.gradient, shock), (point.psi, dw[k])):
+                        if integrand is not None:
+                            variate += sign * (integrand * increment).sum(-1)
+                pairs = {name: (said[name][i], true) for name, true in truth._asdict().items() if true is not None}
+                if k == 0 and "value" in pairs:
+                    pairs["initial_value"] = pairs["value"]
+                for name, (found, true) in pairs.items():
+                    sums = torch.stack([(found.cpu() - true).square().sum(), true.square().sum()])
+                    squares[name] = squares.get(name, 0) + sums
+        lost.add(best - ours.reward.cpu(), variate)
+    regret, gain = lost.estimate(), stake.estimate()
+    errors = {f"{name}_error": float((error / size).sqrt()) for name, (error, size) in squares.items() if size > 0}
+    if gain.mean <= 0:
+        return errors
+    stderr = (regret.stderr**2 + (regret.mean * gain.stderr / gain.mean) ** 2) ** 0.5
+    return {"regret": regret.mean / gain.mean, "regret_stderr": stderr / gain.mean, **errors}

@@ -1,0 +1,1 @@
+"""Euler paths under a policy, and their derivatives."""

@@ -1,0 +1,60 @@
+"""Random draws. Each comes from a stream named by a seed and a purpose, so a resumed run repeats it."""
+
+import hashlib
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..problem import Problem, grid, step_size
+
+
+def seed_for(*key: object) -> int:
+    return int.from_bytes(hashlib.sha256(repr(key).encode()).digest()[:7], "big")
+
+
+class Stream:
+    """A private generator on the device of `like`."""
+
+    def __init__(self, like: Tensor, *key: object) -> None:
+        self.dtype, self.device = like.dtype, like.device
+        self.key = key
+        self.generator = torch.Generator("cpu" if like.is_meta else like.device).manual_seed(seed_for(*key))
+
+    def restart(self, part: int) -> None:
+        """Jump to a numbered part of the stream, whatever was drawn before."""
+        self.generator.manual_seed(seed_for(*self.key, part))
+
+    def normal(self, *shape: int) -> Tensor:
+        return torch.randn(shape, generator=self.generator, dtype=self.dtype, device=self.device)
+
+    def integers(self, below: int, *shape: int) -> Tensor:
+        return torch.randint(below, shape, generator=self.generator, device=self.device)
+
+
+class Noise(NamedTuple):
+    z: Tensor  # (B, d)
+    dw: Tensor  # (N, B, m)
+    dw_private: Tensor  # (N, B, m~)
+
+    def select(self, paths: Tensor | slice) -> "Noise":
+        return Noise(self.z[paths], self.dw[:, paths], self.dw_private[:, paths])
+
+
+def draw(problem: Problem, paths: int, stream: Stream) -> Noise:
+    root = step_size(problem) ** 0.5
+    return Noise(
+        stream.normal(paths, problem.state_dim),
+        stream.normal(problem.steps, paths, problem.common_dim).mul_(root),
+        stream.normal(problem.steps, paths, problem.private_dim).mul_(root),
+    )
+
+
+def path_of(dw: Tensor) -> Tensor:
+    """Increments (N, B, m) -> the path as users see it, (B, N+1, m)."""
+    return torch.nn.functional.pad(dw.transpose(0, 1).cumsum(1), (0, 0, 1, 0))
+
+
+def factors_of(problem: Problem, dw: Tensor) -> Tensor:
+    """Increments (N, B, m) -> time-major factors (N+1, B, k)."""
+    return problem.factors(grid(problem, dw), path_of(dw)).to(dw.dtype).transpose(0, 1).contiguous()

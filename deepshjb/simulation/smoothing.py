@@ -1,0 +1,38 @@
+"""Path derivatives miss a jump. These coefficients keep their values and report a secant slope instead."""
+
+from collections.abc import Callable, Collection
+
+import torch
+from torch import Tensor
+
+from ..problem import Problem
+
+_STATE_ARGUMENT = {"drift": 1, "diffusion": 1, "running_reward": 1, "terminal_reward": 0}
+
+
+def smoothed(problem: Problem, jumping: Collection[str], bandwidth: Tensor) -> Problem:
+    """The problem with the named methods differentiated in x by differences of half-width (d,)."""
+    if not jumping:
+        return problem
+    twin = object.__new__(type(problem))
+    vars(twin).update(vars(problem))
+    for name in jumping:
+        vars(twin)[name] = _with_secant(getattr(problem, name), _STATE_ARGUMENT[name], bandwidth)
+    return twin
+
+
+def _with_secant(method: Callable[..., Tensor], position: int, bandwidth: Tensor) -> Callable[..., Tensor]:
+    def call(*arguments: Tensor) -> Tensor:
+        def at(state: Tensor) -> Tensor:
+            return method(*arguments[:position], state, *arguments[position + 1 :]).to(state.dtype)
+
+        x = arguments[position]
+        out = at(x.detach())
+        zero = (x - x.detach()) / (2 * bandwidth)
+        for i, shift in enumerate(torch.diag(bandwidth)):
+            with torch.no_grad():
+                rise = (at(x + shift) - at(x - shift)).nan_to_num(0.0, 0.0, 0.0)
+            out = out + rise * (zero[..., i, None] if out.ndim == x.ndim else zero[..., i])
+        return out
+
+    return call

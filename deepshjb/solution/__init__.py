@@ -1,0 +1,1 @@
+"""What a user gets: queries, evaluation, the certificate, saving and loading."""

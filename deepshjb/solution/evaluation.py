@@ -1,0 +1,81 @@
+"""The reward of a policy on fresh paths, in bounded memory."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from numbers import Integral
+
+import torch
+from torch import Tensor
+
+from ..checks.resources import most_paths
+from ..errors import SettingsError
+from ..settings import Settings
+from ..simulation.noise import Noise, Stream, draw
+from ..simulation.policy import Policy
+from ..simulation.rollout import play
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A Monte Carlo mean and its standard error."""
+
+    mean: float
+    stderr: float
+    paths: int
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """The 95% confidence interval."""
+        return self.mean - 1.96 * self.stderr, self.mean + 1.96 * self.stderr
+
+    def __str__(self) -> str:
+        return f"{self.mean:.6g} ± {self.stderr:.2g}"
+
+
+class Tally:
+    """Running moments of a quantity and of a zero-mean control variate, which is used as far as it helps."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self.origin = self.first = self.second = torch.zeros((), dtype=torch.float64)
+
+    def add(self, values: Tensor, variate: Tensor | None = None) -> "Tally":
+        """Both (B,)."""
+        variate = torch.zeros_like(values) if variate is None else variate
+        rows = torch.stack([values, variate]).double()
+        if not self.count:
+            self.origin = rows[0].mean()  # keeps the digits of a small spread on a large mean
+        rows[0] -= self.origin
+        self.count += len(values)
+        self.first, self.second = self.first + rows.sum(1), self.second + rows @ rows.T
+        return self
+
+    def estimate(self) -> Estimate:
+        mean = self.first / self.count
+        covariance = self.second / self.count - mean[:, None] * mean
+        value, variance = float(mean[0] + self.origin), float(covariance[0, 0])
+        if self.count >= 32 and 0 < covariance[1, 1] < torch.inf:
+            beta = float((covariance[0, 1] / covariance[1, 1]).clamp(0, 1))
+            value -= beta * float(mean[1])
+            variance += beta * float(beta * covariance[1, 1] - 2 * covariance[0, 1])
+        return Estimate(value, (max(variance, 0.0) / (self.count - 1)) ** 0.5, self.count)
+
+
+def fresh_noise(policy: Policy, settings: Settings, paths: int, *key: object) -> Iterator[Noise]:
+    """`paths` paths in all, in chunks that fit the memory budget."""
+    if isinstance(paths, bool) or not isinstance(paths, Integral) or paths < 2:
+        raise SettingsError(f"paths must be an integer of at least 2, found {paths!r}")
+    like = policy.field.x_mean
+    chunk = most_paths(policy.problem, settings, like, policy.field.k)
+    chunk = min(chunk, 4096) if like.is_cpu else chunk
+    stream = Stream(like, *key)
+    for done in range(0, paths, chunk):
+        yield draw(policy.problem, min(chunk, paths - done), stream)
+
+
+def evaluate(policy: Policy, settings: Settings, paths: int, *key: object) -> Estimate:
+    tally = Tally()
+    for noise in fresh_noise(policy, settings, paths, *key):
+        episode = play(policy, noise)
+        tally.add(episode.reward, episode.martingale)
+    return tally.estimate()

@@ -1,0 +1,1 @@
+"""Evaluate a policy, improve it, iterate."""

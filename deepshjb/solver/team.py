@@ -1,0 +1,38 @@
+"""Data parallelism. Every decision is taken from sums over all ranks, so all ranks take the same one."""
+
+from dataclasses import dataclass
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Team:
+    rank: int = 0
+    size: int = 1
+
+    @classmethod
+    def current(cls) -> "Team":
+        return cls(dist.get_rank(), dist.get_world_size()) if dist.is_available() and dist.is_initialized() else cls()
+
+    def sum(self, values: Tensor) -> Tensor:
+        if self.size > 1:
+            values = values.contiguous().clone()
+            dist.all_reduce(values)
+        return values
+
+    def mean(self, values: Tensor) -> Tensor:
+        return self.sum(values) / self.size
+
+    def gather(self, values: Tensor) -> Tensor:
+        """(n, ...) on each rank -> (size·n, ...)."""
+        if self.size == 1:
+            return values
+        parts = [torch.empty_like(values, memory_format=torch.contiguous_format) for _ in range(self.size)]
+        dist.all_gather(parts, values.contiguous())
+        return torch.cat(parts)
+
+    def follow_first(self, values: Tensor) -> Tensor:
+        """Rank 0's values, on every rank."""
+        return self.sum(values * (self.rank == 0))
