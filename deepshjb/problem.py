@@ -32,7 +32,13 @@ class Problem(nn.Module):
     concave: bool = False
 
     def __init__(
-        self, horizon: float, steps: int, state_dim: int, common_dim: int, private_dim: int, controls: ControlSet
+        self,
+        horizon: float,
+        steps: int,
+        state_dim: int,
+        common_dim: int,
+        private_dim: int,
+        controls: ControlSet,
     ) -> None:
         super().__init__()
         if isinstance(horizon, bool) or not isinstance(horizon, Real) or not 0 < float(horizon) < math.inf:

@@ -59,7 +59,7 @@ class Settings:
     """How to solve. `None` leaves a choice to the solver, which adapts it to the problem."""
 
     max_iterations: int | None = None
-    tolerance: float = 4e-4
+    tolerance: float = 1e-3
     target_gap: float | None = None
     initial_control: Sequence[float] | None = None
     damping: bool = True

@@ -1,7 +1,6 @@
 """Dynamic programming for one state and at most one factor, a function of (t, W_t). It shares no solver code."""
 
 import torch
-from torch.nn.functional import grid_sample
 
 from deepshjb import Finite
 from deepshjb.problem import has_best_control
@@ -9,10 +8,18 @@ from deepshjb.problems._grids import normal_quadrature
 from deepshjb.problems._reference import Reference, Truth
 
 
+def _stencil(share, count):
+    """The three nearest of `count` nodes on [0, 1], with their Lagrange weights."""
+    position = share.clamp(0, 1) * (count - 1)
+    node = position.round().long().clamp(1, count - 2)
+    u = position - node
+    return [(node - 1, u * (u - 1) / 2), (node, 1 - u * u), (node + 1, u * (u + 1) / 2)]
+
+
 class GridSolver(Reference):
     """The optimum on x in [low, high]; or with `iterate=n`, the paper's vⁿ from a⁰ = 0 and its argmax aⁿ⁺¹."""
 
-    def __init__(self, problem, low, high, nodes=161, iterate=None):
+    def __init__(self, problem, low, high, nodes=101, iterate=None):
         super().__init__(problem)
         problem, self.low, self.high = self.problem, low, high
         self.dt, self.reach = problem.horizon / problem.steps, 5 * problem.horizon**0.5
@@ -37,12 +44,11 @@ class GridSolver(Reference):
         self.optimum = float(self._read(self.tables[0], start, 0 * start)[1] @ weight)
 
     def _read(self, tables, x, w):
-        """Tables (c, nodes) at points (..., 1): (c, ...)."""
-        unit = 2 * (x - self.low) / (self.high - self.low) - 1
-        points = torch.cat(torch.broadcast_tensors(unit, w / self.reach), -1)
-        mode = "bicubic" if self.problem.common_dim else "bilinear"
-        found = grid_sample(tables.view(1, -1, *self.shape), points.reshape(1, 1, -1, 2), mode, "border", True)
-        return found.view(len(tables), *points.shape[:-1])
+        """Tables (c, nodes) at points (..., 1), by interpolation that is exact for quadratics: (c, ...)."""
+        rows, columns = self.shape
+        across = _stencil((x[..., 0] - self.low) / (self.high - self.low), columns)
+        down = _stencil((w[..., 0] / self.reach + 1) / 2, rows) if rows > 1 else [(0, 1.0)]
+        return sum(tables[:, i * columns + j] * (u * v) for i, u in down for j, v in across)
 
     def _sweep(self, policy):
         problem, tables = self.problem, []

@@ -12,6 +12,7 @@ from ..settings import Settings
 from . import contract
 from .concavity import check_concavity
 from .jumps import jumps_in_noise, jumps_in_state
+from .reach import segments
 from .resources import check_size, pick_device
 from .trial import Trial, run_trial
 
@@ -25,6 +26,7 @@ class Checked:
     factors: int
     jumping: tuple[str, ...]  # methods whose derivative in x misses a jump
     smooth_in_noise: bool
+    states: Tensor  # (n, d): a few that the problem can reach
 
 
 def check(problem: Problem, settings: Settings | None = None) -> None:
@@ -50,7 +52,8 @@ def inspect(problem: Problem, settings: Settings) -> Checked:
             raise SettingsError("target_gap needs a certificate, so the problem must declare concave = True")
         jumping = jumps_in_state(trial)
         smooth = not jumping and not jumps_in_noise(trial)
-    return Checked(trial.problem, trial.a[0, 0].clone(), trial.s.shape[-1], jumping, smooth)
+        states = segments(trial, 24)[0]
+    return Checked(trial.problem, trial.a[0, 0].clone(), trial.s.shape[-1], jumping, smooth, states)
 
 
 def _trial(problem: Problem, settings: Settings, like: Tensor) -> Trial:

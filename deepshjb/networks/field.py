@@ -8,6 +8,7 @@
 The spline and dense heads are skipped until `deep` is set, so that early iterations are cheap.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -23,7 +24,7 @@ Steps = Tensor | slice
 
 _DENSE_UNKNOWNS = 1200  # least squares costs the cube of this
 _SPLINE_RANGE = 3.0  # standard deviations
-_PRODUCT_TERMS = 10
+_PRODUCT_TERMS, _EARLY_TERMS = 9, 5
 
 
 class Outputs(NamedTuple):
@@ -66,7 +67,8 @@ class Field(nn.Module):
         self.local_outputs = 1 + (m // d if m % d == 0 else 0)
         self.radial = d >= 4
         self.linear = Head(n, size.time_knots, d, 2 + self.radial + own, self.local_outputs)
-        self.spline = Head(n, size.time_knots, d, size.state_knots, 1)
+        coarse = min(1.0, 12 / d) ** (1 / 3)  # keeps the cost of d spline solves in bounds
+        self.spline = Head(n, math.ceil(coarse * size.time_knots), d, max(2, math.ceil(coarse * size.state_knots)), 1)
         features = 1 + self.context_dim + d + size.width
         self.dense = Head(n, max(1, min(size.time_knots, _DENSE_UNKNOWNS // features)), 1, features, d + m + 1)
         terms = min(_PRODUCT_TERMS, 2 + self.local_outputs + own)
@@ -103,8 +105,12 @@ class Field(nn.Module):
     def scaled(self, x: Tensor, context: Tensor, k: Steps) -> Tensor:
         """(p, ψ, v) in standard units: (K, B, d + m + 1)."""
         out = self.finish(x, *self.prepare(context, k, self.d + self.m + 1))
-        value = self.quadratic_features(x, context, out.detach())[:, 0] @ self.quadratic(k)[:, 0]
-        return out + pad(value, (self.d + self.m, 0))
+        return out + pad(self.products(x, context, out.detach(), k), (self.d + self.m, 0))
+
+    def products(self, x: Tensor, context: Tensor, out: Tensor, k: Steps) -> Tensor:
+        """The quadratic head's part of v, given the scaled p and ψ in `out`: (K, B, 1)."""
+        features = self.quadratic_features(x, context, out)[:, 0]
+        return features @ self.quadratic(k)[:, 0, : features.shape[-1]]
 
     def unscale(self, out: Tensor, k: Steps) -> Outputs:
         p, psi, v = (out * self.out_scale).split([self.d, self.m, 1], -1)
@@ -178,20 +184,22 @@ class Field(nn.Module):
         return torch.cat([*columns, self.hidden_features(x, context, k)], -1)[:, None]
 
     def quadratic_features(self, x: Tensor, context: Tensor, out: Tensor) -> Tensor:
-        """Pairwise products within a coordinate, averaged over coordinates: (K, 1, B, features)."""
+        """Pairwise products within a coordinate, averaged over coordinates: (K, 1, B, features).
+
+        Until `deep` is set, only the leading features.
+        """
+        count = _PRODUCT_TERMS if self.deep else _EARLY_TERMS
         x = (x - self.x_mean) / self.x_scale
         local = out[..., : self.local_outputs * self.d].unflatten(-1, (-1, self.d))
         x_row = x[..., None, :]
-        own = self._own(context)[..., :_PRODUCT_TERMS, :]
-        terms = torch.cat([torch.ones_like(x_row), x_row, local, own], -2)[..., :_PRODUCT_TERMS, :]
-        if self.d == 1:
-            columns = [terms[..., i, :] * terms[..., i:, 0] for i in range(terms.shape[-2])]
-        else:
-            products = terms @ terms.mT / self.d
-            columns = [products[..., i, i:] for i in range(terms.shape[-2])]
-        if 1 < self.d <= 16:
-            columns += [x * x, x * out[..., : self.d]]
-        return torch.cat(columns, -1)[:, None]
+        rows = [torch.ones_like(x_row), x_row, local, self._own(context)[..., :count, :]]
+        # Paths go last, where the products vectorise.
+        terms = torch.cat([row.permute(0, 2, 3, 1) for row in rows], 1)[:, :count]
+        columns = [terms[:, i, None] * terms[:, : i + 1] for i in range(terms.shape[1])]
+        columns = [column[:, :, 0] if self.d == 1 else column.mean(2) for column in columns]
+        if self.deep and 1 < self.d <= 16:
+            columns += [(x * x).mT, (x * out[..., : self.d]).mT]
+        return torch.cat(columns, 1).mT[:, None]
 
     def _own(self, context: Tensor) -> Tensor:
         own = context[..., self.own]

@@ -1,5 +1,7 @@
 """Output layers whose weights are splines in time."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor, nn
 
@@ -8,17 +10,25 @@ def time_basis(steps: int, knots: int) -> Tensor:
     """Quadratic B-splines on the grid, summing to one: (steps, at most knots).
 
     They crowd at both ends, where a terminal reward or a single start makes the solution change fastest.
+    The last step, which sees G alone, has a function to itself.
     """
     if steps <= knots:
         return torch.eye(steps, dtype=torch.float64)
-    k = torch.arange(steps, dtype=torch.float64)
-    u = k / (steps - 1)
-    if knots < 3:
-        return torch.stack([1 - u, u], 1) if knots == 2 else torch.ones(steps, 1, dtype=torch.float64)
-    start, end = (1 + k).log(), -(steps - k).log()
-    u = 0.55 * u + 0.12 * start / start[-1] + 0.33 * (1 - end / end[0])
-    distance = (u[:, None] * (knots - 2) - (torch.arange(knots) - 0.5)).abs()
-    return torch.where(distance < 0.5, 0.75 - distance**2, (1.5 - distance).clamp(min=0) ** 2 / 2)
+    k = torch.arange(steps - 1, dtype=torch.float64)
+    if knots < 4:
+        u = torch.linspace(0, knots - 1, steps, dtype=torch.float64)
+        return (1 - (u[:, None] - torch.arange(knots)).abs()).clamp(min=0)
+    start, end = (1 + k).log(), (steps - 1 - k).log()
+    u = 0.55 * k / k[-1] + 0.1 * start / start[-1] + 0.35 * (1 - end / end[0])
+    distance = (u[:, None] * (knots - 3) - (torch.arange(knots - 1) - 0.5)).abs()
+    splines = torch.where(distance < 0.5, 0.75 - distance**2, (1.5 - distance).clamp(min=0) ** 2 / 2)
+    return torch.block_diag(splines, splines.new_ones(1, 1))
+
+
+def time_blocks(steps: int, paths: int, width: int, like: Tensor) -> Iterator[slice]:
+    """Slices of time whose arrays of `width` numbers a point stay in a CPU's cache."""
+    length = max(1, (2**20 if like.is_cpu else 2**27) // (paths * max(width, 16)))
+    return (slice(k, min(k + length, steps)) for k in range(0, steps, length))
 
 
 class Head(nn.Module):

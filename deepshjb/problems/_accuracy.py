@@ -12,11 +12,13 @@ from ..simulation.rollout import field_blocks, play, rollout
 from ..solution.evaluation import Tally, fresh_noise
 from ._reference import Reference
 
+_MOST_STEPS = 1000  # beyond, a reference costs more than the training
+
 
 def reference_for(problem: Problem) -> Reference | None:
     """The reference of a gallery problem. A subclass may have changed anything, so it has none."""
     home = type(problem).__module__
-    if home.rpartition(".")[0] != __package__:
+    if home.rpartition(".")[0] != __package__ or problem.steps > _MOST_STEPS:
         return None
     return import_module(f"{home}_reference").reference(problem)
 
@@ -41,7 +43,10 @@ def accuracy(policy: Policy, settings: Settings, reference: Reference, paths: in
             for i, k in enumerate(range(block.start, block.stop)):
                 truth = oracle(k, x[k], s[k])
                 # The reference's own martingale, along both sets of paths, takes most noise out of the regret.
-                for sign, point, shock in ((1, oracle(k, theirs.x[k], s[k]), theirs.shocks[k]), (-1, truth, ours.paths.shocks[k].cpu())):
+                for sign, point, shock in (
+                    (1, oracle(k, theirs.x[k], s[k]), theirs.shocks[k]),
+                    (-1, truth, ours.paths.shocks[k].cpu()),
+                ):
                     for integrand, increment in ((point.gradient, shock), (point.psi, dw[k])):
                         if integrand is not None:
                             variate += sign * (integrand * increment).sum(-1)

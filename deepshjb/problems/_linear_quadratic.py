@@ -42,7 +42,10 @@ class LinearQuadratic(Reference):
         self.feed = torch.zeros(n, n, dtype=torch.float64)
         self._backward(optimal=iterate is None)
         for _ in range(iterate or 0):
-            self.gain, self.feed = self.curvature[1:] * (1 - self.gain * self.dt) / model.cost, self._ahead() / model.cost
+            self.gain, self.feed = (
+                self.curvature[1:] * (1 - self.gain * self.dt) / model.cost,
+                self._ahead() / model.cost,
+            )
             self._backward(optimal=False)
         self.optimum = problem.state_dim * float(self.constant[0] - self.curvature[0] * model.start_square / 2)
 
@@ -58,7 +61,12 @@ class LinearQuadratic(Reference):
         self.curvature[n] = m.terminal
         quadratic = torch.zeros(n, n, dtype=torch.float64)
         for k in reversed(range(n)):
-            big_p, e, fresh, load = self.curvature[k + 1], self.slope[k + 1, :k], self.slope[k + 1, k], m.loadings[k, :k]
+            big_p, e, fresh, load = (
+                self.curvature[k + 1],
+                self.slope[k + 1, :k],
+                self.slope[k + 1, k],
+                m.loadings[k, :k],
+            )
             stiff = m.cost + big_p * dt
             if optimal:
                 self.gain[k], self.feed[k, :k] = big_p / stiff, e / stiff
@@ -69,7 +77,10 @@ class LinearQuadratic(Reference):
             noise = quadratic[k, k] / 2 + m.common * fresh - big_p * (m.common**2 + m.private**2) / 2
             self.constant[k] = self.constant[k + 1] + dt * noise
             self.cross[k, :k] = quadratic[k, :k]
-            left, right = torch.stack([feed, e, load]), torch.stack([e - stiff * feed, feed, -m.target * load])
+            left, right = (
+                torch.stack([feed, e, load]),
+                torch.stack([e - stiff * feed, feed, -m.target * load]),
+            )
             quadratic[:k, :k].addmm_(left.T, right, alpha=dt)
 
     def along(self, dw: Tensor) -> Oracle:

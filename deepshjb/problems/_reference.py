@@ -40,4 +40,9 @@ class Reference:
         """Paths under the reference policy."""
         noise = Noise(*(v.cpu().double() for v in noise))
         oracle = self.along(noise.dw)
-        return rollout(self.problem, noise, factors_of(self.problem, noise.dw), lambda k, t, x, s: oracle(k, x, s).control)
+        return rollout(
+            self.problem,
+            noise,
+            factors_of(self.problem, noise.dw),
+            lambda k, t, x, s: oracle(k, x, s).control,
+        )

@@ -11,7 +11,11 @@ from .double_well import DoubleWell
 class reference(Reference):
     def __init__(self, problem: DoubleWell) -> None:
         super().__init__(problem)
-        dt, kappa, nu = 1 / problem.steps, problem.kappa.cpu().double()[:, None], problem.nu.cpu().double()[:, None]
+        dt, kappa, nu = (
+            1 / problem.steps,
+            problem.kappa.cpu().double()[:, None],
+            problem.nu.cpu().double()[:, None],
+        )
         self.nodes = x = torch.linspace(-2.8, 2.8, 1401, dtype=torch.float64)
         smoothing, idle = blur(x, dt**0.5), x - 4 * kappa * x * (x**2 - 1) * dt
         value = -nu * (x**2 - 1) ** 2

@@ -44,4 +44,4 @@ class Grid(Reference):
 
 
 def reference(problem: Storage) -> Grid | None:
-    return Grid(problem) if problem.hurst == 0.5 else None
+    return Grid(problem) if problem.hurst == 0.5 and problem.steps <= 200 else None

@@ -62,7 +62,7 @@ def martingale(policy: Policy, paths: Paths, context: Tensor, dw: Tensor) -> Mar
         slopes = gradients(increments.sum(), [x, c])
         with torch.no_grad():
             out = out.clone()
-            out[..., -1:] += field.quadratic_features(x, c, out)[:, 0] @ field.quadratic(k)[:, 0]
+            out[..., -1:] += field.products(x, c, out, k)
         pieces.append((out, increments.detach(), *slopes))
     return Martingale(*map(torch.cat, zip(*pieces)))
 

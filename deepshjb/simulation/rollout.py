@@ -6,7 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..problem import Problem, grid, step_size
+from ..argmax import best_control
+from ..networks.head import time_blocks
+from ..problem import Problem, grid, hamiltonian, step_size
 from .noise import Noise, factors_of
 from .policy import Policy, compiled_feedback, feedback
 
@@ -51,12 +53,6 @@ def rollout(
     return Paths(times, s, torch.stack(states), torch.stack(controls), torch.stack(shocks).to(x.dtype), states)
 
 
-def time_blocks(steps: int, paths: int, width: int, like: Tensor) -> Iterator[slice]:
-    """Slices of time whose arrays of `width` numbers a point stay in a CPU's cache."""
-    length = max(1, (2**20 if like.is_cpu else 2**27) // (paths * max(width, 16)))
-    return (slice(k, min(k + length, steps)) for k in range(0, steps, length))
-
-
 def field_blocks(policy: Policy, context: Tensor) -> Iterator[slice]:
     field = policy.field
     width = field.context_dim + field.d + field.deep * field.from_state.out_features
@@ -69,9 +65,7 @@ def actor(policy: Policy, context: Tensor, seen: list[Tensor] | None = None) -> 
     if constant is not None:
         return lambda k, t, x, s: constant.expand(len(x), -1)
     step = compiled_feedback() if policy.compiled else feedback
-    prepared = (
-        now for k in field_blocks(policy, context) for now in zip(*field.prepare(context[k], k, field.d))
-    )
+    prepared = (now for k in field_blocks(policy, context) for now in zip(*field.prepare(context[k], k, field.d)))
 
     def act(k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
         p, a = step(policy.problem, field, t, x, s, *next(prepared))
@@ -102,3 +96,11 @@ def play(policy: Policy, noise: Noise) -> Episode:
         p, psi = field.integrands(paths.x[k], context[k], k)
         martingale += ((p * paths.shocks[k]).sum(-1) + (psi * noise.dw[k]).sum(-1)).sum(0)
     return Episode(paths, context, reward, martingale)
+
+
+@torch.no_grad()
+def shortfall(problem: Problem, paths: Paths, p: Tensor) -> Tensor:
+    """max_a H(a, p) − H(a_k, p) along the paths, for p (N, B, d): (N, B)."""
+    t, x, s = paths.t, paths.x[:-1], paths.s[:-1]
+    best = best_control(problem, t, x, p, s)
+    return (hamiltonian(problem, t, x, best, p, s) - hamiltonian(problem, t, x, paths.a, p, s)).clamp(min=0)

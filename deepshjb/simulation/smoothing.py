@@ -10,10 +10,11 @@ from ..problem import Problem
 _STATE_ARGUMENT = {"drift": 1, "diffusion": 1, "running_reward": 1, "terminal_reward": 0}
 
 
-def smoothed(problem: Problem, jumping: Collection[str], bandwidth: Tensor) -> Problem:
-    """The problem with the named methods differentiated in x by differences of half-width (d,)."""
+def smoothed(problem: Problem, jumping: Collection[str], x_scale: Tensor) -> Problem:
+    """The problem with the named methods differentiated in x by central differences; x_scale is (d,)."""
     if not jumping:
         return problem
+    bandwidth = x_scale * min(0.2, max(0.08, problem.steps**-0.5))  # about one step of a diffusion
     twin = object.__new__(type(problem))
     vars(twin).update(vars(problem))
     for name in jumping:

@@ -7,7 +7,6 @@ from ..argmax import best_control
 from ..problem import Problem, hamiltonian
 from ..simulation.adjoint import Labelled, gradients
 from ..simulation.policy import Policy
-from ..simulation.rollout import Paths
 
 
 @torch.no_grad()
@@ -32,9 +31,11 @@ def stiffness(policy: Policy, found: Labelled, when: Tensor, nudge: Tensor, dt: 
     return torch.where(curvature > 0, dt * ((after - before) * response).sum(-1) / curvature, 0)
 
 
-def step_size_for(kappa: Tensor) -> float:
+def step_size_for(kappa: Tensor, trust: float) -> float:
     """η from the stiffness of the twins (n,), where nan marks a twin that does not count."""
-    return 1 / (1 + float(kappa.nanquantile(0.9).nan_to_num(0.0).clamp(0, 1e6)))
+    eta = 1 / (1 + float(kappa.nanquantile(0.9).nan_to_num(0.0).clamp(0, 1e6)))
+    # Trust above 1 only speeds up short steps; a long one is already the Newton step.
+    return min(eta * trust, max(eta, 0.5))
 
 
 @torch.enable_grad()
@@ -60,11 +61,3 @@ def neutral_costate(problem: Problem, t: Tensor, x: Tensor, a: Tensor, s: Tensor
     except (RuntimeError, IndexError):  # coefficients that exist only on a finite set
         return torch.zeros_like(x)
     return p
-
-
-@torch.no_grad()
-def shortfall(problem: Problem, paths: Paths, p: Tensor) -> Tensor:
-    """max_a H(a, p) − H(a_k, p) along the paths, for p (N, B, d): (N, B)."""
-    t, x, s = paths.t, paths.x[:-1], paths.s[:-1]
-    best = best_control(problem, t, x, p, s)
-    return (hamiltonian(problem, t, x, best, p, s) - hamiltonian(problem, t, x, paths.a, p, s)).clamp(min=0)

@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 
 from ..networks.field import Field
+from ..networks.fit import Fit, by_part
+from ..networks.head import time_blocks
+from ..networks.least_squares import precision
 from ..networks.memory import Recurrent
 from ..simulation.adjoint import gradients, tail_sums
 from ..simulation.noise import Stream
-from ..simulation.rollout import time_blocks
-from .fit import Fit
+from .pool import Pool
 from .soap import Soap
 
 Losses = Callable[[], Tensor]  # draws a batch -> mean squared errors (3,) of p, ψ and the BSDE
@@ -24,9 +26,9 @@ def trained_parameters(field: Field, loss: str) -> list[Tensor]:
     return [p for name, p in field.named_parameters() if loss == "bsde" or not name.startswith(_HEADS)]
 
 
-def batches(fit: Fit, loss: str, batch: int, stream: Stream) -> Losses:
+def batches(fit: Fit, pool: Pool, loss: str, batch: int, stream: Stream) -> Losses:
     if loss == "bsde" or isinstance(fit.field.memory, Recurrent):
-        return _whole_paths(fit, loss, batch, stream)
+        return _whole_paths(fit, pool, loss, batch, stream)
     return _points(fit, batch, stream)
 
 
@@ -44,41 +46,56 @@ def take_step(fit: Fit, losses: Losses, optimiser: Soap, rate: float, progress: 
             parameter.requires_grad_(False)
     flat = fit.team.mean(torch.cat([v.flatten() for v in slopes])).nan_to_num_(0.0, 0.0, 0.0)
     slopes = [v.view_as(p) for v, p in zip(flat.split([p.numel() for p in parameters]), parameters)]
-    optimiser.step(slopes, rate * min(1, 0.1 + 10 * progress) * (1 + math.cos(math.pi * progress)) / 2, count)
+    rate *= min(1, 0.1 + 10 * progress) * (1 + math.cos(math.pi * progress)) / 2
+    optimiser.step(slopes, rate, count)
     return errors.detach()
 
 
-def _by_part(field: Field, error: Tensor, weight: Tensor) -> Tensor:
-    squares = (error.square() * weight[..., None]).mean((0, 1))
-    return torch.stack([part.sum() for part in squares.split([field.d, field.m, 1])])
+def keep_what_helps(fit: Fit, before: Tensor, parameters: list[Tensor], start: list[Tensor], noisy: bool) -> None:
+    """Shorten a descent that led from the outputs `before` to `fit.now`, as far as the held-out paths advise.
+
+    With noisy labels the hidden layers can learn mostly noise, and would then spoil the other heads' work.
+    Otherwise a step is cut only if it does real harm, since bold steps find better features in the long run.
+    """
+    field, held = fit.field, slice(3 * before.shape[1] // 4, None)
+    wanted, made = (v[:, held] - before[:, held] for v in (fit.target, fit.now))
+    weight = fit.weight[:, held, None] * precision(fit.target - before, fit.weight, fit.team)
+    slope, curve = (fit.team.sum(by_part(field, v * made * weight)) for v in (wanted, made))
+    lengths = (slope / curve * (1 if noisy else 5)).nan_to_num(0.0).clamp(0, 1)
+    shared = (3 * lengths[0] + lengths[1] + lengths[2]) / (4 + bool(field.m))
+    columns = torch.cat([length.expand(n) for length, n in zip(lengths, (field.d, field.m, 1))])
+    for parameter, old in zip(parameters, start):
+        parameter.copy_(old + (columns if parameter is field.readout else shared) * (parameter - old))
+    fit.refresh()
 
 
 def _points(fit: Fit, batch: int, stream: Stream) -> Losses:
     """Scattered (time, path) points. Only the hidden layers move, so the other heads are folded into the target."""
-    field, pool = fit.field, fit.pool
-    steps, paths = pool.weight.shape
-    x, width = pool.paths.x, field.readout.shape[0]
+    field, (steps, paths) = fit.field, fit.weight.shape
+    x, width = fit.x, field.readout.shape[0]
     gates = field.dense(slice(None))[:, 0, -width:]
 
     def hidden_part(x: Tensor, context: Tensor, k: Tensor | slice) -> Tensor:
         return field.hidden_features(x, context, k) @ (gates[k] + field.readout)
 
     blocks = time_blocks(steps, paths, width + field.context_dim, x)
-    target = fit.target - fit.now + torch.cat([hidden_part(x[k], pool.context[k], k) for k in blocks])
+    target = fit.target - fit.now + torch.cat([hidden_part(x[k], fit.context[k], k) for k in blocks])
+    trust = precision(fit.target - fit.now, fit.weight, fit.team)
     times = min(_TIMES, steps)
     strata = torch.arange(times, device=x.device) * steps
 
     def losses() -> Tensor:
         k = (strata + stream.integers(steps, times)) // times
         rows = k[:, None], stream.integers(3 * paths // 4, times, batch // times)
-        return _by_part(field, hidden_part(x[rows], pool.context[rows], k) - target[rows], pool.weight[rows])
+        error = hidden_part(x[rows], fit.context[rows], k) - target[rows]
+        return by_part(field, error.square() * (fit.weight[rows][..., None] * trust[k]))
 
     return losses
 
 
-def _whole_paths(fit: Fit, loss: str, batch: int, stream: Stream) -> Losses:
+def _whole_paths(fit: Fit, pool: Pool, loss: str, batch: int, stream: Stream) -> Losses:
     """All times of a few paths, in one call of the field."""
-    field, pool, every = fit.field, fit.pool, slice(None)
+    field, every = fit.field, slice(None)
     steps, paths = pool.weight.shape
 
     def losses() -> Tensor:
@@ -86,7 +103,7 @@ def _whole_paths(fit: Fit, loss: str, batch: int, stream: Stream) -> Losses:
         dw, weight = pool.dw[:, rows], pool.weight[:, rows]
         out = field.scaled(pool.paths.x[:-1, rows], field.context(dw, pool.paths.s[:-1, rows]), every)
         if loss != "bsde":
-            return _by_part(field, out - fit.target[:, rows], weight)
+            return by_part(field, (out - fit.target[:, rows]).square() * weight[..., None])
         p, psi, v = field.unscale(out, every)
         rewards = pool.rewards[:, rows]
         increments = (p * pool.paths.shocks[:, rows]).sum(-1) + (psi * dw).sum(-1)

@@ -32,11 +32,6 @@ class Pool:
     kappa: Tensor  # (twins,): see `stiffness`
 
 
-def bandwidth(x_scale: Tensor, steps: int) -> Tensor:
-    """How far a jump is spread: about one step's worth of a diffusion of that scale, (d,)."""
-    return x_scale * min(0.2, max(0.08, steps**-0.5))
-
-
 def make_pool(checked: Checked, policy: Policy, visited: Tensor, paths: int, stream: Stream, *, exact: bool) -> Pool:
     """Simulate and label `paths` paths. `visited` (N+1, n, d) are states that the policy is known to reach."""
     problem, field, n = policy.problem, policy.field, policy.problem.steps
@@ -60,7 +55,7 @@ def make_pool(checked: Checked, policy: Policy, visited: Tensor, paths: int, str
     add = (restarts * fresh)[:, columns]
     add[:, paths:] += (steps == when)[..., None] * nudge
     noise = draw(problem, paths, stream).select(columns)
-    model = smoothed(problem, checked.jumping, bandwidth(field.x_scale, n))
+    model = smoothed(problem, checked.jumping, field.x_scale)
     moves = 1 - restarts[:, columns], add
     found = label(policy, model, noise, moves, exact=exact, smooth=checked.smooth_in_noise)
 

@@ -8,7 +8,7 @@ from ..controls import Finite, cover
 from ..networks.field import Field, Outputs
 from ..simulation.noise import Noise, factors_of
 from ..simulation.rollout import rollout
-from .team import Team
+from ..team import Team
 
 
 def _positive(scale: Tensor) -> Tensor:
@@ -33,8 +33,8 @@ def location(values: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @torch.no_grad()
-def scale_inputs(field: Field, checked: Checked, noise: Noise, team: Team) -> Tensor:
-    """Standardise from paths under a⁰, and return their states (N+1, B, d)."""
+def scale_inputs(field: Field, checked: Checked, noise: Noise, team: Team) -> None:
+    """Standardise from paths under a⁰."""
     problem, a0 = checked.problem, checked.initial_control
     s = factors_of(problem, noise.dw)
     idle = rollout(problem, noise, s, lambda k, t, x, s: a0.expand(len(x), -1))
@@ -56,7 +56,6 @@ def scale_inputs(field: Field, checked: Checked, noise: Noise, team: Team) -> Te
     field.x_mean, field.x_scale = mean, _positive(scale)
     s_mean, s_scale = (team.follow_first(v) for v in location(s))
     field.s_mean, field.s_scale = s_mean, _positive(s_scale)
-    return idle.x
 
 
 def scale_outputs(field: Field, labels: Outputs, weight: Tensor, team: Team) -> None:
@@ -76,3 +75,12 @@ def standardised(field: Field, outputs: Outputs) -> Tensor:
     """The inverse of `Field.unscale`, for all times: (N, B, d+m+1)."""
     value = (outputs.value - field.v_mean)[..., None]
     return torch.cat([outputs.gradient, outputs.psi, value], -1) / field.out_scale
+
+
+def new_location(field: Field, visited: Tensor, team: Team, *, may_shrink: bool) -> tuple[Tensor, Tensor] | None:
+    """A better mean and scale (d,), if the states (N+1, B, d) are far from those that the field is scaled for."""
+    mean, scale = (team.follow_first(v) for v in location(visited))
+    scale = torch.where(scale > 0, torch.maximum(scale, field.x_scale / 5), field.x_scale)
+    ratio = scale / field.x_scale
+    moved = (ratio > 2) | ((mean - field.x_mean).abs() > 1.5 * field.x_scale) | ((ratio < 0.4) & may_shrink)
+    return (mean, scale) if moved.any() else None

@@ -6,16 +6,30 @@ change is not taken for convergence. A round without measurable progress raises 
 
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from ..settings import Settings
 from ..solution.evaluation import Estimate
 
-_PATHS = (256, 512, 1024, 2048, 4096)
-_FIT_STEPS = (24, 64, 128, 256, 384)
-_RATES = (1.0, 1.0, 1.0, 0.7, 0.4)
-TOP = len(_PATHS) - 1
-_ROUNDS, _ITERATIONS, _REJECTIONS = 60, 400, 10
-_LONGEST_ROUND = 6
+
+class Effort(NamedTuple):
+    paths: int
+    fit_steps: int
+    rate: float  # times the learning rate
+    blend: float  # how far the weights move towards the new fit; below 1, pools are averaged
+
+
+_LEVELS = (
+    Effort(256, 48, 1.0, 1.0),
+    Effort(512, 128, 1.0, 1.0),
+    Effort(1024, 192, 1.0, 1.0),
+    Effort(2048, 192, 0.7, 0.8),
+    Effort(4096, 256, 0.5, 0.5),
+    Effort(4096, 256, 0.4, 0.25),
+)
+TOP = len(_LEVELS) - 1
+_ROUNDS, _ITERATIONS, _LARGEST, _REJECTIONS = 60, 400, 36, 10
+_LONGEST_ROUND, _MOST_TRUST = 4, 2.5
 _FLOORS = (1e-4, 1e-3, 1e-4)  # relative squared errors of p, ψ and v below which progress is not sought
 
 
@@ -27,40 +41,55 @@ class Schedule:
     trust: float = 1.0  # multiplies the measured step size; halved when a step does harm
     rejections: int = 0  # in a row
     rounds: int = 0
+    largest: int = 0  # iterations on the largest pools
     quiet: int = 0  # rounds in a row without progress
     travelled: float = 0.0  # step sizes in this round
     errors: list[list[float]] = field(default_factory=list)  # of p, ψ and v, for each pool of this round
     lowest: list[float] = field(default_factory=lambda: [math.inf] * 3)
-    rescales: int = 0
+    shortfall: float = math.inf  # at the end of the last round
     steps_taken: int = 0
+    lean: bool = False  # the hidden layers have replaced the spline, dense and quadratic heads
+    tried: int = 1  # the highest level that has seen an iteration, from level 2 on
     outcome: str | None = None
 
-    def paths(self, settings: Settings, steps: int) -> int:
+    @property
+    def effort(self) -> Effort:
+        return _LEVELS[self.level]
+
+    def paths(self, steps: int) -> int:
         """Fewer on a long grid, where each path gives more points; more on a short one."""
-        return settings.paths or 32 * round(_PATHS[self.level] * min(4, max(0.5, (50 / steps) ** 0.5)) / 32)
+        return 32 * round(self.effort.paths * min(4, max(0.5, (50 / steps) ** 0.5)) / 32)
 
     def fit_steps(self, settings: Settings) -> int:
         if settings.fit_steps is not None:
             return settings.fit_steps
-        return _FIT_STEPS[max(self.level, 2) if settings.loss == "bsde" else self.level]
+        return _LEVELS[max(self.level, 2) if settings.loss == "bsde" else self.level].fit_steps
 
     def rate(self, settings: Settings) -> float:
-        return settings.learning_rate * _RATES[self.level]
+        return settings.learning_rate * self.effort.rate
+
+    def tries_lean(self) -> bool:
+        """Once at each of the middle levels."""
+        return self.tried < self.level < TOP
 
     def reject(self) -> None:
-        self.trust /= 3
-        self.rejections += 1
+        self.trust = min(self.trust, 1.5) / 3
+        self.rejections, self.tried = self.rejections + 1, max(self.tried, self.level)
         if self.rejections % 3 == 0:
             self.level = min(TOP, self.level + 1)
         if self.rejections >= _REJECTIONS:
             self.outcome = "diverged"
 
-    def accept(self, step_size: float, errors: list[float], *, harmful: bool) -> bool:
+    def accept(self, step_size: float, errors: list[float], *, harmful: bool, helpful: bool) -> bool:
         """Note an accepted iteration, and say whether it ends the round."""
-        self.rejections = 0
-        self.trust = max(self.trust / 2, min(self.trust, 0.1)) if harmful else min(1.0, 1.3 * self.trust)
-        self.travelled += step_size
+        self.rejections, self.tried = 0, max(self.tried, self.level)
+        if harmful:
+            self.trust = max(min(self.trust, 1.0) / 2, min(self.trust, 0.1))
+        else:
+            self.trust = min(_MOST_TRUST if helpful else 1.0, (1.5 if helpful else 1.3) * self.trust)
+        self.travelled += step_size * self.effort.blend
         self.errors.append(errors)
+        self.largest += self.level >= TOP - 1
         return self.travelled >= 0.7 or len(self.errors) >= _LONGEST_ROUND
 
     def end_round(self, settings: Settings, gain: Estimate, stake: float, change: float, shortfall: float) -> None:
@@ -69,23 +98,29 @@ class Schedule:
         `stake` is the gain over a⁰ so far, and `shortfall` a high estimate of what is left.
         """
         errors = [sum(column) / len(column) for column in zip(*self.errors)]
-        sharper = any(e + floor < 0.88 * (low + floor) for e, low, floor in zip(errors, self.lowest, _FLOORS))
+        sharper = any(
+            e + floor < (0.88 if self.level > 2 else 0.6) * (low + floor)
+            for e, low, floor in zip(errors, self.lowest, _FLOORS)
+        )
         better = gain.mean > 2 * gain.stderr + 3e-4 * stake
         change /= min(1.0, self.travelled / 0.7) ** 2
+        self.shortfall = shortfall
         self.lowest = [min(pair) for pair in zip(errors, self.lowest)]
         self.rounds, self.travelled, self.errors = self.rounds + 1, 0.0, []
         if sharper or better:
             self.quiet = 0
             return
-        enough = self.level == TOP or (self.level >= 3 and shortfall <= 0.02 * stake)
+        enough = self.level >= TOP - 1 or (self.level >= 3 and shortfall <= 0.02 * stake)
         self.quiet += enough
-        if self.quiet >= (1 if shortfall <= 0.02 * stake else 3) and change <= settings.tolerance:
+        # Noise may still be averaging out, so a few more rounds aim well below the tolerance.
+        precise = self.quiet >= 1 and shortfall <= 0.05 * stake and change <= settings.tolerance / 8
+        if precise or (self.quiet >= 4 and change <= settings.tolerance):
             self.outcome = "converged"
-        elif self.quiet >= 8:
+        elif self.quiet >= 6:
             self.outcome = "stalled"
         self.level = min(TOP, self.level + 1)
 
     def exhausted(self, settings: Settings, iterations: int) -> bool:
         if settings.max_iterations is not None:
             return iterations >= settings.max_iterations
-        return self.rounds >= _ROUNDS or iterations >= _ITERATIONS
+        return self.rounds >= _ROUNDS or iterations >= _ITERATIONS or self.largest >= _LARGEST

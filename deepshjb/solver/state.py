@@ -3,6 +3,7 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..networks.field import Field, field_from, field_tensors
@@ -11,14 +12,18 @@ from ..settings import Settings
 from ..solution.record import Record
 from .schedule import Schedule
 
+_ITERATES = ("current", "best", "anchor")
+_UNKNOWN = torch.empty(0)  # until `Run.validate` fills it in
+
 
 @dataclass
 class Iterate:
     """A field that is no longer changed, and how its policy did on the validation paths."""
 
     field: Field
-    outcome: Tensor  # (2, B): the reward and Σ ΔM
-    constant: bool = False  # the policy is a⁰
+    constant: bool  # the policy is a⁰
+    outcome: Tensor = _UNKNOWN  # (2, B): the reward and Σ ΔM
+    visited: Tensor = _UNKNOWN  # (N+1, B, d)
 
 
 @dataclass
@@ -26,7 +31,6 @@ class State:
     current: Iterate
     best: Iterate
     anchor: Iterate  # at the start of this round
-    baseline: Tensor  # (B,): the reward of a⁰
     optimiser: dict[str, Tensor] = field(default_factory=dict)
     schedule: Schedule = field(default_factory=Schedule)
     history: list[Record] = field(default_factory=list)
@@ -36,12 +40,11 @@ class State:
     unfinished: dict[str, Tensor] = field(default_factory=dict)
 
     def pack(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        """As plain data and named tensors."""
-        groups = {"optimiser": self.optimiser, "unfinished": self.unfinished, "reward": {"baseline": self.baseline}}
+        """As plain data and named tensors. The outcomes are left out; `Run.begin` simulates them again."""
+        groups = {"optimiser": self.optimiser, "unfinished": self.unfinished}
         iterates = {name: getattr(self, name) for name in _ITERATES}
         for name, iterate in iterates.items():
             groups[name] = field_tensors(iterate.field)
-            groups["reward"][name] = iterate.outcome
         data = {
             "constant": {name: iterate.constant for name, iterate in iterates.items()},
             "schedule": asdict(self.schedule),
@@ -53,21 +56,23 @@ class State:
 
     @classmethod
     def unpack(
-        cls, data: dict[str, Any], tensors: dict[str, Tensor], problem: Problem, settings: Settings, like: Tensor
+        cls,
+        data: dict[str, Any],
+        tensors: dict[str, Tensor],
+        problem: Problem,
+        settings: Settings,
+        like: Tensor,
     ) -> "State":
         def group(name: str) -> dict[str, Tensor]:
             return {k.partition("/")[2]: v.to(like.device) for k, v in tensors.items() if k.startswith(f"{name}/")}
 
-        rewards = group("reward")
         current, best, anchor = (
-            Iterate(field_from(group(name), problem, settings, like), rewards[name], data["constant"][name])
-            for name in _ITERATES
+            Iterate(field_from(group(name), problem, settings, like), data["constant"][name]) for name in _ITERATES
         )
         return cls(
             current,
             best,
             anchor,
-            rewards["baseline"],
             group("optimiser"),
             Schedule(**data["schedule"]),
             [Record(**record) for record in data["history"]],
@@ -75,6 +80,3 @@ class State:
             data["steps_done"],
             group("unfinished"),
         )
-
-
-_ITERATES = ("current", "best", "anchor")

@@ -33,6 +33,10 @@ class Team:
         dist.all_gather(parts, values.contiguous())
         return torch.cat(parts)
 
+    def any(self, flag: bool, like: Tensor) -> bool:
+        """Whether any rank raises the flag; `like` gives the device."""
+        return flag if self.size == 1 else bool(self.sum(like.new_full((1,), flag)))
+
     def follow_first(self, values: Tensor) -> Tensor:
         """Rank 0's values, on every rank."""
         return self.sum(values * (self.rank == 0))

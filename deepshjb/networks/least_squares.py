@@ -11,9 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..networks.head import Head
-from ..simulation.rollout import time_blocks
-from .team import Team
+from ..team import Team
+from .head import Head, time_blocks
 
 _RIDGES = (3e-5, 2e-3, 0.1, 5.0)
 _CACHE = 2**25  # numbers; more features than this are computed twice instead of kept
@@ -24,6 +23,13 @@ class Normal(NamedTuple):
 
     gram: Tensor  # (2, G, U, U), for U = knots·features unknowns
     moment: Tensor  # (2, G, U, O)
+
+
+def precision(residual: Tensor, weight: Tensor, team: Team) -> Tensor:
+    """Weights (N, 1, n) for a residual (N, B, n): times and coordinates with noisy labels count for less."""
+    variance = team.mean((residual.square() * weight[..., None]).mean(1, keepdim=True))
+    inverse = 1 / (variance + 0.03 * variance.mean(0) + 1e-20)
+    return inverse / inverse.mean()
 
 
 def fit_head(
@@ -41,10 +47,13 @@ def fit_head(
     `features` gives (K, G, B, F) for a slice of time; `weight` (N, B) is 0 or 1. The outputs fall into
     consecutive `parts`, each validated alone. With `smooth`, neighbouring features get similar weights.
     """
-    knots, groups, width, outputs = head.weight.shape
+    knots, groups, _, outputs = head.weight.shape
+    width = features(slice(0, 1)).shape[-1]
     steps, paths = weight.shape
     blocks = list(time_blocks(steps, paths, groups * width // 2, weight))
     kept = [features(k) for k in blocks] if weight.numel() * groups * width <= _CACHE else None
+
+    trust = precision(residual[..., 0].mT, weight, team).mT[..., None]
 
     gram = weight.new_zeros(2, knots * knots, groups * width * width, dtype=torch.float64)
     moment = weight.new_zeros(2, knots, groups * width * outputs, dtype=torch.float64)
@@ -53,10 +62,8 @@ def fit_head(
         pairs = (basis[:, :, None] * basis[:, None]).flatten(1)
         for fold, rows in enumerate((slice(0, 3 * paths // 4), slice(3 * paths // 4, None))):
             a, b = phi[:, :, rows], residual[k, :, rows]
-            if knots == 1:
-                a, b = (v.transpose(0, 1).flatten(1, 2)[None] for v in (a, b))
-            gram[fold] += pairs[: len(a)].T @ (a.mT @ a).flatten(1)
-            moment[fold] += basis[: len(a)].T @ (a.mT @ b).flatten(1)
+            gram[fold] += pairs.T @ (a.mT @ a).mul_(trust[k]).flatten(1)
+            moment[fold] += basis.T @ (a.mT @ b).mul_(trust[k]).flatten(1)
     gram = team.sum(gram).view(2, knots, knots, groups, width, width).permute(0, 3, 1, 4, 2, 5)
     moment = team.sum(moment).view(2, knots, groups, width, outputs).transpose(1, 2)
     normal = Normal(gram.reshape(2, groups, knots * width, knots * width), moment.flatten(2, 3))
@@ -73,7 +80,7 @@ def fit_head(
     update += _solve(normal, penalty, parts)
 
     update = update.view(groups, knots, width, outputs).transpose(0, 1).to(weight.dtype)
-    head.weight += update
+    head.weight[:, :, :width] += update
     changes = []
     for i, k in enumerate(blocks):
         changes.append((kept[i] if kept else features(k)) @ torch.tensordot(head.basis[k], update, 1))
@@ -84,7 +91,7 @@ def _solve(normal: Normal, penalty: Tensor, parts: Sequence[int]) -> Tensor:
     """The update (G, U, O) that helps most on the held-out paths; zero if none helps."""
     (gram, held_gram), (moment, held_moment) = normal
     power = gram.diagonal(dim1=1, dim2=2).mean(0).view(-1, len(penalty)).mean(1)
-    ridge = torch.kron(torch.diag(power + 1e-3 * power.mean() + 1e-30), penalty)
+    ridge = torch.kron(torch.diag(power.mean().expand_as(power) + 1e-30), penalty)
     best = [torch.zeros_like(part) for part in moment.split(list(parts), -1)]
     best_gain = [moment.new_zeros(()) for _ in parts]
     for strength in _RIDGES:

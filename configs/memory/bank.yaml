@@ -1,0 +1,2 @@
+kind: bank
+size: 12

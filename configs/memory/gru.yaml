@@ -1,0 +1,2 @@
+kind: gru
+size: 24

@@ -1,0 +1,2 @@
+_target_: deepshjb.problems.BallExample
+steps: 100

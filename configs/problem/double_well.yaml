@@ -1,0 +1,3 @@
+_target_: deepshjb.problems.DoubleWell
+dim: 10
+steps: 200

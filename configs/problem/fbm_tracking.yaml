@@ -1,0 +1,3 @@
+_target_: deepshjb.problems.FbmTracking
+hurst: 0.25
+steps: 100

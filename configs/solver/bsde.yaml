@@ -1,0 +1,6 @@
+# The plain Deep BSDE loss, with no labels from derivatives.
+defaults:
+  - default
+  - _self_
+
+loss: bsde

@@ -1,0 +1,58 @@
+"""deepshjb evaluate"""
+
+from argparse import Namespace
+from pathlib import Path
+
+from ..errors import ProblemError, RunError
+from ..problem import grid
+from ..problems._accuracy import reference_for
+from ..runs.export import PathWriter
+from ..simulation.noise import path_of
+from ..simulation.rollout import play
+from ..solution.evaluation import Estimate, Tally, fresh_noise
+from ..solver.constants import constant_rewards
+from .stored import stored_problem, stored_solution
+
+
+def run(arguments: Namespace) -> None:
+    solution = stored_solution(arguments)
+    finer = None
+    if arguments.refine:
+        try:
+            finer = stored_problem(arguments, steps=solution.problem.steps * arguments.refine)
+        except (ValueError, RunError) as error:
+            raise ProblemError(f"--refine rebuilds the problem with more `steps`, which failed: {error}") from error
+    target = Path(arguments.save or "")
+    if arguments.save and (target.exists() or not target.parent.is_dir()):
+        raise RunError(f"--save: {target} exists already, or its folder does not. Choose another name.")
+
+    policy, problem, reference = solution._policy, solution.problem, reference_for(solution.problem)
+    ours, idle, best = Tally(), Tally(), Tally()
+    with PathWriter(target) as writer:
+        for noise in fresh_noise(policy, solution.settings, arguments.paths, solution.seed, "evaluate", arguments.seed):
+            paths, _, reward, variate = play(policy, noise)
+            ours.add(reward, variate)
+            idle.add(constant_rewards(problem, solution._checked.initial_control, noise, paths.s))
+            if reference:
+                best.add(reference.play(noise).rewards(reference.problem).sum(0), variate.cpu())
+            if arguments.save:
+                arrays = {name: getattr(paths, name).transpose(0, 1) for name in ("x", "a", "s")}
+                writer.add(arrays | {"w": path_of(noise.dw), "reward": reward})
+        if arguments.save:
+            writer.write(grid(problem, policy.field.x_mean)[:, 0])
+
+    print(f"Reward on {arguments.paths:,} fresh paths, with its standard error (status: {solution.status})")
+    _show("policy", ours.estimate())
+    _show("initial control a0", idle.estimate())
+    if reference:
+        _show("reference", best.estimate())
+    if finer:
+        print(f"The same policy in the model with {finer.steps} steps, less its reward with {problem.steps}:")
+        _show("time-step bias", solution.time_step_bias(finer, arguments.paths, seed=arguments.seed))
+    if arguments.save:
+        print(f"The paths are in {target}")
+
+
+def _show(name: str, estimate: Estimate) -> None:
+    low, high = estimate.interval
+    print(f"{name:20} {estimate!s:24} 95% confidence interval [{low:.6g}, {high:.6g}]")

@@ -1,0 +1,31 @@
+"""deepshjb resume"""
+
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+
+from ..errors import RunError
+from ..runs.folder import CONFIG, RESULT
+from ..settings import Settings
+from ..solution.files import read_json, reading
+from ..solution.manifest import read_manifest
+from .launch import carry_on
+from .schema import Job, settings_from
+from .sources import read_yaml
+from .stored import stored_problem
+
+
+def run(arguments: Namespace) -> int:
+    folder = Path(arguments.folder)
+    manifest = read_manifest(folder)
+    if (folder / RESULT).exists():
+        with reading(folder / RESULT):
+            print(f"{folder} has already finished, with status {read_json(folder / RESULT)['status']}.")
+        return 0
+    if not (folder / CONFIG).exists():
+        raise RunError(f"{folder} has no {CONFIG}: only a run of `deepshjb train` can be resumed")
+    config, settings = read_yaml(folder / CONFIG)[0], Settings._from_dict(manifest["settings"])
+    if settings_from(config) != settings or config["seed"] != manifest["seed"]:
+        raise RunError(f"{folder / CONFIG} has been changed. A run goes on as it began; start a new one instead.")
+    settings = replace(settings, device=arguments.device or settings.device)
+    return carry_on(Job(config, settings, stored_problem(arguments)), folder)

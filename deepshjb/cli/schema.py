@@ -1,0 +1,164 @@
+"""From a plain config to typed objects. Every key is checked, and errors name it as the user wrote it."""
+
+import inspect
+import os
+import sys
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, get_args, get_type_hints
+
+from ..errors import ProblemError, SettingsError, suggest
+from ..settings import Memory, Network, Settings
+
+if TYPE_CHECKING:
+    from ..problem import Problem
+
+_SECTIONS = {
+    "solver": [f.name for f in fields(Settings) if f.name not in ("device", "dtype", "network", "memory")],
+    "network": [f.name for f in fields(Network)],
+    "memory": [f.name for f in fields(Memory)],
+}
+_TOP = {"seed": int, "device": str, "dtype": str, "checkpoint_seconds": float}
+
+
+@dataclass
+class Job:
+    config: dict[str, Any]
+    settings: Settings
+    problem: "Problem"
+
+
+def job_from(config: dict[str, Any]) -> Job:
+    config = dict(config)
+    settings = settings_from(config)
+    return Job(config, settings, problem_from(config["problem"]))
+
+
+def settings_from(config: dict[str, Any]) -> Settings:
+    for name in ("problem", *_SECTIONS):
+        if not isinstance(config.get(name), dict):
+            raise SettingsError(f"{name} must be a group of keys, found {config.get(name)!r}")
+    nested = [
+        f"{name}.{key}" for name, keys in (_SECTIONS | {"problem": list(config["problem"])}).items() for key in keys
+    ]
+    for key in config.keys() - {*_TOP, *_SECTIONS, "problem", "run_dir"}:
+        typed = f"{key}.{next(iter(config[key]), '')}" if isinstance(config[key], dict) else str(key)
+        moved = [name for name in nested if name.endswith("." + typed.rpartition(".")[2])]
+        hint = suggest(typed, moved or [*_TOP, *_SECTIONS, "problem", "run_dir", *nested]).partition(" Choices")[0]
+        raise SettingsError(f"unknown key {typed}. {hint}")
+    for key, kind in _TOP.items():
+        config[key] = _typed(key, config.get(key), (kind,))
+    if config["checkpoint_seconds"] < 0:
+        raise SettingsError(f"checkpoint_seconds must be at least 0, found {config['checkpoint_seconds']}")
+    sections = {}
+    for name, kind in {"solver": Settings, "network": Network, "memory": Memory}.items():
+        sections[name] = _arguments(name, config[name], _SECTIONS[name], get_type_hints(kind))
+    try:
+        network, memory = Network(**sections["network"]), Memory(**sections["memory"])
+        return Settings(
+            **sections["solver"],
+            device=config["device"],
+            dtype=config["dtype"],
+            network=network,
+            memory=memory,
+        )
+    except SettingsError as error:
+        raise SettingsError(_prefixed(str(error), "solver", _SECTIONS["solver"])) from error
+
+
+def problem_from(section: dict[str, Any]) -> "Problem":
+    from ..problem import Problem
+
+    problem = _build("problem", section)
+    if not isinstance(problem, Problem):
+        raise SettingsError(f"problem._target_: expected a deepshjb.Problem, found {type(problem).__name__}")
+    return problem
+
+
+def _build(name: str, section: dict[str, Any]) -> Any:
+    """Call the section's `_target_` with its other keys, as Hydra's `instantiate` does, but checked."""
+    target = _locate(name, section.get("_target_"))
+    parameters = inspect.signature(target).parameters
+    named = {key: p for key, p in parameters.items() if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
+    given = {key: value for key, value in section.items() if key != "_target_"}
+    takes_any = any(p.kind == p.VAR_KEYWORD for p in parameters.values())
+    hints = {key: _hint(parameter) for key, parameter in named.items()}
+    values = _arguments(name, given, [*named, *(given if takes_any else ())], hints)
+    for key, parameter in named.items():
+        if parameter.default is parameter.empty and key not in values:
+            raise SettingsError(f"{name}.{key} is missing: {section['_target_']} has no default for it")
+    for key, value in values.items():
+        if isinstance(value, dict) and "_target_" in value:
+            values[key] = _build(f"{name}.{key}", value)
+    try:
+        return target(**values)
+    except ProblemError as error:
+        raise ProblemError(_prefixed(str(error), name, named)) from error
+    except Exception as error:
+        raise ProblemError(f"{name}: {section['_target_']} raised {type(error).__name__}: {error}") from error
+
+
+def _locate(name: str, path: object) -> Any:
+    if not isinstance(path, str) or "." not in path:
+        raise SettingsError(f"{name}._target_ must name a class, such as my_problem.MyProblem, found {path!r}")
+    allow_local_imports()
+    home, _, attribute = path.rpartition(".")
+    try:
+        module = import_module(home)
+    except Exception as error:
+        raise SettingsError(f"{name}._target_: cannot import {home}: {type(error).__name__}: {error}") from error
+    if not callable(getattr(module, attribute, None)):
+        classes = [key for key, value in vars(module).items() if isinstance(value, type)]
+        raise SettingsError(f"{name}._target_: {home} has no class {attribute}. {suggest(attribute, classes)}")
+    return getattr(module, attribute)
+
+
+def allow_local_imports() -> None:
+    """A console script, unlike `python -m`, does not see modules in the current folder."""
+    if os.getcwd() not in sys.path:
+        sys.path.insert(0, os.getcwd())
+
+
+def _hint(parameter: inspect.Parameter) -> Any:
+    if parameter.annotation is parameter.empty:
+        # A bare default tells only so much: where it is 1, 0.5 may be meant too.
+        return {int: int | float, float: float, bool: bool}.get(type(parameter.default))
+    if isinstance(parameter.annotation, str):
+        return {"int": int, "float": float, "bool": bool, "str": str}.get(parameter.annotation)
+    return parameter.annotation
+
+
+def _arguments(name: str, given: dict[str, Any], known: list[str], hints: dict[str, Any]) -> dict[str, Any]:
+    values = {}
+    for key, value in given.items():
+        if key not in known:
+            raise SettingsError(f"unknown key {name}.{key}. {suggest(key, known)}")
+        hint = hints.get(key)
+        kinds = get_args(hint) if type(hint).__name__ in ("UnionType", "Union", "_UnionGenericAlias") else (hint,)
+        simple = all(kind in (int, float, bool, str, type(None)) for kind in kinds)
+        values[key] = _typed(f"{name}.{key}", value, kinds) if simple else value
+    return values
+
+
+def _typed(key: str, value: Any, kinds: tuple[type, ...]) -> Any:
+    if type(value) in kinds:
+        return value
+    if type(value) in (int, float, str):
+        if str in kinds:
+            return str(value)
+        try:
+            number = float(value)
+        except ValueError:
+            pass
+        else:
+            if int in kinds and number.is_integer():
+                return int(number)
+            if float in kinds:
+                return number
+    words = {int: "an integer", float: "a number", bool: "true or false", str: "text", type(None): "null"}
+    raise SettingsError(f"{key} must be {' or '.join(words[kind] for kind in kinds)}, found {value!r}")
+
+
+def _prefixed(message: str, section: str, keys: Iterable[str]) -> str:
+    return f"{section}.{message}" if message.split(" ")[0].rstrip(":") in keys else message

@@ -1,0 +1,111 @@
+"""Config files, as people save them. They are read here and handed to Hydra already parsed."""
+
+import codecs
+import re
+from pathlib import Path
+from typing import Any
+
+import yaml
+from hydra.core.config_store import ConfigStore
+from omegaconf.errors import OmegaConfBaseException
+
+from .. import configs  # type: ignore[attr-defined]
+from ..errors import SettingsError
+
+UNREADABLE = "_unreadable_"  # stands in for a broken file, which is an error only if it is used
+
+
+class _Loader(yaml.SafeLoader):
+    """Reads numbers as people mean them, and refuses a key that is given twice."""
+
+    def construct_mapping(self, node: Any, deep: bool = False) -> dict:
+        keys = [key.value for key, _ in node.value]
+        for i, (key, _) in enumerate(node.value):
+            if key.value in keys[:i]:
+                raise yaml.MarkedYAMLError(problem=f"the key {key.value} is given twice", problem_mark=key.start_mark)
+        return super().construct_mapping(node, deep)
+
+
+_INT, _FLOAT = "tag:yaml.org,2002:int", "tag:yaml.org,2002:float"
+# YAML 1.1 reads 050 as octal, 1:30 as ninety, and -.5 and 1e-3 as text.
+_Loader.yaml_implicit_resolvers = {
+    first: [(tag, pattern) for tag, pattern in rules if tag not in (_INT, _FLOAT, "tag:yaml.org,2002:timestamp")]
+    for first, rules in yaml.SafeLoader.yaml_implicit_resolvers.items()
+}
+_Loader.add_implicit_resolver(_INT, re.compile(r"[-+]?\d+(_\d+)*$"), list("-+0123456789"))
+_Loader.add_implicit_resolver(
+    _FLOAT, re.compile(r"[-+]?((\d[\d_]*\.?\d*|\.\d+)([eE][-+]?\d+)?|\.inf)$"), list("-+.0123456789")
+)
+_Loader.add_constructor(_INT, lambda loader, node: int(node.value))
+
+
+def decode(data: bytes) -> str:
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return data.decode("utf-32")
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16")
+    if 0 in data[:2]:
+        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return data.decode("cp1252")
+
+
+def read_yaml(path: Path) -> tuple[dict[str, Any], str | None]:
+    """A file's content, and the package that its header names."""
+    try:
+        text = decode(path.read_bytes()).rstrip("\x1a").replace("\xa0", " ")
+        content = yaml.load(text, _Loader)
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise SettingsError(f"{path}{line}: {error.problem}") from error
+    except (yaml.YAMLError, ValueError, OSError) as error:
+        raise SettingsError(f"{path} cannot be read as YAML: {' '.join(str(error).split())}") from error
+    if not isinstance(content, dict | None):
+        raise SettingsError(f"{path}: expected lines of the form `key: value`, found a {type(content).__name__}")
+    header = re.search(r"^\s*#\s*@package\s+(\S+)", text, re.MULTILINE)
+    return content or {}, header[1] if header else None
+
+
+def _files(folder: Path) -> dict[str, list[Path]]:
+    found: dict[str, list[Path]] = {}
+    for path in sorted(folder.rglob("*")):
+        if path.suffix.lower() in (".yaml", ".yml") and not path.name.startswith("."):
+            found.setdefault(path.relative_to(folder).with_suffix("").as_posix(), []).append(path)
+    return found
+
+
+def register(user_folder: Path | None, primary: str) -> dict[str, list[str]]:
+    """Give Hydra the built-in files and the user's, which win. Returns the options of each group."""
+    store, groups = ConfigStore.instance(), {}  # type: ignore[var-annotated]
+    built_in = _files(Path(configs.__file__).parent)
+    for key, paths in (built_in | (_files(user_folder) if user_folder else {})).items():
+        group, _, name = key.rpartition("/")
+        groups.setdefault(group, []).append(name)
+        try:
+            if len(paths) > 1:
+                raise SettingsError(f"both {paths[0]} and {paths[1]} exist; keep one")
+            content, package = read_yaml(paths[0])
+            if key == primary and paths != built_in.get(key):
+                content = _over(read_yaml(built_in["config"][0])[0], content)
+            store.store(name=f"{name}.yaml", node=content, group=group or None, package=package)
+        except (SettingsError, OmegaConfBaseException) as error:
+            message = str(error) if isinstance(error, SettingsError) else f"{paths[0]}: {str(error).splitlines()[0]}"
+            if key == primary:
+                raise SettingsError(message) from error
+            store.store(
+                name=f"{name}.yaml",
+                node={UNREADABLE: message.replace("$", "")},
+                group=group or None,
+                package="_global_",
+            )
+    return groups
+
+
+def _over(base: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+    """A user's main file on top of ours, so that it needs to state only what differs."""
+    chosen = [entry for entry in own.get("defaults") or [] if entry != "_self_"]
+    named = {group for entry in chosen if isinstance(entry, dict) for group in entry}
+    kept = [entry for entry in base["defaults"] if isinstance(entry, dict) and not named & set(entry)]
+    return base | own | {"defaults": [*kept, *chosen, "_self_"]}

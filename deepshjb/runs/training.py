@@ -1,0 +1,90 @@
+"""A solve that lives in a folder: it checkpoints, survives signals and ends with result.json."""
+
+import signal
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ..solution.files import read_archive, reading, write_archive, write_json
+from ..solution.manifest import CHECKPOINT, SOLUTION
+from ..solver.loop import iterate
+from ..solver.run import Run
+from ..solver.state import State
+from .board import Board
+from .folder import RESULT
+from .monitor import Monitor
+from .summary import result_of, summary_rows
+
+
+class Interrupted(BaseException):
+    """A signal ended the run."""
+
+    def __init__(self, number: int) -> None:
+        self.number = number
+
+
+class Checkpoints:
+    """The solver offers its state after each gradient step and each iteration; this decides when to write."""
+
+    def __init__(self, path: Path, seconds: float, flush: Callable[[], None]) -> None:
+        self.path, self.seconds, self.flush = path, seconds, flush
+        self.written, self.final = time.monotonic(), False
+        self.signal: int | None = None
+
+    def __call__(self, state: State) -> None:
+        if self.signal or not state.steps_done or time.monotonic() - self.written >= self.seconds:
+            self.flush()  # first, so that the events are never behind the checkpoint
+            header, tensors = state.pack()
+            write_archive(self.path, header | {"threads": torch.get_num_threads()}, tensors)
+            self.written, self.final = time.monotonic(), state.schedule.outcome is not None
+        if self.signal:
+            raise Interrupted(self.signal)
+
+    def on_signal(self, number: int, frame: object) -> None:
+        if self.signal or self.final:  # asked twice, or nothing left to save
+            raise Interrupted(number)
+        self.signal = number
+
+
+@contextmanager
+def _handling(handler: Callable[[int, Any], None]) -> Iterator[None]:
+    previous = {number: signal.signal(number, handler) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    finally:
+        for number, old in previous.items():
+            signal.signal(number, old)
+
+
+def stored_state(run: Run, folder: Path) -> State | None:
+    path = folder / CHECKPOINT
+    if not path.exists():
+        return None
+    header, tensors = read_archive(path)
+    with reading(path):
+        # Sums depend on how they are split between threads, so an exact resume needs the same number.
+        if header["threads"] != torch.get_num_threads():
+            torch.set_num_threads(header["threads"])
+        return State.unpack(header, tensors, run.problem, run.settings, run.like)
+
+
+def train_in(folder: Path, run: Run, config: dict[str, Any]) -> None:
+    """Train, or go on from the folder's checkpoint. The caller holds the folder's lock."""
+    state = stored_state(run, folder)
+    done, steps = (len(state.history), state.schedule.steps_taken + state.steps_done) if state else (0, 0)
+    monitor = Monitor(run.problem, Board(folder, done, steps), config, done)
+    checkpoints = Checkpoints(folder / CHECKPOINT, config["checkpoint_seconds"], monitor.flush)
+    run.callbacks, run.checkpoint = [monitor], checkpoints
+    with _handling(checkpoints.on_signal), monitor.bar:
+        solution = iterate(run, state)
+        write_archive(folder / SOLUTION, *solution._pack())
+        result = result_of(solution, time.perf_counter() - run.started, monitor.errors(solution, 2048))
+        monitor.finish(solution, result)
+        write_json(folder / RESULT, result)  # last: it marks the run as finished
+    print()
+    for name, text in summary_rows(solution, result).items():
+        print(f"{name:12} {text}")

@@ -1,0 +1,124 @@
+"""An upper bound on what any policy can earn, by information relaxation. docs/certificate.md has the proof."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..problem import step_size
+from ..settings import Settings
+from ..simulation.adjoint import gradients, martingale
+from ..simulation.noise import Noise, Stream
+from ..simulation.policy import Policy
+from ..simulation.rollout import Episode, field_blocks, play, rollout, shortfall
+from .evaluation import Tally, fresh_noise
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """If `is_bound`, no policy on this time grid earns more than the solution's reward plus `gap`.
+
+    If not, `gap` only estimates what one more improvement step would gain, and proves nothing.
+    """
+
+    gap: float
+    gap_stderr: float
+    is_bound: bool
+    paths: int
+
+    def __str__(self) -> str:
+        figure = f"{self.gap:.3g} ± {self.gap_stderr:.2g}"
+        if self.is_bound:
+            return f"certified gap {figure}: no policy on this time grid earns more than reward + gap"
+        return f"estimated gain of one more step {figure}: an estimate, not a bound"
+
+
+def bound(policy: Policy, settings: Settings, paths: int, sweeps: int, *key: object) -> Certificate:
+    """The gap on fresh paths, each solved with at most `sweeps` simulations."""
+    tally = Tally()
+    for noise in fresh_noise(policy, settings, paths, "certificate", *key):
+        tally.add(path_gaps(policy, noise, sweeps))
+    gap = tally.estimate()
+    if not gap.mean < torch.inf:
+        return Certificate(torch.inf, 0.0, True, paths)
+    return Certificate(gap.mean, gap.stderr, True, paths)
+
+
+@torch.no_grad()
+def path_gaps(policy: Policy, noise: Noise, sweeps: int) -> Tensor:
+    """For each path (B,), a bound on what knowing its future is worth, once a zero-mean penalty is paid."""
+    problem, dt, episode = policy.problem, step_size(policy.problem), play(policy, noise)
+    ours = episode.paths
+    slopes = martingale(policy, ours, episode.context, noise.dw)
+    p = policy.field.unscale(slopes.scaled, slice(None)).gradient.nan_to_num(0.0, 0.0, 0.0)
+    price = _per_move(policy, episode, slopes.by_state).nan_to_num(0.0, 0.0, 0.0)
+    aim, rewards = ours.x[1:] - ours.shocks, ours.rewards(problem)
+
+    def attempt(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The penalised gain of controls a (N, B, l) over ours, its gradient, and the bound that it proves."""
+        with torch.enable_grad():
+            a = a.detach().requires_grad_()
+            plan = a.unbind()
+            paths = rollout(problem, noise, ours.s, lambda k, t, x, s: plan[k], track=True)
+            penalty = price * (paths.x[1:] - paths.shocks - aim) + p * (paths.shocks - ours.shocks)
+            gain = (paths.rewards(problem) - rewards).sum(0) - penalty.sum((0, 2))
+            slope, *costates = gradients(gain.sum(), [a, *paths.nodes[1:]])
+        # By concavity the state part lies below its tangent, and the tangent is maximised step by step.
+        upper = gain.detach() + shortfall(problem, paths, torch.stack(costates) - price).sum(0) * dt
+        return gain.detach()[:, None], slope.nan_to_num(0.0, 0.0, 0.0), upper.nan_to_num(torch.inf, torch.inf)
+
+    def dot(u: Tensor, v: Tensor) -> Tensor:
+        return (u * v).sum((0, 2))[:, None]
+
+    # Accelerated projected gradient, with a step and a momentum for each path. Every iterate gives a valid
+    # bound, so stopping early costs only tightness.
+    a = point = ours.a
+    lower, slope, upper = attempt(point)
+    step = 1e-2 * ((dot(a, a).mean() + 1e-12) / dot(slope, slope).clamp(min=1e-30)).sqrt()
+    age, negligible = torch.zeros_like(step), 2e-4 * episode.reward.std().nan_to_num(0.0)
+    for sweep in range(1, sweeps):
+        following = problem.controls.project(point + step * slope)
+        age = torch.where(dot(following - point, following - a) < 0, 0, age + 1)
+        new_point = problem.controls.project(following + age / (age + 3) * (following - a))
+        gain, new_slope, new_upper = attempt(new_point)
+        move, turn = new_point - point, new_slope - slope
+        safe = (-dot(move, turn) / dot(turn, turn)).nan_to_num(torch.inf, torch.inf)
+        step = torch.minimum(step * (2 if sweep < 8 else 1.1), torch.where(safe > 0, safe, step)).clamp(max=1e30)
+        a, point, slope = following, new_point, new_slope
+        lower, upper = torch.fmax(lower, gain), torch.minimum(upper, new_upper)
+        if sweep % 8 == 0 and upper.mean() - lower.mean() <= 0.1 * upper.mean() + negligible:
+            break
+    return upper.clamp(min=0)
+
+
+def _per_move(policy: Policy, episode: Episode, by_state: Tensor) -> Tensor:
+    """Turn ∂ΔM/∂X_k into ∂ΔM/∂y_k, for the state y = X + b dt that the control aims at: (N, B, d).
+
+    The field knows only the first, which the policy's feedback has shrunk by ∂y/∂X. A short Neumann series
+    inverts that. It is linear in `by_state`, with coefficients known at step k, so the mean stays zero.
+    """
+    problem, field, paths = policy.problem, policy.field, episode.paths
+    stream, pieces = Stream(by_state, "probe"), []
+    for k in field_blocks(policy, episode.context):
+        with torch.enable_grad():
+            x = paths.x[k].detach().requires_grad_()
+            p = field.finish(x, *field.prepare(episode.context[k], k, field.d)) * field.out_scale[: field.d]
+            try:
+                drift = problem.drift(paths.t[k], x, policy.control(paths.t[k], x, p, paths.s[k]), paths.s[k])
+            except RuntimeError:  # an argmax that autograd cannot follow
+                return by_state
+            moved = drift * -step_size(problem) + 0 * x
+
+        def pull(v: Tensor, moved: Tensor = moved, x: Tensor = x) -> Tensor:
+            return torch.autograd.grad(moved, x, v, retain_graph=True)[0]
+
+        probe = stream.normal(*x.shape).sign()
+        gain = (pull(probe / field.x_scale) * field.x_scale).square().mean(-1, keepdim=True).sqrt()
+        brake, total = (_LARGEST_GAIN / gain).clamp(max=1), by_state[k]
+        for _ in range(_TERMS):
+            total = by_state[k] + brake * pull(total)
+        pieces.append(total)
+    return torch.cat(pieces)
+
+
+_LARGEST_GAIN, _TERMS = 0.8, 6

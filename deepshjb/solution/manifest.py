@@ -1,0 +1,145 @@
+"""run.json: the format, the settings, and which problem a run belongs to. See docs/run-format.md."""
+
+import inspect
+import json
+from dataclasses import asdict
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import __version__
+from ..checks import Checked
+from ..errors import ProblemError, RunError
+from ..problem import Problem, grid, placed, step_size
+from ..settings import Settings
+from .files import read_json, reading, strict
+
+FORMAT = 1
+MANIFEST, SOLUTION, CHECKPOINT = "run.json", "solution.npz", "checkpoint.npz"
+GALLERY = "deepshjb.problems"
+_SIZES = ("horizon", "steps", "state_dim", "common_dim", "private_dim")
+
+
+def describe(checked: Checked, settings: Settings, seed: int) -> dict[str, Any]:
+    problem, kind = checked.problem, type(checked.problem)
+    states = checked.states.cpu()
+    return strict(
+        {
+            "format": FORMAT,
+            "version": __version__,
+            "seed": seed,
+            "dtype": str(states.dtype).removeprefix("torch."),
+            "settings": asdict(settings),
+            "problem": {
+                "module": GALLERY if kind.__module__.startswith(f"{GALLERY}.") else kind.__module__,
+                "name": kind.__qualname__,
+                "arguments": _arguments(problem),
+                **{name: getattr(problem, name) for name in _SIZES},
+                "control_dim": problem.controls.dim,
+                "initial_control": checked.initial_control.tolist(),
+                "factors": checked.factors,
+                "jumping": checked.jumping,
+                "smooth_in_noise": checked.smooth_in_noise,
+                "states": states.tolist(),
+                "fingerprint": {name: v.tolist() for name, v in _fingerprint(problem, states).items()},
+            },
+        }
+    )
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    if not (folder / MANIFEST).exists():
+        raise RunError(f"{folder} is not a run folder: it has no {MANIFEST}")
+    manifest = read_json(folder / MANIFEST)
+    with reading(folder / MANIFEST):
+        if manifest["format"] > FORMAT:
+            raise RunError(
+                f"{folder} has the newer run format {manifest['format']}, and deepshjb {__version__} reads "
+                f"formats up to {FORMAT}. Upgrade deepshjb."
+            )
+        Settings._from_dict(manifest["settings"])
+        if manifest["dtype"] not in ("float32", "float64") or not isinstance(manifest["problem"]["module"], str):
+            raise ValueError("bad dtype or module")
+    return manifest
+
+
+def rebuild(manifest: dict[str, Any], *, trust: bool, **changes: Any) -> Problem:
+    """The stored problem. Only the gallery is imported without `trust`."""
+    module, name, arguments = (manifest["problem"].get(key) for key in ("module", "name", "arguments"))
+    if not trust and not (module == GALLERY and name in import_module(GALLERY).__all__):
+        raise RunError(
+            f"this run's problem is {module}.{name}, and importing it would run its code. Pass it as "
+            "load(folder, problem=...), or if you trust the folder, use trust=True (--trust on the command line)."
+        )
+    if arguments is None:
+        raise RunError(f"the arguments of {module}.{name} could not be stored. Pass it as load(folder, problem=...).")
+    try:
+        return getattr(import_module(module), name)(**{**arguments, **changes})
+    except (ImportError, AttributeError, TypeError) as error:
+        raise RunError(f"cannot build {module}.{name}: {error}. Pass it as load(folder, problem=...).") from error
+
+
+def match(manifest: dict[str, Any], problem: Problem, device: torch.device) -> Checked:
+    """The problem as the run checked it, or an error if it is not the run's problem."""
+    with reading(Path(MANIFEST)):
+        stored, dtype = manifest["problem"], getattr(torch, manifest["dtype"])
+        sizes = {name: stored[name] for name in (*_SIZES, "control_dim")}
+        states, a0 = (torch.tensor(stored[key], dtype=dtype, device=device) for key in ("states", "initial_control"))
+        prints = {
+            name: torch.tensor([torch.nan if v is None else v for v in values], dtype=torch.float64)
+            for name, values in stored["fingerprint"].items()
+        }
+        facts = stored["factors"], tuple(stored["jumping"]), stored["smooth_in_noise"]
+    problem = placed(problem, states)
+    for name, expected in sizes.items():
+        found = problem.controls.dim if name == "control_dim" else getattr(problem, name)
+        if found != expected:
+            raise ProblemError(f"the problem does not match the run: expected {name} = {expected}, found {found}")
+    for name, found in _fingerprint(problem, states.cpu()).items():
+        expected = prints[name]
+        size = expected.abs().nan_to_num(0.0)
+        if ((found - expected).abs() > 2e-4 * (size + size.median())).any():
+            raise ProblemError(
+                f"the problem does not match the run: {name} gives other values than the one it was trained on, "
+                f"{stored['name']} with the arguments {stored['arguments']}"
+            )
+    return Checked(problem, a0, *facts, states)
+
+
+def _arguments(problem: Problem) -> dict[str, Any] | None:
+    """The constructor's arguments, if each is kept as a plain attribute of the same name."""
+    try:
+        values = {name: getattr(problem, name) for name in inspect.signature(type(problem)).parameters}
+        return json.loads(json.dumps(values, allow_nan=False))
+    except (AttributeError, TypeError, ValueError):
+        return None
+
+
+@torch.no_grad()
+def _fingerprint(problem: Problem, x: Tensor) -> dict[str, Tensor]:
+    """One number for each method and each of the states (n, d). Part of the run format: never change it."""
+    problem, (count, d), m = placed(problem, x), x.shape, problem.common_dim
+
+    def wiggle(*shape: int) -> Tensor:
+        """Like noise, but the same in every version of torch."""
+        index = torch.arange(1, torch.Size(shape).numel() + 1, dtype=torch.float64)
+        return (1.5 * (index * index % 10007).sin()).view(shape).to(x.dtype)
+
+    root, k = step_size(problem) ** 0.5, torch.arange(count) * problem.steps // count
+    w = torch.nn.functional.pad((wiggle(count, problem.steps, m) * root).cumsum(1), (0, 0, 1, 0))
+    factors = problem.factors(grid(problem, x), w).to(x.dtype)
+    t, s = grid(problem, x)[k], factors[torch.arange(count), k]
+    a = problem.controls.project(wiggle(count, problem.controls.dim) * torch.logspace(-2, 6, count)[:, None].to(x))
+    outputs = {
+        "controls": a,
+        "initial_state": problem.initial_state(wiggle(count, d)),
+        "factors": factors.abs().mean(1),
+        "drift": problem.drift(t, x, a, s),
+        "diffusion": problem.diffusion(t, x, s, wiggle(count, m), wiggle(count, problem.private_dim).flip(0)),
+        "running_reward": problem.running_reward(t, x, a, s)[:, None],
+        "terminal_reward": problem.terminal_reward(x, factors[:, -1])[:, None],
+    }
+    return {name: v.double() @ torch.linspace(1, 2, v.shape[1]).double() for name, v in outputs.items()}

@@ -1,0 +1,45 @@
+"""The time-step check: the same policy in a model with a finer grid."""
+
+import torch
+from torch import Tensor
+
+from ..errors import ProblemError
+from ..problem import Problem, grid, placed
+from ..settings import Settings
+from ..simulation.noise import Noise, factors_of
+from ..simulation.policy import Policy
+from ..simulation.rollout import actor, play, rollout
+from .evaluation import Estimate, Tally, fresh_noise
+
+
+@torch.no_grad()
+def time_step_bias(policy: Policy, settings: Settings, finer: Problem, paths: int, *key: object) -> Estimate:
+    coarse, finer = policy.problem, placed(finer, policy.field.x_mean)
+    for name in ("horizon", "state_dim", "common_dim", "private_dim"):
+        if getattr(finer, name) != getattr(coarse, name):
+            raise ProblemError(
+                f"{name}: expected {getattr(coarse, name)} on the finer grid, found {getattr(finer, name)}"
+            )
+    if finer.steps % coarse.steps:
+        raise ProblemError(f"steps: expected a multiple of {coarse.steps} on the finer grid, found {finer.steps}")
+    tally = Tally()
+    for noise in fresh_noise(Policy(finer, policy.field), settings, paths, "refinement", *key):
+        tally.add(_difference(policy, finer, noise))
+    return tally.estimate()
+
+
+def _difference(policy: Policy, finer: Problem, noise: Noise) -> Tensor:
+    """The reward on the fine grid less that on the coarse one, for the same Brownian paths: (B,)."""
+    steps = policy.problem.steps
+    ratio = finer.steps // steps
+    coarse = play(policy, Noise(noise.z, *(dw.unflatten(0, (steps, ratio)).sum(1) for dw in noise[1:])))
+    decide, times, held = actor(policy, coarse.context), grid(policy.problem, noise.z), []
+
+    def act(k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
+        # As in use: the policy looks at its own times only, and holds its control in between.
+        j, within = divmod(k, ratio)
+        if not within:
+            held.append(decide(j, times[j].expand_as(t), x, coarse.paths.s[j]))
+        return held[j]
+
+    return rollout(finer, noise, factors_of(finer, noise.dw), act).rewards(finer).sum(0) - coarse.reward
