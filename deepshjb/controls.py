@@ -25,6 +25,8 @@ def _tensor(values: Any, name: str) -> Tensor:
 class ControlSet(nn.Module):
     """A non-empty compact set in `dim` dimensions. A subclass needs only `project`."""
 
+    dim: int
+
     def __init__(self, dim: int) -> None:
         super().__init__()
         if isinstance(dim, bool) or not isinstance(dim, Integral) or dim < 1:

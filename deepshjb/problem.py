@@ -30,6 +30,12 @@ class Problem(nn.Module):
     """
 
     concave: bool = False
+    horizon: float
+    steps: int
+    state_dim: int
+    common_dim: int
+    private_dim: int
+    controls: ControlSet
 
     def __init__(
         self,

@@ -9,7 +9,7 @@ import yaml
 from hydra.core.config_store import ConfigStore
 from omegaconf.errors import OmegaConfBaseException
 
-from .. import configs  # type: ignore[attr-defined]
+from .. import configs
 from ..errors import SettingsError
 
 UNREADABLE = "_unreadable_"  # stands in for a broken file, which is an error only if it is used
@@ -78,7 +78,8 @@ def _files(folder: Path) -> dict[str, list[Path]]:
 
 def register(user_folder: Path | None, primary: str) -> dict[str, list[str]]:
     """Give Hydra the built-in files and the user's, which win. Returns the options of each group."""
-    store, groups = ConfigStore.instance(), {}  # type: ignore[var-annotated]
+    store = ConfigStore.instance()
+    groups: dict[str, list[str]] = {}
     built_in = _files(Path(configs.__file__).parent)
     for key, paths in (built_in | (_files(user_folder) if user_folder else {})).items():
         group, _, name = key.rpartition("/")

@@ -16,7 +16,8 @@ from .schema import job_from
 
 def run(arguments: Namespace) -> int | None:
     if arguments.cfg:
-        return check.run(arguments)
+        check.run(arguments)
+        return None
     with composing(arguments) as (overrides, configs):
         jobs = [job_from(config) for config in configs]
         from ..checks import inspect  # torch loads only once the config is known to be good

@@ -35,7 +35,7 @@ class Fit:
 
     def refresh(self) -> None:
         field = self.field
-        blocks = time_blocks(*self.weight.shape, field.context_dim + field.d + len(field.readout), self.x)
+        blocks = time_blocks(len(self.weight), self.x.shape[1], field.context_dim + field.d + len(field.readout), self.x)
         self.now = torch.cat([field.scaled(self.x[k], self.context[k], k) for k in blocks])
 
     def linear(self) -> None:

@@ -35,6 +35,9 @@ class LinearQuadratic(Reference):
     `iterate=n` gives the paper's vⁿ from a⁰ = 0 instead of the optimum, with the argmax aⁿ⁺¹ as its control.
     """
 
+    curvature: Tensor  # (N+1,): P_k
+    constant: Tensor  # (N+1,)
+
     def __init__(self, problem: Problem, model: Model, iterate: int | None = None) -> None:
         super().__init__(problem)
         self.model, self.dt, n = model, step_size(problem), problem.steps

@@ -19,7 +19,8 @@ class reference(Reference):
         self.nodes = x = torch.linspace(-2.8, 2.8, 1401, dtype=torch.float64)
         smoothing, idle = blur(x, dt**0.5), x - 4 * kappa * x * (x**2 - 1) * dt
         value = -nu * (x**2 - 1) ** 2
-        self.values, self.controls = [], []
+        self.values: list[Tensor] = []
+        self.controls: list[Tensor] = []
         for _ in range(problem.steps):
             mean = value @ smoothing.T
             slope, a = torch.gradient(mean, spacing=float(x[1] - x[0]), dim=1)[0], torch.zeros_like(value)

@@ -21,7 +21,8 @@ class reference(Reference):
             chi = chi * 0
         after = ((r[:, None, None] + (2 * dt) ** 0.5 * z[:, None]) ** 2 + 2 * dt * chi**2).sqrt()
         value = -((1 + r**2) / 2).log()
-        self.values, self.slopes = [], []
+        self.values: list[Tensor] = []
+        self.slopes: list[Tensor] = []
         for _ in range(problem.steps):
             mean = interpolate(value, r, after.flatten()).view_as(after) @ chi_weight @ z_weight
             slope = torch.gradient(mean, spacing=float(r[1]))[0] * (r > 0)

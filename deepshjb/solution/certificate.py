@@ -13,6 +13,8 @@ from ..simulation.policy import Policy
 from ..simulation.rollout import Episode, field_blocks, play, rollout, shortfall
 from .evaluation import Tally, fresh_noise
 
+_LARGEST_GAIN, _TERMS = 0.7, 3  # of the series in `_per_move`; a longer one mostly amplifies the field's errors
+
 
 @dataclass(frozen=True)
 class Certificate:
@@ -64,7 +66,7 @@ def path_gaps(policy: Policy, noise: Noise, sweeps: int) -> Tensor:
             gain = (paths.rewards(problem) - rewards).sum(0) - penalty.sum((0, 2))
             slope, *costates = gradients(gain.sum(), [a, *paths.nodes[1:]])
         # By concavity the state part lies below its tangent, and the tangent is maximised step by step.
-        upper = gain.detach() + shortfall(problem, paths, torch.stack(costates) - price).sum(0) * dt
+        upper = gain.detach() + shortfall(problem, paths, torch.stack(costates)).sum(0) * dt
         return gain.detach()[:, None], slope.nan_to_num(0.0, 0.0, 0.0), upper.nan_to_num(torch.inf, torch.inf)
 
     def dot(u: Tensor, v: Tensor) -> Tensor:
@@ -119,6 +121,3 @@ def _per_move(policy: Policy, episode: Episode, by_state: Tensor) -> Tensor:
             total = by_state[k] + brake * pull(total)
         pieces.append(total)
     return torch.cat(pieces)
-
-
-_LARGEST_GAIN, _TERMS = 0.8, 6

@@ -105,6 +105,7 @@ class Schedule:
         better = gain.mean > 2 * gain.stderr + 3e-4 * stake
         change /= min(1.0, self.travelled / 0.7) ** 2
         self.shortfall = shortfall
+        shortfall *= self.travelled / self.effort.blend / len(self.errors)  # a stiff problem gains only this share
         self.lowest = [min(pair) for pair in zip(errors, self.lowest)]
         self.rounds, self.travelled, self.errors = self.rounds + 1, 0.0, []
         if sharper or better:
