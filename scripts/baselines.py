@@ -32,10 +32,10 @@ def _setup(problem, seed, device, deep):
 
 
 def _descend(field, loss, rate, decay):
-    """Adam with clipping, at a rate that falls like 1/sqrt(step) after `decay` steps."""
+    """Adam with clipping, at a rate that falls like 1/step after `decay` steps."""
     optimiser = torch.optim.Adam(field.parameters(), rate, betas=(0.8, 0.99), fused=True)
     for step in range(10**9):
-        optimiser.param_groups[0]["lr"] = rate / math.sqrt(1 + (step / decay) ** 2) ** 0.75
+        optimiser.param_groups[0]["lr"] = rate / math.hypot(1, step / decay)
         optimiser.zero_grad()
         with torch.enable_grad():
             loss(step).backward()

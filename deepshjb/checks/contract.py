@@ -10,6 +10,7 @@ from ..problem import grid, has_best_control, step_size
 from .trial import Trial, call
 
 COEFFICIENTS = ("drift", "diffusion", "running_reward", "terminal_reward")
+_CAUSALITY_ATTEMPTS = 8
 
 
 def _differ(found: Tensor, expected: Tensor, size: Tensor | None = None) -> Tensor:
@@ -50,16 +51,20 @@ def check_causality(trial: Trial) -> None:
         raise ProblemError("factors: expected each path's factors to depend on that path alone, found a change")
     if not w.numel():
         return
-    for cut in sorted({*range(0, n, max(1, n // 48)), n - 1})[:: 1 if n <= 2000 else 8]:
-        other = w.clone()
-        future = trial.normal(len(w), n - cut, w.shape[-1]).cumsum(1) * step_size(problem) ** 0.5
-        other[:, cut + 1 :] = w[:, cut : cut + 1] + future
-        moved = call(problem, "factors", tuple(s.shape), times, other, finite=False)
-        leaks = _differ(moved[:, : cut + 1], s[:, : cut + 1], s).any(2).any(0)
+    steps = torch.arange(n + 1, device=w.device)
+    for attempt in range(_CAUSALITY_ATTEMPTS):
+        # Each path gets its own cut; together they cover a grid of ordinary length several times.
+        place = torch.arange(len(w), device=w.device) * _CAUSALITY_ATTEMPTS + attempt
+        cuts = place * (n - 1) // place[-1]
+        past = (steps <= cuts[:, None])[..., None]
+        future = trial.normal(*w.shape).masked_fill(past, 0).cumsum(1) * 2 * step_size(problem) ** 0.5
+        moved = call(problem, "factors", tuple(s.shape), times, w + future, finite=False)
+        leaks = _differ(moved, s) & past
         if leaks.any():
+            path, step, _ = leaks.nonzero()[0].tolist()
             raise ProblemError(
-                f"factors look into the future: expected no change up to step {cut} when W changes after it, "
-                f"found a change at step {int(leaks.nonzero()[0])}"
+                f"factors look into the future: expected no change up to step {int(cuts[path])} when W changes "
+                f"after it, found a change at step {step}"
             )
 
 

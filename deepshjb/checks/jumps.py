@@ -37,13 +37,15 @@ def _misses(function: Callable[[Tensor], Tensor], start: Tensor, end: Tensor) ->
         left, right = probe(start.new_zeros(len(start))), probe(start.new_ones(len(start)))
     except RuntimeError:  # such as a detour through numpy
         return True
+    sizes = torch.maximum(left[1].abs(), right[1].abs()).nan_to_num(0, 0, 0)
+    rounding = 32 * torch.finfo(start.dtype).eps * (sizes + sizes.median())
     for _ in range(_HALVINGS):
+        if (unexplained(left, right) <= rounding).all():
+            return False
         middle = probe((left[0] + right[0]) / 2)
         first = unexplained(left, middle) > unexplained(middle, right)
         left, right = torch.where(first, left, middle), torch.where(first, middle, right)
     explicable = (right[0] - left[0]) * torch.maximum(left[2].abs(), right[2].abs())
-    sizes = left[1].abs().nan_to_num(0, 0, 0)
-    rounding = 64 * torch.finfo(start.dtype).eps * (sizes + sizes.median())
     return bool((unexplained(left, right) > 3 * explicable + rounding).sum() >= 2)
 
 

@@ -24,5 +24,7 @@ def reachable(trial: Trial) -> Tensor:
 
 def segments(trial: Trial, count: int) -> tuple[Tensor, Tensor]:
     """Pairs of states (count, d), half under a⁰ and half under other controls."""
-    states = torch.cat([trial.x, reachable(trial)]).flatten(0, 1)
+    if trial.reached is None:
+        trial.reached = torch.cat([trial.x, reachable(trial)]).flatten(0, 1)
+    states = trial.reached
     return states[trial.indices(len(states), count)], states[trial.indices(len(states), count)]

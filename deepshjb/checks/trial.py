@@ -45,6 +45,7 @@ class Trial:
     a: Tensor  # (N, B, l)
     s: Tensor  # (N+1, B, k)
     reward: Tensor  # (B,)
+    reached: Tensor | None = None  # (n, d): kept by `reach.segments`
 
     def normal(self, *shape: int) -> Tensor:
         return torch.randn(shape, generator=self.generator, dtype=self.x.dtype, device=self.x.device)

@@ -64,6 +64,7 @@ class Fit:
             self.weight,
             [1],
             self.team,
+            quick=not self.field.deep,
         )[:, 0]
 
     def _local(self, head: Head, features: Callable[[slice], Tensor], *, smooth: bool = False) -> None:
@@ -71,5 +72,5 @@ class Fit:
         span = outputs * self.field.d
         residual = (self.target - self.now)[..., :span].unflatten(-1, (outputs, -1)).permute(0, 3, 1, 2)
         parts = [1, outputs - 1] if outputs > 1 else [1]
-        change = fit_head(head, features, residual.contiguous(), self.weight, parts, self.team, smooth=smooth)
+        change = fit_head(head, features, residual.contiguous(), self.weight, parts, self.team, smooth=smooth, quick=not self.field.deep)
         self.now[..., :span] += change.permute(0, 2, 3, 1).flatten(2)

@@ -41,11 +41,13 @@ def fit_head(
     team: Team,
     *,
     smooth: bool = False,
+    quick: bool = False,
 ) -> Tensor:
     """Fit `residual` (N, G, B, O), and return the change in the head's output, of the same shape.
 
     `features` gives (K, G, B, F) for a slice of time; `weight` (N, B) is 0 or 1. The outputs fall into
     consecutive `parts`, each validated alone. With `smooth`, neighbouring features get similar weights.
+    With `quick`, fewer penalties are tried.
     """
     knots, groups, _, outputs = head.weight.shape
     width = features(slice(0, 1)).shape[-1]
@@ -72,12 +74,13 @@ def fit_head(
     if smooth:
         bends = penalty.diff(n=2, dim=0)
         penalty = penalty + 30 * bends.T @ bends
-    update = torch.zeros_like(normal.moment[0])
+    update, ridges = torch.zeros_like(normal.moment[0]), _RIDGES[::2] if quick else _RIDGES
     if groups > 1:
         # Coordinates often behave alike: first fit what they share, with all of their data.
-        update += _solve(Normal(*(v.sum(1, keepdim=True) for v in normal)), penalty, parts)
+        update += _solve(Normal(*(v.sum(1, keepdim=True) for v in normal)), penalty, parts, ridges)
+        ridges = _RIDGES[1:2] if quick else ridges
         normal = Normal(normal.gram, normal.moment - normal.gram @ update)
-    update += _solve(normal, penalty, parts)
+    update += _solve(normal, penalty, parts, ridges)
 
     update = update.view(groups, knots, width, outputs).transpose(0, 1).to(weight.dtype)
     head.weight[:, :, :width] += update
@@ -87,14 +90,14 @@ def fit_head(
     return torch.cat(changes)
 
 
-def _solve(normal: Normal, penalty: Tensor, parts: Sequence[int]) -> Tensor:
+def _solve(normal: Normal, penalty: Tensor, parts: Sequence[int], ridges: Sequence[float]) -> Tensor:
     """The update (G, U, O) that helps most on the held-out paths; zero if none helps."""
     (gram, held_gram), (moment, held_moment) = normal
     power = gram.diagonal(dim1=1, dim2=2).mean(0).view(-1, len(penalty)).mean(1)
     ridge = torch.kron(torch.diag(power.mean().expand_as(power) + 1e-30), penalty)
     best = [torch.zeros_like(part) for part in moment.split(list(parts), -1)]
     best_gain = [moment.new_zeros(()) for _ in parts]
-    for strength in _RIDGES:
+    for strength in ridges:
         factor, failed = torch.linalg.cholesky_ex(gram + strength * ridge)
         half = torch.linalg.solve_triangular(factor, moment, upper=False)
         update = torch.linalg.solve_triangular(factor.mT, half, upper=True)

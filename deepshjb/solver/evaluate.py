@@ -35,7 +35,8 @@ class Evaluation:
 
 def simulate(run: Run) -> Pool:
     state, settings = run.state, run.settings
-    paths = run.share(settings.paths or state.schedule.paths(run.problem.steps) * run.boost)
+    usual = state.schedule.paths(run.problem.steps, run.problem.state_dim, deep=state.current.field.deep)
+    paths = run.share(settings.paths or usual * run.boost)
     policy, stream = run.policy(state.current), run.stream("pool", len(state.history))
     return make_pool(run.checked, policy, state.current.visited, paths, stream, exact=not settings.damping)
 
@@ -94,8 +95,9 @@ def _solve(run: Run, pool: Pool, fit: Fit, result: Evaluation) -> None:
         return _descend(run, pool, fit, result)
     before = fit.errors()[0]
     fit.linear()
-    # While the linear head alone removes much of the error, nothing else is worth its time.
-    field.deep |= schedule.level > 0 or not run.settings.damping or bool(fit.errors()[0] > 0.85 * before)
+    # While the linear head alone gains reward or removes much of the error, nothing else is worth its time.
+    stuck = not schedule.gaining and bool(fit.errors()[0] > 0.85 * before)
+    field.deep |= stuck or schedule.level > 0 or not run.settings.damping
     if not field.deep:
         fit.refresh()
         return fit.quadratic()

@@ -32,7 +32,9 @@ class Run:
         self.problem, self.like, self.team = checked.problem, checked.initial_control, Team.current()
         self.boost = _GPU_FACTOR if self.like.is_cuda else 1
         self.damped = settings.damping and settings.loss != "bsde"
-        self.validation = draw(self.problem, self.share(512 * self.boost), self.stream("validation"))
+        # A reward that sums many coordinates is less noisy against its gain.
+        paths = max(64, round(384 / self.problem.state_dim**0.4))
+        self.validation = draw(self.problem, self.share(paths * self.boost), self.stream("validation"))
         self.checkpoint: Callable[[State], None] = lambda state: None
         self.started = time.perf_counter()
 

@@ -39,6 +39,7 @@ class Schedule:
 
     level: int = 0
     trust: float = 1.0  # multiplies the measured step size; halved when a step does harm
+    gaining: bool = True  # the last step raised the reward by a clear margin
     rejections: int = 0  # in a row
     rounds: int = 0
     largest: int = 0  # iterations on the largest pools
@@ -56,9 +57,13 @@ class Schedule:
     def effort(self) -> Effort:
         return _LEVELS[self.level]
 
-    def paths(self, steps: int) -> int:
-        """Fewer on a long grid, where each path gives more points; more on a short one."""
-        return 32 * round(self.effort.paths * min(4, max(0.5, (50 / steps) ** 0.5)) / 32)
+    def paths(self, steps: int, dim: int, *, deep: bool) -> int:
+        """Fewer on a long grid, where each path gives more points; more on a short one.
+
+        The linear head needs fewer still, since its coordinates share what they learn.
+        """
+        share = min(4, max(0.5, (50 / steps) ** 0.5)) * (1 if deep else dim**-0.4)
+        return max(48, 16 * round(self.effort.paths * share / 16))
 
     def fit_steps(self, settings: Settings) -> int:
         if settings.fit_steps is not None:
@@ -75,7 +80,7 @@ class Schedule:
     def reject(self) -> None:
         self.trust = min(self.trust, 1.5) / 3
         self.rejections, self.tried = self.rejections + 1, max(self.tried, self.level)
-        if self.rejections % 3 == 0:
+        if self.rejections in (5, 7):
             self.level = min(TOP, self.level + 1)
         if self.rejections >= _REJECTIONS:
             self.outcome = "diverged"
@@ -83,6 +88,7 @@ class Schedule:
     def accept(self, step_size: float, errors: list[float], *, harmful: bool, helpful: bool) -> bool:
         """Note an accepted iteration, and say whether it ends the round."""
         self.rejections, self.tried = 0, max(self.tried, self.level)
+        self.gaining = helpful
         if harmful:
             self.trust = max(min(self.trust, 1.0) / 2, min(self.trust, 0.1))
         else:
