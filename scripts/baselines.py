@@ -26,7 +26,7 @@ def _setup(problem, seed, device, deep):
         run = Run(prepare(problem, settings), settings, seed)
         run.begin()
         pool, field = simulate(run), run.state.current.field
-        scale_outputs(field, pool.labels, pool.weight, run.team)
+        scale_outputs(field, pool.labels, pool.paths.x, pool.weight, run.team)
     field.deep = deep
     return run, field.requires_grad_(), run.policy(type(run.state.current)(field, constant=False))
 

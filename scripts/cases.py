@@ -4,9 +4,22 @@ import torch
 from grid_solver import GridSolver
 
 import deepshjb as ds
+from deepshjb.problem import placed
 from deepshjb.problems import Tracking, tracking_reference
 from deepshjb.problems._linear_quadratic import LinearQuadratic, Model
 from deepshjb.problems._reference import Reference, Truth
+from deepshjb.simulation.noise import Stream, draw
+from deepshjb.solver.plans import constant_rewards
+
+
+def idle_reward(problem, paths=20_000):
+    """The simulated reward of a = 0."""
+    like = torch.empty(0, dtype=torch.float64)
+    problem, stream = placed(problem, like), Stream(like, "idle")
+    zero = problem.controls.project(like.new_zeros(problem.controls.dim))
+    chunk = max(16, min(paths, 1_000_000 // (problem.steps * problem.state_dim)))
+    rewards = [constant_rewards(problem, zero, draw(problem, chunk, stream)) for _ in range(min(20, paths // chunk))]
+    return float(torch.cat(rewards).mean())
 
 
 class Delayed(ds.Problem):

@@ -58,7 +58,7 @@ class GridSolver(Reference):
             t, s = torch.full_like(self.x, k * self.dt), self.s[:, k]
             if policy is not None:
                 a = policy[k]
-            elif has_best_control(problem):
+            elif has_best_control(problem) and not isinstance(problem.controls, Finite):
                 for _ in range(4):
                     a = problem.best_control(t, self.x, self._step(value, t, a, s)[1][:, None], s)
             else:

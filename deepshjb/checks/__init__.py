@@ -14,6 +14,7 @@ from .concavity import check_concavity
 from .jumps import jumps_in_noise, jumps_in_state
 from .reach import segments
 from .resources import check_size, pick_device
+from .traits import elasticities, switches
 from .trial import Trial, run_trial
 
 
@@ -26,6 +27,8 @@ class Checked:
     factors: int
     jumping: tuple[str, ...]  # methods whose derivative in x misses a jump
     smooth_in_noise: bool
+    switching: bool  # the argmax jumps
+    elasticity: Tensor  # (d,): see `traits.elasticities`
     states: Tensor  # (n, d): a few that the problem can reach
 
 
@@ -52,8 +55,8 @@ def inspect(problem: Problem, settings: Settings) -> Checked:
             raise SettingsError("target_gap needs a certificate, so the problem must declare concave = True")
         jumping = jumps_in_state(trial)
         smooth = not jumping and not jumps_in_noise(trial)
-        states = segments(trial, 24)[0]
-    return Checked(trial.problem, trial.a[0, 0].clone(), trial.s.shape[-1], jumping, smooth, states)
+        traits = jumping, smooth, switches(trial), elasticities(trial), segments(trial, 24)[0]
+    return Checked(trial.problem, trial.a[0, 0].clone(), trial.s.shape[-1], *traits)
 
 
 def _trial(problem: Problem, settings: Settings, like: Tensor) -> Trial:

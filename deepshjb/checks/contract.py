@@ -75,7 +75,7 @@ def check_pointwise(trial: Trial) -> None:
     a = cover(problem.controls, 77, x)
     calls = {name: trial.arguments(name, t, x, a, s) for name in COEFFICIENTS}
     if has_best_control(problem):
-        calls["best_control"] = (t, x, _costates(trial, t, x, s), s)
+        calls["best_control"] = (t, x, costates(trial, t, x, s), s)
     for name, arguments in calls.items():
         tail = () if name.endswith("reward") else (a if name == "best_control" else x).shape[-1:]
         flat = call(problem, name, (77, *tail), *(v.clone() for v in arguments), finite=False).reshape(77, -1)
@@ -114,7 +114,7 @@ def check_linear_noise(trial: Trial) -> None:
             )
 
 
-def _costates(trial: Trial, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
+def costates(trial: Trial, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
     """Values of p (n, d) around the size at which b·p competes with f, down to a thousandth of it."""
     a, b = cover(trial.problem.controls, 2 * len(x), x).chunk(2)
     drift, reward = (
@@ -130,7 +130,7 @@ def check_best_control(trial: Trial) -> None:
     if not has_best_control(problem):
         return
     t, x, s = trial.points(96)
-    p = _costates(trial, t, x, s)
+    p = costates(trial, t, x, s)
     a = call(problem, "best_control", (len(x), problem.controls.dim), t, x, p, s)
     nearest = problem.controls.project(a)
     outside = _differ(a, nearest).any(-1)

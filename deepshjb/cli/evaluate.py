@@ -10,7 +10,7 @@ from ..runs.export import PathWriter
 from ..simulation.noise import path_of
 from ..simulation.rollout import play
 from ..solution.evaluation import Estimate, Tally, fresh_noise
-from ..solver.constants import constant_rewards
+from ..solver.plans import constant_rewards
 from .stored import stored_problem, stored_solution
 
 
@@ -32,7 +32,7 @@ def run(arguments: Namespace) -> None:
         for noise in fresh_noise(policy, solution.settings, arguments.paths, solution.seed, "evaluate", arguments.seed):
             paths, _, reward, variate = play(policy, noise)
             ours.add(reward, variate)
-            idle.add(constant_rewards(problem, solution._checked.initial_control, noise, paths.s))
+            idle.add(constant_rewards(problem, solution._checked.initial_control, noise))
             if reference:
                 best.add(reference.play(noise).rewards(reference.problem).sum(0), variate.cpu())
             if arguments.save:

@@ -24,7 +24,7 @@ Steps = Tensor | slice
 
 _DENSE_UNKNOWNS = 1200  # least squares costs the cube of this
 _SPLINE_RANGE = 3.0  # standard deviations
-_PRODUCT_TERMS, _EARLY_TERMS = 9, 5
+_EARLY_TERMS = 5
 
 
 class Outputs(NamedTuple):
@@ -43,6 +43,7 @@ class Field(nn.Module):
     out_scale: Tensor
     v_mean: Tensor
     clock: Tensor
+    elasticity: Tensor
 
     def __init__(self, problem: Problem, factors: int, settings: Settings) -> None:
         super().__init__()
@@ -53,6 +54,8 @@ class Field(nn.Module):
         for name, length in {"x": d, "s": factors}.items():
             self.register_buffer(f"{name}_mean", torch.zeros(length))
             self.register_buffer(f"{name}_scale", torch.ones(length))
+        self.register_buffer("elasticity", torch.zeros(d))
+        self.warped = False
         self.register_buffer("out_scale", torch.ones(d + m + 1))
         self.register_buffer("v_mean", torch.zeros(n, 1))
         basis = time_basis(n, size.time_knots)
@@ -71,9 +74,9 @@ class Field(nn.Module):
         self.spline = Head(n, math.ceil(coarse * size.time_knots), d, max(2, math.ceil(coarse * size.state_knots)), 1)
         features = 1 + self.context_dim + d + size.width
         self.dense = Head(n, max(1, min(size.time_knots, _DENSE_UNKNOWNS // features)), 1, features, d + m + 1)
-        terms = min(_PRODUCT_TERMS, 2 + self.local_outputs + own)
+        self.terms = terms = min(16 if d <= 2 else 9, 2 + self.local_outputs + own)
         features = terms * (terms + 1) // 2 + (2 * d if 1 < d <= 16 else 0)
-        self.quadratic = Head(n, size.time_knots, 1, features, 1)
+        self.quadratic = Head(n, min(size.time_knots, _DENSE_UNKNOWNS // features), 1, features, 1)
 
         self.from_state = nn.Linear(d + self.radial, size.width, bias=False)
         self.from_context = nn.Linear(2 + self.context_dim, size.width)
@@ -90,6 +93,31 @@ class Field(nn.Module):
             for name, weight in self.hidden.named_parameters():
                 weight.normal_(0, 1.4 / size.width**0.5 if name.endswith("weight") else 0.3)
 
+    def set_elasticity(self, elasticity: Tensor) -> None:
+        """A coordinate with e ≠ 0 enters by its logarithm, and its p is learned relative to x^e."""
+        self.elasticity, self.warped = elasticity, bool(elasticity.any())
+
+    def warp(self, x: Tensor) -> Tensor:
+        """The coordinates (..., d) that `x_mean` and `x_scale` refer to."""
+        return torch.where(self.elasticity != 0, x.clamp(min=1e-30).log(), x) if self.warped else x
+
+    def unwarp(self, y: Tensor) -> Tensor:
+        return torch.where(self.elasticity != 0, y.exp(), y) if self.warped else y
+
+    @property
+    def x_unit(self) -> Tensor:
+        """A typical spread of the state, in its own units: (d,)."""
+        return self.x_scale * torch.where(self.elasticity != 0, self.x_mean.exp(), 1)
+
+    def p_unit(self, x: Tensor) -> Tensor:
+        """What takes p from standard units to the problem's; it broadcasts against x (..., d)."""
+        unit = self.out_scale[: self.d]
+        return unit * (self.elasticity * (self.warp(x) - self.x_mean)).clamp(max=30).exp() if self.warped else unit
+
+    def copy_units(self, other: "Field") -> None:
+        for name in ("x_mean", "x_scale", "s_mean", "s_scale", "out_scale", "elasticity", "warped"):
+            setattr(self, name, getattr(other, name))
+
     def context(self, dw: Tensor, s: Tensor, *, latest: bool = False) -> Tensor:
         """Standardised factors and memory, from dw (K, B, m) and s (K, B, k): (K or 1, B, C).
 
@@ -100,7 +128,7 @@ class Field(nn.Module):
         return torch.cat(parts, -1)
 
     def forward(self, x: Tensor, context: Tensor, k: Steps) -> Outputs:
-        return self.unscale(self.scaled(x, context, k), k)
+        return self.unscale(self.scaled(x, context, k), x, k)
 
     def scaled(self, x: Tensor, context: Tensor, k: Steps) -> Tensor:
         """(p, ψ, v) in standard units: (K, B, d + m + 1)."""
@@ -112,14 +140,16 @@ class Field(nn.Module):
         features = self.quadratic_features(x, context, out)[:, 0]
         return features @ self.quadratic(k)[:, 0, : features.shape[-1]]
 
-    def unscale(self, out: Tensor, k: Steps) -> Outputs:
-        p, psi, v = (out * self.out_scale).split([self.d, self.m, 1], -1)
-        return Outputs(p, psi, v[..., 0] + self.v_mean[k])
+    def unscale(self, out: Tensor, x: Tensor, k: Steps) -> Outputs:
+        p, psi, v = out.split([self.d, self.m, 1], -1)
+        return Outputs(
+            p * self.p_unit(x), psi * self.out_scale[self.d : -1], v[..., 0] * self.out_scale[-1] + self.v_mean[k]
+        )
 
     def integrands(self, x: Tensor, context: Tensor, k: Steps) -> tuple[Tensor, Tensor]:
         """p (K, B, d) and ψ (K, B, m), without the cost of v."""
-        out = self.finish(x, *self.prepare(context, k, self.d + self.m)) * self.out_scale[:-1]
-        return out[..., : self.d], out[..., self.d :]
+        out = self.finish(x, *self.prepare(context, k, self.d + self.m))
+        return out[..., : self.d] * self.p_unit(x), out[..., self.d :] * self.out_scale[self.d : -1]
 
     def prepare(self, context: Tensor, k: Steps, outputs: int) -> list[Tensor]:
         """All that the first `outputs` outputs need apart from x, each with time as its first axis.
@@ -148,7 +178,7 @@ class Field(nn.Module):
 
     def finish(self, x: Tensor, base: Tensor, slopes: Tensor, *deep: Tensor) -> Tensor:
         """Scaled outputs from x (..., B, d) and `prepare`, for a block of times or for one of them."""
-        x = (x - self.x_mean) / self.x_scale
+        x = self._standard(x)
         radius = self._radius(x)
         slope = slopes.squeeze(-2) if radius is None else slopes[..., 0, :] + slopes[..., 1, :] * radius
         local = slope * (x if slope.shape[-1] == self.d else x.tile(slope.shape[-1] // self.d))
@@ -162,25 +192,25 @@ class Field(nn.Module):
 
     def hidden_features(self, x: Tensor, context: Tensor, k: Steps) -> Tensor:
         """The last hidden layer: (K, B, width)."""
-        x = (x - self.x_mean) / self.x_scale
+        x = self._standard(x)
         return self._hidden(x, self._radius(x), self._embed(context, k))
 
     def linear_features(self, x: Tensor, context: Tensor) -> Tensor:
         """(K, d, B, features)."""
-        x = (x - self.x_mean) / self.x_scale
+        x = self._standard(x)
         radius = self._radius(x)
         columns = torch.stack([torch.ones_like(x), x, *([] if radius is None else [x * radius])], -1)
         return torch.cat([columns.transpose(1, 2), self._own(context).permute(0, 3, 1, 2)], -1)
 
     def spline_features(self, x: Tensor) -> Tensor:
         """(K, d, B, knots)."""
-        cell, offset = (v.mT[..., None] for v in self._cells((x - self.x_mean) / self.x_scale))
+        cell, offset = (v.mT[..., None] for v in self._cells(self._standard(x)))
         hats = x.new_zeros(*cell.shape[:-1], self.spline.weight.shape[2])
         return hats.scatter_(-1, cell, 1 - offset).scatter_(-1, cell + 1, offset)
 
     def dense_features(self, x: Tensor, context: Tensor, k: Steps) -> Tensor:
         """(K, 1, B, features)."""
-        columns = [torch.ones_like(x[..., :1]), context, (x - self.x_mean) / self.x_scale]
+        columns = [torch.ones_like(x[..., :1]), context, self._standard(x)]
         return torch.cat([*columns, self.hidden_features(x, context, k)], -1)[:, None]
 
     def quadratic_features(self, x: Tensor, context: Tensor, out: Tensor) -> Tensor:
@@ -188,8 +218,8 @@ class Field(nn.Module):
 
         Until `deep` is set, only the leading features.
         """
-        count = _PRODUCT_TERMS if self.deep else _EARLY_TERMS
-        x = (x - self.x_mean) / self.x_scale
+        count = self.terms if self.deep else _EARLY_TERMS
+        x = self._standard(x)
         local = out[..., : self.local_outputs * self.d].unflatten(-1, (-1, self.d))
         x_row = x[..., None, :]
         rows = [torch.ones_like(x_row), x_row, local, self._own(context)[..., :count, :]]
@@ -200,6 +230,9 @@ class Field(nn.Module):
         if self.deep and 1 < self.d <= 16:
             columns += [(x * x).mT, (x * out[..., : self.d]).mT]
         return torch.cat(columns, 1).mT[:, None]
+
+    def _standard(self, x: Tensor) -> Tensor:
+        return (self.warp(x) - self.x_mean) / self.x_scale
 
     def _own(self, context: Tensor) -> Tensor:
         own = context[..., self.own]
@@ -247,4 +280,5 @@ def field_from(tensors: dict[str, Tensor], problem: Problem, settings: Settings,
     field = new_field(problem, len(tensors["s_mean"]), settings, like, seed=0)
     field.load_state_dict({key: value for key, value in tensors.items() if key != "deep"})
     field.deep = bool(tensors["deep"])
+    field.set_elasticity(field.elasticity)
     return field

@@ -35,7 +35,9 @@ class Fit:
 
     def refresh(self) -> None:
         field = self.field
-        blocks = time_blocks(len(self.weight), self.x.shape[1], field.context_dim + field.d + len(field.readout), self.x)
+        blocks = time_blocks(
+            len(self.weight), self.x.shape[1], field.context_dim + field.d + len(field.readout), self.x
+        )
         self.now = torch.cat([field.scaled(self.x[k], self.context[k], k) for k in blocks])
 
     def linear(self) -> None:
@@ -72,5 +74,14 @@ class Fit:
         span = outputs * self.field.d
         residual = (self.target - self.now)[..., :span].unflatten(-1, (outputs, -1)).permute(0, 3, 1, 2)
         parts = [1, outputs - 1] if outputs > 1 else [1]
-        change = fit_head(head, features, residual.contiguous(), self.weight, parts, self.team, smooth=smooth, quick=not self.field.deep)
+        change = fit_head(
+            head,
+            features,
+            residual.contiguous(),
+            self.weight,
+            parts,
+            self.team,
+            smooth=smooth,
+            quick=not self.field.deep,
+        )
         self.now[..., :span] += change.permute(0, 2, 3, 1).flatten(2)

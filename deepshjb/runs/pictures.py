@@ -39,7 +39,7 @@ def pictures(solution: Solution) -> dict[str, bytes]:
     paths, times = episode.paths, grid(problem, like)[:, 0].cpu()
     (value, (left,)), (control, (right,)) = _panels(1), _panels(1)
     for k in sorted({problem.steps * quarter // 4 for quarter in range(4)}):
-        visited, margin = paths.x[k, :, 0], 0.2 * policy.field.x_scale[0]
+        visited, margin = paths.x[k, :, 0], 0.2 * policy.field.x_unit[0] * (policy.field.elasticity[0] == 0)
         x = paths.x[k, :1].repeat(80, 1)
         x[:, 0] = torch.lerp(visited.min() - margin, visited.max() + margin, torch.linspace(0, 1, 80).to(like))
         context, t, s = (v[k, :1].expand(80, -1) for v in (episode.context, paths.t, paths.s))

@@ -8,7 +8,6 @@ These hold for any field inside ΔM; the better it is, the less noisy the labels
 """
 
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -18,7 +17,8 @@ from ..networks.field import Outputs
 from ..problem import Problem, step_size
 from .noise import Noise, factors_of
 from .policy import Policy
-from .rollout import Act, Moves, Paths, actor, field_blocks, rollout
+from .pull import Pull
+from .rollout import Moves, Paths, field_blocks, rollout
 
 _TRACE = 0.8  # per step: how fast later residuals fade from the derivative-free label of ψ
 
@@ -57,7 +57,7 @@ def martingale(policy: Policy, paths: Paths, context: Tensor, dw: Tensor) -> Mar
     for k in field_blocks(policy, context):
         x, c = paths.x[k].detach().requires_grad_(), context[k].detach().requires_grad_()
         out = field.finish(x, *field.prepare(c, k, field.d + field.m + 1))
-        p, psi, _ = field.unscale(out, k)
+        p, psi, _ = field.unscale(out, x, k)
         increments = (p * paths.shocks[k].detach()).sum(-1) + (psi * dw[k]).sum(-1)
         slopes = gradients(increments.sum(), [x, c])
         with torch.no_grad():
@@ -69,7 +69,14 @@ def martingale(policy: Policy, paths: Paths, context: Tensor, dw: Tensor) -> Mar
 
 @torch.enable_grad()
 def label(
-    policy: Policy, model: Problem, noise: Noise, moves: Moves | None = None, *, exact: bool, smooth: bool
+    policy: Policy,
+    model: Problem,
+    noise: Noise,
+    moves: Moves | None = None,
+    *,
+    exact: bool,
+    switching: bool,
+    smooth: bool,
 ) -> Labelled:
     """Simulate `model`, which is the policy's problem up to smoothing, and differentiate once.
 
@@ -80,17 +87,14 @@ def label(
     field = policy.field
     dw = noise.dw.detach().requires_grad_(smooth and field.m > 0)
     factors = factors_of(model, dw)
-    with torch.backends.cudnn.flags(enabled=False):  # its GRU cannot be differentiated in every mode
-        context = field.context(dw, factors[:-1])
+    context = field.context(dw, factors[:-1])
     s, c = factors.detach().requires_grad_(factors.requires_grad), context.detach()
-    arrived: dict[int, Tensor] = {}
-    act = actor(policy, c.requires_grad_(context.requires_grad)) if exact else _limited(policy, c, arrived)
-    paths = rollout(model, noise, s, act, moves, track=True)
-    for k, node in enumerate(paths.nodes):
-        node.register_hook(partial(arrived.__setitem__, k))
+    pull = Pull(policy, c.requires_grad_(exact and context.requires_grad), exact=exact, switching=switching)
+    paths = rollout(model, noise, s, pull.act, moves, track=True)
+    pull.attach(paths)
     rewards = paths.rewards(model)
     m = martingale(policy, paths, c, noise.dw)
-    now = field.unscale(m.scaled, slice(None))
+    now = field.unscale(m.scaled, paths.x[:-1].detach(), slice(None))
     total = rewards.sum() - (m.by_state * paths.x[:-1]).sum() - (now.gradient * paths.shocks).sum()
     *costates, by_s, by_c = gradients(total, [*paths.nodes[1:], s, c])
 
@@ -111,31 +115,3 @@ def _faded(residual: Tensor) -> Tensor:
     for reach in (1, 2, 4, 8, 16):
         total = torch.cat([total[:-reach] + _TRACE**reach * total[reach:], total[-reach:]])
     return total
-
-
-def _limited(policy: Policy, context: Tensor, costates: dict[int, Tensor]) -> Act:
-    """The policy, with its feedback on the label's error λ − p held to a gain that cannot amplify it.
-
-    The backward pass fills `costates` with λ_k as it reaches each step.
-    """
-    seen: list[Tensor] = []
-    act = actor(policy, context, seen)
-    if policy.constant is not None:
-        return act
-    unit = policy.field.x_scale / policy.field.out_scale[-1]
-
-    def limited(k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
-        def limit(pull: Tensor | None) -> Tensor | None:
-            if pull is None:
-                return pull
-            error, scaled = (costates.pop(k + 1) - seen[k]) * unit, pull * unit
-            bound = torch.linalg.vector_norm(error, dim=-1, keepdim=True)
-            bound = torch.where((error * scaled).sum(-1, keepdim=True) > 0, 0.1 * bound, bound)
-            size = torch.linalg.vector_norm(scaled, dim=-1, keepdim=True)
-            return (pull * (bound / size).clamp(max=1)).nan_to_num(0.0)
-
-        x = x.view_as(x)
-        x.register_hook(limit)
-        return act(k, t, x, s.detach())
-
-    return limited

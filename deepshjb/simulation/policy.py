@@ -19,7 +19,7 @@ Feedback = Callable[..., tuple[Tensor, Tensor]]
 def feedback(
     problem: Problem, field: Field, t: Tensor, x: Tensor, s: Tensor, *prepared: Tensor
 ) -> tuple[Tensor, Tensor]:
-    p = field.finish(x, *prepared) * field.out_scale[: field.d]
+    p = field.finish(x, *prepared) * field.p_unit(x)
     return p, best_control(problem, t, x, p, s)
 
 

@@ -52,7 +52,7 @@ def path_gaps(policy: Policy, noise: Noise, sweeps: int) -> Tensor:
     problem, dt, episode = policy.problem, step_size(policy.problem), play(policy, noise)
     ours = episode.paths
     slopes = martingale(policy, ours, episode.context, noise.dw)
-    p = policy.field.unscale(slopes.scaled, slice(None)).gradient.nan_to_num(0.0, 0.0, 0.0)
+    p = policy.field.unscale(slopes.scaled, ours.x[:-1], slice(None)).gradient.nan_to_num(0.0, 0.0, 0.0)
     price = _per_move(policy, episode, slopes.by_state).nan_to_num(0.0, 0.0, 0.0)
     aim, rewards = ours.x[1:] - ours.shocks, ours.rewards(problem)
 
@@ -104,7 +104,7 @@ def _per_move(policy: Policy, episode: Episode, by_state: Tensor) -> Tensor:
     for k in field_blocks(policy, episode.context):
         with torch.enable_grad():
             x = paths.x[k].detach().requires_grad_()
-            p = field.finish(x, *field.prepare(episode.context[k], k, field.d)) * field.out_scale[: field.d]
+            p = field.finish(x, *field.prepare(episode.context[k], k, field.d)) * field.p_unit(x)
             try:
                 drift = problem.drift(paths.t[k], x, policy.control(paths.t[k], x, p, paths.s[k]), paths.s[k])
             except RuntimeError:  # an argmax that autograd cannot follow
@@ -115,7 +115,7 @@ def _per_move(policy: Policy, episode: Episode, by_state: Tensor) -> Tensor:
             return torch.autograd.grad(moved, x, v, retain_graph=True)[0]
 
         probe = stream.normal(*x.shape).sign()
-        gain = (pull(probe / field.x_scale) * field.x_scale).square().mean(-1, keepdim=True).sqrt()
+        gain = (pull(probe / field.x_unit) * field.x_unit).square().mean(-1, keepdim=True).sqrt()
         brake, total = (_LARGEST_GAIN / gain).clamp(max=1), by_state[k]
         for _ in range(_TERMS):
             total = by_state[k] + brake * pull(total)

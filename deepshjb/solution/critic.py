@@ -40,13 +40,19 @@ def next_gain(policy: Policy, checked: Checked, settings: Settings, paths: int, 
 
 def _fit_critic(policy: Policy, checked: Checked, noise: Noise) -> Field:
     problem, field = policy.problem, policy.field
-    found = label(policy, smoothed(problem, checked.jumping, field.x_scale), noise, exact=False, smooth=False)
+    found = label(
+        policy,
+        smoothed(problem, checked.jumping, field.x_unit),
+        noise,
+        exact=False,
+        switching=checked.switching,
+        smooth=False,
+    )
     critic = new_field(problem, field.k, Settings(), field.x_mean, seed=0)
-    for name in ("x_mean", "x_scale", "s_mean", "s_scale", "out_scale"):
-        setattr(critic, name, getattr(field, name))
+    critic.copy_units(field)
     critic.deep = True
     target = torch.zeros_like(found.scaled)
-    target[..., : field.d] = found.labels.gradient / field.out_scale[: field.d] - found.scaled[..., : field.d]
+    target[..., : field.d] = found.labels.gradient / field.p_unit(found.paths.x[:-1]) - found.scaled[..., : field.d]
     usable = target.isfinite().all(2).all(0).to(target.dtype).expand(len(target), -1)
     x, context = found.paths.x.nan_to_num(0, 0, 0), critic.context(noise.dw, found.paths.s[:-1])
     fit = Fit(critic, x, context, usable, target.nan_to_num(0, 0, 0), torch.zeros_like(target), Team())

@@ -43,6 +43,8 @@ def describe(checked: Checked, settings: Settings, seed: int) -> dict[str, Any]:
                 "factors": checked.factors,
                 "jumping": checked.jumping,
                 "smooth_in_noise": checked.smooth_in_noise,
+                "switching": checked.switching,
+                "elasticity": checked.elasticity.tolist(),
                 "states": states.tolist(),
                 "fingerprint": {name: v.tolist() for name, v in _fingerprint(problem, states).items()},
             },
@@ -92,7 +94,8 @@ def match(manifest: dict[str, Any], problem: Problem, device: torch.device) -> C
             name: torch.tensor([torch.nan if v is None else v for v in values], dtype=torch.float64)
             for name, values in stored["fingerprint"].items()
         }
-        facts = stored["factors"], tuple(stored["jumping"]), stored["smooth_in_noise"]
+        facts = stored["factors"], tuple(stored["jumping"]), stored["smooth_in_noise"], stored["switching"]
+        elasticity = states.new_tensor(stored["elasticity"])
     problem = placed(problem, states)
     for name, expected in sizes.items():
         found = problem.controls.dim if name == "control_dim" else getattr(problem, name)
@@ -106,7 +109,7 @@ def match(manifest: dict[str, Any], problem: Problem, device: torch.device) -> C
                 f"the problem does not match the run: {name} gives other values than the one it was trained on, "
                 f"{stored['name']} with the arguments {stored['arguments']}"
             )
-    return Checked(problem, a0, *facts, states)
+    return Checked(problem, a0, *facts, elasticity, states)
 
 
 def _arguments(problem: Problem) -> dict[str, Any] | None:

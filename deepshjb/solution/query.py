@@ -72,7 +72,7 @@ def _at_step(policy: Policy, k: int, x: Tensor, w: Tensor) -> Point:
             try:
                 value = problem.terminal_reward(y, s[k])
             except RuntimeError:  # a reward that autograd cannot follow
-                value = smoothed(problem, ["terminal_reward"], field.x_scale).terminal_reward(y, s[k])
+                value = smoothed(problem, ["terminal_reward"], field.x_unit).terminal_reward(y, s[k])
             (p,) = gradients(value.sum(), [y])
         value, psi = value.detach(), torch.zeros_like(w[:, 0])
     else:

@@ -23,7 +23,7 @@ def stiffness(policy: Policy, found: Labelled, when: Tensor, nudge: Tensor, dt: 
     response = labels[k, first - len(when)] - labels[k, first]
     t, x, s = paths.t[k, first], paths.x[k, first], paths.s[k, first]
     if policy.constant is None:
-        p = found.scaled[k, first, : problem.state_dim] * policy.field.out_scale[: problem.state_dim]
+        p = found.scaled[k, first, : problem.state_dim] * policy.field.p_unit(x)
     else:
         p = neutral_costate(problem, t, x, paths.a[k, first], s)
     before, after = (problem.drift(t, x, best_control(problem, t, x, q, s), s) for q in (p, p + response))
@@ -31,9 +31,11 @@ def stiffness(policy: Policy, found: Labelled, when: Tensor, nudge: Tensor, dt: 
     return torch.where(curvature > 0, dt * ((after - before) * response).sum(-1) / curvature, 0)
 
 
-def step_size_for(kappa: Tensor, trust: float) -> float:
+def step_size_for(kappa: Tensor, trust: float, *, switching: bool) -> float:
     """η from the stiffness of the twins (n,), where nan marks a twin that does not count."""
-    eta = 1 / (1 + float(kappa.nanquantile(0.9).nan_to_num(0.0).clamp(0, 1e6)))
+    # A switching control responds on few paths, but strongly, which only the mean shows.
+    typical = torch.fmax(kappa.nanquantile(0.9), 3 * kappa.clamp(0, 10).nanmean() * switching)
+    eta = 1 / (1 + float(typical.nan_to_num(0.0).clamp(0, 1e6)))
     # Trust above 1 only speeds up short steps; a long one is already the Newton step.
     return min(eta * trust, max(eta, 0.5))
 

@@ -104,7 +104,7 @@ def _whole_paths(fit: Fit, pool: Pool, loss: str, batch: int, stream: Stream) ->
         out = field.scaled(pool.paths.x[:-1, rows], field.context(dw, pool.paths.s[:-1, rows]), every)
         if loss != "bsde":
             return by_part(field, (out - fit.target[:, rows]).square() * weight[..., None])
-        p, psi, v = field.unscale(out, every)
+        p, psi, v = field.unscale(out, pool.paths.x[:-1, rows], every)
         rewards = pool.rewards[:, rows]
         increments = (p * pool.paths.shocks[:, rows]).sum(-1) + (psi * dw).sum(-1)
         residual = (tail_sums(rewards[:-1] - increments) + rewards[-1] - v) / field.out_scale[-1]

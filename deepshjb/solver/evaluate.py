@@ -45,13 +45,17 @@ def evaluate(run: Run, pool: Pool) -> Evaluation:
     state, schedule, old = run.state, run.state.schedule, run.state.current.field
     field, warm = _starting_field(run)
     if not warm:
-        scale_outputs(field, pool.labels, pool.weight, run.team)
+        scale_outputs(field, pool.labels, pool.paths.x, pool.weight, run.team)
     if state.current.constant:
         p = neutral_costate(run.problem, pool.paths.t, pool.paths.x[:-1], pool.paths.a, pool.paths.s[:-1])
     else:
-        p = old.unscale(pool.now, slice(None)).gradient
-    eta = step_size_for(run.team.gather(pool.kappa), schedule.trust) if run.damped else 1.0
-    target = standardised(field, pool.labels._replace(gradient=torch.lerp(p, pool.labels.gradient, eta)))
+        p = old.unscale(pool.now, pool.paths.x[:-1], slice(None)).gradient
+    eta = (
+        step_size_for(run.team.gather(pool.kappa), schedule.trust, switching=run.checked.switching)
+        if run.damped
+        else 1.0
+    )
+    target = standardised(field, pool.labels._replace(gradient=torch.lerp(p, pool.labels.gradient, eta)), pool.paths.x)
     now = pool.now.clone() if warm else torch.zeros_like(pool.now)
     fit = Fit(field, pool.paths.x, pool.context, pool.weight, target, now, run.team)
 
@@ -78,13 +82,8 @@ def _starting_field(run: Run) -> tuple[Field, bool]:
             return copy.deepcopy(old), True
         mean, scale = moved
     field = run.new_field()
-    field.x_mean, field.x_scale, field.s_mean, field.s_scale, field.deep = (
-        mean,
-        scale,
-        old.s_mean,
-        old.s_scale,
-        old.deep,
-    )
+    field.copy_units(old)
+    field.x_mean, field.x_scale, field.deep = mean, scale, old.deep
     return field, False
 
 
@@ -142,6 +141,9 @@ def _descend(run: Run, pool: Pool, fit: Fit, result: Evaluation, *, shorten: boo
     steps, stream = longer * schedule.fit_steps(settings), run.stream("batches", len(state.history))
     losses = batches(fit, pool, settings.loss, settings.batch_size or 1024 * run.boost, stream)
 
+    # The noise of a descent does not shrink with a damped target, so its rate must.
+    rate = schedule.rate(settings) * min(1.0, 2 * result.step_size)
+
     live = {f"weight{i}": parameter for i, parameter in enumerate(optimiser.parameters)} | optimiser.state
     for key, value in state.unfinished.items():
         if key in live and live[key].shape == value.shape:
@@ -150,7 +152,7 @@ def _descend(run: Run, pool: Pool, fit: Fit, result: Evaluation, *, shorten: boo
     for step in range(state.steps_done, steps):
         count = schedule.steps_taken + step
         stream.restart(step)
-        errors = take_step(fit, losses, optimiser, schedule.rate(settings), step / steps, count)
+        errors = take_step(fit, losses, optimiser, rate, step / steps, count)
         for callback in run.callbacks:
             callback.on_step(count + 1, errors)
         state.steps_done = step + 1
@@ -163,4 +165,6 @@ def _descend(run: Run, pool: Pool, fit: Fit, result: Evaluation, *, shorten: boo
         fit.context = field.context(pool.dw, pool.paths.s[:-1])
     fit.refresh()
     if shorten and steps and not recurrent:
-        keep_what_helps(fit, before, optimiser.parameters, start, result.measures.errors[0] > _NOISY)
+        keep_what_helps(
+            fit, before, optimiser.parameters, start, result.measures.errors[0] > _NOISY or result.step_size < 0.25
+        )

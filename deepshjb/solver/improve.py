@@ -11,7 +11,7 @@ from .run import Run
 from .state import Iterate
 
 
-def _gain(new: Iterate, old: Iterate) -> Estimate:
+def gain(new: Iterate, old: Iterate) -> Estimate:
     """On common random numbers."""
     return Tally().add(*(new.outcome - old.outcome)).estimate()
 
@@ -20,7 +20,7 @@ def improve(run: Run, evaluation: Evaluation) -> Record:
     state, schedule, stake, measures = run.state, run.state.schedule, run.stake(), evaluation.measures
     new, episode = run.validate(evaluation.field)
     values, last = (probe_values(i.field, episode, run.validation.dw, run.team) for i in (new, state.current))
-    step, lead, moved = _gain(new, state.current), _gain(new, state.best), change(values, last, stake)
+    step, lead, moved = gain(new, state.current), gain(new, state.best), change(values, last, stake)
     finite = all(map(math.isfinite, [step.mean, moved, *measures.errors]))
     # The paper proves that no exact step loses reward, so a clear loss is a numerical failure. A few ruined
     # paths inflate the standard error along with the loss, hence the cap.
@@ -39,7 +39,7 @@ def improve(run: Run, evaluation: Evaluation) -> Record:
             if len(schedule.errors) > 1:
                 last = probe_values(state.anchor.field, episode, run.validation.dw, run.team)
             drift = change(values, last, stake)
-            schedule.end_round(run.settings, _gain(new, state.anchor), run.stake(), drift, measures.shortfall)
+            schedule.end_round(run.settings, gain(new, state.anchor), run.stake(), drift, measures.shortfall)
             state.anchor = new
         state.current, state.optimiser = new, evaluation.optimiser
     else:

@@ -14,9 +14,9 @@ from ..settings import Settings
 from ..simulation.noise import Stream, draw
 from ..solution.solution import Solution
 from .callback import Callback
-from .constants import best_constant
 from .evaluate import evaluate, simulate
 from .improve import improve
+from .plans import best_plan
 from .run import Run
 from .state import State
 from .verdict import certified, conclude
@@ -63,7 +63,7 @@ def prepare(problem: Problem, settings: Settings) -> Checked:
     if checked.jumping and settings.initial_control is None:
         # Away from its jumps a reward may be flat, so start from the constant that gets closest to them.
         noise = draw(checked.problem, 64, Stream(checked.initial_control, "start"))
-        checked = replace(checked, initial_control=best_constant(checked.problem, checked.initial_control, noise))
+        checked = replace(checked, initial_control=best_plan(checked.problem, checked.initial_control, noise, 1).first)
     return checked
 
 

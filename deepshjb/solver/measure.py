@@ -23,7 +23,7 @@ class Measures(NamedTuple):
 
 def measure(problem: Problem, field: Field, pool: Pool, team: Team) -> Measures:
     """Only paths from the problem's own start count."""
-    labels = standardised(field, pool.labels)
+    labels = standardised(field, pool.labels, pool.paths.x)
     squares = (torch.stack([labels - pool.now, labels]).square().sum(1).double() * pool.fair[:, None]).sum(1)
     parts = team.sum(squares).split([field.d, field.m, 1], 1)
     errors = [error / size if size else 0.0 for error, size in (part.sum(1).tolist() for part in parts)]

@@ -43,23 +43,28 @@ def make_pool(checked: Checked, policy: Policy, visited: Tensor, paths: int, str
     explores = index % 8 >= 5
     start = torch.where(index % 8 >= 6, stream.integers(n, paths), 0)
     near = (start + stream.integers(2 * (n // 10) + 1, paths) - n // 10).clamp(0, n)
+    visited = field.warp(visited)
+    centre = visited[near, stream.integers(visited.shape[1], paths)]
+    if checked.jumping:  # a flat reward gives no hint of where to look, so also look wherever a control can lead
+        anywhere = field.warp(checked.states)[stream.integers(len(checked.states), paths)]
+        centre = torch.where((index % 8 == 7)[:, None], anywhere, centre)
     spread = 0.6 * visited.std(1)[start] + 0.2 * field.x_scale
-    fresh = visited[near, stream.integers(visited.shape[1], paths)] + spread * stream.normal(paths, field.d)
+    fresh = field.unwarp(centre + spread * stream.normal(paths, field.d))
     steps = torch.arange(n, device=visited.device)[:, None]
     restarts = ((steps == start) & explores)[..., None].to(visited.dtype)
 
     # Twins repeat the first paths, but are nudged once, to measure the curvature of the value.
     columns = torch.cat([index, index[:twins]])
     when = (1 + stream.integers(max(n - 1, 1), twins)).clamp(max=n - 1)
-    nudge = 0.05 * field.x_scale * stream.normal(twins, field.d)
+    nudge = 0.05 * field.x_unit * stream.normal(twins, field.d)
     add = (restarts * fresh)[:, columns]
     add[:, paths:] += (steps == when)[..., None] * nudge
     noise = draw(problem, paths, stream).select(columns)
-    model = smoothed(problem, checked.jumping, field.x_scale)
+    model = smoothed(problem, checked.jumping, field.x_unit)
     moves = 1 - restarts[:, columns], add
-    found = label(policy, model, noise, moves, exact=exact, smooth=checked.smooth_in_noise)
+    found = label(policy, model, noise, moves, exact=exact, switching=checked.switching, smooth=checked.smooth_in_noise)
 
-    weight = (steps >= start) & _usable(found, ~explores[columns])[:paths]
+    weight = (steps >= start) & _usable(found, field.p_unit(found.paths.x[:-1]), ~explores[columns])[:paths]
     kappa = stiffness(policy, found, when, nudge, step_size(problem))
     counted = weight[(when - 1).clamp(min=0), index[:twins]]
 
@@ -69,12 +74,12 @@ def make_pool(checked: Checked, policy: Policy, visited: Tensor, paths: int, str
     # A path that left the problem's domain must not poison the sums with huge features.
     alive = weight[-1, :, None]
     t, s, x, a, shocks, _ = found.paths
-    x = torch.where(alive, x[:, :paths], field.x_mean)
+    x = torch.where(alive, x[:, :paths], field.unwarp(field.x_mean))
     p, psi, value = found.labels
     rewards, value = (clean(v) * alive.T for v in (found.rewards, value))
     shocks, now, p, psi = (clean(v) * alive for v in (shocks, found.scaled, p, psi))
     weight, noise = weight.to(x.dtype), noise.select(slice(paths))
-    said = field.unscale(now, slice(None))
+    said = field.unscale(now, x[:-1], slice(None))
     return Pool(
         Paths(t[:, :paths], clean(s), x, clean(a), shocks, []),
         noise.dw,
@@ -107,10 +112,10 @@ def _second_order(labels: Outputs, said: Outputs, noise: Noise, weight: Tensor, 
     return Outputs(labels.gradient, psi, value)
 
 
-def _usable(found: Labelled, fair: Tensor) -> Tensor:
+def _usable(found: Labelled, p_unit: Tensor, fair: Tensor) -> Tensor:
     """Paths (B,) with finite labels, less the restarted ones that are wildly out of range."""
     labels = found.labels
-    size = labels.gradient.abs().amax(0)
+    size = (labels.gradient / p_unit).abs().amax(0)
     finite = (size.sum(-1) + labels.psi.abs().sum((0, 2)) + labels.value.abs().sum(0)).isfinite()
     finite &= found.paths.x.isfinite().all(2).all(0)
     usual = torch.where(finite[:, None], size, 0).quantile(0.9, dim=0)

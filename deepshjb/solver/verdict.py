@@ -10,7 +10,8 @@ from ..solution.certificate import Certificate
 from ..solution.critic import next_gain
 from ..solution.evaluation import Estimate, Tally, fresh_noise
 from ..solution.solution import Solution
-from .constants import best_constant, constant_rewards
+from .improve import gain
+from .plans import best_plan, plan_rewards
 from .run import Run
 
 _POINTS = 20_000_000  # the most time steps that the final evaluation simulates by default
@@ -82,11 +83,16 @@ def _doubt(run: Run, solution: Solution) -> str | None:
     stake, state = run.stake(), run.state
     if solution.certificate and certified(solution.certificate, 0.05 * stake):
         return None
-    rival = best_constant(run.problem, run.checked.initial_control, run.validation)
-    lead = constant_rewards(run.problem, rival, run.validation) - play(solution._policy, run.validation).reward
+    if (drop := gain(state.best, state.current)).mean > 2 * drop.stderr + 0.05 * stake:
+        return f"The iterates settled {drop.mean / stake:.0%} below an earlier policy, which is returned. {_BIGGER}"
+    rival = best_plan(run.problem, run.checked.initial_control, run.validation, 8 if run.checked.jumping else 2)
+    lead = plan_rewards(run.problem, rival, run.validation) - play(solution._policy, run.validation).reward
     if (edge := Tally().add(lead).estimate()).mean > 3 * edge.stderr + 0.03 * stake:
-        start = "[" + ",".join(f"{v:.6g}" for v in rival.tolist()) + "]"
-        return f"A constant control earns {edge} more, so this is a local optimum. Set initial_control={start}."
+        start = "[" + ",".join(f"{v:.6g}" for v in rival.first.tolist()) + "]"
+        return (
+            f"This is a local optimum: holding the control {start} for {int(rival.steps)} steps earns {edge} more. "
+            "Try it as initial_control, or replace a jump in the reward by a ramp."
+        )
     # The shortfall counts the labels' noise as lost reward, so a small one settles the matter.
     if state.schedule.shortfall <= 0.02 * stake:
         return None
