@@ -32,7 +32,7 @@ class Network:
 
     width: int = 64
     depth: int = 2
-    time_knots: int = 12
+    time_knots: int = 13
     state_knots: int = 32
 
     def __post_init__(self) -> None:

@@ -84,11 +84,11 @@ def _crossing(curve, target, between):
     return None
 
 
-def tune(path, only, device, limit=6):
+def tune(path, only, device):
     """Choose each baseline's settings by coordinate search, on a seed that the race does not use."""
     options = {"rate": (0.03, 0.01, 0.1), "paths": (256, 64, 1024), "decay": (30, 200), "deep": (False, True)}
     for name in RACES:
-        for method in ("backprop", "deep_bsde"):
+        for method, limit in (("backprop", 12), ("deep_bsde", 4)):
             key = f"{name} | {method}"
             if only not in key:
                 continue

@@ -1,4 +1,4 @@
 width: 64
 depth: 2
-time_knots: 12
+time_knots: 13
 state_knots: 32

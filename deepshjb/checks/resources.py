@@ -38,7 +38,7 @@ def total_memory(like: Tensor) -> float:
 def bytes_per_path(problem: Problem, settings: Settings, like: Tensor, factors: int) -> int:
     """The peak cost of one training path, its autograd graph included."""
     d, m, size = problem.state_dim, problem.common_dim, settings.network
-    memory = {"bank": m * settings.memory.size, "gru": 8 * settings.memory.size, "none": 0}
+    memory = {"bank": m * settings.memory.size + 2 * factors, "gru": 8 * settings.memory.size, "none": 0}
     numbers = 6 * (factors + memory[settings.memory.kind]) + size.width * (3 + 2 * size.depth)
     numbers += 36 * d + 10 * m + 2 * problem.private_dim + 6 * problem.controls.dim + 64
     return numbers * problem.steps * like.element_size()
@@ -54,7 +54,7 @@ def most_paths(problem: Problem, settings: Settings, like: Tensor, factors: int)
 def check_size(problem: Problem, settings: Settings, like: Tensor, factors: int = 0) -> None:
     """Refuse what cannot fit, by arithmetic alone."""
     paths = settings.paths or FEWEST_PATHS
-    inputs = problem.state_dim + factors + problem.common_dim * settings.memory.size + settings.network.width
+    inputs = problem.state_dim + 3 * factors + problem.common_dim * settings.memory.size + settings.network.width
     pool = paths * bytes_per_path(problem, settings, like, factors)
     sizes = f"steps={problem.steps}, state_dim={problem.state_dim}, common_dim={problem.common_dim}"
     if settings.memory_budget_gb and pool > settings.memory_budget_gb * 1e9:

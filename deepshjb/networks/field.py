@@ -65,7 +65,8 @@ class Field(nn.Module):
         # Inputs whose count is a multiple of d are taken to line up with the coordinates. When that guess
         # is wrong, validation gives them no weight and the dense head does the work.
         lined_up = d == 1 or (isinstance(self.memory, Bank) and m % d == 0)
-        self.own = slice(0 if factors % d == 0 else factors, self.context_dim if lined_up else factors)
+        boundary = factors + self.memory.of_factors
+        self.own = slice(0 if factors % d == 0 else boundary, self.context_dim if lined_up else boundary)
         own = (self.own.stop - self.own.start) // d
         self.local_outputs = 1 + (m // d if m % d == 0 else 0)
         self.radial = d >= 4
@@ -74,7 +75,7 @@ class Field(nn.Module):
         self.spline = Head(n, math.ceil(coarse * size.time_knots), d, max(2, math.ceil(coarse * size.state_knots)), 1)
         features = 1 + self.context_dim + d + size.width
         self.dense = Head(n, max(1, min(size.time_knots, _DENSE_UNKNOWNS // features)), 1, features, d + m + 1)
-        self.terms = terms = min(16 if d <= 2 else 9, 2 + self.local_outputs + own)
+        self.terms = terms = min(18 if d <= 2 else 9, 2 + self.local_outputs + own)
         features = terms * (terms + 1) // 2 + (2 * d if 1 < d <= 16 else 0)
         self.quadratic = Head(n, min(size.time_knots, _DENSE_UNKNOWNS // features), 1, features, 1)
 
@@ -166,15 +167,15 @@ class Field(nn.Module):
             base = torch.cat([(own * w[:, None, first_own:]).sum(-2) for w in weight.unbind(1)], -1)
         base = base + weight[:, None, :, 0].flatten(-2)
         base = pad(base, (0, outputs - base.shape[-1]))
-        slopes = weight[:, None, :, 1:first_own].transpose(-2, -3).flatten(-2)
+        slopes = weight[:, None, :, 1:first_own].transpose(-2, -3).flatten(-2).expand(len(context), -1, -1, -1)
         if not self.deep:
             return [base, slopes]
         dense = self.dense(k)[:, 0, :, :outputs]
-        base = base + torch.baddbmm(dense[:, :1], context, dense[:, 1 : 1 + self.context_dim])
-        table = self.spline(k)[..., 0].mT.contiguous()
+        base = base + dense[:, :1] + context @ dense[:, 1 : 1 + self.context_dim].squeeze(0)
+        table = self.spline(k)[..., 0].mT.contiguous().expand(len(context), -1, -1)
         rises = table.diff(dim=1)
         top = dense[:, 1 + self.context_dim :] + pad(self.readout[:, :outputs], (0, 0, self.d, 0))
-        return [base, slopes, self._embed(context, k), top, table, rises]
+        return [base, slopes, self._embed(context, k), top.expand(len(context), -1, -1), table, rises]
 
     def finish(self, x: Tensor, base: Tensor, slopes: Tensor, *deep: Tensor) -> Tensor:
         """Scaled outputs from x (..., B, d) and `prepare`, for a block of times or for one of them."""

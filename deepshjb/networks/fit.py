@@ -40,6 +40,13 @@ class Fit:
         )
         self.now = torch.cat([field.scaled(self.x[k], self.context[k], k) for k in blocks])
 
+    def recentre(self) -> None:
+        """Give v the right mean at each time, which a spline in time could only approximate."""
+        error = self.team.sum(((self.target[..., -1] - self.now[..., -1]) * self.weight).sum(1, keepdim=True))
+        shift = error / self.team.sum(self.weight.sum(1, keepdim=True)).clamp(min=1)
+        self.field.v_mean = self.field.v_mean + shift * self.field.out_scale[-1]
+        self.target = self.target - torch.nn.functional.pad(shift[..., None], (self.target.shape[-1] - 1, 0))
+
     def linear(self) -> None:
         self._local(self.field.linear, lambda k: self.field.linear_features(self.x[k], self.context[k]))
 

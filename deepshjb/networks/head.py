@@ -10,19 +10,19 @@ def time_basis(steps: int, knots: int) -> Tensor:
     """Quadratic B-splines on the grid, summing to one: (steps, at most knots).
 
     They crowd at both ends, where a terminal reward or a single start makes the solution change fastest.
-    The last step, which sees G alone, has a function to itself.
+    The last step, which sees G alone, and the first, which users read, each have a function to themselves.
     """
     if steps <= knots:
         return torch.eye(steps, dtype=torch.float64)
-    k = torch.arange(steps - 1, dtype=torch.float64)
-    if knots < 4:
+    if knots < 7:
         u = torch.linspace(0, knots - 1, steps, dtype=torch.float64)
         return (1 - (u[:, None] - torch.arange(knots)).abs()).clamp(min=0)
-    start, end = (1 + k).log(), (steps - 1 - k).log()
-    u = 0.55 * k / k[-1] + 0.1 * start / start[-1] + 0.35 * (1 - end / end[0])
-    distance = (u[:, None] * (knots - 3) - (torch.arange(knots - 1) - 0.5)).abs()
+    k = torch.arange(steps - 2, dtype=torch.float64)
+    start, end = (1 + k).log(), (steps - 2 - k).log()
+    u = 0.55 * k / k[-1] + 0.15 * start / start[-1] + 0.3 * (1 - end / end[0])
+    distance = (u[:, None] * (knots - 4) - (torch.arange(knots - 2) - 0.5)).abs()
     splines = torch.where(distance < 0.5, 0.75 - distance**2, (1.5 - distance).clamp(min=0) ** 2 / 2)
-    return torch.block_diag(splines, splines.new_ones(1, 1))
+    return torch.block_diag(splines.new_ones(1, 1), splines, splines.new_ones(1, 1))
 
 
 def time_blocks(steps: int, paths: int, width: int, like: Tensor) -> Iterator[slice]:
@@ -42,8 +42,8 @@ class Head(nn.Module):
         self.weight = nn.Parameter(torch.zeros(self.basis.shape[1], groups, features, outputs))
 
     def forward(self, k: Tensor | slice) -> Tensor:
-        """The weights at steps k: (K, groups, features, outputs)."""
-        basis = self.basis[k]
+        """The weights at steps k: (K, groups, features, outputs), with K = 1 if they are constant."""
         if len(self.weight) == 1:
-            return self.weight.expand(len(basis), -1, -1, -1)
+            return self.weight
+        basis = self.basis[k]
         return (basis @ self.weight.flatten(1)).view(len(basis), *self.weight.shape[1:])

@@ -52,20 +52,22 @@ def fit_head(
     knots, groups, _, outputs = head.weight.shape
     width = features(slice(0, 1)).shape[-1]
     steps, paths = weight.shape
-    blocks = list(time_blocks(steps, paths, groups * width // 2, weight))
+    blocks = list(time_blocks(steps, paths, min(groups * width // 2, 256), weight))
     kept = [features(k) for k in blocks] if weight.numel() * groups * width <= _CACHE else None
 
-    trust = precision(residual[..., 0].mT, weight, team).mT[..., None]
+    root = precision(residual[..., 0].mT, weight, team).mT[..., None].sqrt()
 
     gram = weight.new_zeros(2, knots * knots, groups * width * width, dtype=torch.float64)
     moment = weight.new_zeros(2, knots, groups * width * outputs, dtype=torch.float64)
     for i, k in enumerate(blocks):
-        phi, basis = (kept[i] if kept else features(k)) * weight[k, None, :, None], head.basis[k]
+        phi, basis = (kept[i] if kept else features(k)) * (weight[k, None, :, None] * root[k]), head.basis[k]
         pairs = (basis[:, :, None] * basis[:, None]).flatten(1)
         for fold, rows in enumerate((slice(0, 3 * paths // 4), slice(3 * paths // 4, None))):
-            a, b = phi[:, :, rows], residual[k, :, rows]
-            gram[fold] += pairs.T @ (a.mT @ a).mul_(trust[k]).flatten(1)
-            moment[fold] += basis.T @ (a.mT @ b).mul_(trust[k]).flatten(1)
+            a, b = phi[:, :, rows], residual[k, :, rows] * root[k]
+            if knots == 1:  # too wide for a matrix at each time
+                a, b = (v.transpose(0, 1).flatten(1, 2)[None] for v in (a, b))
+            gram[fold] += pairs[: len(a)].T @ (a.mT @ a).flatten(1)
+            moment[fold] += basis[: len(a)].T @ (a.mT @ b).flatten(1)
     gram = team.sum(gram).view(2, knots, knots, groups, width, width).permute(0, 3, 1, 4, 2, 5)
     moment = team.sum(moment).view(2, knots, groups, width, outputs).transpose(1, 2)
     normal = Normal(gram.reshape(2, groups, knots * width, knots * width), moment.flatten(2, 3))
@@ -86,7 +88,9 @@ def fit_head(
     head.weight[:, :, :width] += update
     changes = []
     for i, k in enumerate(blocks):
-        changes.append((kept[i] if kept else features(k)) @ torch.tensordot(head.basis[k], update, 1))
+        changes.append(
+            (kept[i] if kept else features(k)) @ (torch.tensordot(head.basis[k], update, 1) if knots > 1 else update[0])
+        )
     return torch.cat(changes)
 
 

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from ..settings import Memory
 
+_SPANS = (0.05, 0.5)  # of the factors' moving averages, as shares of the horizon
 _FFT_ABOVE = 400  # steps; below, one matrix product is faster
 
 
@@ -12,6 +13,7 @@ class NoMemory(nn.Module):
     """The policy sees only the current factors."""
 
     size = 0
+    of_factors = 0  # how many leading entries are laid out like the factors
 
     def forward(self, dw: Tensor, s: Tensor) -> Tensor:
         return dw[..., :0]
@@ -22,14 +24,20 @@ class NoMemory(nn.Module):
 
 
 class Bank(NoMemory):
-    """Whitened Legendre moments of dW in the variable √(lag/T), laid out as (moment, noise)."""
+    """Moving averages of the factors, then whitened Legendre moments of dW in the variable √(lag/T).
 
-    kernel: Tensor
+    The averages keep what moments of dW blur: a nonlinear past, or a sharp feature long ago. The layout is
+    (average, factor), then (moment, noise).
+    """
 
-    def __init__(self, steps: int, dt: float, noises: int, moments: int) -> None:
+    kernel: Tensor  # (N, moments), by lag
+    fading: Tensor  # (N, averages), by lag
+
+    def __init__(self, steps: int, dt: float, noises: int, factors: int, moments: int) -> None:
         super().__init__()
         moments = min(moments, steps)
-        self.size = moments * noises
+        self.of_factors = len(_SPANS) * factors
+        self.size = self.of_factors + moments * noises
         lag = torch.arange(steps, dtype=torch.float64)
         u = 2 * ((lag + 0.25) / steps).sqrt() - 1
         kernel = torch.special.legendre_polynomial_p(u[:, None], torch.arange(moments, dtype=torch.float64))
@@ -37,25 +45,35 @@ class Bank(NoMemory):
         weight = ((1 - lag / steps) * dt).sqrt()[:, None]
         q, r = torch.linalg.qr(kernel * weight)
         self.register_buffer("kernel", q * r.diagonal().sign() / weight)
+        self.register_buffer("fading", (-lag[:, None] / steps / lag.new_tensor(_SPANS)).exp())
 
     def forward(self, dw: Tensor, s: Tensor) -> Tensor:
-        times, batch, noises = dw.shape
-        if times > _FFT_ABOVE:
-            spectrum = torch.fft.rfft(self.kernel[:times].T, 2 * times)[:, None]
-            pieces = [
-                torch.fft.irfft(torch.fft.rfft(part, 2 * times)[:, None] * spectrum)[..., : times - 1]
-                for part in dw.permute(1, 2, 0).split(32 if dw.is_cpu else batch)
-            ]
-            return nn.functional.pad(torch.cat(pieces).flatten(1, 2), (1, 0)).permute(2, 0, 1)
-        index = torch.arange(times, device=dw.device)
-        lag = index[:, None] - index - 1
-        toeplitz = self.kernel[lag.clamp(min=0)] * (lag >= 0)[..., None]
-        moments = toeplitz.transpose(1, 2).flatten(0, 1) @ dw.flatten(1)
-        return moments.view(times, -1, batch, noises).transpose(1, 2).flatten(2)
+        totals = nn.functional.pad(self.fading[: len(s) - 1].cumsum(0), (0, 0, 1, 0), value=1.0)
+        averages = _over_the_past(self.fading, s) / totals[:, None, :, None]
+        return torch.cat([averages.flatten(2), _over_the_past(self.kernel, dw).flatten(2)], -1)
 
     def latest(self, dw: Tensor, s: Tensor) -> Tensor:
-        kernel = self.kernel[: len(dw) - 1].flip(0)
-        return torch.einsum("jr,jbm->brm", kernel, dw[:-1]).flatten(1)[None]
+        kernel, fading = (v[: len(dw) - 1].flip(0) for v in (self.kernel, self.fading))
+        pairs = (fading / fading.sum(0), s), (kernel, dw)
+        return torch.cat([torch.einsum("jr,jbc->brc", weights, v[:-1]).flatten(1) for weights, v in pairs], -1)[None]
+
+
+def _over_the_past(kernel: Tensor, series: Tensor) -> Tensor:
+    """Σ_{j<k} kernel[k−1−j]·series[j]: (N, R) and (K, B, c) -> (K, B, R, c)."""
+    (times, batch, channels), count = series.shape, kernel.shape[1]
+    if times > _FFT_ABOVE and channels:
+        spectrum = torch.fft.rfft(kernel[:times].T, 2 * times)[:, None]
+        pieces = [
+            torch.fft.irfft(torch.fft.rfft(part, 2 * times)[:, None] * spectrum)[..., : times - 1]
+            for part in series.permute(1, 2, 0).split(32 if series.is_cpu else batch)
+        ]
+        return nn.functional.pad(torch.cat(pieces), (1, 0)).permute(3, 0, 1, 2)
+    if not channels:
+        return series.new_zeros(times, batch, count, 0)
+    index = torch.arange(times, device=series.device)
+    lag = index[:, None] - index - 1
+    toeplitz = kernel[lag.clamp(min=0)] * (lag >= 0)[..., None]
+    return (toeplitz.transpose(1, 2).flatten(0, 1) @ series.flatten(1)).view(times, count, batch, -1).transpose(1, 2)
 
 
 class Recurrent(NoMemory):
@@ -80,4 +98,4 @@ def build_memory(settings: Memory, steps: int, dt: float, noises: int, factors: 
         return NoMemory()
     if settings.kind == "gru":
         return Recurrent(steps, dt, noises, factors, settings.size)
-    return Bank(steps, dt, noises, settings.size)
+    return Bank(steps, dt, noises, factors, settings.size)

@@ -65,7 +65,9 @@ def actor(policy: Policy, context: Tensor, seen: list[Tensor] | None = None) -> 
     if constant is not None:
         return lambda k, t, x, s: constant.expand(len(x), -1)
     step = compiled_feedback() if policy.compiled else feedback
-    prepared = (now for k in field_blocks(policy, context) for now in zip(*field.prepare(context[k], k, field.d)))
+    blocks = list(field_blocks(policy, context))
+    pieces = context.split(blocks[0].stop)  # slices would each cost a whole context in the backward pass
+    prepared = (now for k, piece in zip(blocks, pieces) for now in zip(*field.prepare(piece, k, field.d)))
 
     def act(k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
         p, a = step(policy.problem, field, t, x, s, *next(prepared))

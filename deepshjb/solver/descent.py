@@ -19,11 +19,12 @@ from .soap import Soap
 Losses = Callable[[], Tensor]  # draws a batch -> mean squared errors (3,) of p, ψ and the BSDE
 
 _TIMES = 16  # in one batch of points
-_HEADS = ("linear.", "spline.", "quadratic.", "dense.")
 
 
 def trained_parameters(field: Field, loss: str) -> list[Tensor]:
-    return [p for name, p in field.named_parameters() if loss == "bsde" or not name.startswith(_HEADS)]
+    # The plain loss has no least squares, and is too noisy for the two large heads.
+    fixed = ("spline.", "dense.") if loss == "bsde" else ("spline.", "dense.", "linear.", "quadratic.")
+    return [p for name, p in field.named_parameters() if not name.startswith(fixed)]
 
 
 def batches(fit: Fit, pool: Pool, loss: str, batch: int, stream: Stream) -> Losses:
@@ -73,7 +74,7 @@ def _points(fit: Fit, batch: int, stream: Stream) -> Losses:
     """Scattered (time, path) points. Only the hidden layers move, so the other heads are folded into the target."""
     field, (steps, paths) = fit.field, fit.weight.shape
     x, width = fit.x, field.readout.shape[0]
-    gates = field.dense(slice(None))[:, 0, -width:]
+    gates = field.dense(slice(None))[:, 0, -width:].expand(steps, -1, -1)
 
     def hidden_part(x: Tensor, context: Tensor, k: Tensor | slice) -> Tensor:
         return field.hidden_features(x, context, k) @ (gates[k] + field.readout)

@@ -61,9 +61,11 @@ def evaluate(run: Run, pool: Pool) -> Evaluation:
 
     measures, paths = measure(run.problem, old, pool, run.team), pool.weight.shape[1] * run.team.size
     result = Evaluation(field, state.optimiser if warm else {}, measures, eta, paths, lean=schedule.lean)
-    _solve(run, pool, fit, result)
+    fit.recentre()
+    fit = _solve(run, pool, fit, result)
+    fit.recentre()
     if warm and run.settings.damping and result.lean == schedule.lean and schedule.effort.blend < 1:
-        for new, previous in zip(result.field.parameters(), old.parameters()):
+        for new, previous in zip(*([f.v_mean, *f.parameters()] for f in (result.field, old))):
             new.lerp_(previous, 1 - schedule.effort.blend)
     return result
 
@@ -87,31 +89,32 @@ def _starting_field(run: Run) -> tuple[Field, bool]:
     return field, False
 
 
-def _solve(run: Run, pool: Pool, fit: Fit, result: Evaluation) -> None:
+def _solve(run: Run, pool: Pool, fit: Fit, result: Evaluation) -> Fit:
     field, schedule, error = fit.field, run.state.schedule, result.measures.errors[0]
     if run.settings.loss == "bsde":
         field.deep = True
-        return _descend(run, pool, fit, result)
+        _descend(run, pool, fit, result)
+        return fit
     before = fit.errors()[0]
     fit.linear()
     # While the linear head alone gains reward or removes much of the error, nothing else is worth its time.
     stuck = not schedule.gaining and bool(fit.errors()[0] > 0.85 * before)
     field.deep |= stuck or schedule.level > 0 or not run.settings.damping
-    if not field.deep:
-        fit.refresh()
-        return fit.quadratic()
     if schedule.lean:
-        return _descend(run, pool, fit, result, shorten=True)
-    if schedule.tries_lean() and 0.01 < error < _NOISY and not isinstance(field.memory, Recurrent):
-        return _race(run, pool, fit, result)
-    fit.spline()
-    _descend(run, pool, fit, result, shorten=True)
-    fit.dense()
+        _descend(run, pool, fit, result, shorten=True)
+        return fit
+    if field.deep:
+        if schedule.tries_lean() and 0.01 < error < _NOISY and not isinstance(field.memory, Recurrent):
+            return _race(run, pool, fit, result)
+        fit.spline()
+        _descend(run, pool, fit, result, shorten=True)
+        fit.dense()
     fit.refresh()
     fit.quadratic()
+    return fit
 
 
-def _race(run: Run, pool: Pool, fit: Fit, result: Evaluation) -> None:
+def _race(run: Run, pool: Pool, fit: Fit, result: Evaluation) -> Fit:
     """Least squares against the hidden layers on their own; the held-out paths choose.
 
     For a smooth function of many inputs the hidden layers need far fewer parameters than the big heads, and
@@ -130,6 +133,8 @@ def _race(run: Run, pool: Pool, fit: Fit, result: Evaluation) -> None:
     ratios = ((lean.errors() + 1e-12) / (fit.errors() + 1e-12)).log()
     if ratios[0] < 0 and ratios.sum() < 0:
         result.field, result.optimiser, result.lean = lean.field, rival.optimiser, True
+        return lean
+    return fit
 
 
 def _descend(run: Run, pool: Pool, fit: Fit, result: Evaluation, *, shorten: bool = False, longer: int = 1) -> None:

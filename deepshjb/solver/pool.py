@@ -103,7 +103,9 @@ def _second_order(labels: Outputs, said: Outputs, noise: Noise, weight: Tensor, 
 
     def explained(residual: Tensor, by: Tensor) -> Tensor:
         residual = residual - residual.mean(1, keepdim=True)
-        return by * (residual * by).sum(1, keepdim=True) / (by.square().sum(1, keepdim=True) + by.shape[-1])
+        # A path's own term is left out of its coefficient, or the mean would not stay zero.
+        terms, power = residual * by, by.square()
+        return by * (terms.sum(1, keepdim=True) - terms) / (power.sum(1, keepdim=True) - power + by.shape[-1])
 
     tails = (labels.value - said.value) * weight
     one_step = (tails - torch.cat([tails[1:], torch.zeros_like(tails[:1])])) * weight

@@ -63,7 +63,7 @@ class Schedule:
         The linear head needs fewer still, since its coordinates share what they learn.
         """
         share = min(4, max(0.5, (50 / steps) ** 0.5)) * (1 if deep else dim**-0.4)
-        return max(48, 16 * round(self.effort.paths * share / 16))
+        return max(64, 16 * round(self.effort.paths * share / 16))
 
     def fit_steps(self, settings: Settings) -> int:
         if settings.fit_steps is not None:
