@@ -187,3 +187,35 @@ class _Rescaled(Reference):
             return Truth(a * unit / problem.horizon, value * money, p * money / unit, psi * money / root)
 
         return oracle
+
+
+class Wealth(ds.Problem):
+    """Consume a share of risky wealth over 30 years, with logarithmic utility."""
+
+    def __init__(self, steps=30):
+        super().__init__(30.0, steps, 1, 1, 0, ds.Box([0.001], [0.4]))
+
+    def initial_state(self, z):
+        return torch.full_like(z, 1e5)
+
+    def drift(self, t, x, a, s):
+        return x * (0.03 - a)
+
+    def diffusion(self, t, x, s, dw, dw_private):
+        return 0.1 * x * dw
+
+    def running_reward(self, t, x, a, s):
+        return (a * x).log().sum(-1)
+
+    def terminal_reward(self, x, s):
+        return 10 * x.log().sum(-1)
+
+    def reference(self):
+        return _Annuity(self)
+
+
+class _Annuity(Reference):
+    """Merton's rule, in continuous time: spread wealth over the years left."""
+
+    def along(self, dw):
+        return lambda k, x, s: Truth(torch.full_like(x, 1 / (40 - 30 * k / self.problem.steps)))

@@ -59,7 +59,7 @@ class GridSolver(Reference):
             if policy is not None:
                 a = policy[k]
             elif has_best_control(problem) and not isinstance(problem.controls, Finite):
-                for _ in range(4):
+                for _ in range(7):
                     a = problem.best_control(t, self.x, self._step(value, t, a, s)[1][:, None], s)
             else:
                 a = self._search(value, t, s)

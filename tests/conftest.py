@@ -1,0 +1,17 @@
+import os
+
+import pytest
+import torch
+
+import deepshjb as ds
+from deepshjb.problems import Tracking
+
+# Two test workers share two cores; subprocesses inherit this.
+os.environ["OMP_NUM_THREADS"] = "1"
+torch.set_num_threads(1)
+
+
+@pytest.fixture(scope="session")
+def tracking():
+    """The default problem on a coarser grid, solved with default settings."""
+    return ds.solve(Tracking(steps=16))

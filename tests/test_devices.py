@@ -1,0 +1,111 @@
+"""The GPU path, as far as it can be tested without one.
+
+A meta tensor has no values, so whatever would make the host wait for a GPU raises on it.
+"""
+
+import os
+import subprocess
+import sys
+from dataclasses import replace
+
+import cases
+import pytest
+import torch
+from support import errors, points, quick, variant
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import deepshjb as ds
+from deepshjb import problems
+from deepshjb.checks import inspect
+from deepshjb.checks.resources import bytes_per_path
+from deepshjb.networks.field import new_field
+from deepshjb.networks.fit import Fit
+from deepshjb.problem import placed
+from deepshjb.simulation.noise import Stream, draw
+from deepshjb.simulation.policy import Policy
+from deepshjb.simulation.rollout import play
+from deepshjb.solver.descent import batches, take_step, trained_parameters
+from deepshjb.solver.pool import make_pool
+from deepshjb.solver.soap import Soap
+from deepshjb.team import Team
+
+META = torch.empty(0, device="meta")
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+
+
+class OnlyMeta(TorchDispatchMode):
+    """Refuses any array on the host, and random numbers drawn there."""
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **kwargs or {})
+        for value in tree_leaves((args, kwargs, result)):
+            if isinstance(value, torch.Tensor) and value.ndim and value.numel() and not value.is_meta:
+                raise AssertionError(f"{function} touches an array on the host")
+        return result
+
+
+@pytest.mark.parametrize("bug", [lambda x: x + torch.ones(2), lambda x: x.sum().item(), lambda x: x[x > 0]])
+def test_the_guard_catches_planted_bugs(bug):
+    with pytest.raises((AssertionError, RuntimeError, NotImplementedError)), OnlyMeta():
+        bug(torch.ones(2, device="meta"))
+
+
+@pytest.mark.parametrize(
+    "problem, settings",
+    [
+        (problems.Tracking(dim=4, steps=3), {}),
+        (problems.BallExample(steps=2), {"loss": "bsde"}),
+        (problems.Storage(steps=2), {"memory": ds.Memory(kind="gru")}),
+        (cases.Digital(steps=2), {}),
+        (cases.Wealth(steps=6), {}),
+        (variant(problems.Tracking, best_control=ds.Problem.best_control)(dim=2, steps=1), {}),
+    ],
+    ids=lambda value: type(value).__name__,
+)
+def test_the_loops_stay_on_the_device_and_never_wait_for_it(problem, settings):
+    settings = ds.Settings(dtype="float32", **settings)
+    on_host = inspect(problem, settings)
+    checked = replace(on_host, problem=placed(problem, META), states=on_host.states.to(META))
+    field = new_field(checked.problem, checked.factors, settings, META, 0)
+    field.deep, field.warped = True, bool(on_host.elasticity.any())
+    policy, stream = Policy(checked.problem, field), Stream(META, 0)
+    with torch.no_grad(), OnlyMeta():
+        visited = play(policy, draw(problem, 8, stream)).paths.x
+        pool = make_pool(checked, policy, visited, 32, stream, exact=False)
+        fit = Fit(field, pool.paths.x, pool.context, pool.weight, pool.now + 1, pool.now, Team())
+        fit.recentre(), fit.linear(), fit.spline(), fit.dense(), fit.quadratic()
+        optimiser = Soap(trained_parameters(field, settings.loss))
+        losses = take_step(fit, batches(fit, pool, settings.loss, 32, stream), optimiser, 1e-3, 0.0, 0)
+    assert losses.is_meta and losses.shape == (3,)
+
+
+def test_pools_obey_the_memory_budget():
+    problem, settings = problems.Tracking(steps=20), quick(2, paths=None, memory_budget_gb=0.01)
+    most = 0.01e9 / bytes_per_path(problem, settings, torch.empty(0), 1)
+    assert max(record.paths for record in ds.solve(problem, settings).history) <= most
+    assert ds.solve(problem, quick(1)).history[0].paths > most
+
+
+def test_compile_falls_back_without_a_compiler(tmp_path):
+    code = "import deepshjb as ds, deepshjb.problems as p\nfor c in (True, False):\n"
+    code += (
+        " print(ds.solve(p.Tracking(steps=3), ds.Settings(compile=c, max_iterations=2, evaluation_paths=64)).reward)"
+    )
+    environment = os.environ | {"CXX": "no-such-compiler", "TORCHINDUCTOR_CACHE_DIR": str(tmp_path)}
+    environment["CUDA_VISIBLE_DEVICES"] = ""
+    done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True, check=True)
+    compiled, eager = done.stdout.splitlines()
+    assert compiled == eager and "goes on without it" in done.stderr
+
+
+@needs_cuda
+@pytest.mark.parametrize("settings", [{}, {"dtype": "float64"}, {"compile": True}, {"memory": ds.Memory(kind="gru")}])
+def test_cuda_solves_and_loads_on_the_cpu(tmp_path, settings):
+    before = torch.cuda.get_rng_state()
+    solution = ds.solve(problems.Tracking(steps=10), quick(7, device="cuda", **settings))
+    assert errors(solution)["regret"] < 0.002 and torch.equal(before, torch.cuda.get_rng_state())
+    solution.save(tmp_path)
+    x, w = points(solution.problem)
+    for ours, theirs in zip(solution.at(0.5, x, w), ds.load(tmp_path).at(0.5, x, w)):
+        torch.testing.assert_close(ours, theirs, atol=1e-3, rtol=1e-3)

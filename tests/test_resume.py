@@ -1,0 +1,129 @@
+"""Real processes, really killed."""
+
+import contextlib
+import json
+import os
+import resource
+import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from support import COMMAND, events, run, wait_for, weights
+
+import deepshjb as ds
+from deepshjb.solution.files import read_archive
+
+JOB = ["problem=ball", "problem.steps=6", "solver.max_iterations=7", "solver.fit_steps=24", "solver.paths=256"]
+JOB += ["solver.evaluation_paths=4096", "checkpoint_seconds=0", "run_dir=run"]
+
+
+def progress(folder):
+    """(iterations, gradient steps into the next), by the checkpoint."""
+    if not (folder / "checkpoint.npz").exists():
+        return -1, 0
+    header, _ = read_archive(folder / "checkpoint.npz")
+    return len(header["history"]), header["steps_done"]
+
+
+def inside(folder, iterations):
+    done, steps = progress(folder)
+    return done >= iterations and steps > 0
+
+
+def outcome(folder):
+    result = json.loads((folder / "result.json").read_text())
+    del result["seconds"]
+    return result, weights(folder), sorted(events(folder))
+
+
+@contextlib.contextmanager
+def started(home, *command):
+    with subprocess.Popen(command, cwd=home, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    home = tmp_path_factory.mktemp("unbroken")
+    run(home, "train", *JOB)
+    result = outcome(home / "run")
+    assert len(set(result[2])) == len(result[2])
+    return result
+
+
+def test_kill_9_at_many_moments(tmp_path, unbroken):
+    folder = tmp_path / "run"
+    moments = [folder.exists, lambda: progress(folder)[0] >= 1, lambda: inside(folder, 3), lambda: inside(folder, 5)]
+    for i, moment in enumerate([*moments, (folder / "solution.npz").exists]):
+        with started(tmp_path, COMMAND, *(["resume", "run"] if i else ["train", *JOB])) as process:
+            wait_for(moment, process)
+            process.kill()
+        assert not (folder / "result.json").exists()
+    run(tmp_path, "resume", "run")
+    assert outcome(folder) == unbroken
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_saves_and_prints_the_command(tmp_path, unbroken, number):
+    folder = tmp_path / "run"
+    with started(tmp_path, COMMAND, "train", *JOB, "checkpoint_seconds=1000") as process:
+        wait_for(lambda: progress(folder)[0] >= 3, process)
+        process.send_signal(signal.SIGSTOP)
+        assert "in use" in run(tmp_path, "resume", "run", ok=False).stderr
+        process.send_signal(number)
+        process.send_signal(signal.SIGCONT)
+        message = process.communicate(timeout=60)[1]
+    assert process.returncode == 128 + number and "deepshjb resume run" in message and "Traceback" not in message
+    assert ds.load(folder).status == "unfinished"
+    run(tmp_path, "resume", "run")
+    assert outcome(folder) == unbroken
+
+
+def test_a_failed_write_leaves_the_last_checkpoint(tmp_path, unbroken):
+    """A limit on file size fails a write midway, as a full disk does."""
+    folder = tmp_path / "run"
+    with started(tmp_path, COMMAND, "train", *JOB) as process:
+        wait_for(lambda: progress(folder)[0] >= 2, process)
+        process.kill()
+    before = (folder / "checkpoint.npz").read_bytes()
+
+    def limit():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (len(before) // 2, len(before) // 2))
+
+    assert "cannot write" in run(tmp_path, "resume", "run", ok=False, preexec_fn=limit).stderr
+    assert (folder / "checkpoint.npz").read_bytes() == before
+    run(tmp_path, "resume", "run")
+    assert outcome(folder) == unbroken
+
+
+def torchrun(*arguments):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    flags = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+    return [sys.executable, "-m", "torch.distributed.run", *flags, "-m", "deepshjb", *arguments]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="finds the ranks through /proc")
+def test_two_ranks_with_one_killed_midway(tmp_path, monkeypatch, unbroken):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    whole, broken = tmp_path / "whole", tmp_path / "broken"
+    whole.mkdir(), broken.mkdir()
+    subprocess.run(torchrun("train", *JOB, "device=cpu"), cwd=whole, check=True, timeout=240)
+    with started(broken, *torchrun("train", *JOB, "device=cpu")) as process:
+        wait_for(lambda: inside(broken / "run", 3), process)
+        ranks = Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split()
+        os.kill(int(ranks[-1]), signal.SIGKILL)
+        process.communicate(timeout=120)
+    assert process.returncode and not (broken / "run" / "result.json").exists()
+    subprocess.run(torchrun("resume", "run"), cwd=broken, check=True, timeout=240)
+    assert outcome(broken / "run") == outcome(whole / "run")
+    assert [path.name for path in whole.iterdir()] == ["run"]
+    assert weights(whole / "run") != unbroken[1]  # the second rank's paths count
+    assert outcome(whole / "run")[0]["regret"] < unbroken[0]["regret"] + 0.1
