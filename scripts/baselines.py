@@ -61,7 +61,7 @@ def backprop(problem, seed, device, *, rate, paths, deep, decay):
 def deep_bsde(problem, seed, device, *, rate, paths, deep, decay):
     """(b) One Deep BSDE solve of the nonlinear equation, along the paths of its own current policy.
 
-    Following the policy keeps the states where they matter, and works without noise in the state too.
+    Following the policy keeps the states where they matter. With no noise in the state, this loss cannot see p.
     """
     run, field, policy = _setup(problem, seed, device, deep)
     problem, dt = run.problem, step_size(run.problem)

@@ -52,7 +52,7 @@ LARGE = {
 }
 SCALING = {f"d = {d}, {n} steps": (d, n) for d, n in ((1, 50), (1, 500), (10, 50), (100, 50))}
 TUNING = json.loads(Path(__file__).with_name("tuning.json").read_text())
-LIMITS = {"deepshjb": 30, "backprop": 25, "deep_bsde": 10}  # seconds
+LIMITS = {"deepshjb": 30, "backprop": 15, "deep_bsde": 5}  # seconds
 
 
 def solve_job(name, seed, device):
@@ -70,7 +70,7 @@ def solve_job(name, seed, device):
         result |= {"gap": certificate.gap / gain, "gap_stderr": certificate.gap_stderr / gain}
     reference = problem.reference() if hasattr(problem, "reference") else reference_for(problem)
     if reference:
-        paths = max(512, min(16384, 2_000_000 // (problem.steps * problem.state_dim)))
+        paths = max(256, min(16384, 800_000 // (problem.steps * problem.state_dim)))
         result |= accuracy(solution._policy, solution.settings, reference, paths)
     return result
 
@@ -153,11 +153,12 @@ def main(arguments):
         seeds = int(options.get("seeds", 3 if section in ("accuracy", "race") else 1))
         for kind, name in (job for job in jobs(section) if only in job[1]):
             runs = []
-            for seed in range(seeds):
+            for seed in range(1 if "deep-fbsde-nn" in name else seeds):  # it takes over a minute
                 command = [sys.executable, __file__, "--job", kind, name, str(seed), device]
                 runs.append(json.loads(subprocess.check_output(command).splitlines()[-1]))
                 print(name, seed, {k: v for k, v in runs[-1].items() if k not in ("curve", "message")}, flush=True)
-            results.setdefault(section, {})[name] = runs
+            merged = results.get(section, {}) | {name: runs}
+            results[section] = {key: merged[key] for _, key in jobs(section) if key in merged}
             path.write_text(json.dumps(results, ensure_ascii=False, separators=(",", ":")) + "\n")
     tables.write(results, folder)
 

@@ -17,7 +17,7 @@ from deepshjb.problems._accuracy import accuracy, reference_for
 from deepshjb.simulation.noise import Stream, draw, path_of
 
 DOCS = Path(__file__).parents[1] / "docs"
-ITERATES, PROBES, STEPS, PATHS = 6, 4000, 20, 65_536
+ITERATES, PROBES, STEPS, PATHS = 5, 4000, 20, 49_152
 
 
 def learned_iterates(problem):
@@ -29,7 +29,7 @@ def learned_iterates(problem):
             kept.append(solution)
             return len(kept) == ITERATES
 
-    settings = ds.Settings(damping=False, tolerance=0.0, paths=PATHS, fit_steps=512, memory_budget_gb=8.0)
+    settings = ds.Settings(damping=False, tolerance=0.0, paths=PATHS, fit_steps=256, memory_budget_gb=8.0)
     ds.solve(problem, settings, callbacks=[Keep()])
     return kept
 
@@ -91,7 +91,7 @@ def iterates():
             middle.errorbar(range(ITERATES), learned[:, 1, point], 2 * bar[:, 1, point], marker=".")
         middle.set(title="vⁿ at six points (0.2, x, ω)", xlabel="n")
         for n in range(3):
-            right.hist(learned.diff(dim=0)[n].flatten(), 150, (-0.02, 0.2), histtype="step", label=f"n = {n}")
+            right.hist(learned.diff(dim=0)[n].flatten(), 150, range=(-0.02, 0.2), histtype="step", label=f"n = {n}")
         right.set(title="vⁿ⁺¹ − vⁿ over all probes", yscale="log")
         right.legend()
     header = ["Problem", "q, learned", "q, exact", "Fitted on n", "Floor", "Exact ratios, step by step"]

@@ -86,7 +86,7 @@ def _crossing(curve, target, between):
 
 def tune(path, only, device):
     """Choose each baseline's settings by coordinate search, on a seed that the race does not use."""
-    options = {"rate": (0.03, 0.01, 0.1), "paths": (256, 64, 1024), "decay": (30, 200), "deep": (False, True)}
+    options = {"rate": (0.03, 0.01, 0.1), "paths": (256, 64, 1024), "decay": (30, 10, 200), "deep": (False, True)}
     for name in RACES:
         for method, limit in (("backprop", 12), ("deep_bsde", 4)):
             key = f"{name} | {method}"

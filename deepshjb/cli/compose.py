@@ -10,6 +10,7 @@ from typing import Any, cast
 
 import hydra
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
@@ -48,7 +49,7 @@ def composing(arguments: Namespace) -> Iterator[tuple[list[str], list[dict[str, 
     with hydra.initialize(version_base="1.3", config_path=None, job_name="deepshjb"):
         with brief_errors(), warnings.catch_warnings(action="ignore"):
             overrides = [_normalise(text, groups) for text in arguments.overrides]
-            parsed = OverridesParser.create().parse_overrides(overrides)
+            parsed = OverridesParser.create(GlobalHydra.instance().config_loader()).parse_overrides(overrides)
             for override in parsed:
                 if override.is_sweep_override() and not arguments.multirun:
                     raise SettingsError(

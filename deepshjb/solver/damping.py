@@ -40,6 +40,15 @@ def step_size_for(kappa: Tensor, trust: float, *, switching: bool) -> float:
     return min(eta * trust, max(eta, 0.5))
 
 
+def first_step_size(kappa: Tensor, steps: int) -> float:
+    """A limit on η for the step from a⁰.
+
+    With no feedback yet, v_xx sums the curvature of the whole horizon. A Riccati equation shows that the optimal
+    feedback brings it down by a factor of about √(1 + Σ_k κ_k).
+    """
+    return (1 + steps * float(kappa.clamp(0, 1e6).nanmean().nan_to_num(0.0))) ** -0.5
+
+
 @torch.enable_grad()
 def neutral_costate(problem: Problem, t: Tensor, x: Tensor, a: Tensor, s: Tensor) -> Tensor:
     """The p (..., d) at which the control a is as good as its neighbours.

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..networks.field import Field
 from ..networks.fit import Fit
 from ..networks.memory import Recurrent
-from .damping import neutral_costate, step_size_for
+from .damping import first_step_size, neutral_costate, step_size_for
 from .descent import batches, keep_what_helps, take_step, trained_parameters
 from .measure import Measures, measure
 from .pool import Pool, make_pool
@@ -46,15 +46,14 @@ def evaluate(run: Run, pool: Pool) -> Evaluation:
     field, warm = _starting_field(run)
     if not warm:
         scale_outputs(field, pool.labels, pool.paths.x, pool.weight, run.team)
+    kappa = run.team.gather(pool.kappa)
+    eta = step_size_for(kappa, schedule.trust, switching=run.checked.switching)
     if state.current.constant:
         p = neutral_costate(run.problem, pool.paths.t, pool.paths.x[:-1], pool.paths.a, pool.paths.s[:-1])
+        eta = min(eta, schedule.trust * first_step_size(kappa, run.problem.steps))
     else:
         p = old.unscale(pool.now, pool.paths.x[:-1], slice(None)).gradient
-    eta = (
-        step_size_for(run.team.gather(pool.kappa), schedule.trust, switching=run.checked.switching)
-        if run.damped
-        else 1.0
-    )
+    eta = eta if run.damped else 1.0
     target = standardised(field, pool.labels._replace(gradient=torch.lerp(p, pool.labels.gradient, eta)), pool.paths.x)
     now = pool.now.clone() if warm else torch.zeros_like(pool.now)
     fit = Fit(field, pool.paths.x, pool.context, pool.weight, target, now, run.team)
@@ -106,6 +105,9 @@ def _solve(run: Run, pool: Pool, fit: Fit, result: Evaluation) -> Fit:
     if field.deep:
         if schedule.tries_lean() and 0.01 < error < _NOISY and not isinstance(field.memory, Recurrent):
             return _race(run, pool, fit, result)
+        if schedule.level <= 1:  # products extrapolate well, so they get v first
+            fit.refresh()
+            fit.quadratic()
         fit.spline()
         _descend(run, pool, fit, result, shorten=True)
         fit.dense()
