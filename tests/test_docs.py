@@ -1,0 +1,65 @@
+"""The examples of the README, the docs and the notebooks run, at a small size."""
+
+import re
+import shlex
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+from support import ROOT, TINY, quick, run
+
+import deepshjb as ds
+from deepshjb.cli.schema import _SECTIONS
+
+
+def blocks(page, language):
+    return re.findall(f"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+
+
+def run_commands(page, folder):
+    lines = [line for block in blocks(page, "sh") for line in block.splitlines() if line.startswith("deepshjb ")]
+    for line in lines:
+        words = shlex.split(line, comments=True)[1:]
+        run(folder, *words, *{"train": TINY, "evaluate": ["--paths", "500"]}.get(words[0], []))
+    return len(lines)
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/solutions.md"])
+def test_python_examples(page, tmp_path, monkeypatch):
+    solve, names = ds.solve, {}
+    monkeypatch.setattr(ds, "solve", lambda problem, settings=None, seed=0: solve(problem, quick(4), seed=seed))
+    monkeypatch.chdir(tmp_path)
+    exec(blocks(page, "python")[0], names)
+    solution = names["solution"]
+    assert solution.reward.mean > -0.3 and solution.certificate.gap < 0.03
+
+
+def test_the_readmes_commands(tmp_path):
+    assert run_commands("README.md", tmp_path) == 5
+
+
+def test_the_walk_through(tmp_path):
+    (tmp_path / "my_problem.py").write_text(blocks("docs/problems.md", "python")[0])
+    (tmp_path / "conf" / "problem").mkdir(parents=True)
+    (tmp_path / "conf" / "problem" / "mine.yaml").write_text(blocks("docs/problems.md", "yaml")[0])
+    assert run_commands("docs/problems.md", tmp_path) == 2
+
+
+@pytest.mark.parametrize("name", ["first_solve", "own_problem", "theorems"])
+def test_notebook(name, tmp_path):
+    notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", as_version=4)
+    (size,) = (cell for cell in notebook.cells if cell.source.startswith("STEPS, ITERATIONS ="))
+    size.source = "STEPS, ITERATIONS = 6, 3"
+    NotebookClient(notebook, timeout=200, resources={"metadata": {"path": tmp_path}}).execute()
+    assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
+
+
+def test_every_key_is_documented():
+    page = (ROOT / "docs" / "config.md").read_text()
+    assert not [key for group, keys in _SECTIONS.items() for key in keys if f"`{group}.{key}`" not in page]
+
+
+def test_links_lead_somewhere():
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"

@@ -1,0 +1,69 @@
+"""The package as a whole: its layers, its public names and its installation."""
+
+import ast
+import os
+import shutil
+import site
+import subprocess
+import sys
+
+import pytest
+import race
+import yaml
+from support import ROOT, TINY
+
+import deepshjb as ds
+
+LAYERS = ["errors", "settings", "team", "controls", "problem", "argmax", "checks", "networks", "simulation"]
+LAYERS += ["solution", "solver", "problems", "runs", "cli"]
+
+
+def test_a_part_imports_only_the_parts_above_it():
+    for path in (ROOT / "deepshjb").rglob("*.py"):
+        parts = path.relative_to(ROOT / "deepshjb").with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text())):
+            if parts[0] in LAYERS and isinstance(node, ast.ImportFrom) and node.level == len(parts) and node.module:
+                assert LAYERS.index(node.module.partition(".")[0]) < LAYERS.index(parts[0]), (path, node.module)
+
+
+def test_every_public_name_exists():
+    assert [getattr(ds, name).__name__ for name in ds.__all__] == ds.__all__
+
+
+@pytest.mark.parametrize("method", ["backprop", "deep_bsde"])
+def test_the_baselines_learn(method):
+    watch = race.Stopwatch("tracking", 1e9, "cpu")
+    steps = getattr(race.baselines, method)(watch.problem, 0, "cpu", rate=0.03, paths=256, deep=False, decay=30)
+    watch.judge([next(steps) for _ in range(40)][-1])
+    assert watch.curve[-1][1] < 0.2
+
+
+def test_the_dockerfiles_install_steps(tmp_path):
+    """Its COPY and install lines, with / moved to a scratch folder and this environment as the base image."""
+    allowed = {line[1:] for line in (ROOT / ".dockerignore").read_text().splitlines() if line.startswith("!")}
+    source, venv = tmp_path / "opt" / "deepshjb", tmp_path / "opt" / "venv"
+    source.mkdir(parents=True)
+    environment = os.environ | {
+        "PATH": os.pathsep.join([str(venv / "bin"), os.path.dirname(sys.executable), os.defpath])
+    }
+    for line in (ROOT / "Dockerfile").read_text().replace("\\\n", "").splitlines():
+        verb, *words = line.split() or [""]
+        if verb == "COPY":
+            assert set(words[:-1]) <= allowed
+            for name in words[:-1]:
+                (shutil.copytree if (ROOT / name).is_dir() else shutil.copy)(ROOT / name, source / words[-1])
+        elif verb == "RUN" and "useradd" not in line:
+            command = line.removeprefix("RUN ").replace("/opt/", f"{tmp_path}/opt/")
+            subprocess.run(command, shell=True, cwd=source, env=environment, check=True)
+            # A plain path line brings the base's packages, but not its editable install of this checkout.
+            next(venv.glob("lib/*/site-packages")).joinpath("base.pth").write_text(site.getsitepackages()[0])
+    shutil.rmtree(source)
+    where = subprocess.check_output([venv / "bin/python", "-c", "import deepshjb.configs as c; print(c)"], cwd=tmp_path)
+    assert str(venv) in where.decode()
+    subprocess.run([venv / "bin/deepshjb", "train", *TINY], cwd=tmp_path, check=True)
+    assert len(list(tmp_path.glob("runs/*/result.json"))) == 1
+
+
+def test_tensorboard_is_published_on_the_loopback_only():
+    services = yaml.safe_load((ROOT / "compose.yaml").read_text())["services"]
+    assert [port for service in services.values() for port in service.get("ports", [])] == ["127.0.0.1:6006:6006"]
