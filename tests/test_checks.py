@@ -57,6 +57,7 @@ def test_an_unbounded_set_of_ones_own_is_refused():
         ("diffusion", lambda self, t, x, s, dw, dp: x.cos() * dw, "affine in x"),
         ("running_reward", lambda self, t, x, a, s: (-(a**2) - (x**2 - 1) ** 2).sum(-1), "concave in x"),
         ("running_reward", lambda self, t, x, a, s: (-(a**2) + a * x).sum(-1), "plus a function of a"),
+        ("terminal_reward", lambda self, x, s: -(x.detach() ** 2).sum(-1), "autograd"),
         ("terminal_reward", lambda self, x, s: (x > 0).sum(-1).float(), "concave in x"),
         ("terminal_reward", lambda self, x, s: (x - 4).relu().sum(-1), "concave in x"),  # out of a⁰'s reach
     ],

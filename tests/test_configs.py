@@ -71,6 +71,6 @@ def test_the_config_and_the_library_have_the_same_defaults(tmp_path):
     assert asdict(settings_from(shown(tmp_path, {}))) == asdict(ds.Settings())
 
 
-@pytest.mark.parametrize("groups", [["+cluster=slurm", "solver=bsde", "network=large", "memory=gru"]])
-def test_every_built_in_config_is_valid(tmp_path, groups):
+def test_every_built_in_config_is_valid(tmp_path):
+    groups = ["+cluster=slurm", "solver=bsde", "network=large", "memory=gru"]
     assert run(tmp_path, "check", "--multirun", "problem=glob(*)", *groups).stdout.count("is valid") == 7

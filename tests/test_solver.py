@@ -65,6 +65,14 @@ def test_one_step_without_any_noise():
     assert solution.at(0.0, [[1.0]]).control.item() == pytest.approx(-0.5, abs=0.01)
 
 
+def test_coefficients_that_autograd_cannot_follow():
+    def reward(self, t, x, a, s):
+        return torch.from_numpy(-((x.numpy() - s.numpy()) ** 2 + 0.1 * a.numpy() ** 2).sum(-1) / 2)
+
+    solution = ds.solve(variant(Tracking, concave=False, running_reward=reward)(steps=8), quick(8))
+    assert errors(solution, exact_tracking(Tracking(steps=8)))["regret"] < 0.02
+
+
 def test_memory_matters():
     kinds = {"bank": 12, "gru": 16, "none": 1}
     settings = {kind: quick(7, memory=ds.Memory(kind=kind, size=size)) for kind, size in kinds.items()}

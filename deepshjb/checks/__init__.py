@@ -27,7 +27,8 @@ class Checked:
     factors: int
     jumping: tuple[str, ...]  # methods whose derivative in x misses a jump
     smooth_in_noise: bool
-    switching: bool  # the argmax jumps
+    concave: bool  # declared, and spot-checked
+    switching: bool  # the argmax jumps, or autograd cannot follow it
     elasticity: Tensor  # (d,): see `traits.elasticities`
     states: Tensor  # (n, d): a few that the problem can reach
 
@@ -55,7 +56,7 @@ def inspect(problem: Problem, settings: Settings) -> Checked:
             raise SettingsError("target_gap needs a certificate, so the problem must declare concave = True")
         jumping = jumps_in_state(trial)
         smooth = not jumping and not jumps_in_noise(trial)
-        traits = jumping, smooth, switches(trial), elasticities(trial), segments(trial, 24)[0]
+        traits = jumping, smooth, bool(problem.concave), switches(trial), elasticities(trial), segments(trial, 24)[0]
     return Checked(trial.problem, trial.a[0, 0].clone(), trial.s.shape[-1], *traits)
 
 

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..controls import cover
 from ..errors import ProblemError
+from .contract import COEFFICIENTS
 from .reach import segments
 from .trial import Trial
 
@@ -21,7 +22,7 @@ def check_concavity(trial: Trial) -> None:
         """The weighted sum of the coefficient at (x, a) must be zero, or if not `equal`, at most zero."""
         values = torch.stack([weight * trial.coefficient(name, t, u, c, s) for weight, u, c in terms])
         total, size = values.sum(0), values.abs().sum(0).nan_to_num(0, 0, 0)
-        rounding = 256 * torch.finfo(t.dtype).eps * (size + size.median(0).values)
+        rounding = 8 * trial.rounding * (size + size.median(0).values)
         excess = ((total.abs() if equal else total) - rounding).nan_to_num(0, 0, 0).amax(-1)
         if (excess > 0).any():
             i = int(excess.argmax())
@@ -39,3 +40,20 @@ def check_concavity(trial: Trial) -> None:
     require("running_reward", "a function of x plus a function of a", *mixed)
     require("running_reward", "concave in x", *in_state, equal=False)
     require("terminal_reward", "concave in x", *in_state, equal=False)
+    for name in COEFFICIENTS:
+        _check_tangent(trial, name, t, x, y, a, s)
+
+
+def _check_tangent(trial: Trial, name: str, t: Tensor, x: Tensor, y: Tensor, a: Tensor, s: Tensor) -> None:
+    """The certificate takes autograd's slope for a tangent, so a detached term would make it wrong."""
+    with torch.enable_grad():
+        u = torch.zeros_like(t, requires_grad=True)
+        value = trial.coefficient(name, t, x + u * (y - x), a, s).sum(-1, keepdim=True)
+        (slope,) = torch.autograd.grad((value + 0 * u).sum(), u)
+    end = trial.coefficient(name, t, y, a, s)
+    size = (end.abs().sum(-1, keepdim=True) + value.abs() + slope.abs()).nan_to_num(0, 0, 0)
+    if (end.sum(-1, keepdim=True) - value - slope > 1e-3 * (size + size.median())).any():
+        raise ProblemError(
+            f"{name}: concave = True, so expected it to lie below its tangents in x, found that autograd misses "
+            "part of its slope. Use torch operations without detach, or remove the declaration."
+        )

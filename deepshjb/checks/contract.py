@@ -72,10 +72,11 @@ def check_pointwise(trial: Trial) -> None:
     """The same points must give the same results, however they are batched."""
     problem = trial.problem
     t, x, s = trial.points(77)
-    a = cover(problem.controls, 77, x)
-    calls = {name: trial.arguments(name, t, x, a, s) for name in COEFFICIENTS}
-    if has_best_control(problem):
+    a, calls = cover(problem.controls, 77, x), {}
+    if has_best_control(problem):  # then the coefficients need to exist only at the controls that it picks
         calls["best_control"] = (t, x, costates(trial, t, x, s), s)
+        a = call(problem, "best_control", tuple(a.shape), *calls["best_control"])
+    calls = {name: trial.arguments(name, t, x, a, s) for name in COEFFICIENTS} | calls
     for name, arguments in calls.items():
         tail = () if name.endswith("reward") else (a if name == "best_control" else x).shape[-1:]
         flat = call(problem, name, (77, *tail), *(v.clone() for v in arguments), finite=False).reshape(77, -1)

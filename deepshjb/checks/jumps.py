@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..controls import cover
+from ..errors import ProblemError
 from ..problem import grid
 from .contract import COEFFICIENTS
 from .reach import segments
@@ -15,7 +16,7 @@ from .trial import Trial
 _HALVINGS = 9
 
 
-def _misses(function: Callable[[Tensor], Tensor], start: Tensor, end: Tensor) -> bool:
+def _misses(trial: Trial, function: Callable[[Tensor], Tensor], start: Tensor, end: Tensor) -> bool:
     """Whether a function (n, ...) -> (n,) changes along some segment by more than its derivative explains.
 
     Each segment is halved towards the larger unexplained change. A kink's share fades; a jump's stays.
@@ -35,10 +36,10 @@ def _misses(function: Callable[[Tensor], Tensor], start: Tensor, end: Tensor) ->
 
     try:
         left, right = probe(start.new_zeros(len(start))), probe(start.new_ones(len(start)))
-    except RuntimeError:  # such as a detour through numpy
+    except (RuntimeError, ProblemError):  # such as a detour through numpy
         return True
     sizes = torch.maximum(left[1].abs(), right[1].abs()).nan_to_num(0, 0, 0)
-    rounding = 32 * torch.finfo(start.dtype).eps * (sizes + sizes.median())
+    rounding = trial.rounding * (sizes + sizes.median())
     for _ in range(_HALVINGS):
         if (unexplained(left, right) <= rounding).all():
             return False
@@ -58,7 +59,7 @@ def jumps_in_state(trial: Trial) -> tuple[str, ...]:
     def along(name: str, x: Tensor) -> Tensor:
         return trial.coefficient(name, t, x, a, s).sum(-1)
 
-    return tuple(name for name in COEFFICIENTS if _misses(partial(along, name), start, end))
+    return tuple(name for name in COEFFICIENTS if _misses(trial, partial(along, name), start, end))
 
 
 def jumps_in_noise(trial: Trial) -> bool:
@@ -67,7 +68,7 @@ def jumps_in_noise(trial: Trial) -> bool:
         return False
     times, weights = grid(trial.problem, trial.w), trial.normal(*trial.s.shape[::2])
     weights = weights / trial.s.flatten(0, 1).std(0).clamp(min=1e-30) * (trial.s.std(1) > 0)
-    if _misses(lambda w: (trial.problem.factors(times, w) * weights).sum((1, 2)), trial.w, trial.w.roll(1, 0)):
+    if _misses(trial, lambda w: (trial.problem.factors(times, w) * weights).sum((1, 2)), trial.w, trial.w.roll(1, 0)):
         return True
     t, x, s = trial.points(256)
     a = cover(trial.problem.controls, len(t), t)
@@ -75,4 +76,4 @@ def jumps_in_noise(trial: Trial) -> bool:
     def along(name: str, factors: Tensor) -> Tensor:
         return trial.coefficient(name, t, x, a, factors).sum(-1)
 
-    return any(_misses(partial(along, name), s, s.roll(1, 0)) for name in COEFFICIENTS)
+    return any(_misses(trial, partial(along, name), s, s.roll(1, 0)) for name in COEFFICIENTS)

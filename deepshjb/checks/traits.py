@@ -5,17 +5,24 @@ from torch import Tensor
 
 from ..argmax import best_control
 from ..controls import Finite
+from ..problem import hamiltonian
 from .contract import costates
 from .trial import Trial
 
 
 def switches(trial: Trial) -> bool:
-    """Whether the argmax jumps as p moves. Halving a segment shrinks a ramp's rise, but not a jump's."""
+    """Whether the argmax has no usable derivative in p. Halving a segment shrinks a ramp's rise, but not a jump's."""
     problem = trial.problem
     if isinstance(problem.controls, Finite):
         return True
     t, x, s = trial.points(32)
     ends = [costates(trial, t, x, s) for _ in range(2)]
+    try:
+        with torch.enable_grad():
+            p = ends[0].clone().requires_grad_()
+            hamiltonian(problem, t, x, best_control(problem, t, x, p, s), p, s)
+    except RuntimeError:  # such as a detour through numpy
+        return True
     left, right = (torch.cat([p, best_control(problem, t, x, p, s)], -1) for p in ends)
 
     def rise(u: Tensor, v: Tensor) -> Tensor:

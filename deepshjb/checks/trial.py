@@ -47,6 +47,11 @@ class Trial:
     reward: Tensor  # (B,)
     reached: Tensor | None = None  # (n, d): kept by `reach.segments`
 
+    @property
+    def rounding(self) -> float:
+        """A relative error that is no fault. In float64 it allows for states with a very large offset."""
+        return max(32 * torch.finfo(self.x.dtype).eps, 1e-9)
+
     def normal(self, *shape: int) -> Tensor:
         return torch.randn(shape, generator=self.generator, dtype=self.x.dtype, device=self.x.device)
 

@@ -3,7 +3,8 @@
 import signal
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -30,14 +31,14 @@ class Interrupted(BaseException):
 class Checkpoints:
     """The solver offers its state after each gradient step and each iteration; this decides when to write."""
 
-    def __init__(self, path: Path, seconds: float, flush: Callable[[], None]) -> None:
-        self.path, self.seconds, self.flush = path, seconds, flush
+    def __init__(self, path: Path, seconds: float) -> None:
+        self.path, self.seconds = path, seconds
         self.written, self.final = time.monotonic(), False
         self.signal: int | None = None
 
-    def __call__(self, state: State) -> None:
+    def __call__(self, state: State, flush: Callable[[], None]) -> None:
         if self.signal or not state.steps_done or time.monotonic() - self.written >= self.seconds:
-            self.flush()  # first, so that the events are never behind the checkpoint
+            flush()  # first, so that the events are never behind the checkpoint
             header, tensors = state.pack()
             write_archive(self.path, header | {"threads": torch.get_num_threads()}, tensors)
             self.written, self.final = time.monotonic(), state.schedule.outcome is not None
@@ -74,12 +75,13 @@ def stored_state(run: Run, folder: Path) -> State | None:
 
 def train_in(folder: Path, run: Run, config: dict[str, Any]) -> None:
     """Train, or go on from the folder's checkpoint. The caller holds the folder's lock."""
-    state = stored_state(run, folder)
-    done, steps = (len(state.history), state.schedule.steps_taken + state.steps_done) if state else (0, 0)
-    monitor = Monitor(run.problem, Board(folder, done, steps), config, done)
-    checkpoints = Checkpoints(folder / CHECKPOINT, config["checkpoint_seconds"], monitor.flush)
-    run.callbacks, run.checkpoint = [monitor], checkpoints
-    with _handling(checkpoints.on_signal), monitor.bar:
+    checkpoints = Checkpoints(folder / CHECKPOINT, config["checkpoint_seconds"])
+    with _handling(checkpoints.on_signal), ExitStack() as stack:
+        state = stored_state(run, folder)
+        done, steps = (len(state.history), state.schedule.steps_taken + state.steps_done) if state else (0, 0)
+        monitor = Monitor(run.problem, Board(folder, done, steps), config, done)
+        stack.enter_context(monitor.bar)
+        run.callbacks, run.checkpoint = [monitor], partial(checkpoints, flush=monitor.flush)
         solution = iterate(run, state)
         write_archive(folder / SOLUTION, *solution._pack())
         result = result_of(solution, time.perf_counter() - run.started, monitor.errors(solution, 2048))

@@ -43,6 +43,7 @@ def describe(checked: Checked, settings: Settings, seed: int) -> dict[str, Any]:
                 "factors": checked.factors,
                 "jumping": checked.jumping,
                 "smooth_in_noise": checked.smooth_in_noise,
+                "concave": checked.concave,
                 "switching": checked.switching,
                 "elasticity": checked.elasticity.tolist(),
                 "states": states.tolist(),
@@ -94,7 +95,13 @@ def match(manifest: dict[str, Any], problem: Problem, device: torch.device) -> C
             name: torch.tensor([torch.nan if v is None else v for v in values], dtype=torch.float64)
             for name, values in stored["fingerprint"].items()
         }
-        facts = stored["factors"], tuple(stored["jumping"]), stored["smooth_in_noise"], stored["switching"]
+        facts = (
+            stored["factors"],
+            tuple(stored["jumping"]),
+            stored["smooth_in_noise"],
+            stored["concave"],
+            stored["switching"],
+        )
         elasticity = states.new_tensor(stored["elasticity"])
     problem = placed(problem, states)
     for name, expected in sizes.items():

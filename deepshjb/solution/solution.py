@@ -2,7 +2,7 @@
 
 import json
 import os
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -64,6 +64,9 @@ class Solution:
         """How much better any policy can be: a bound if the problem is `concave`, else only an estimate."""
         if not self.problem.concave:
             return next_gain(self._policy, self._checked, self.settings, paths, self.seed, seed)
+        if not self._checked.concave:  # declared after the run was stored
+            like = self._checked.states
+            check(self.problem, Settings(device=str(like.device), dtype=str(like.dtype)))
         # The effort follows the training's, counted in work so that one seed gives one result.
         work = sum(record.paths + 4 * record.fit_steps for record in self.history)
         return bound(self._policy, self.settings, paths, min(1000, 1 + work // 64), self.seed, seed)
@@ -115,11 +118,8 @@ def load(
     folder = Path(folder)
     manifest = read_manifest(folder)
     settings = Settings._from_dict(manifest["settings"])
-    here = replace(settings, device=device, dtype=manifest["dtype"])
     problem = rebuild(manifest, trust=trust) if problem is None else problem
-    checked = match(manifest, problem, pick_device(here.device))
-    if problem.concave:  # the declaration may be newer than the run
-        check(problem, here)
+    checked = match(manifest, problem, pick_device(Settings(device=device).device))
     path = folder / (CHECKPOINT if (folder / CHECKPOINT).exists() and not (folder / SOLUTION).exists() else SOLUTION)
     header, tensors = read_archive(path)
     with reading(path), torch.no_grad():
