@@ -17,7 +17,7 @@ from deepshjb.problems._accuracy import accuracy, reference_for
 from deepshjb.simulation.noise import Stream, draw, path_of
 
 DOCS = Path(__file__).parents[1] / "docs"
-ITERATES, PROBES, STEPS, PATHS = 5, 4000, 20, 49_152
+ITERATES, PROBES, STEPS, PATHS = 6, 4000, 50, 16_384
 
 
 def learned_iterates(problem):

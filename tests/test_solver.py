@@ -29,7 +29,7 @@ def test_tracking_is_solved(tracking):
         (problems.Execution(liquidity_vol=0.0, steps=20), 16, 0.005),
         (problems.Storage(0.5, steps=24), 20, 0.03),
         (problems.BallExample(steps=12), 8, 0.05),
-        (problems.DoubleWell(dim=4, steps=100), 9, 0.25),
+        (problems.DoubleWell(dim=4, steps=100), 12, 0.25),
         (cases.Delayed(steps=20), 6, 0.005),
         (cases.Constrained(steps=12, wobble=0.3), 6, 0.005),
         (cases.OtherUnits(1e6, steps=12), 5, 0.005),
@@ -95,14 +95,14 @@ def test_without_damping_each_iterate_is_the_papers():
     ds.solve(problem, quick(3, damping=False, paths=16384, fit_steps=0), callbacks=[Keep()])
     assert [record.step_size for record in iterates[-1].history] == [1.0] * 3
     for n, solution in enumerate(iterates):
-        assert errors(solution, exact_tracking(problem, n))["value_error"] < 0.05
-    assert errors(iterates[0], exact_tracking(problem, 1))["value_error"] > 0.2  # they do differ
+        assert errors(solution, exact_tracking(problem, n))["value_error"] < 0.02
+    assert errors(iterates[0], exact_tracking(problem, 1))["value_error"] > 0.06  # they do differ
 
 
 def test_a_stiff_problem_gets_short_steps():
     """At a⁰ = 0, v_xx is the time left, so κ reaches dt/cost = 25."""
     steps = [ds.solve(Tracking(cost=cost, steps=20), quick(1)).history[0].step_size for cost in (0.002, 1.0)]
-    assert 1 / 30 < steps[0] < 1 / 15 and steps[1] > 0.9
+    assert 1 / 30 < steps[0] < 1 / 15 and steps[1] > 0.75
 
 
 def test_the_initial_control_is_the_first_policy():

@@ -47,7 +47,7 @@ def test_a_prize_that_no_derivative_sees_is_not_passed_over():
 
 def test_a_non_finite_fit_never_replaces_a_good_iterate(monkeypatch):
     problem, evaluate = Tracking(steps=6), loop.evaluate
-    good = ds.solve(problem, quick(3))
+    good = ds.solve(problem, quick(3, fit_steps=0))
 
     def poisoned(run, pool):
         evaluation = evaluate(run, pool)

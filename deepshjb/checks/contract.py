@@ -72,7 +72,8 @@ def check_pointwise(trial: Trial) -> None:
     """The same points must give the same results, however they are batched."""
     problem = trial.problem
     t, x, s = trial.points(77)
-    a, calls = cover(problem.controls, 77, x), {}
+    a = cover(problem.controls, 77, x)
+    calls: dict[str, tuple[Tensor, ...]] = {}
     if has_best_control(problem):  # then the coefficients need to exist only at the controls that it picks
         calls["best_control"] = (t, x, costates(trial, t, x, s), s)
         a = call(problem, "best_control", tuple(a.shape), *calls["best_control"])

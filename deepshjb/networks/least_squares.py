@@ -14,7 +14,7 @@ from torch import Tensor
 from ..team import Team
 from .head import Head, time_blocks
 
-_RIDGES = (3e-5, 2e-3, 0.1, 5.0)
+_RIDGES: tuple[float, ...] = (3e-5, 2e-3, 0.1, 5.0)
 _CACHE = 2**25  # numbers; more features than this are computed twice instead of kept
 
 

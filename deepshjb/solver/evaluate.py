@@ -9,6 +9,7 @@ from torch import Tensor
 from ..networks.field import Field
 from ..networks.fit import Fit
 from ..networks.memory import Recurrent
+from ..simulation.adjoint import tail_sums
 from .damping import first_step_size, neutral_costate, step_size_for
 from .descent import batches, keep_what_helps, take_step, trained_parameters
 from .measure import Measures, measure
@@ -94,10 +95,13 @@ def _solve(run: Run, pool: Pool, fit: Fit, result: Evaluation) -> Fit:
         field.deep = True
         _descend(run, pool, fit, result)
         return fit
-    before = fit.errors()[0]
+    before, start = fit.errors()[0], None if run.settings.damping else fit.now.clone()
     fit.linear()
     # While the linear head alone gains reward or removes much of the error, nothing else is worth its time.
-    stuck = not schedule.gaining and bool(fit.errors()[0] > 0.85 * before)
+    moving = schedule.gaining or schedule.sharper(result.measures.errors[:2])
+    stuck = not moving and bool(fit.errors()[0] > 0.85 * before)
+    if start is not None:
+        _renew_value_labels(pool, fit, start)
     field.deep |= stuck or schedule.level > 0 or not run.settings.damping
     if schedule.lean:
         _descend(run, pool, fit, result, shorten=True)
@@ -114,6 +118,16 @@ def _solve(run: Run, pool: Pool, fit: Fit, result: Evaluation) -> Fit:
     fit.refresh()
     fit.quadratic()
     return fit
+
+
+def _renew_value_labels(pool: Pool, fit: Fit, start: Tensor) -> None:
+    """Put the p and ψ just fitted, in place of those in `start` (N, B, d+m+1), into the ΔM of v's labels.
+
+    An undamped step leaves the old field far from the new policy's, and so a poor control variate.
+    """
+    p, psi, _ = fit.field.unscale(fit.now - start, pool.paths.x[:-1], slice(None))
+    increments = ((p * pool.paths.shocks).sum(-1) + (psi * pool.dw).sum(-1)) * pool.weight
+    fit.target[..., -1] -= tail_sums(increments) / fit.field.out_scale[-1]
 
 
 def _race(run: Run, pool: Pool, fit: Fit, result: Evaluation) -> Fit:

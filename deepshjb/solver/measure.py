@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..networks.field import Field
+from ..networks.memory import Recurrent
 from ..problem import Problem, step_size
 from ..simulation.rollout import Episode, shortfall
 from ..team import Team
@@ -43,7 +44,9 @@ def measure(problem: Problem, field: Field, pool: Pool, team: Team) -> Measures:
 def probe_values(field: Field, episode: Episode, dw: Tensor, team: Team) -> Tensor:
     """v at up to 32 times of the first validation paths, whose increments are dw: (paths, times)."""
     k = torch.arange(0, len(dw), max(1, len(dw) // 16), device=dw.device)
-    context = field.context(dw[:, :_PROBES], episode.paths.s[:-1, :_PROBES])
+    context = episode.context[:, :_PROBES]
+    if isinstance(field.memory, Recurrent):  # the only memory that differs between a run's fields
+        context = field.context(dw[:, :_PROBES], episode.paths.s[:-1, :_PROBES])
     return team.gather(field(episode.paths.x[k, :_PROBES], context[k], k).value.T).double()
 
 

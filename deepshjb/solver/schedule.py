@@ -77,6 +77,11 @@ class Schedule:
         """Once at each of the middle levels."""
         return self.tried < self.level < TOP
 
+    def sharper(self, errors: list[float]) -> bool:
+        """Whether any of the errors of p, ψ and v is clearly below that of every round so far."""
+        share = 0.88 if self.level > 2 else 0.6
+        return any(e + floor < share * (low + floor) for e, low, floor in zip(errors, self.lowest, _FLOORS))
+
     def reject(self) -> None:
         self.trust = min(self.trust, 1.5) / 3
         self.rejections, self.tried = self.rejections + 1, max(self.tried, self.level)
@@ -104,11 +109,7 @@ class Schedule:
         `stake` is the gain over a⁰ so far, and `shortfall` a high estimate of what is left.
         """
         errors = [sum(column) / len(column) for column in zip(*self.errors)]
-        sharper = any(
-            e + floor < (0.88 if self.level > 2 else 0.6) * (low + floor)
-            for e, low, floor in zip(errors, self.lowest, _FLOORS)
-        )
-        better = gain.mean > 2 * gain.stderr + 3e-4 * stake
+        sharper, better = self.sharper(errors), gain.mean > 2 * gain.stderr + 3e-4 * stake
         change /= min(1.0, self.travelled / 0.7) ** 2
         self.shortfall = shortfall
         shortfall *= self.travelled / self.effort.blend / len(self.errors)  # a stiff problem gains only this share
