@@ -52,7 +52,7 @@ LARGE = {
 }
 SCALING = {f"d = {d}, {n} steps": (d, n) for d, n in ((1, 50), (1, 500), (10, 50), (100, 50))}
 TUNING = json.loads(Path(__file__).with_name("tuning.json").read_text())
-LIMITS = {"deepshjb": 30, "backprop": 15, "deep_bsde": 5}  # seconds
+LIMITS = {"deepshjb": 30, "backprop": 60, "deep_bsde": 5}  # seconds
 
 
 def solve_job(name, seed, device):

@@ -17,7 +17,7 @@ from deepshjb.problems._accuracy import accuracy, reference_for
 from deepshjb.simulation.noise import Stream, draw, path_of
 
 DOCS = Path(__file__).parents[1] / "docs"
-ITERATES, PROBES, STEPS, PATHS = 6, 4000, 50, 16_384
+ITERATES, PROBES, STEPS, PATHS, SEEDS = 6, 4000, 50, 16_384, 3
 
 
 def learned_iterates(problem):
@@ -104,10 +104,11 @@ def iterates():
 def refinement():
     rows = []
     for steps in (5, 10, 20, 40):
-        problem = BallExample(steps)
-        solution = ds.solve(problem, ds.Settings(damping=False, max_iterations=18, evaluation_paths=32))
-        found = accuracy(solution._policy, solution.settings, reference_for(problem), 16384)
-        rows.append([steps, *(f"{100 * found[f'{key}_error']:.1f}" for key in ("value", "gradient", "psi"))])
+        problem, settings = BallExample(steps), ds.Settings(damping=False, max_iterations=18, evaluation_paths=32)
+        solutions = (ds.solve(problem, settings, seed=seed) for seed in range(SEEDS))
+        found = [accuracy(solution._policy, settings, reference_for(problem), 16384) for solution in solutions]
+        errors = 100 * np.array([[run[f"{key}_error"] for run in found] for key in ("value", "gradient", "psi")])
+        rows.append([steps, *(f"{e.mean():.2f} ± {e.std(ddof=1) / SEEDS**0.5:.2f}" for e in errors)])
     fill(DOCS / "paper.md", "refinement", table(["Steps", "v, %", "∇v, %", "ψ, %"], rows))
 
 
