@@ -17,7 +17,7 @@ from ..solution.files import replacing
 
 _PREFIX = "events.out.tfevents."
 LOSSES = "loss/"  # these tags count gradient steps; all others count policy iterations
-FINAL = "final/"
+FINAL = "result/"  # sorts last, so that TensorBoard opens on the curves
 
 
 class Board:
