@@ -28,7 +28,7 @@ def test_train_writes_its_result_and_plain_logs(trained):
 def test_tensorboard_gets_figures_losses_hyperparameters_and_pictures(trained):
     found = set(events(trained[0]))
     assert {("iteration/reward", 2), ("reference/regret", 1), ("loss/bsde", 16), ("result/gap", 2)} <= found
-    assert {"_hparams_/session_start_info", "result/value", "result/policy", "result/paths"} <= {tag for tag, _ in found}
+    assert {"_hparams_/session_start_info", "result/value", "result/policy", "result/paths"} <= dict(found).keys()
 
 
 def test_evaluate(trained):
