@@ -14,7 +14,7 @@ from .improve import gain
 from .plans import best_plan, plan_rewards
 from .run import Run
 
-_POINTS = 20_000_000  # the final evaluation's default budget, in simulated time steps
+_POINTS = 20_000_000  # the most time steps that the final evaluation simulates by default
 _BIGGER = (
     "Raise network.width, network.time_knots or memory.size, use memory=bank or gru, "
     "or give the policy what it lacks as a factor."
@@ -38,9 +38,7 @@ def _final_reward(run: Run, solution: Solution) -> Estimate:
     cost = problem.steps * (1 + (problem.state_dim + solution._policy.field.context_dim) / 50)
     if not (has_best_control(problem) or isinstance(problem.controls, Finite)):
         cost *= 3 if problem.controls.dim == 1 else 30
-    # A long grid trains for longer too, and would otherwise be left with few paths and a wide error.
-    budget = _POINTS * run.boost * min(3, max(1, problem.steps / 300))
-    paths, tally = asked or max(2048, min(100_000, int(budget / cost))), Tally()
+    paths, tally = asked or max(2048, min(100_000, int(_POINTS * run.boost / cost))), Tally()
     for noise in fresh_noise(solution._policy, run.settings, paths, run.seed, "reward"):
         episode = play(solution._policy, noise)
         reward = tally.add(episode.reward, episode.martingale).estimate()
