@@ -11,6 +11,7 @@ from tensorboard.backend.event_processing.event_file_loader import LegacyEventFi
 
 import deepshjb as ds
 from deepshjb.problems._accuracy import accuracy, reference_for
+from deepshjb.solution.solution import policy_of
 
 ROOT = Path(__file__).parents[1]
 COMMAND = str(Path(sys.executable).with_name("deepshjb"))
@@ -37,7 +38,7 @@ def quick(iterations, **settings):
 def errors(solution, reference=None, paths=2048):
     problem = solution.problem
     reference = reference or (problem.reference() if hasattr(problem, "reference") else reference_for(problem))
-    return accuracy(solution._policy, solution.settings, reference, paths)
+    return accuracy(policy_of(solution), solution.settings, reference, paths)
 
 
 def variant(base, **methods):

@@ -6,14 +6,16 @@ import torch
 from support import errors, quick, variant
 
 import deepshjb as ds
+from deepshjb.networks.field import FULL
 from deepshjb.problems import Storage, Tracking
 from deepshjb.problems._accuracy import reference_for
+from deepshjb.solution.solution import policy_of
 
 
 def damaged(solution, seed, size):
     solution, generator = copy.deepcopy(solution), torch.Generator().manual_seed(seed)
-    solution._policy.field.deep = True
-    for weight in solution._policy.field.parameters():
+    policy_of(solution).field.in_use = FULL
+    for weight in policy_of(solution).field.parameters():
         weight += size * torch.randn(weight.shape, generator=generator)
     return solution
 

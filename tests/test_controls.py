@@ -3,8 +3,8 @@ import torch
 from support import variant
 
 import deepshjb as ds
-from deepshjb.argmax import numerical_argmax
 from deepshjb.controls import cover
+from deepshjb.model.argmax import numerical_argmax
 from deepshjb.problem import hamiltonian, placed
 from deepshjb.problems import Tracking
 

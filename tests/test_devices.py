@@ -19,14 +19,16 @@ import deepshjb as ds
 from deepshjb import problems
 from deepshjb.checks import inspect
 from deepshjb.checks.resources import bytes_per_path
-from deepshjb.networks.field import new_field
+from deepshjb.improvement import choose
+from deepshjb.model import Model
+from deepshjb.model.noise import Stream, draw
+from deepshjb.networks.field import FULL, new_field
 from deepshjb.networks.fit import Fit
 from deepshjb.problem import placed
-from deepshjb.simulation.noise import Stream, draw
+from deepshjb.simulation.labels import make_pool
 from deepshjb.simulation.policy import Policy
 from deepshjb.simulation.rollout import play
 from deepshjb.solver.descent import batches, take_step, trained_parameters
-from deepshjb.solver.pool import make_pool
 from deepshjb.solver.soap import Soap
 from deepshjb.team import Team
 
@@ -66,18 +68,21 @@ def test_the_guard_catches_planted_bugs(bug):
 def test_the_loops_stay_on_the_device_and_never_wait_for_it(problem, settings):
     settings = ds.Settings(dtype="float32", **settings)
     on_host = inspect(problem, settings)
-    checked = replace(on_host, problem=placed(problem, META), states=on_host.states.to(META))
-    field = new_field(checked.problem, checked.factors, settings, META, 0)
-    field.deep, field.warped = True, bool(on_host.elasticity.any())
-    policy, stream = Policy(checked.problem, field), Stream(META, 0)
+    checked = replace(on_host, model=Model(placed(problem, META)), states=on_host.states.to(META))
+    step = choose(checked, settings)
+    field = new_field(checked.model, checked.factors, step.choices, settings, META, 0)
+    field.in_use, field.units.warped = FULL, bool(on_host.elasticity.any())
+    policy, stream = Policy(checked.model, field, step), Stream(META, 0)
     with torch.no_grad(), OnlyMeta():
         visited = play(policy, draw(problem, 8, stream)).paths.x
-        pool = make_pool(checked, policy, visited, 32, stream, exact=False)
-        fit = Fit(field, pool.paths.x, pool.context, pool.weight, pool.now + 1, pool.now, Team())
-        fit.recentre(), fit.linear(), fit.spline(), fit.dense(), fit.quadratic()
-        optimiser = Soap(trained_parameters(field, settings.loss))
-        losses = take_step(fit, batches(fit, pool, settings.loss, 32, stream), optimiser, 1e-3, 0.0, 0)
-    assert losses.is_meta and losses.shape == (3,)
+        pool = make_pool(checked, policy, step.pull, visited, 32, stream)
+        fit = Fit(field, pool.x, pool.context, pool.weight, pool.now + 1, pool.now, Team())
+        fit.recentre()
+        for heads in (["linear"], ["spline"], ["dense", "hidden"], ["quadratic", "products"]):
+            fit.solve(*heads)
+        optimiser, emphasis = Soap(trained_parameters(field, settings.loss)), META.new_ones(4)
+        losses = take_step(fit, batches(fit, pool, settings.loss, 32, stream), optimiser, emphasis, 1e-3, 0)
+    assert losses.is_meta and losses.shape == (4,)
 
 
 def test_pools_obey_the_memory_budget():

@@ -2,6 +2,7 @@
 
 import ast
 import os
+import re
 import shutil
 import site
 import subprocess
@@ -14,8 +15,8 @@ from support import ROOT, TINY
 
 import deepshjb as ds
 
-LAYERS = ["errors", "settings", "team", "controls", "problem", "argmax", "checks", "networks", "simulation"]
-LAYERS += ["solution", "solver", "problems", "runs", "cli"]
+LAYERS = ["errors", "settings", "team", "controls", "problem", "model", "checks", "networks", "simulation"]
+LAYERS += ["improvement", "solution", "solver", "problems", "runs", "cli"]
 
 
 def test_a_part_imports_only_the_parts_above_it():
@@ -24,6 +25,16 @@ def test_a_part_imports_only_the_parts_above_it():
         for node in ast.walk(ast.parse(path.read_text())):
             if parts[0] in LAYERS and isinstance(node, ast.ImportFrom) and node.level == len(parts) and node.module:
                 assert LAYERS.index(node.module.partition(".")[0]) < LAYERS.index(parts[0]), (path, node.module)
+
+
+def test_only_its_own_package_reads_the_private_members_of_a_solution():
+    private = {
+        name for name in [*ds.Solution.__annotations__, *vars(ds.Solution)] if re.fullmatch("_[a-z_]*[a-z]", name)
+    }
+    assert "_policy" in private
+    for path in [*(ROOT / "deepshjb").rglob("*.py"), *(ROOT / "scripts").rglob("*.py")]:
+        used = {node.attr for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Attribute)}
+        assert path.parent.name == "solution" or not used & private, path
 
 
 def test_every_public_name_exists():

@@ -3,10 +3,11 @@ import torch
 from support import points, quick
 
 import deepshjb as ds
+from deepshjb.model.noise import Stream, draw, path_of
 from deepshjb.networks.memory import Bank
 from deepshjb.problems import Tracking
-from deepshjb.simulation.noise import Stream, draw, path_of
 from deepshjb.simulation.rollout import play
+from deepshjb.solution.solution import policy_of
 
 
 @pytest.fixture(scope="module", params=["bank", "gru", "none"])
@@ -28,7 +29,7 @@ def test_the_future_changes_nothing(solution):
 def test_at_and_the_controller_agree_with_the_simulation(solution):
     """`at` cannot see the future, so this shows that the simulated policy does not either."""
     noise = draw(solution.problem, 16, Stream(torch.empty(0), 0))
-    paths, w, controller = play(solution._policy, noise).paths, path_of(noise.dw), solution.controller()
+    paths, w, controller = play(policy_of(solution), noise).paths, path_of(noise.dw), solution.controller()
     for k in range(8):
         online = controller.step(paths.x[k], noise.dw[k - 1] if k else None)
         torch.testing.assert_close(solution.at(k / 8, paths.x[k], w).control, paths.a[k], atol=1e-3, rtol=1e-3)

@@ -7,9 +7,9 @@ from grid_solver import GridSolver
 from support import variant
 
 from deepshjb import problems
+from deepshjb.model.noise import Stream, draw
 from deepshjb.problems._accuracy import reference_for
 from deepshjb.problems.tracking_reference import reference as exact_tracking
-from deepshjb.simulation.noise import Stream, draw
 
 F64 = torch.empty(0, dtype=torch.float64)
 
@@ -43,7 +43,7 @@ def test_the_reference_policy_earns_its_value(problem):
     reference, noise = reference_for(problem), draw(problem, 8000, Stream(F64, 0))
     paths, oracle = reference.play(noise), reference.along(noise.dw)
     for k in (0, problem.steps // 2):
-        excess = paths.rewards(reference.problem)[k:].sum(0) - oracle(k, paths.x[k], paths.s[k]).value
+        excess = paths.rewards(reference.model)[k:].sum(0) - oracle(k, paths.x[k], paths.s[k]).value
         assert abs(excess.mean()) < 4 * excess.std() / 8000**0.5
 
 
@@ -59,6 +59,6 @@ def test_the_recursion_and_the_grid_agree(iterate):
 
 def test_exact_iterates_improve_at_every_point():
     problem = cases.Delayed(steps=10)
-    model, noise = problem.reference().model, draw(problem, 200, Stream(F64, 0))
+    model, noise = problem.reference().coefficients, draw(problem, 200, Stream(F64, 0))
     iterates = [type(problem.reference())(problem, model, n).along(noise.dw)(4, noise.z, None).value for n in range(4)]
     assert (torch.stack(iterates).diff(dim=0) >= -1e-12).all()

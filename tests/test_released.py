@@ -219,7 +219,9 @@ def test_a_problem_that_uses_newer_names_for_its_own_ends_still_solves(stored_pr
 
 
 def test_the_result_of_a_problem_that_is_not_concave_may_hold_an_estimated_gain(tmp_path):
-    tiny = ["network.width=1", "network.time_knots=1", "network.state_knots=2", "memory=none", "solver.fit_steps=0"]
-    command(tmp_path, "train", "problem=ball", "problem.steps=6", *tiny, "solver.paths=1024", "run_dir=r")
+    late = "from deepshjb.problems import Tracking\nclass Late(Tracking):\n concave = False\n"
+    (tmp_path / "late.py").write_text(late + " def factors(self, t, w): return w.roll(3, 1) * (t > 0.4)\n")
+    blind = ["problem._target_=late.Late", "problem.steps=6", "memory=none", "solver.fit_steps=0", "solver.paths=1024"]
+    command(tmp_path, "train", *blind, "run_dir=r")
     result = json.loads((tmp_path / "r" / "result.json").read_text())
     assert result["estimated_gain"] >= 0 and result["estimated_gain_stderr"] >= 0 and "gap" not in result

@@ -49,10 +49,10 @@ def test_a_non_finite_fit_never_replaces_a_good_iterate(monkeypatch):
     problem, evaluate = Tracking(steps=6), loop.evaluate
     good = ds.solve(problem, quick(3, fit_steps=0))
 
-    def poisoned(run, pool):
-        evaluation = evaluate(run, pool)
-        if len(run.state.history) >= 3:
-            evaluation.field.linear.weight.fill_(math.nan)
+    def poisoned(run, state, *rest):
+        evaluation = evaluate(run, state, *rest)
+        if len(state.history) >= 3:
+            evaluation.field.heads["linear"].weight.fill_(math.nan)
         return evaluation
 
     monkeypatch.setattr(loop, "evaluate", poisoned)

@@ -68,7 +68,7 @@ def test_a_truncated_file_is_named(saved, name, share):
 
 
 def test_a_newer_format_is_refused(saved):
-    edit(saved, lambda manifest: manifest.update(format=2))
+    edit(saved, lambda manifest: manifest.update(format=manifest["format"] + 1))
     with pytest.raises(ds.RunError, match="Upgrade"):
         ds.load(saved)
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..controls import ControlSet
 from ..errors import SettingsError
+from ..model import Model
 from ..problem import Problem, placed
 from ..settings import Settings
 from . import contract
@@ -22,7 +23,7 @@ from .trial import Trial, run_trial
 class Checked:
     """A problem that passed, and what the solver needs to know about it."""
 
-    problem: Problem  # a copy on the chosen device, in the chosen dtype
+    model: Model  # of a copy on the chosen device, in the chosen dtype
     initial_control: Tensor  # (l,)
     factors: int
     jumping: tuple[str, ...]  # methods whose derivative in x misses a jump
@@ -31,6 +32,10 @@ class Checked:
     switching: bool  # the argmax jumps, or autograd cannot follow it
     elasticity: Tensor  # (d,): see `traits.elasticities`
     states: Tensor  # (n, d): a few that the problem can reach
+
+    @property
+    def problem(self) -> Problem:
+        return self.model.problem
 
 
 def check(problem: Problem, settings: Settings | None = None) -> None:
@@ -57,7 +62,7 @@ def inspect(problem: Problem, settings: Settings) -> Checked:
         jumping = jumps_in_state(trial)
         smooth = not jumping and not jumps_in_noise(trial)
         traits = jumping, smooth, bool(problem.concave), switches(trial), elasticities(trial), segments(trial, 24)[0]
-    return Checked(trial.problem, trial.a[0, 0].clone(), trial.s.shape[-1], *traits)
+    return Checked(Model(trial.problem), trial.a[0, 0].clone(), trial.s.shape[-1], *traits)
 
 
 def _trial(problem: Problem, settings: Settings, like: Tensor) -> Trial:

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..argmax import numerical_argmax
 from ..controls import ControlSet, cover
 from ..errors import ProblemError
+from ..model.argmax import numerical_argmax
 from ..problem import grid, has_best_control, step_size
 from .trial import Trial, call
 

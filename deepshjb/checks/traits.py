@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..argmax import best_control
 from ..controls import Finite
+from ..model.argmax import best_control
 from ..problem import hamiltonian
 from .contract import costates
 from .trial import Trial

@@ -4,13 +4,12 @@ from argparse import Namespace
 from pathlib import Path
 
 from ..errors import ProblemError, RunError
-from ..problem import grid
+from ..model.noise import path_of
 from ..problems._accuracy import reference_for
 from ..runs.export import PathWriter
-from ..simulation.noise import path_of
-from ..simulation.rollout import play
+from ..simulation.rollout import hold, play
 from ..solution.evaluation import Estimate, Tally, fresh_noise
-from ..solver.plans import constant_rewards
+from ..solution.solution import initial_control_of, policy_of
 from .stored import stored_problem, stored_solution
 
 
@@ -26,20 +25,20 @@ def run(arguments: Namespace) -> None:
     if arguments.save and (target.exists() or not target.parent.is_dir()):
         raise RunError(f"--save: {target} exists already, or its folder does not. Choose another name.")
 
-    policy, problem, reference = solution._policy, solution.problem, reference_for(solution.problem)
+    policy, problem, reference = policy_of(solution), solution.problem, reference_for(solution.problem)
     ours, idle, best = Tally(), Tally(), Tally()
     with PathWriter(target) as writer:
         for noise in fresh_noise(policy, solution.settings, arguments.paths, solution.seed, "evaluate", arguments.seed):
             paths, _, reward, variate = play(policy, noise)
             ours.add(reward, variate)
-            idle.add(constant_rewards(problem, solution._checked.initial_control, noise))
+            idle.add(hold(policy.model, initial_control_of(solution), noise, paths.s).total(policy.model))
             if reference:
-                best.add(reference.play(noise).rewards(reference.problem).sum(0), variate.cpu())
+                best.add(reference.play(noise).total(reference.model), variate.cpu())
             if arguments.save:
                 arrays = {name: getattr(paths, name).transpose(0, 1) for name in ("x", "a", "s")}
                 writer.add(arrays | {"w": path_of(noise.dw), "reward": reward})
         if arguments.save:
-            writer.write(grid(problem, policy.field.x_mean)[:, 0])
+            writer.write(policy.model.times(policy.like)[:, 0])
 
     print(f"Reward on {arguments.paths:,} fresh paths, with its standard error (status: {solution.status})")
     _show("policy", ours.estimate())

@@ -10,14 +10,14 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 
-from ..checks import Checked
 from ..checks.resources import pick_device
 from ..errors import RunError
 from ..runs.folder import create, locked
 from ..runs.training import Interrupted, stored_state, train_in
-from ..solution.manifest import GALLERY, describe, match, read_manifest
-from ..solver.loop import iterate, prepare
+from ..solution.manifest import GALLERY, describe, match, read_manifest, stored_step
+from ..solver.loop import Watchers, iterate
 from ..solver.run import Run
+from ..solver.start import prepare
 from .check import as_yaml
 from .schema import Job
 
@@ -45,23 +45,24 @@ def _team(device: str) -> Iterator[int]:
 def start(job: Job, folder: Path) -> int:
     """Returns the exit code."""
     with _team(job.settings.device) as rank:
-        checked = prepare(job.problem, job.settings)
+        run = Run(prepare(job.problem, job.settings), job.settings, job.config["seed"])
         if rank == 0:
             config = job.config | {"run_dir": str(folder)}
-            create(folder, as_yaml(config), describe(checked, job.settings, job.config["seed"]))
-        return _train(job, checked, folder, rank, resumed=False)
+            create(folder, as_yaml(config), describe(run.checked, run.step, job.settings, run.seed))
+        return _train(job, run, folder, rank, resumed=False)
 
 
 def carry_on(job: Job, folder: Path) -> int:
     with _team(job.settings.device) as rank:
-        checked = match(read_manifest(folder), job.problem, pick_device(job.settings.device))
-        return _train(job, checked, folder, rank, resumed=True)
+        manifest = read_manifest(folder)
+        checked = match(manifest, job.problem, pick_device(job.settings.device))
+        run = Run(checked, job.settings, job.config["seed"], stored_step(manifest, checked, job.settings))
+        return _train(job, run, folder, rank, resumed=True)
 
 
-def _train(job: Job, checked: Checked, folder: Path, rank: int, *, resumed: bool) -> int:
-    run = Run(checked, job.settings, job.config["seed"], ())
+def _train(job: Job, run: Run, folder: Path, rank: int, *, resumed: bool) -> int:
     if rank:  # only rank 0 writes
-        iterate(run, stored_state(run, folder) if resumed else None)
+        iterate(run, stored_state(run, folder) if resumed else None, Watchers())
         return 0
     where = shlex.quote(str(folder))
     trust = "" if type(job.problem).__module__.startswith(GALLERY) else " --trust"

@@ -1,4 +1,4 @@
-"""Solve one head by least squares.
+"""Least squares for weights that are splines in time.
 
 The update, not the weight, is penalised, so the field stays put where there is no data. A quarter of the paths
 is held out to choose the penalty and the step. An update that is mostly noise is thereby cut short, and
@@ -12,9 +12,11 @@ import torch
 from torch import Tensor
 
 from ..team import Team
-from .head import Head, time_blocks
+from .splines import time_blocks
 
-_RIDGES: tuple[float, ...] = (3e-5, 2e-3, 0.1, 5.0)
+_RIDGES: tuple[float, ...] = (3e-5, 2e-3, 0.1, 5.0)  # from what float32 sums allow, to hardly any update
+_BENDING = 30  # the penalty on a smooth head's second differences, against that on its weights
+_QUIETEST = 0.03  # of the mean variance: a time with almost no noise must not take all the weight
 _CACHE = 2**25  # numbers; more features than this are computed twice instead of kept
 
 
@@ -25,15 +27,20 @@ class Normal(NamedTuple):
     moment: Tensor  # (2, G, U, O)
 
 
+def held_out(paths: int) -> slice:
+    """The paths that no weight is fitted to."""
+    return slice(3 * paths // 4, paths)
+
+
 def precision(residual: Tensor, weight: Tensor, team: Team) -> Tensor:
     """Weights (N, 1, n) for a residual (N, B, n): times and coordinates with noisy labels count for less."""
     variance = team.mean((residual.square() * weight[..., None]).mean(1, keepdim=True))
-    inverse = 1 / (variance + 0.03 * variance.mean(0) + 1e-20)
+    inverse = 1 / (variance + _QUIETEST * variance.mean(0) + 1e-20)
     return inverse / inverse.mean()
 
 
-def fit_head(
-    head: Head,
+def least_squares(
+    basis: Tensor,
     features: Callable[[slice], Tensor],
     residual: Tensor,
     weight: Tensor,
@@ -42,14 +49,14 @@ def fit_head(
     *,
     smooth: bool = False,
     quick: bool = False,
-) -> Tensor:
-    """Fit `residual` (N, G, B, O), and return the change in the head's output, of the same shape.
+) -> tuple[Tensor, Tensor]:
+    """Fit `residual` (N, G, B, O) with the splines `basis` (N, J): the weights (J, G, F, O), and the fitted values.
 
     `features` gives (K, G, B, F) for a slice of time; `weight` (N, B) is 0 or 1. The outputs fall into
     consecutive `parts`, each validated alone. With `smooth`, neighbouring features get similar weights.
     With `quick`, fewer penalties are tried.
     """
-    knots, groups, _, outputs = head.weight.shape
+    knots, (_, groups, _, outputs) = basis.shape[1], residual.shape
     width = features(slice(0, 1)).shape[-1]
     steps, paths = weight.shape
     blocks = list(time_blocks(steps, paths, min(groups * width // 2, 256), weight))
@@ -60,14 +67,14 @@ def fit_head(
     gram = weight.new_zeros(2, knots * knots, groups * width * width, dtype=torch.float64)
     moment = weight.new_zeros(2, knots, groups * width * outputs, dtype=torch.float64)
     for i, k in enumerate(blocks):
-        phi, basis = (kept[i] if kept else features(k)) * (weight[k, None, :, None] * root[k]), head.basis[k]
-        pairs = (basis[:, :, None] * basis[:, None]).flatten(1)
-        for fold, rows in enumerate((slice(0, 3 * paths // 4), slice(3 * paths // 4, None))):
+        phi = (kept[i] if kept else features(k)) * (weight[k, None, :, None] * root[k])
+        pairs = (basis[k, :, None] * basis[k, None]).flatten(1)
+        for fold, rows in enumerate((slice(held_out(paths).start), held_out(paths))):
             a, b = phi[:, :, rows], residual[k, :, rows] * root[k]
             if knots == 1:  # too wide for a matrix at each time
                 a, b = (v.transpose(0, 1).flatten(1, 2)[None] for v in (a, b))
             gram[fold] += pairs[: len(a)].T @ (a.mT @ a).flatten(1)
-            moment[fold] += basis[: len(a)].T @ (a.mT @ b).flatten(1)
+            moment[fold] += basis[k][: len(a)].T @ (a.mT @ b).flatten(1)
     gram = team.sum(gram).view(2, knots, knots, groups, width, width).permute(0, 3, 1, 4, 2, 5)
     moment = team.sum(moment).view(2, knots, groups, width, outputs).transpose(1, 2)
     normal = Normal(gram.reshape(2, groups, knots * width, knots * width), moment.flatten(2, 3))
@@ -75,7 +82,7 @@ def fit_head(
     penalty = torch.eye(width, dtype=torch.float64, device=weight.device)
     if smooth:
         bends = penalty.diff(n=2, dim=0)
-        penalty = penalty + 30 * bends.T @ bends
+        penalty = penalty + _BENDING * bends.T @ bends
     update, ridges = torch.zeros_like(normal.moment[0]), _RIDGES[::2] if quick else _RIDGES
     if groups > 1:
         # Coordinates often behave alike: first fit what they share, with all of their data.
@@ -85,13 +92,12 @@ def fit_head(
     update += _solve(normal, penalty, parts, ridges)
 
     update = update.view(groups, knots, width, outputs).transpose(0, 1).to(weight.dtype)
-    head.weight[:, :, :width] += update
     changes = []
     for i, k in enumerate(blocks):
         changes.append(
-            (kept[i] if kept else features(k)) @ (torch.tensordot(head.basis[k], update, 1) if knots > 1 else update[0])
+            (kept[i] if kept else features(k)) @ (torch.tensordot(basis[k], update, 1) if knots > 1 else update[0])
         )
-    return torch.cat(changes)
+    return update, torch.cat(changes)
 
 
 def _solve(normal: Normal, penalty: Tensor, parts: Sequence[int], ridges: Sequence[float]) -> Tensor:

@@ -6,9 +6,8 @@ import torch
 
 from ..problem import Problem
 from ..settings import Settings
-from ..simulation.noise import factors_of
 from ..simulation.policy import Policy
-from ..simulation.rollout import field_blocks, play, rollout
+from ..simulation.rollout import hold, play
 from ..solution.evaluation import Tally, fresh_noise
 from ._reference import Reference
 
@@ -26,26 +25,25 @@ def reference_for(problem: Problem) -> Reference | None:
 @torch.no_grad()
 def accuracy(policy: Policy, settings: Settings, reference: Reference, paths: int) -> dict[str, float]:
     """Regret on common random numbers, and relative L² errors along the policy's own paths."""
-    problem, field = policy.problem, policy.field
+    model, field = policy.model, policy.field
     lost, stake = Tally(), Tally()
     squares: dict[str, torch.Tensor] = {}
     for noise in fresh_noise(policy, settings, paths, "accuracy"):
         ours, theirs = play(policy, noise), reference.play(noise)
-        zero = problem.controls.project(torch.zeros_like(ours.paths.a[0]))
-        idle = rollout(problem, noise, factors_of(problem, noise.dw), lambda k, t, x, s, a=zero: a)  # type: ignore[misc]
-        best = theirs.rewards(reference.problem).sum(0)
-        stake.add(best - idle.rewards(problem).sum(0).cpu())
+        best = theirs.total(reference.model)
+        stake.add(best - hold(model, torch.zeros_like(ours.paths.a[0]), noise, ours.paths.s).total(model).cpu())
+        our_shocks, their_shocks = ours.paths.shocks(model).cpu(), theirs.shocks(reference.model)
 
         dw, x, s = (v.cpu().double() for v in (noise.dw, ours.paths.x, ours.paths.s))
         oracle, variate = reference.along(dw), torch.zeros_like(best)
-        for block in field_blocks(policy, ours.context):
+        for block in field.blocks(ours.context):
             said = field(ours.paths.x[block], ours.context[block], block)._asdict() | {"control": ours.paths.a[block]}
             for i, k in enumerate(range(block.start, block.stop)):
                 truth = oracle(k, x[k], s[k])
                 # The reference's own martingale, along both sets of paths, takes most noise out of the regret.
                 for sign, point, shock in (
-                    (1, oracle(k, theirs.x[k], s[k]), theirs.shocks[k]),
-                    (-1, truth, ours.paths.shocks[k].cpu()),
+                    (1, oracle(k, theirs.x[k], s[k]), their_shocks[k]),
+                    (-1, truth, our_shocks[k]),
                 ):
                     for integrand, increment in ((point.gradient, shock), (point.psi, dw[k])):
                         if integrand is not None:

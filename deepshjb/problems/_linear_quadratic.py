@@ -17,7 +17,7 @@ from ._reference import Oracle, Reference, Truth
 
 
 @dataclass(frozen=True)
-class Model:
+class Coefficients:
     loadings: Tensor  # (N+1, N)
     cost: float  # c
     state: float = 1.0  # q
@@ -30,7 +30,7 @@ class Model:
 
 
 class LinearQuadratic(Reference):
-    """Coordinate i follows the model with the i-th common noise.
+    """Coordinate i follows the equations with the i-th common noise.
 
     `iterate=n` gives the paper's vⁿ from a⁰ = 0 instead of the optimum, with the argmax aⁿ⁺¹ as its control.
     """
@@ -38,26 +38,26 @@ class LinearQuadratic(Reference):
     curvature: Tensor  # (N+1,): P_k
     constant: Tensor  # (N+1,)
 
-    def __init__(self, problem: Problem, model: Model, iterate: int | None = None) -> None:
+    def __init__(self, problem: Problem, coefficients: Coefficients, iterate: int | None = None) -> None:
         super().__init__(problem)
-        self.model, self.dt, n = model, step_size(problem), problem.steps
+        self.coefficients, self.dt, n = coefficients, step_size(problem), problem.steps
         self.gain = torch.zeros(n, dtype=torch.float64)  # u_k = −gain_k x + feed_k·ΔW
         self.feed = torch.zeros(n, n, dtype=torch.float64)
         self._backward(optimal=iterate is None)
         for _ in range(iterate or 0):
             self.gain, self.feed = (
-                self.curvature[1:] * (1 - self.gain * self.dt) / model.cost,
-                self._ahead() / model.cost,
+                self.curvature[1:] * (1 - self.gain * self.dt) / coefficients.cost,
+                self._ahead() / coefficients.cost,
             )
             self._backward(optimal=False)
-        self.optimum = problem.state_dim * float(self.constant[0] - self.curvature[0] * model.start_square / 2)
+        self.optimum = problem.state_dim * float(self.constant[0] - self.curvature[0] * coefficients.start_square / 2)
 
     def _ahead(self) -> Tensor:
         """The loadings (N, N) of p_k = E_k[∇v_{k+1}] on the increments."""
         return self.slope[1:].tril(-1) - self.dt * self.curvature[1:, None] * self.feed
 
     def _backward(self, *, optimal: bool) -> None:
-        m, dt, n = self.model, self.dt, self.problem.steps
+        m, dt, n = self.coefficients, self.dt, self.problem.steps
         self.curvature, self.constant = torch.zeros(2, n + 1, dtype=torch.float64)
         self.slope = torch.zeros(n + 1, n, dtype=torch.float64)
         self.cross = torch.zeros(n, n, dtype=torch.float64)  # row k: Q_{k+1}[k, :k]
@@ -87,7 +87,7 @@ class LinearQuadratic(Reference):
             quadratic[:k, :k].addmm_(left.T, right, alpha=dt)
 
     def along(self, dw: Tensor) -> Oracle:
-        m, dt, d = self.model, self.dt, self.problem.state_dim
+        m, dt, d = self.coefficients, self.dt, self.problem.state_dim
         matrices = (self.feed, self.slope[:-1], self.slope[1:].tril(-1), self.cross, m.loadings[:-1])
         feed, slope, ahead, cross, target = (torch.tensordot(v, dw[..., :d], 1) for v in matrices)
         # The quadratic form, forwards: it gains its row k at each step, and loses what step k added to it.

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..model import Model
+from ..model.noise import Noise
 from ..problem import Problem, placed
-from ..simulation.noise import Noise, factors_of
 from ..simulation.rollout import Paths, rollout
 
 
@@ -31,6 +32,7 @@ class Reference:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = placed(problem, torch.empty(0, dtype=torch.float64))
+        self.model = Model(self.problem)
 
     def along(self, dw: Tensor) -> Oracle:
         """The solution for the increments dw (N, B, m)."""
@@ -40,9 +42,4 @@ class Reference:
         """Paths under the reference policy."""
         noise = Noise(*(v.cpu().double() for v in noise))
         oracle = self.along(noise.dw)
-        return rollout(
-            self.problem,
-            noise,
-            factors_of(self.problem, noise.dw),
-            lambda k, t, x, s: oracle(k, x, s).control,
-        )
+        return rollout(self.model, noise, self.model.factors(noise), lambda k, t, x, s: oracle(k, x, s).control)

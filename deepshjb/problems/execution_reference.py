@@ -3,7 +3,7 @@
 `optimum` ignores the bounds, so it is an upper bound, and tight while they are slack.
 """
 
-from ._linear_quadratic import LinearQuadratic, Model
+from ._linear_quadratic import Coefficients, LinearQuadratic
 from ._shared import loadings
 from .execution import Execution
 
@@ -11,7 +11,7 @@ from .execution import Execution
 def reference(problem: Execution) -> LinearQuadratic | None:
     if problem.liquidity_vol:
         return None
-    model = Model(
+    coefficients = Coefficients(
         loadings(problem.signal_kernel.cpu().double()),
         2 * problem.impact,
         state=2 * problem.risk,
@@ -20,4 +20,4 @@ def reference(problem: Execution) -> LinearQuadratic | None:
         start_square=problem.shares**2,
         sign=-1.0,
     )
-    return LinearQuadratic(problem, model)
+    return LinearQuadratic(problem, coefficients)

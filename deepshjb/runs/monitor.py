@@ -10,7 +10,7 @@ from tqdm import tqdm
 from ..problem import Problem
 from ..problems._accuracy import accuracy, reference_for
 from ..solution.record import Record
-from ..solution.solution import Solution
+from ..solution.solution import Solution, policy_of
 from ..solver.callback import Callback
 from .board import FINAL, LOSSES, Board
 from .pictures import pictures
@@ -52,7 +52,7 @@ class Monitor(Callback):
         self.bar.update()
 
     def errors(self, solution: Solution, paths: int) -> dict[str, float]:
-        return accuracy(solution._policy, solution.settings, self.reference, paths) if self.reference else {}
+        return accuracy(policy_of(solution), solution.settings, self.reference, paths) if self.reference else {}
 
     def flush(self) -> None:
         if self.losses:

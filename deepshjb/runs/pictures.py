@@ -6,11 +6,10 @@ import torch
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..problem import grid
-from ..simulation.noise import Stream, draw
+from ..model.noise import Stream
 from ..simulation.rollout import play
 from ..solution.record import Record
-from ..solution.solution import Solution
+from ..solution.solution import Solution, policy_of
 
 _SHOWN = 5
 
@@ -33,19 +32,19 @@ def _panels(count: int) -> tuple[Figure, list]:
 @torch.no_grad()
 def pictures(solution: Solution) -> dict[str, bytes]:
     """The value and the policy along the first coordinate for one path of W, and some sample paths."""
-    policy, problem = solution._policy, solution.problem
-    like = policy.field.x_mean
-    episode = play(policy, draw(problem, 64, Stream(like, "pictures")))
-    paths, times = episode.paths, grid(problem, like)[:, 0].cpu()
+    policy = policy_of(solution)
+    model, units, like = policy.model, policy.field.units, policy.like
+    episode = play(policy, model.draw(64, Stream(like, "pictures")))
+    paths, times = episode.paths, model.times(like)[:, 0].cpu()
     (value, (left,)), (control, (right,)) = _panels(1), _panels(1)
-    for k in sorted({problem.steps * quarter // 4 for quarter in range(4)}):
-        visited, margin = paths.x[k, :, 0], 0.2 * policy.field.x_unit[0] * (policy.field.elasticity[0] == 0)
+    for k in sorted({model.steps * quarter // 4 for quarter in range(4)}):
+        visited, margin = paths.x[k, :, 0], 0.2 * units.x_unit[0] * (units.elasticity[0] == 0)
         x = paths.x[k, :1].repeat(80, 1)
         x[:, 0] = torch.lerp(visited.min() - margin, visited.max() + margin, torch.linspace(0, 1, 80).to(like))
         context, t, s = (v[k, :1].expand(80, -1) for v in (episode.context, paths.t, paths.s))
-        p, _, v = policy.field(x[None], context[None], slice(k, k + 1))
-        left.plot(x[:, 0].cpu(), v[0].cpu(), label=f"t = {times[k]:.4g}")
-        right.plot(x[:, 0].cpu(), policy.control(t, x, p[0], s)[:, 0].cpu())
+        said = policy.field(x[None], context[None], slice(k, k + 1))
+        left.plot(x[:, 0].cpu(), said.value[0].cpu(), label=f"t = {times[k]:.4g}")
+        right.plot(x[:, 0].cpu(), policy.control(t, x, getattr(said, policy.layer.acts_on)[0], s)[:, 0].cpu())
     left.set(title="Value, for one path of W", xlabel="x₁", ylabel="v")
     left.legend(fontsize=8)
     right.set(title="Policy, for the same path", xlabel="x₁", ylabel="a₁")

@@ -10,9 +10,11 @@ from typing import Any
 
 import torch
 
+from ..networks.stored import field_from
 from ..solution.files import read_archive, reading, write_archive, write_json
-from ..solution.manifest import CHECKPOINT, SOLUTION
-from ..solver.loop import iterate
+from ..solution.manifest import CHECKPOINT
+from ..solution.solution import write_solution
+from ..solver.loop import Watchers, iterate
 from ..solver.run import Run
 from ..solver.state import State
 from .board import Board
@@ -37,11 +39,11 @@ class Checkpoints:
         self.signal: int | None = None
 
     def __call__(self, state: State, flush: Callable[[], None]) -> None:
-        if self.signal or not state.steps_done or time.monotonic() - self.written >= self.seconds:
+        if self.signal or not state.descent.done or time.monotonic() - self.written >= self.seconds:
             flush()  # first, so that the events are never behind the checkpoint
             header, tensors = state.pack()
             write_archive(self.path, header | {"threads": torch.get_num_threads()}, tensors)
-            self.written, self.final = time.monotonic(), state.schedule.outcome is not None
+            self.written, self.final = time.monotonic(), state.outcome is not None
         if self.signal:
             raise Interrupted(self.signal)
 
@@ -61,6 +63,7 @@ def _handling(handler: Callable[[int, Any], None]) -> Iterator[None]:
             signal.signal(number, old)
 
 
+@torch.no_grad()
 def stored_state(run: Run, folder: Path) -> State | None:
     path = folder / CHECKPOINT
     if not path.exists():
@@ -70,7 +73,8 @@ def stored_state(run: Run, folder: Path) -> State | None:
         # Sums depend on how they are split between threads, so an exact resume needs the same number.
         if header["threads"] != torch.get_num_threads():
             torch.set_num_threads(header["threads"])
-        return State.unpack(header, tensors, run.problem, run.settings, run.like)
+        read = partial(field_from, model=run.model, settings=run.settings, like=run.like)
+        return State.unpack(header, {key: v.to(run.like.device) for key, v in tensors.items()}, read, run.validate)
 
 
 def train_in(folder: Path, run: Run, config: dict[str, Any]) -> None:
@@ -78,13 +82,13 @@ def train_in(folder: Path, run: Run, config: dict[str, Any]) -> None:
     checkpoints = Checkpoints(folder / CHECKPOINT, config["checkpoint_seconds"])
     with _handling(checkpoints.on_signal), ExitStack() as stack:
         state = stored_state(run, folder)
-        done, steps = (len(state.history), state.schedule.steps_taken + state.steps_done) if state else (0, 0)
-        monitor = Monitor(run.problem, Board(folder, done, steps), config, done)
+        done, steps = (len(state.history), state.descent.taken + state.descent.done) if state else (0, 0)
+        monitor = Monitor(run.checked.problem, Board(folder, done, steps), config, done)
         stack.enter_context(monitor.bar)
-        run.callbacks, run.checkpoint = [monitor], partial(checkpoints, flush=monitor.flush)
-        solution = iterate(run, state)
-        write_archive(folder / SOLUTION, *solution._pack())
-        result = result_of(solution, time.perf_counter() - run.started, monitor.errors(solution, 2048))
+        solution = iterate(run, state, Watchers([monitor], partial(checkpoints, flush=monitor.flush)))
+        write_solution(solution, folder)
+        seconds = time.perf_counter() - run.started + (state.seconds if state else 0.0)
+        result = result_of(solution, seconds, monitor.errors(solution, 2048))
         monitor.finish(solution, result)
         write_json(folder / RESULT, result)  # last: it marks the run as finished
     print()

@@ -1,1 +1,1 @@
-"""Euler paths under a policy, and their derivatives."""
+"""Paths under a policy, and the labels that their derivatives give."""

@@ -7,24 +7,25 @@ With ΔM_k = p_k·(σΔW + σ~ΔW~) + ψ_k·ΔW and Y_k = G + Σ_{j≥k} (f_j dt
 These hold for any field inside ΔM; the better it is, the less noisy the labels.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..networks.field import Outputs
-from ..problem import Problem, step_size
-from .noise import Noise, factors_of
+from ..model import Model
+from ..model.noise import Noise
+from ..networks.field import Field
+from ..networks.units import Outputs
 from .policy import Policy
 from .pull import Pull
-from .rollout import Moves, Paths, field_blocks, rollout
+from .rollout import Moves, Paths, Tape, rollout
 
 _TRACE = 0.8  # per step: how fast later residuals fade from the derivative-free label of ψ
 
 
 class Martingale(NamedTuple):
-    scaled: Tensor  # (N, B, d+m+1): the field along the paths, in its standard units
+    scaled: Tensor  # (N, B, d+m+1+e): the field along the paths, in its standard units
     increments: Tensor  # (N, B): ΔM_k
     by_state: Tensor  # (N, B, d): ∂ΔM_k/∂X_k through p and ψ
     by_context: Tensor  # (N, B, C)
@@ -32,9 +33,10 @@ class Martingale(NamedTuple):
 
 class Labelled(NamedTuple):
     paths: Paths
+    shocks: Tensor  # (N, B, d)
     context: Tensor  # (N, B, C)
-    scaled: Tensor  # (N, B, d+m+1): what the field says now
-    labels: Outputs  # each (N, B, ...)
+    scaled: Tensor  # (N, B, d+m+1+e): what the field says now
+    labels: Outputs  # each (N, B, ...); `choice` is what the field says
     rewards: Tensor  # (N+1, B)
 
 
@@ -51,62 +53,57 @@ def tail_sums(terms: Tensor) -> Tensor:
 
 
 @torch.enable_grad()
-def martingale(policy: Policy, paths: Paths, context: Tensor, dw: Tensor) -> Martingale:
+def martingale(field: Field, paths: Paths, shocks: Tensor, context: Tensor) -> Martingale:
     """ΔM and its derivatives; all times of a block go through the field in one call."""
-    field, pieces = policy.field, []
-    for k in field_blocks(policy, context):
+    pieces = []
+    for k in field.blocks(context):
         x, c = paths.x[k].detach().requires_grad_(), context[k].detach().requires_grad_()
-        out = field.finish(x, *field.prepare(c, k, field.d + field.m + 1))
-        p, psi, _ = field.unscale(out, x, k)
-        increments = (p * paths.shocks[k].detach()).sum(-1) + (psi * dw[k]).sum(-1)
+        out = field.prepare(c, k, "gradient", "choice")(x)
+        p, psi, *_ = field.units.unscale(out, x, k)
+        increments = (p * shocks[k].detach()).sum(-1) + (psi * paths.dw[k].detach()).sum(-1)
         slopes = gradients(increments.sum(), [x, c])
         with torch.no_grad():
-            out = out.clone()
-            out[..., -1:] += field.products(x, c, out, k)
-        pieces.append((out, increments.detach(), *slopes))
+            pieces.append((field.with_products(out.detach(), x, c, k), increments.detach(), *slopes))
     return Martingale(*map(torch.cat, zip(*pieces)))
 
 
 @torch.enable_grad()
 def label(
     policy: Policy,
-    model: Problem,
+    model: Model,
     noise: Noise,
-    moves: Moves | None = None,
+    moves: Moves | None,
+    pulling: Callable[[Policy, Tensor], Pull],
     *,
-    exact: bool,
-    switching: bool,
     smooth: bool,
 ) -> Labelled:
-    """Simulate `model`, which is the policy's problem up to smoothing, and differentiate once.
+    """Simulate `model`, which is the policy's own up to smoothing, and differentiate once.
 
-    The policy's own derivative drops out at the optimum. Unless `exact`, it is therefore limited in x and
-    left out in W, which keeps the labels of a chattering policy bounded. Unless `smooth` in W, the label
-    of ψ comes from the BSDE's residual, with no derivative.
+    `pulling` says how the policy's own derivative enters. Unless `smooth` in W, the label of ψ comes from the
+    BSDE's residual, with no derivative.
     """
     field = policy.field
-    dw = noise.dw.detach().requires_grad_(smooth and field.m > 0)
-    factors = factors_of(model, dw)
+    dw = noise.dw.detach().requires_grad_(smooth and model.common_dim > 0)
+    factors = model.factors(noise._replace(dw=dw))
     context = field.context(dw, factors[:-1])
-    s, c = factors.detach().requires_grad_(factors.requires_grad), context.detach()
-    pull = Pull(policy, c.requires_grad_(exact and context.requires_grad), exact=exact, switching=switching)
-    paths = rollout(model, noise, s, pull.act, moves, track=True)
-    pull.attach(paths)
-    rewards = paths.rewards(model)
-    m = martingale(policy, paths, c, noise.dw)
-    now = field.unscale(m.scaled, paths.x[:-1].detach(), slice(None))
-    total = rewards.sum() - (m.by_state * paths.x[:-1]).sum() - (now.gradient * paths.shocks).sum()
-    *costates, by_s, by_c = gradients(total, [*paths.nodes[1:], s, c])
+    s, c = (v.detach().requires_grad_(v.requires_grad) for v in (factors, context))
+    pull, tape = pulling(policy, c), Tape([], [])
+    paths = rollout(model, noise, s, pull.act, moves, tape)
+    rewards, shocks = paths.rewards(model), paths.shocks(model)
+    pull.attach(paths, tape)
+    m = martingale(field, paths, shocks, c)
+    now = field.units.unscale(m.scaled, paths.x[:-1].detach())
+    total = rewards.sum() - (m.by_state * paths.x[:-1]).sum() - (now.gradient * shocks).sum()
+    *costates, by_s, by_c = gradients(total, [*tape.x[1:], s, c])
 
     rewards = rewards.detach()
     value = tail_sums(rewards[:-1] - m.increments) + rewards[-1]
     if smooth:
         (psi,) = gradients((factors * by_s).sum() + (context * (by_c - m.by_context)).sum(), [dw])
     else:
-        psi = now.psi + _faded(value - now.value)[..., None] * noise.dw / step_size(model)
-    labels = Outputs(torch.stack(costates) - m.by_state, psi, value)
-    paths = Paths(paths.t, s.detach(), paths.x.detach(), paths.a.detach(), paths.shocks.detach(), [])
-    return Labelled(paths, context.detach(), m.scaled, labels, rewards)
+        psi = now.psi + _faded(value - now.value)[..., None] * noise.dw / model.dt
+    labels = Outputs(torch.stack(costates) - m.by_state, psi, value, now.choice)
+    return Labelled(paths.detach(), shocks.detach(), context.detach(), m.scaled, labels, rewards)
 
 
 def _faded(residual: Tensor) -> Tensor:

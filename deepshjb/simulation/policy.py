@@ -1,32 +1,66 @@
-"""A policy: the constant a⁰, or the argmax with a field's p."""
+"""A policy: the constant a⁰, or a layer that turns one of a field's outputs into a control."""
 
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from ..argmax import best_control
-from ..networks.field import Field
-from ..problem import Problem
-
-# (problem, field, t, x, s, *field.prepare(...) at one time) -> p (B, d), a (B, l)
-Feedback = Callable[..., tuple[Tensor, Tensor]]
+from ..model import Model
+from ..networks.field import Field, Prepared
+from ..networks.units import Steps, Units
 
 
-def feedback(
-    problem: Problem, field: Field, t: Tensor, x: Tensor, s: Tensor, *prepared: Tensor
-) -> tuple[Tensor, Tensor]:
-    p = field.finish(x, *prepared) * field.p_unit(x)
-    return p, best_control(problem, t, x, p, s)
+class Layer(Protocol):
+    acts_on: str  # the output of the field that it reads, its signal: "gradient" or "choice"
+
+    def control(self, model: Model, units: Units, t: Tensor, x: Tensor, signal: Tensor, s: Tensor) -> Tensor:
+        """The admissible control (..., l) for a signal in the problem's units."""
+
+
+@dataclass(frozen=True)
+class Policy:
+    """With `constant` (l,) set, the policy plays it and the field serves only as a control variate."""
+
+    model: Model
+    field: Field
+    layer: Layer
+    constant: Tensor | None = None
+    compiled: bool = False
+
+    @property
+    def like(self) -> Tensor:
+        """A tensor with the policy's dtype and device."""
+        return self.field.units.x_mean
+
+    def prepare(self, context: Tensor, k: Steps) -> Prepared:
+        return self.field.prepare(context, k, self.layer.acts_on)
+
+    def signal(self, prepared: Prepared, x: Tensor) -> Tensor:
+        """What the layer reads at x (..., B, d), in the problem's units."""
+        units, name = self.field.units, self.layer.acts_on
+        return prepared(x) * (units.p_unit(x) if name == "gradient" else units.of(name))
+
+    def control(self, t: Tensor, x: Tensor, signal: Tensor, s: Tensor) -> Tensor:
+        """The action for a given signal: (..., l)."""
+        if self.constant is not None:
+            return self.model.admit(t, x, self.constant.expand(*x.shape[:-1], -1), s)
+        return self.layer.control(self.model, self.field.units, t, x, signal, s)
+
+
+def feedback(policy: Policy, prepared: Prepared, t: Tensor, x: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
+    """The signal at x, and the control."""
+    signal = policy.signal(prepared, x)
+    return signal, policy.control(t, x, signal, s)
 
 
 @cache
-def compiled_feedback() -> Feedback:
+def compiled_feedback() -> Callable[..., tuple[Tensor, Tensor]]:
     """`feedback` through torch.compile, which fuses its many small kernels; eager if that fails."""
-    chosen: list[Feedback] = []
+    chosen: list[Callable[..., tuple[Tensor, Tensor]]] = []
 
     def call(*arguments: object) -> tuple[Tensor, Tensor]:
         try:
@@ -42,19 +76,3 @@ def compiled_feedback() -> Feedback:
             return chosen[0](*arguments)
 
     return call
-
-
-@dataclass(frozen=True)
-class Policy:
-    """With `constant` (l,) set, the policy plays it and the field serves only as a control variate."""
-
-    problem: Problem
-    field: Field
-    constant: Tensor | None = None
-    compiled: bool = False
-
-    def control(self, t: Tensor, x: Tensor, p: Tensor, s: Tensor) -> Tensor:
-        """The action for a given p: (..., l)."""
-        if self.constant is not None:
-            return self.constant.expand(*x.shape[:-1], -1)
-        return best_control(self.problem, t, x, p, s)

@@ -1,15 +1,13 @@
-"""The Euler scheme: the only loop over time."""
+"""The only loop over time."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..argmax import best_control
-from ..networks.head import time_blocks
-from ..problem import Problem, grid, hamiltonian, step_size
-from .noise import Noise, factors_of
+from ..model import Model, News
+from ..model.noise import Noise
 from .policy import Policy, compiled_feedback, feedback
 
 Act = Callable[[int, Tensor, Tensor, Tensor], Tensor]  # (k, t, x, s) -> a (B, l)
@@ -21,58 +19,82 @@ class Paths(NamedTuple):
     s: Tensor  # (N+1, B, k)
     x: Tensor  # (N+1, B, d)
     a: Tensor  # (N, B, l)
-    shocks: Tensor  # (N, B, d): σ ΔW + σ~ ΔW~
-    nodes: list[Tensor]  # the N+1 states as autograd knows them
+    dw: Tensor  # (N, B, m)
+    dw_private: Tensor  # (N, B, m~)
 
-    def rewards(self, problem: Problem) -> Tensor:
+    @property
+    def points(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """(t, x, a, s) at the start of each step."""
+        return self.t, self.x[:-1], self.a, self.s[:-1]
+
+    @property
+    def news(self) -> News:
+        return News(self.s[1:], self.dw, self.dw_private)
+
+    def select(self, paths: Tensor | slice) -> "Paths":
+        return Paths(*(v[:, paths] for v in self))
+
+    def detach(self) -> "Paths":
+        return Paths(*(v.detach() for v in self))
+
+    def rewards(self, model: Model) -> Tensor:
         """f dt for each step, then G: (N+1, B)."""
-        running = problem.running_reward(self.t, self.x[:-1], self.a, self.s[:-1]) * step_size(problem)
-        return torch.cat([running, problem.terminal_reward(self.x[-1], self.s[-1])[None]]).to(self.x.dtype)
+        return torch.cat([model.running_reward(*self.points), model.terminal_reward(self.x[-1], self.s[-1])[None]])
+
+    def total(self, model: Model) -> Tensor:
+        """The reward of each path: (B,), float64."""
+        return self.rewards(model).sum(0, dtype=torch.float64)
+
+    def shocks(self, model: Model) -> Tensor:
+        """(N, B, d): σ ΔW + σ~ ΔW~."""
+        return model.shock(*self.points, self.news)
+
+
+class Tape(NamedTuple):
+    """The states and controls as autograd knows them, one for each step."""
+
+    x: list[Tensor]
+    a: list[Tensor]
 
 
 def rollout(
-    problem: Problem, noise: Noise, s: Tensor, act: Act, moves: Moves | None = None, *, track: bool = False
+    model: Model, noise: Noise, s: Tensor, act: Act, moves: Moves | None = None, tape: Tape | None = None
 ) -> Paths:
-    """Simulate with factors s (N+1, B, k). With `track`, autograd can differentiate in every state."""
-    dt = step_size(problem)
-    x = problem.initial_state(noise.z).to(noise.z.dtype)
-    if track:
+    """Simulate with factors s (N+1, B, k). An empty `tape` is filled, so that one can differentiate in each step."""
+    x = model.start(noise)
+    if tape is not None:
         x = x.detach().requires_grad_()
-    times = grid(problem, x)[:-1, None].expand(-1, len(x), 1)
-    states, controls, shocks = [], [], []
-    for k, (t, s_k, dw, private) in enumerate(zip(times, s, noise.dw, noise.dw_private)):
+    states, controls = Tape([], []) if tape is None else tape
+    times, factors = model.times(x)[:-1, None].expand(-1, len(x), 1), s.unbind()
+    for k, (t, *news) in enumerate(zip(times, factors[1:], noise.dw, noise.dw_private)):
         if moves is not None:
             x = torch.addcmul(moves[1][k], x, moves[0][k])
-        a = act(k, t, x, s_k)
-        shock = problem.diffusion(t, x, s_k, dw, private)
         states.append(x)
-        controls.append(a)
-        shocks.append(shock)
-        x = torch.add(x + shock, problem.drift(t, x, a, s_k), alpha=dt).to(x.dtype)
+        controls.append(act(k, t, x, factors[k]))
+        x = model.step(t, x, controls[-1], factors[k], News(*news))
     states.append(x)
-    return Paths(times, s, torch.stack(states), torch.stack(controls), torch.stack(shocks).to(x.dtype), states)
+    return Paths(times, s, torch.stack(states), torch.stack(controls), noise.dw, noise.dw_private)
 
 
-def field_blocks(policy: Policy, context: Tensor) -> Iterator[slice]:
-    field = policy.field
-    width = field.context_dim + field.d + field.deep * field.from_state.out_features
-    return time_blocks(len(context), context.shape[1], width, context)
+def hold(model: Model, a: Tensor, noise: Noise, s: Tensor | None = None) -> Paths:
+    """Paths that keep as near to the control a, (l,) or (B, l), as they may."""
+    a, s = a.expand(len(noise.z), -1), model.factors(noise) if s is None else s
+    return rollout(model, noise, s, lambda k, t, x, s: model.admit(t, x, a, s))
 
 
 def actor(policy: Policy, context: Tensor, seen: list[Tensor] | None = None) -> Act:
-    """The policy on a context (N, B, C), to be called for k = 0, 1, ... in turn. Each p is added to `seen`."""
-    constant, field = policy.constant, policy.field
-    if constant is not None:
-        return lambda k, t, x, s: constant.expand(len(x), -1)
+    """The policy on a context (N, B, C), to be called for k = 0, 1, ... in turn. Each signal is added to `seen`."""
+    if (constant := policy.constant) is not None:
+        return lambda k, t, x, s: policy.control(t, x, constant, s)
     step = compiled_feedback() if policy.compiled else feedback
-    blocks = list(field_blocks(policy, context))
+    blocks = list(policy.field.blocks(context))
     pieces = context.split(blocks[0].stop)  # slices would each cost a whole context in the backward pass
-    prepared = (now for k, piece in zip(blocks, pieces) for now in zip(*field.prepare(piece, k, field.d)))
+    prepared = (now for k, piece in zip(blocks, pieces) for now in policy.prepare(piece, k).by_step())
 
     def act(k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
-        p, a = step(policy.problem, field, t, x, s, *next(prepared))
+        signal, a = step(policy, next(prepared), t, x, s)
         if seen is not None:
-            seen.append(p.detach())
+            seen.append(signal.detach())
         return a
 
     return act
@@ -88,21 +110,21 @@ class Episode(NamedTuple):
 @torch.no_grad()
 def play(policy: Policy, noise: Noise) -> Episode:
     """Run a policy from the problem's own start."""
-    problem, field = policy.problem, policy.field
-    s = factors_of(problem, noise.dw)
+    model, field = policy.model, policy.field
+    s = model.factors(noise)
     context = field.context(noise.dw, s[:-1])
-    paths = rollout(problem, noise, s, actor(policy, context))
-    reward = paths.rewards(problem).sum(0, dtype=torch.float64)
+    paths = rollout(model, noise, s, actor(policy, context))
+    reward, shocks = paths.total(model), paths.shocks(model)
     martingale = torch.zeros_like(reward)
-    for k in field_blocks(policy, context):
+    for k in field.blocks(context):
         p, psi = field.integrands(paths.x[k], context[k], k)
-        martingale += ((p * paths.shocks[k]).sum(-1) + (psi * noise.dw[k]).sum(-1)).sum(0)
+        martingale += ((p * shocks[k]).sum(-1) + (psi * noise.dw[k]).sum(-1)).sum(0)
     return Episode(paths, context, reward, martingale)
 
 
 @torch.no_grad()
-def shortfall(problem: Problem, paths: Paths, p: Tensor) -> Tensor:
-    """max_a H(a, p) − H(a_k, p) along the paths, for p (N, B, d): (N, B)."""
-    t, x, s = paths.t, paths.x[:-1], paths.s[:-1]
-    best = best_control(problem, t, x, p, s)
-    return (hamiltonian(problem, t, x, best, p, s) - hamiltonian(problem, t, x, paths.a, p, s)).clamp(min=0)
+def shortfall(model: Model, paths: Paths, p: Tensor) -> Tensor:
+    """(max_a H(a, p) − H(a_k, p)) dt along the paths, for p (N, B, d): (N, B)."""
+    t, x, a, s = paths.points
+    best = model.best_control(t, x, p, s)
+    return (model.hamiltonian(t, x, best, p, s) - model.hamiltonian(t, x, a, p, s)).clamp(min=0) * model.dt

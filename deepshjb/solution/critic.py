@@ -1,35 +1,38 @@
 """What one more improvement step would gain, judged by a field that owes nothing to the user's settings."""
 
+import copy
+
 import torch
 from torch import Tensor
 
-from ..argmax import best_control
 from ..checks import Checked
 from ..checks.resources import most_paths
-from ..networks.field import Field, new_field
+from ..improvement import Improvement
+from ..model.noise import Noise, Stream
+from ..networks.field import FULL, Field, new_field
 from ..networks.fit import Fit
 from ..settings import Settings
-from ..simulation.adjoint import label
-from ..simulation.noise import Noise, Stream, draw, factors_of
+from ..simulation.labels import make_pool
 from ..simulation.policy import Policy
 from ..simulation.rollout import play, rollout
-from ..simulation.smoothing import smoothed
 from ..team import Team
 from .certificate import Certificate
 from .evaluation import Tally, fresh_noise
 
-_STEP_SIZES = (1.0, 0.4, 0.1)
+_PATHS, _TRIAL_PATHS = 3072, 512  # to fit the critic, and to choose its step
+_STEP_SIZES = (1.0, 0.4, 0.1)  # shares of an undamped step
 
 
 @torch.no_grad()
-def next_gain(policy: Policy, checked: Checked, settings: Settings, paths: int, *key: object) -> Certificate:
-    """Fit the error of p on one set of paths, choose a step size on a second, and measure its gain on a third."""
-    problem, field = policy.problem, policy.field
-    plain = Settings(memory_budget_gb=settings.memory_budget_gb)
-    stream = Stream(field.x_mean, "critic", *key)
-    count = min(2048, most_paths(problem, plain, field.x_mean, field.k))
-    critic = _fit_critic(policy, checked, draw(problem, count, stream))
-    trial = draw(problem, min(count, 512), stream)
+def next_gain(
+    policy: Policy, checked: Checked, step: Improvement, settings: Settings, paths: int, *key: object
+) -> Certificate:
+    """Fit the step on one set of paths, choose its length on a second, and measure its gain on a third."""
+    model, plain = policy.model, Settings(memory_budget_gb=settings.memory_budget_gb)
+    stream = Stream(policy.like, "critic", *key)
+    count = min(_PATHS, most_paths(checked.problem, plain, policy.like, checked.factors))
+    trial = model.draw(min(count, _TRIAL_PATHS), stream)
+    critic = _fit_critic(policy, checked, type(step)(checked, plain), play(policy, trial).paths.x, count, stream)
     size = max(_STEP_SIZES, key=lambda size: _reward(policy, critic, size, trial).nan_to_num(-1e30).mean().item())
     tally = Tally()
     for noise in fresh_noise(policy, plain, paths, "critic", "gain", *key):
@@ -38,39 +41,31 @@ def next_gain(policy: Policy, checked: Checked, settings: Settings, paths: int, 
     return Certificate(max(gain.mean, 0.0), gain.stderr, False, paths)
 
 
-def _fit_critic(policy: Policy, checked: Checked, noise: Noise) -> Field:
-    problem, field = policy.problem, policy.field
-    found = label(
-        policy,
-        smoothed(problem, checked.jumping, field.x_unit),
-        noise,
-        exact=False,
-        switching=checked.switching,
-        smooth=False,
-    )
-    critic = new_field(problem, field.k, Settings(), field.x_mean, seed=0)
-    critic.copy_units(field)
-    critic.deep = True
-    target = torch.zeros_like(found.scaled)
-    target[..., : field.d] = found.labels.gradient / field.p_unit(found.paths.x[:-1]) - found.scaled[..., : field.d]
-    usable = target.isfinite().all(2).all(0).to(target.dtype).expand(len(target), -1)
-    x, context = found.paths.x.nan_to_num(0, 0, 0), critic.context(noise.dw, found.paths.s[:-1])
-    fit = Fit(critic, x, context, usable, target.nan_to_num(0, 0, 0), torch.zeros_like(target), Team())
-    fit.linear()
-    fit.spline()
-    fit.dense()
+def _fit_critic(
+    policy: Policy, checked: Checked, step: Improvement, visited: Tensor, paths: int, stream: Stream
+) -> Field:
+    """A field whose signal is the change that an undamped step asks of the policy's."""
+    pool, units = make_pool(checked, policy, step.pull, visited, paths, stream), policy.field.units
+    step.damped = False
+    target = units.scale(step.propose(policy, pool, 1.0, Team()).target, pool.x) - pool.now
+    critic = new_field(policy.model, checked.factors, step.choices, Settings(), policy.like, seed=0)
+    critic.units, critic.in_use = copy.deepcopy(units), FULL
+    context = critic.context(pool.paths.dw, pool.paths.s[:-1])
+    fit = Fit(critic, pool.x, context, pool.weight, target, torch.zeros_like(target), Team())
+    for heads in (["linear"], ["spline"], ["dense", "hidden"]):
+        fit.solve(*heads)
     return critic
 
 
 def _reward(policy: Policy, critic: Field, size: float, noise: Noise) -> Tensor:
-    """The reward (B,) of the argmax with p + size·(the critic's correction)."""
-    problem, field = policy.problem, policy.field
-    factors = factors_of(problem, noise.dw)
-    own, other = (f.context(noise.dw, factors[:-1]) for f in (field, critic))
+    """The reward (B,) when `size` times the critic's signal is added to the policy's."""
+    model, factors = policy.model, policy.model.factors(noise)
+    ours, theirs = (Policy(model, field, policy.layer) for field in (policy.field, critic))
+    contexts = [p.field.context(noise.dw, factors[:-1]) for p in (ours, theirs)]
 
     def act(k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
         now = slice(k, k + 1)
-        p = field.integrands(x[None], own[now], now)[0] + size * critic.integrands(x[None], other[now], now)[0]
-        return best_control(problem, t, x, p[0], s)
+        own, change = (p.signal(p.prepare(c[now], now), x[None])[0] for p, c in zip((ours, theirs), contexts))
+        return ours.control(t, x, own + size * change, s)
 
-    return rollout(problem, noise, factors, act).rewards(problem).sum(0, dtype=torch.float64)
+    return rollout(model, noise, factors, act).total(model)

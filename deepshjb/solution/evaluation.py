@@ -9,10 +9,13 @@ from torch import Tensor
 
 from ..checks.resources import most_paths
 from ..errors import SettingsError
+from ..model.noise import Noise, Stream
 from ..settings import Settings
-from ..simulation.noise import Noise, Stream, draw
 from ..simulation.policy import Policy
 from ..simulation.rollout import play
+
+_CPU_CHUNK = 4096  # paths; more fall out of the cache
+_FEWEST_FOR_VARIATE = 32  # paths; with fewer, fitting its coefficient biases the mean
 
 
 @dataclass(frozen=True)
@@ -54,7 +57,7 @@ class Tally:
         mean = self.first / self.count
         covariance = self.second / self.count - mean[:, None] * mean
         value, variance = float(mean[0] + self.origin), float(covariance[0, 0])
-        if self.count >= 32 and 0 < covariance[1, 1] < torch.inf:
+        if self.count >= _FEWEST_FOR_VARIATE and 0 < covariance[1, 1] < torch.inf:
             beta = float((covariance[0, 1] / covariance[1, 1]).clamp(0, 1))
             value -= beta * float(mean[1])
             variance += beta * float(beta * covariance[1, 1] - 2 * covariance[0, 1])
@@ -65,12 +68,12 @@ def fresh_noise(policy: Policy, settings: Settings, paths: int, *key: object) ->
     """`paths` paths in all, in chunks that fit the memory budget."""
     if isinstance(paths, bool) or not isinstance(paths, Integral) or paths < 2:
         raise SettingsError(f"paths must be an integer of at least 2, found {paths!r}")
-    like = policy.field.x_mean
-    chunk = most_paths(policy.problem, settings, like, policy.field.k)
-    chunk = min(chunk, 4096) if like.is_cpu else chunk
+    like = policy.like
+    chunk = most_paths(policy.model.problem, settings, like, policy.field.factors)
+    chunk = min(chunk, _CPU_CHUNK) if like.is_cpu else chunk
     stream = Stream(like, *key)
     for done in range(0, paths, chunk):
-        yield draw(policy.problem, min(chunk, paths - done), stream)
+        yield policy.model.draw(min(chunk, paths - done), stream)
 
 
 def evaluate(policy: Policy, settings: Settings, paths: int, *key: object) -> Estimate:

@@ -13,17 +13,19 @@ from torch import Tensor
 from .. import __version__
 from ..checks import Checked
 from ..errors import ProblemError, RunError
+from ..improvement import Improvement, choose
+from ..model import Model
 from ..problem import Problem, grid, placed, step_size
 from ..settings import Settings
 from .files import read_json, reading, strict
 
-FORMAT = 1
+FORMAT = 2
 MANIFEST, SOLUTION, CHECKPOINT = "run.json", "solution.npz", "checkpoint.npz"
 GALLERY = "deepshjb.problems"
 _SIZES = ("horizon", "steps", "state_dim", "common_dim", "private_dim")
 
 
-def describe(checked: Checked, settings: Settings, seed: int) -> dict[str, Any]:
+def describe(checked: Checked, step: Improvement, settings: Settings, seed: int) -> dict[str, Any]:
     problem, kind = checked.problem, type(checked.problem)
     states = checked.states.cpu()
     return strict(
@@ -33,6 +35,7 @@ def describe(checked: Checked, settings: Settings, seed: int) -> dict[str, Any]:
             "seed": seed,
             "dtype": str(states.dtype).removeprefix("torch."),
             "settings": asdict(settings),
+            "improvement": step.name,
             "problem": {
                 "module": GALLERY if kind.__module__.startswith(f"{GALLERY}.") else kind.__module__,
                 "name": kind.__qualname__,
@@ -116,7 +119,13 @@ def match(manifest: dict[str, Any], problem: Problem, device: torch.device) -> C
                 f"the problem does not match the run: {name} gives other values than the one it was trained on, "
                 f"{stored['name']} with the arguments {stored['arguments']}"
             )
-    return Checked(problem, a0, *facts, elasticity, states)
+    return Checked(Model(problem), a0, *facts, elasticity, states)
+
+
+def stored_step(manifest: dict[str, Any], checked: Checked, settings: Settings) -> Improvement:
+    """A run keeps the step that it began with, whichever a new run would choose."""
+    with reading(Path(MANIFEST)):
+        return choose(checked, settings, manifest["improvement"] if manifest["format"] > 1 else "argmax")
 
 
 def _arguments(problem: Problem) -> dict[str, Any] | None:

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..problem import Problem, grid, step_size
+from ..model import Model
+from ..model.noise import Noise
+from ..networks.units import Outputs
 from ..simulation.adjoint import gradients
 from ..simulation.policy import Policy
-from ..simulation.smoothing import smoothed
 
 _POINTS = 2**24  # numbers in one padded block of paths
 
@@ -26,22 +27,22 @@ def _as_tensor(values: Any) -> Tensor:
     return tensor if tensor.is_floating_point() else tensor.to(torch.get_default_dtype())
 
 
-def _step_of(problem: Problem, t: float) -> int:
-    position = float(t) / step_size(problem)
-    if not -0.5 < position < problem.steps + 0.5 or abs(position - round(position)) > 1e-3 + 2e-7 * position:
+def _step_of(model: Model, t: float) -> int:
+    position = float(t) / model.dt
+    if not -0.5 < position < model.steps + 0.5 or abs(position - round(position)) > 1e-3 + 2e-7 * position:
         raise ValueError(
-            f"t must lie on the grid: expected a multiple of {step_size(problem):g} "
-            f"from 0 to {problem.horizon:g}, found {t}"
+            f"t must lie on the grid: expected a multiple of {model.dt:g} "
+            f"from 0 to {model.steps * model.dt:g}, found {t}"
         )
     return round(position)
 
 
 @torch.no_grad()
 def query(policy: Policy, t: float, x: Any, w: Any) -> Point:
-    problem, like = policy.problem, policy.field.x_mean
-    k, x, m = _step_of(problem, t), _as_tensor(x), problem.common_dim
-    if x.ndim != 2 or x.shape[1] != problem.state_dim or not len(x):
-        raise ValueError(f"x: expected shape (B, {problem.state_dim}) with B >= 1, found {tuple(x.shape)}")
+    model, like = policy.model, policy.like
+    k, x, m = _step_of(model, t), _as_tensor(x), model.common_dim
+    if x.ndim != 2 or x.shape[1] != model.state_dim or not len(x):
+        raise ValueError(f"x: expected shape (B, {model.state_dim}) with B >= 1, found {tuple(x.shape)}")
     if m == 0 or (w is None and k == 0):
         w = like.new_zeros(len(x), k + 1, m)
     w = None if w is None else _as_tensor(w)
@@ -55,37 +56,38 @@ def query(policy: Policy, t: float, x: Any, w: Any) -> Point:
         raise ValueError("x and w: expected finite values, found nan or inf")
     if w[:, 0].any():
         raise ValueError("w: expected a path that starts at w[:, 0] = 0, found another start")
-    rows = max(1, _POINTS // (problem.steps * (m + policy.field.k + 1)))
+    rows = max(1, _POINTS // (model.steps * (m + policy.field.factors + 1)))
     parts = [_at_step(policy, k, u.to(like), v.to(like)) for u, v in zip(x.split(rows), w.split(rows))]
     value, gradient, psi, control = (torch.cat(column) for column in zip(*parts))
-    return Point(*(v.to(x) for v in (value, gradient, psi, problem.controls.project(control))))
+    return Point(*(v.to(x) for v in (value, gradient, psi, model.controls.project(control))))
 
 
 def _at_step(policy: Policy, k: int, x: Tensor, w: Tensor) -> Point:
-    problem, field, times = policy.problem, policy.field, grid(policy.problem, x)
+    model, field = policy.model, policy.field
     # The future is never read: the path is held at its last point.
-    w = torch.cat([w, w[:, -1:].expand(-1, problem.steps - k, -1)], 1)
-    s = problem.factors(times, w)[:, : k + 1].transpose(0, 1).to(x.dtype)
-    if k == problem.steps:
+    dw = torch.nn.functional.pad(w.diff(dim=1), (0, 0, 0, model.steps - k)).transpose(0, 1)
+    s = model.factors(Noise(x, dw, dw))[: k + 1]
+    if k == model.steps:
         with torch.enable_grad():
             y = x.clone().requires_grad_()
             try:
-                value = problem.terminal_reward(y, s[k])
+                value = model.terminal_reward(y, s[k])
             except RuntimeError:  # a reward that autograd cannot follow
-                value = smoothed(problem, ["terminal_reward"], field.x_unit).terminal_reward(y, s[k])
+                value = model.smoothed(["terminal_reward"], field.units.x_unit).terminal_reward(y, s[k])
             (p,) = gradients(value.sum(), [y])
-        value, psi = value.detach(), torch.zeros_like(w[:, 0])
+        said = Outputs(p, torch.zeros_like(w[:, 0]), value.detach(), x.new_zeros(len(x), field.sizes.choice))
     else:
-        context = field.context(w[:, : k + 2].diff(dim=1).transpose(0, 1), s, latest=True)
-        p, psi, value = (v[0] for v in field(x[None], context, slice(k, k + 1)))
-    return Point(value, p, psi, policy.control(times[k].expand(len(x), 1), x, p, s[k]))
+        context = field.context(dw[: k + 1], s, latest=True)
+        said = Outputs(*(v[0] for v in field(x[None], context, slice(k, k + 1))))
+    control = policy.control(model.times(x)[k].expand(len(x), 1), x, getattr(said, policy.layer.acts_on), s[k])
+    return Point(said.value, said.gradient, said.psi, control)
 
 
 class Controller:
     """A policy for online use. It keeps the path of W, so each call needs only the newest increment."""
 
-    def __init__(self, problem: Problem, at: Callable[[float, Any, Any], Point]) -> None:
-        self._problem, self._at = problem, at
+    def __init__(self, model: Model, at: Callable[[float, Any, Any], Point]) -> None:
+        self._model, self._at = model, at
         self.reset()
 
     def reset(self) -> None:
@@ -96,21 +98,21 @@ class Controller:
     @property
     def time(self) -> float:
         """The time that the next call of `step` is for."""
-        return self._calls * step_size(self._problem)
+        return self._calls * self._model.dt
 
     def step(self, x: Any, dw: Any = None) -> Tensor:
         """The control (B, l) for the state x (B, d), given the increment dw (B, m) since the last call.
 
         The first call is at t = 0 and has no increment. A call that raises leaves the controller as it was.
         """
-        problem, w = self._problem, self._w
-        if self._calls == problem.steps:
-            raise ValueError(f"all {problem.steps} steps have been taken; call reset() to start again")
+        model, w = self._model, self._w
+        if self._calls == model.steps:
+            raise ValueError(f"all {model.steps} steps have been taken; call reset() to start again")
         if w is None:
             if dw is not None and _as_tensor(dw).any():
                 raise ValueError("dw: the first call is at t = 0, so expected no increment, found one")
-            w = torch.zeros(len(x), 1, problem.common_dim, dtype=torch.float64)
-        elif problem.common_dim:
+            w = torch.zeros(len(x), 1, model.common_dim, dtype=torch.float64)
+        elif model.common_dim:
             found = None if dw is None else tuple(_as_tensor(dw).shape)
             if found != w[:, 0].shape:
                 raise ValueError(f"dw: expected shape {tuple(w[:, 0].shape)}, found {found}")

@@ -1,12 +1,15 @@
 """The time-step check: the same policy in a model with a finer grid."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from ..errors import ProblemError
-from ..problem import Problem, grid, placed
+from ..model import Model
+from ..model.noise import Noise
+from ..problem import Problem, placed
 from ..settings import Settings
-from ..simulation.noise import Noise, factors_of
 from ..simulation.policy import Policy
 from ..simulation.rollout import actor, play, rollout
 from .evaluation import Estimate, Tally, fresh_noise
@@ -14,7 +17,7 @@ from .evaluation import Estimate, Tally, fresh_noise
 
 @torch.no_grad()
 def time_step_bias(policy: Policy, settings: Settings, finer: Problem, paths: int, *key: object) -> Estimate:
-    coarse, finer = policy.problem, placed(finer, policy.field.x_mean)
+    coarse, finer = policy.model.problem, placed(finer, policy.like)
     for name in ("horizon", "state_dim", "common_dim", "private_dim"):
         if getattr(finer, name) != getattr(coarse, name):
             raise ProblemError(
@@ -22,18 +25,18 @@ def time_step_bias(policy: Policy, settings: Settings, finer: Problem, paths: in
             )
     if finer.steps % coarse.steps:
         raise ProblemError(f"steps: expected a multiple of {coarse.steps} on the finer grid, found {finer.steps}")
-    tally = Tally()
-    for noise in fresh_noise(Policy(finer, policy.field), settings, paths, "refinement", *key):
-        tally.add(_difference(policy, finer, noise))
+    tally, model = Tally(), Model(finer)
+    for noise in fresh_noise(replace(policy, model=model), settings, paths, "refinement", *key):
+        tally.add(_difference(policy, model, noise))
     return tally.estimate()
 
 
-def _difference(policy: Policy, finer: Problem, noise: Noise) -> Tensor:
+def _difference(policy: Policy, finer: Model, noise: Noise) -> Tensor:
     """The reward on the fine grid less that on the coarse one, for the same Brownian paths: (B,)."""
-    steps = policy.problem.steps
+    steps = policy.model.steps
     ratio = finer.steps // steps
     coarse = play(policy, Noise(noise.z, *(dw.unflatten(0, (steps, ratio)).sum(1) for dw in noise[1:])))
-    decide, times, held = actor(policy, coarse.context), grid(policy.problem, noise.z), []
+    decide, times, held = actor(policy, coarse.context), policy.model.times(noise.z), []
 
     def act(k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
         # As in use: the policy looks at its own times only, and holds its control in between.
@@ -42,4 +45,4 @@ def _difference(policy: Policy, finer: Problem, noise: Noise) -> Tensor:
             held.append(decide(j, times[j].expand_as(t), x, coarse.paths.s[j]))
         return held[j]
 
-    return rollout(finer, noise, factors_of(finer, noise.dw), act).rewards(finer).sum(0) - coarse.reward
+    return rollout(finer, noise, finer.factors(noise), act).total(finer) - coarse.reward

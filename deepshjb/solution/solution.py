@@ -12,7 +12,8 @@ from torch import Tensor
 from ..checks import Checked, check
 from ..checks.resources import pick_device
 from ..errors import RunError
-from ..networks.field import field_from, field_tensors
+from ..improvement import Improvement
+from ..networks.stored import field_from, field_tensors
 from ..problem import Problem
 from ..settings import Settings
 from ..simulation.policy import Policy
@@ -20,7 +21,7 @@ from .certificate import Certificate, bound
 from .critic import next_gain
 from .evaluation import Estimate, evaluate
 from .files import read_archive, reading, write_archive, write_json
-from .manifest import CHECKPOINT, MANIFEST, SOLUTION, describe, match, read_manifest, rebuild
+from .manifest import CHECKPOINT, MANIFEST, SOLUTION, describe, match, read_manifest, rebuild, stored_step
 from .query import Controller, Point, query
 from .record import Record
 from .refinement import time_step_bias
@@ -31,6 +32,7 @@ class Solution:
     """A policy with its value, and the verdict on both. `solve` and `load` make one."""
 
     _checked: Checked = field(repr=False)
+    _step: Improvement = field(repr=False)
     _policy: Policy = field(repr=False)
     settings: Settings = field(repr=False)
     seed: int = field(repr=False)
@@ -43,7 +45,7 @@ class Solution:
     @property
     def problem(self) -> Problem:
         """The solver's own copy of the problem."""
-        return self._policy.problem
+        return self._checked.problem
 
     def at(self, t: float, x: Any, w: Any = None) -> Point:
         """v, ∇v, ψ and the control at a grid time, for x (B, d) and a path w (B, j, m) that reaches t.
@@ -54,7 +56,7 @@ class Solution:
 
     def controller(self) -> Controller:
         """The policy as an object that is fed one step at a time."""
-        return Controller(self.problem, self.at)
+        return Controller(self._policy.model, self.at)
 
     def evaluate(self, paths: int = 100_000, *, seed: int = 0) -> Estimate:
         """The policy's simulated reward on paths that training never saw."""
@@ -63,7 +65,7 @@ class Solution:
     def certify(self, paths: int = 1024, *, seed: int = 0) -> Certificate:
         """How much better any policy can be: a bound if the problem is `concave`, else only an estimate."""
         if not self.problem.concave:
-            return next_gain(self._policy, self._checked, self.settings, paths, self.seed, seed)
+            return next_gain(self._policy, self._checked, self._step, self.settings, paths, self.seed, seed)
         if not self._checked.concave:  # declared after the run was stored
             like = self._checked.states
             check(self.problem, Settings(device=str(like.device), dtype=str(like.dtype)))
@@ -88,8 +90,8 @@ class Solution:
             folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise RunError(f"cannot create {folder}: {error.strerror}") from error
-        manifest = describe(self._checked, self.settings, self.seed)
-        write_archive(folder / SOLUTION, *self._pack())
+        manifest = describe(self._checked, self._step, self.settings, self.seed)
+        write_solution(self, folder)
         write_json(folder / MANIFEST, manifest)
 
     def _pack(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
@@ -102,6 +104,21 @@ class Solution:
             "certificate": self.certificate and asdict(self.certificate),
         }
         return header, {f"best/{name}": value for name, value in field_tensors(self._policy.field).items()}
+
+
+def policy_of(solution: Solution) -> Policy:
+    """For the package's own tools, which simulate more than users need to."""
+    return solution._policy
+
+
+def initial_control_of(solution: Solution) -> Tensor:
+    """a⁰: (l,)."""
+    return solution._checked.initial_control
+
+
+def write_solution(solution: Solution, folder: Path) -> None:
+    """Into a folder that has its manifest, or is about to."""
+    write_archive(folder / SOLUTION, *solution._pack())
 
 
 def load(
@@ -124,9 +141,10 @@ def load(
     header, tensors = read_archive(path)
     with reading(path), torch.no_grad():
         best = {name.removeprefix("best/"): value for name, value in tensors.items() if name.startswith("best/")}
-        weights = field_from(best, checked.problem, settings, checked.initial_control)
-        policy = Policy(checked.problem, weights, checked.initial_control if header["constant"]["best"] else None)
-        solution = Solution(checked, policy, settings, manifest["seed"], [Record(**r) for r in header["history"]])
+        weights = field_from(best, checked.model, settings, checked.initial_control)
+        step = stored_step(manifest, checked, settings)
+        policy = Policy(checked.model, weights, step, checked.initial_control if header["constant"]["best"] else None)
+        solution = Solution(checked, step, policy, settings, manifest["seed"], [Record(**r) for r in header["history"]])
         if path.name == SOLUTION:
             solution.status, solution.message = header["status"], header["message"]
             solution.reward = header["reward"] and Estimate(**header["reward"])

@@ -2,29 +2,89 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
+from ..model.noise import Stream
 from ..networks.field import Field
-from ..networks.fit import Fit, by_part
-from ..networks.head import time_blocks
-from ..networks.least_squares import precision
+from ..networks.fit import Fit, by_output
+from ..networks.least_squares import held_out, precision
 from ..networks.memory import Recurrent
 from ..simulation.adjoint import gradients, tail_sums
-from ..simulation.noise import Stream
-from .pool import Pool
+from ..simulation.labels import Pool
 from .soap import Soap
 
-Losses = Callable[[], Tensor]  # draws a batch -> mean squared errors (3,) of p, ψ and the BSDE
+Losses = Callable[[], Tensor]  # draws a batch -> the mean squared error of each of the `Outputs` (4,)
 
-_TIMES = 16  # in one batch of points
+_TIMES = 16  # in one batch of points; each needs its own output weights
+_SIGNAL = 3  # the weight of the output that makes the policy, against 1 for each other
+_WARM_UP = 0.1  # of the steps: a new pool moves the target, which a full rate would overshoot
+_BOLDNESS = 5  # a descent is cut only if it is this many times too long, since bold steps find better features
+
+
+@dataclass(frozen=True)
+class Descent:
+    """Where the gradient steps stand."""
+
+    optimiser: dict[str, Tensor] = field(default_factory=dict)  # after the last accepted iteration
+    taken: int = 0  # in all finished iterations
+    done: int = 0  # in this one
+    unfinished: dict[str, Tensor] = field(default_factory=dict)  # the weights and the optimiser after those
+
+
+@dataclass(frozen=True)
+class Trainer:
+    """One iteration's gradient steps. A checkpoint may cut them anywhere."""
+
+    loss: str
+    signal: str  # the output that makes the policy
+    steps: int
+    rate: float
+    batch: int
+    noisy: bool  # the target is mostly noise
+    stream: Stream
+    start: Descent
+    after_step: Callable[[Descent, Tensor], None]  # is also given the losses
+
+    def __call__(self, fit: Fit, pool: Pool, *, longer: int = 1) -> Descent:
+        """Train `fit.field`. The result's `optimiser` is the new one."""
+        optimiser = Soap(trained_parameters(fit.field, self.loss))
+        _restore(optimiser.state, self.start.optimiser)
+        before, first = fit.now, [parameter.clone() for parameter in optimiser.parameters]
+        losses, steps = batches(fit, pool, self.loss, self.batch, self.stream), longer * self.steps
+        emphasis = fit.now.new_tensor([_SIGNAL if name == self.signal else 1 for name in fit.field.sizes._fields])
+        live = {f"weight{i}": parameter for i, parameter in enumerate(optimiser.parameters)} | optimiser.state
+        _restore(live, self.start.unfinished)
+        for step in range(self.start.done, steps):
+            self.stream.restart(step)
+            rate = self.rate * min(1, _WARM_UP + step / steps / _WARM_UP) * (1 + math.cos(math.pi * step / steps)) / 2
+            errors = take_step(fit, losses, optimiser, emphasis, rate, self.start.taken + step)
+            self.after_step(replace(self.start, done=step + 1, unfinished=live), errors[:3])
+
+        recurrent = isinstance(fit.field.memory, Recurrent)
+        if recurrent:
+            fit.context = fit.field.context(pool.paths.dw, pool.paths.s[:-1])
+        fit.refresh()
+        if steps and self.loss != "bsde" and not recurrent:
+            _keep_what_helps(fit, before, optimiser.parameters, first, emphasis, 1 if self.noisy else _BOLDNESS)
+        return Descent(optimiser.state, self.start.taken + steps)
+
+
+def _restore(live: dict[str, Tensor], stored: dict[str, Tensor]) -> None:
+    """All or nothing: what an earlier release stored may belong to other parameters."""
+    if all(key in live and live[key].shape == value.shape for key, value in stored.items()):
+        for key, value in stored.items():
+            live[key].copy_(value)
 
 
 def trained_parameters(field: Field, loss: str) -> list[Tensor]:
-    # The plain loss has no least squares, and is too noisy for the two large heads.
-    fixed = ("spline.", "dense.") if loss == "bsde" else ("spline.", "dense.", "linear.", "quadratic.")
-    return [p for name, p in field.named_parameters() if not name.startswith(fixed)]
+    (hidden,) = field.using("hidden")
+    own = [parameter for parameter in hidden.parameters() if parameter is not hidden.weight]
+    # The plain loss has no least squares, and is too noisy for the large heads.
+    small = [head.weight for head in field.using("linear", "quadratic", "products") if loss == "bsde"]
+    return [own[0], *field.memory.parameters(), *small, *own[1:]]
 
 
 def batches(fit: Fit, pool: Pool, loss: str, batch: int, stream: Stream) -> Losses:
@@ -33,82 +93,77 @@ def batches(fit: Fit, pool: Pool, loss: str, batch: int, stream: Stream) -> Loss
     return _points(fit, batch, stream)
 
 
-def take_step(fit: Fit, losses: Losses, optimiser: Soap, rate: float, progress: float, count: int) -> Tensor:
-    """One step on the sum of the losses' logarithms, which needs no weights; `progress` runs from 0 to 1."""
+def take_step(fit: Fit, losses: Losses, optimiser: Soap, emphasis: Tensor, rate: float, count: int) -> Tensor:
+    """One step on a sum of the losses' logarithms, which needs no units."""
     parameters = optimiser.parameters
     with torch.enable_grad():
         for parameter in parameters:
             parameter.requires_grad_()
         errors = losses()
-        # p makes the policy, so it counts most.
-        logs = (errors + 1e-9).log()
-        slopes = gradients(logs.sum() + 2 * logs[0], parameters)
+        slopes = gradients((errors + 1e-9).log() @ emphasis, parameters)
         for parameter in parameters:
             parameter.requires_grad_(False)
     flat = fit.team.mean(torch.cat([v.flatten() for v in slopes])).nan_to_num_(0.0, 0.0, 0.0)
     slopes = [v.view_as(p) for v, p in zip(flat.split([p.numel() for p in parameters]), parameters)]
-    rate *= min(1, 0.1 + 10 * progress) * (1 + math.cos(math.pi * progress)) / 2
     optimiser.step(slopes, rate, count)
     return errors.detach()
 
 
-def keep_what_helps(fit: Fit, before: Tensor, parameters: list[Tensor], start: list[Tensor], noisy: bool) -> None:
+def _keep_what_helps(
+    fit: Fit, before: Tensor, parameters: list[Tensor], first: list[Tensor], emphasis: Tensor, boldness: float
+) -> None:
     """Shorten a descent that led from the outputs `before` to `fit.now`, as far as the held-out paths advise.
 
     With noisy labels the hidden layers can learn mostly noise, and would then spoil the other heads' work.
-    Otherwise a step is cut only if it does real harm, since bold steps find better features in the long run.
     """
-    field, held = fit.field, slice(3 * before.shape[1] // 4, None)
+    field, held = fit.field, held_out(before.shape[1])
     wanted, made = (v[:, held] - before[:, held] for v in (fit.target, fit.now))
     weight = fit.weight[:, held, None] * precision(fit.target - before, fit.weight, fit.team)
-    slope, curve = (fit.team.sum(by_part(field, v * made * weight)) for v in (wanted, made))
-    lengths = (slope / curve * (1 if noisy else 5)).nan_to_num(0.0).clamp(0, 1)
-    shared = (3 * lengths[0] + lengths[1] + lengths[2]) / (4 + bool(field.m))
-    columns = torch.cat([length.expand(n) for length, n in zip(lengths, (field.d, field.m, 1))])
-    for parameter, old in zip(parameters, start):
-        parameter.copy_(old + (columns if parameter is field.readout else shared) * (parameter - old))
+    slope, curve = (fit.team.sum(by_output(field, v * made * weight)) for v in (wanted, made))
+    lengths = (slope / curve * boldness).nan_to_num(0.0).clamp(0, 1)
+    shared = lengths @ emphasis / (emphasis.sum() - field.sizes.count(0))
+    columns = torch.cat([length.expand(n) for length, n in zip(lengths, field.sizes)])
+    for parameter, old in zip(parameters, first):
+        parameter.copy_(old + (columns if parameter is parameters[0] else shared) * (parameter - old))
     fit.refresh()
 
 
 def _points(fit: Fit, batch: int, stream: Stream) -> Losses:
     """Scattered (time, path) points. Only the hidden layers move, so the other heads are folded into the target."""
-    field, (steps, paths) = fit.field, fit.weight.shape
-    x, width = fit.x, field.readout.shape[0]
-    gates = field.dense(slice(None))[:, 0, -width:].expand(steps, -1, -1)
+    field, (steps, paths), (hidden,) = fit.field, fit.weight.shape, fit.field.using("hidden")
+    x = field.units.state(fit.x)
 
     def hidden_part(x: Tensor, context: Tensor, k: Tensor | slice) -> Tensor:
-        return field.hidden_features(x, context, k) @ (gates[k] + field.readout)
+        return hidden.finish(x, *hidden.prepare(context, k, hidden.span))
 
-    blocks = time_blocks(steps, paths, width + field.context_dim, x)
-    target = fit.target - fit.now + torch.cat([hidden_part(x[k], fit.context[k], k) for k in blocks])
+    target = fit.target - fit.now + torch.cat([hidden_part(x[k], fit.context[k], k) for k in field.blocks(fit.context)])
     trust = precision(fit.target - fit.now, fit.weight, fit.team)
     times = min(_TIMES, steps)
     strata = torch.arange(times, device=x.device) * steps
 
     def losses() -> Tensor:
         k = (strata + stream.integers(steps, times)) // times
-        rows = k[:, None], stream.integers(3 * paths // 4, times, batch // times)
+        rows = k[:, None], stream.integers(held_out(paths).start, times, batch // times)
         error = hidden_part(x[rows], fit.context[rows], k) - target[rows]
-        return by_part(field, error.square() * (fit.weight[rows][..., None] * trust[k]))
+        return by_output(field, error.square() * (fit.weight[rows][..., None] * trust[k]))
 
     return losses
 
 
 def _whole_paths(fit: Fit, pool: Pool, loss: str, batch: int, stream: Stream) -> Losses:
     """All times of a few paths, in one call of the field."""
-    field, every = fit.field, slice(None)
-    steps, paths = pool.weight.shape
+    field, (steps, paths) = fit.field, pool.weight.shape
 
     def losses() -> Tensor:
-        rows = stream.integers(3 * paths // 4, max(16, 2 * batch // steps))
-        dw, weight = pool.dw[:, rows], pool.weight[:, rows]
-        out = field.scaled(pool.paths.x[:-1, rows], field.context(dw, pool.paths.s[:-1, rows]), every)
+        rows = stream.integers(held_out(paths).start, max(_TIMES, 2 * batch // steps))
+        x, dw, weight = pool.x[:, rows], pool.paths.dw[:, rows], pool.weight[:, rows]
+        out = field.scaled(x, field.context(dw, pool.paths.s[:-1, rows]), slice(None))
         if loss != "bsde":
-            return by_part(field, (out - fit.target[:, rows]).square() * weight[..., None])
-        p, psi, v = field.unscale(out, pool.paths.x[:-1, rows], every)
+            return by_output(field, (out - fit.target[:, rows]).square() * weight[..., None])
+        p, psi, v, _ = field.units.unscale(out, x)
         rewards = pool.rewards[:, rows]
-        increments = (p * pool.paths.shocks[:, rows]).sum(-1) + (psi * dw).sum(-1)
-        residual = (tail_sums(rewards[:-1] - increments) + rewards[-1] - v) / field.out_scale[-1]
-        return torch.nn.functional.pad((residual.square() * weight).mean()[None], (2, 0))
+        increments = (p * pool.shocks[:, rows]).sum(-1) + (psi * dw).sum(-1)
+        residual = (tail_sums(rewards[:-1] - increments) + rewards[-1] - v) / field.units.of("value")
+        return torch.nn.functional.pad((residual.square() * weight).mean()[None], (2, 1))
 
     return losses

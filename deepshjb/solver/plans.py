@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..controls import cover
-from ..problem import Problem
-from ..simulation.noise import Noise, factors_of
+from ..model import Model
+from ..model.noise import Noise
 from ..simulation.rollout import rollout
 
 _JUDGES = 24  # paths that compare the plans
@@ -22,30 +22,25 @@ class Plan(NamedTuple):
 
 
 @torch.no_grad()
-def plan_rewards(problem: Problem, plan: Plan, noise: Noise) -> Tensor:
+def plan_rewards(model: Model, plan: Plan, noise: Noise) -> Tensor:
     """(B,)"""
 
     def act(k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
-        return torch.where(k < plan.steps, plan.first, plan.then).expand(len(x), -1)
+        return model.admit(t, x, torch.where(k < plan.steps, plan.first, plan.then).expand(len(x), -1), s)
 
-    return rollout(problem, noise, factors_of(problem, noise.dw), act).rewards(problem).sum(0, dtype=torch.float64)
-
-
-def constant_rewards(problem: Problem, a: Tensor, noise: Noise) -> Tensor:
-    """The reward (B,) of holding a (l,) throughout."""
-    return plan_rewards(problem, Plan(a, a.new_zeros(1), a), noise)
+    return rollout(model, noise, model.factors(noise), act).total(model)
 
 
-def best_plan(problem: Problem, a0: Tensor, noise: Noise, durations: int) -> Plan:
+def best_plan(model: Model, a0: Tensor, noise: Noise, durations: int) -> Plan:
     """The best of holding some control for one of `durations` lengths of time, and a⁰ (l,) after it."""
-    points = cover(problem.controls, 16, a0)
-    points = problem.controls.project(torch.cat([points, torch.lerp(a0, points[:4], 0.1)])).unique(dim=0)
+    points = cover(model.controls, 16, a0)
+    points = model.controls.project(torch.cat([points, torch.lerp(a0, points[:4], 0.1)])).unique(dim=0)
     points = torch.cat([a0[None], points])
-    lengths = (torch.arange(durations, 0, -1, device=a0.device) * problem.steps / durations).ceil()
+    lengths = (torch.arange(durations, 0, -1, device=a0.device) * model.steps / durations).ceil()
     first, steps = points.repeat(durations, 1), lengths.repeat_interleave(len(points))[:, None]
     few, means = min(_JUDGES, len(noise.z)), []
     for rows in torch.arange(len(first), device=a0.device).split(max(4, 2 * len(noise.z) // few)):
         tiled, each = noise.select(torch.arange(few, device=a0.device).repeat(len(rows))), rows.repeat_interleave(few)
-        means.append(plan_rewards(problem, Plan(first[each], steps[each], a0), tiled).view(-1, few).mean(1))
+        means.append(plan_rewards(model, Plan(first[each], steps[each], a0), tiled).view(-1, few).mean(1))
     best = torch.cat(means).nan_to_num(-torch.inf, -torch.inf).argmax()
     return Plan(first[best], steps[best], a0)

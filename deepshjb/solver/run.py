@@ -1,94 +1,60 @@
-"""One solve's fixed parts, and its state."""
+"""What stays fixed during one solve."""
 
 import time
-from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from ..checks import Checked
 from ..checks.resources import most_paths
-from ..errors import ProblemError
+from ..improvement import Improvement, choose
+from ..model.noise import Stream, seed_for
 from ..networks.field import Field, new_field
 from ..settings import Settings
-from ..simulation.noise import Stream, draw, seed_for
 from ..simulation.policy import Policy
-from ..simulation.rollout import Episode, play
-from ..solution.evaluation import Tally
+from ..simulation.rollout import play
+from ..solution.record import Record
 from ..solution.solution import Solution
 from ..team import Team
-from .callback import Callback
-from .scales import scale_inputs
-from .state import Iterate, State
+from .state import Iterate
 
 _GPU_FACTOR = 8  # a GPU's time goes on launches, so larger batches are nearly free
+_VALIDATION_PATHS = 384  # with common random numbers, enough to see a gain of a thousandth
+_FEWEST_PATHS = 32  # on one rank
 
 
 class Run:
-    """What happens next depends on `state` and the seed alone, which is what makes a resume exact."""
+    """What happens next depends on these and on the `State` alone, which is what makes a resume exact."""
 
-    def __init__(self, checked: Checked, settings: Settings, seed: int, callbacks: Sequence[Callback] = ()) -> None:
-        self.checked, self.settings, self.seed, self.callbacks = checked, settings, seed, callbacks
-        self.problem, self.like, self.team = checked.problem, checked.initial_control, Team.current()
+    def __init__(self, checked: Checked, settings: Settings, seed: int, step: Improvement | None = None) -> None:
+        self.checked, self.settings, self.seed, self.step = checked, settings, seed, step or choose(checked, settings)
+        self.model, self.like, self.team = checked.model, checked.initial_control, Team.current()
         self.boost = _GPU_FACTOR if self.like.is_cuda else 1
-        self.damped = settings.damping and settings.loss != "bsde"
         # A reward that sums many coordinates is less noisy against its gain.
-        paths = max(64, round(384 / self.problem.state_dim**0.4))
-        self.validation = draw(self.problem, self.share(paths * self.boost), self.stream("validation"))
-        self.checkpoint: Callable[[State], None] = lambda state: None
+        paths = max(2 * _FEWEST_PATHS, round(_VALIDATION_PATHS / self.model.state_dim**0.4))
+        self.validation = self.model.draw(self.share(paths * self.boost), self.stream("validation"))
         self.started = time.perf_counter()
 
-    def begin(self, state: State | None = None) -> None:
-        if state is None:
-            field = self.new_field()
-            scale_inputs(field, self.checked, self.validation, self.team)
-            start, _ = self.validate(field, constant=True)
-            if not start.outcome[0].isfinite().all():
-                raise ProblemError(
-                    "running_reward, terminal_reward: expected finite rewards under the initial control, "
-                    "found non-finite ones on some paths. Keep the state in its domain, or raise steps."
-                )
-            state = State(start, start, start)
-        else:
-            start, _ = self.validate(state.current.field, constant=True)
-            stored = state.current, state.best, state.anchor
-            state.current, state.best, state.anchor = (self.validate(i.field, constant=i.constant)[0] for i in stored)
-        self.state, self.baseline = state, start.outcome[0]
-        self.started -= state.seconds
-        self.checkpoint(state)
-
-    def validate(self, field: Field, *, constant: bool = False) -> tuple[Iterate, Episode]:
-        """Try a field's argmax policy, or a⁰, on the validation paths."""
-        iterate = Iterate(field, constant)
-        episode = play(self.policy(iterate), self.validation)
+    def validate(self, field: Field, *, constant: bool = False) -> Iterate:
+        """Try a field's policy, or a⁰, on the validation paths."""
+        a0: Tensor | None = self.checked.initial_control if constant else None
+        policy = Policy(self.model, field, self.step, a0, self.settings.compile)
+        episode = play(policy, self.validation)
         variate = torch.zeros_like(episode.reward) if constant else episode.martingale
-        iterate.outcome = self.team.gather(torch.stack([episode.reward, variate], 1)).T.contiguous()
-        iterate.visited = episode.paths.x
-        return iterate, episode
+        outcome = self.team.gather(torch.stack([episode.reward, variate], 1)).T.contiguous()
+        return Iterate(policy, outcome, episode.paths)
 
-    def policy(self, iterate: Iterate) -> Policy:
-        constant: Tensor | None = self.checked.initial_control if iterate.constant else None
-        return Policy(self.problem, iterate.field, constant, self.settings.compile)
-
-    def solution(self, iterate: Iterate) -> Solution:
-        return Solution(self.checked, self.policy(iterate), self.settings, self.seed, list(self.state.history))
-
-    def stake(self) -> float:
-        """The scale of what can be won: the gain over a⁰ so far, with a floor for when there is none."""
-        gain = Tally().add(self.state.best.outcome[0] - self.baseline).estimate().mean
-        return max(gain, 0.01 * float(self.baseline.std()))
+    def solution(self, iterate: Iterate, history: tuple[Record, ...]) -> Solution:
+        return Solution(self.checked, self.step, iterate.policy, self.settings, self.seed, list(history))
 
     def new_field(self) -> Field:
-        return new_field(self.problem, self.checked.factors, self.settings, self.like, seed_for(self.seed, "field"))
+        seed = seed_for(self.seed, "field")
+        return new_field(self.model, self.checked.factors, self.step.choices, self.settings, self.like, seed)
 
     def share(self, paths: int) -> int:
         """This rank's part of `paths`, within the memory budget."""
-        most = most_paths(self.problem, self.settings, self.like, self.checked.factors)
-        return max(32, min(paths // self.team.size, most))
+        most = most_paths(self.checked.problem, self.settings, self.like, self.checked.factors)
+        return max(_FEWEST_PATHS, min(paths // self.team.size, most))
 
     def stream(self, *purpose: object) -> Stream:
         return Stream(self.like, self.seed, self.team.rank, *purpose)
-
-    def tick(self) -> float:
-        self.state.seconds = time.perf_counter() - self.started
-        return self.state.seconds

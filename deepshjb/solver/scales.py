@@ -1,14 +1,19 @@
-"""Units. The field sees every input and output at unit size, whatever the problem is stated in."""
+"""Choosing a field's units from simulated paths."""
 
 import torch
 from torch import Tensor
 
 from ..checks import Checked
 from ..controls import Finite, cover
-from ..networks.field import Field, Outputs
-from ..simulation.noise import Noise, factors_of
-from ..simulation.rollout import rollout
+from ..model.noise import Noise
+from ..networks.units import Outputs, Units
+from ..simulation.rollout import hold
 from ..team import Team
+
+_ALIKE, _ALIKE_OUTPUTS = 0.35, 0.5  # of their spread: coordinates that differ by less may differ by chance
+_SMALLEST = 0.01  # of the value's unit: the least that a derivative is allowed to matter
+_WIDER, _NARROWER, _SHIFTED = 2, 0.4, 1.5  # in the old spread: beyond these, most knots lie where no state is
+_MOST_SHRINKING = 5  # at once, since the next policy may need room again
 
 
 def _positive(scale: Tensor) -> Tensor:
@@ -29,61 +34,57 @@ def location(values: Tensor) -> tuple[Tensor, Tensor]:
         return values.new_zeros(0), values.new_zeros(0)
     mean, scale = rows.nanmean(0), (rows - rows.nanmean(0)).square().nanmean(0).sqrt()
     scale = torch.where(scale > 8 * torch.finfo(values.dtype).eps * mean.abs(), scale, 0)
-    return _shared(mean, 0.35 * scale).to(values.dtype), _shared(scale, 0.3 * scale).to(values.dtype)
+    return _shared(mean, _ALIKE * scale).to(values.dtype), _shared(scale, _ALIKE * scale).to(values.dtype)
 
 
 @torch.no_grad()
-def scale_inputs(field: Field, checked: Checked, noise: Noise, team: Team) -> None:
+def scale_inputs(units: Units, checked: Checked, noise: Noise, team: Team) -> None:
     """Standardise from paths under a⁰."""
-    problem, a0 = checked.problem, checked.initial_control
-    field.set_elasticity(checked.elasticity)
-    s = factors_of(problem, noise.dw)
-    idle = rollout(problem, noise, s, lambda k, t, x, s: a0.expand(len(x), -1))
-    mean, scale = (team.follow_first(v) for v in location(field.warp(idle.x)))
+    model, a0 = checked.model, checked.initial_control
+    units.set_elasticity(checked.elasticity)
+    s = model.factors(noise)
+    idle = hold(model, a0, noise, s)
+    mean, scale = (team.follow_first(v) for v in location(units.warp(idle.x)))
     if (scale == 0).any():
         # a⁰ leaves a coordinate at rest. Take its size from the boldest constant controls that change the
         # reward by no more than its own size, since A may be far wider than any sensible control.
-        reward = idle.rewards(problem).sum(0)
+        reward = idle.rewards(model).sum(0)
         size = reward.square().mean().sqrt()
-        targets = cover(problem.controls, len(reward), a0)
+        targets = cover(model.controls, len(reward), a0)
         for power in range(12):
-            a = problem.controls.project(a0 + (targets - a0) / 3**power)
-            tried = rollout(problem, noise, s, lambda k, t, x, s, a=a: a)  # type: ignore[misc]
-            change = (tried.rewards(problem).sum(0) - reward).abs().nan_to_num(torch.inf).median()
-            if change <= size or (size == 0 and change.isfinite()) or isinstance(problem.controls, Finite):
+            tried = hold(model, a0 + (targets - a0) / 3**power, noise, s)
+            change = (tried.rewards(model).sum(0) - reward).abs().nan_to_num(torch.inf).median()
+            if change <= size or (size == 0 and change.isfinite()) or isinstance(model.controls, Finite):
                 break
-        moved = location(field.warp(tried.x))[1].nan_to_num(0.0, 0.0)
+        moved = location(units.warp(tried.x))[1].nan_to_num(0.0, 0.0)
         scale = team.follow_first(torch.where(scale > 0, scale, torch.where(moved > 0, moved, 0.1 * mean.abs())))
-    field.x_mean, field.x_scale = mean, _positive(scale)
+    units.x_mean, units.x_scale = mean, _positive(scale)
     s_mean, s_scale = (team.follow_first(v) for v in location(s))
-    field.s_mean, field.s_scale = s_mean, _positive(s_scale)
+    units.s_mean, units.s_scale = s_mean, _positive(s_scale)
 
 
-def scale_outputs(field: Field, labels: Outputs, x: Tensor, weight: Tensor, team: Team) -> None:
-    """Standardise an unfitted field from a pool's labels at the states x (N+1, B, d), weighted by (N, B)."""
-    field.v_mean = (team.sum((labels.value * weight).sum(1)) / team.sum(weight.sum(1)).clamp(min=1))[:, None]
-    field.out_scale = torch.ones_like(field.out_scale)
-    parts = [labels.gradient / field.p_unit(x[:-1]), labels.psi, (labels.value - field.v_mean)[..., None]]
+def scale_outputs(units: Units, labels: Outputs, x: Tensor, weight: Tensor, team: Team) -> None:
+    """Standardise an unfitted field from a pool's labels at the states x (N, B, d), weighted by (N, B)."""
+    units.v_mean = (team.sum((labels.value * weight).sum(1)) / team.sum(weight.sum(1)).clamp(min=1))[:, None]
+    units.out_scale = torch.ones_like(units.out_scale)
+    parts = [labels.gradient / units.p_unit(x), labels.psi, (labels.value - units.v_mean)[..., None]]
     p, psi, v = (team.mean((part.double().square() * weight[..., None]).mean((0, 1))).sqrt() for part in parts)
     v = _positive(v)
     # A gradient that is zero under a⁰ need not stay so.
-    p = torch.maximum(p, 0.01 * v / field.x_unit / field.d * (field.elasticity == 0))
-    psi = torch.maximum(psi, 1e-3 * psi.amax()) if field.m else psi
-    psi = torch.where(psi > 0, psi, 0.01 * v)
-    field.out_scale = torch.cat([_positive(_shared(p, 0.5 * p)), _shared(psi, 0.5 * psi), v]).to(weight.dtype)
+    p = torch.maximum(p, _SMALLEST * v / units.x_unit / len(p) * (units.elasticity == 0))
+    psi = torch.maximum(psi, _SMALLEST**1.5 * psi.amax()) if len(psi) else psi
+    psi = torch.where(psi > 0, psi, _SMALLEST * v)
+    units.out_scale = torch.cat(
+        [_positive(_shared(p, _ALIKE_OUTPUTS * p)), _shared(psi, _ALIKE_OUTPUTS * psi), v, units.of("choice")]
+    ).to(weight.dtype)
 
 
-def standardised(field: Field, outputs: Outputs, x: Tensor) -> Tensor:
-    """The inverse of `Field.unscale`, for all times: (N, B, d+m+1)."""
-    value = (outputs.value - field.v_mean)[..., None]
-    rest = torch.cat([outputs.psi, value], -1) / field.out_scale[field.d :]
-    return torch.cat([outputs.gradient / field.p_unit(x[:-1]), rest], -1)
-
-
-def new_location(field: Field, visited: Tensor, team: Team, *, may_shrink: bool) -> tuple[Tensor, Tensor] | None:
+def new_location(units: Units, visited: Tensor, team: Team, *, may_shrink: bool) -> tuple[Tensor, Tensor] | None:
     """A better mean and scale (d,), if the states (N+1, B, d) are far from those that the field is scaled for."""
-    mean, scale = (team.follow_first(v) for v in location(field.warp(visited)))
-    scale = torch.where(scale > 0, torch.maximum(scale, field.x_scale / 5), field.x_scale)
-    ratio = scale / field.x_scale
-    moved = (ratio > 2) | ((mean - field.x_mean).abs() > 1.5 * field.x_scale) | ((ratio < 0.4) & may_shrink)
+    mean, scale = (team.follow_first(v) for v in location(units.warp(visited)))
+    scale = torch.where(scale > 0, torch.maximum(scale, units.x_scale / _MOST_SHRINKING), units.x_scale)
+    ratio = scale / units.x_scale
+    moved = (
+        (ratio > _WIDER) | ((mean - units.x_mean).abs() > _SHIFTED * units.x_scale) | ((ratio < _NARROWER) & may_shrink)
+    )
     return (mean, scale) if moved.any() else None

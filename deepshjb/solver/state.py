@@ -1,56 +1,65 @@
-"""Everything that a run needs to go on from where it is."""
+"""Everything that a run needs to go on from where it is. It is never changed; `loop.py` makes the next one."""
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
-from ..networks.field import Field, field_from, field_tensors
-from ..problem import Problem
-from ..settings import Settings
+from ..networks.field import Field
+from ..networks.stored import field_tensors
+from ..simulation.policy import Policy
+from ..simulation.rollout import Paths
+from ..solution.evaluation import Estimate, Tally
 from ..solution.record import Record
-from .schedule import Schedule
+from .descent import Descent
+from .effort import Schedule
 
 _ITERATES = ("current", "best", "anchor")
-_UNKNOWN = torch.empty(0)  # until `Run.validate` fills it in
+_LEAST_STAKE = 0.01  # of the spread of a⁰'s reward: with nothing to gain, errors still need a scale
 
 
-@dataclass
-class Iterate:
-    """A field that is no longer changed, and how its policy did on the validation paths."""
+class Iterate(NamedTuple):
+    """A policy that is no longer changed, and how it did on the validation paths."""
 
-    field: Field
-    constant: bool  # the policy is a⁰
-    outcome: Tensor = _UNKNOWN  # (2, B): the reward and Σ ΔM
-    visited: Tensor = _UNKNOWN  # (N+1, B, d)
+    policy: Policy
+    outcome: Tensor  # (2, B): the reward and Σ ΔM
+    paths: Paths
+
+    def gain_over(self, other: "Iterate") -> Estimate:
+        """On common random numbers."""
+        return Tally().add(*(self.outcome - other.outcome)).estimate()
 
 
-@dataclass
+@dataclass(frozen=True)
 class State:
+    baseline: Tensor  # (B,): the reward of a⁰ on the validation paths
     current: Iterate
     best: Iterate
     anchor: Iterate  # at the start of this round
-    optimiser: dict[str, Tensor] = field(default_factory=dict)
     schedule: Schedule = field(default_factory=Schedule)
-    history: list[Record] = field(default_factory=list)
+    descent: Descent = field(default_factory=Descent)
+    history: tuple[Record, ...] = ()
     seconds: float = 0.0
-    # Inside an iteration: the gradient steps taken, and the weights and optimiser after them.
-    steps_done: int = 0
-    unfinished: dict[str, Tensor] = field(default_factory=dict)
+    outcome: str | None = None  # why the iterations ended
+
+    @property
+    def stake(self) -> float:
+        """The scale of what can be won: the gain over a⁰ so far."""
+        gain = Tally().add(self.best.outcome[0] - self.baseline).estimate().mean
+        return max(gain, _LEAST_STAKE * float(self.baseline.std()))
 
     def pack(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        """As plain data and named tensors. The outcomes are left out; `Run.begin` simulates them again."""
-        groups = {"optimiser": self.optimiser, "unfinished": self.unfinished}
-        iterates = {name: getattr(self, name) for name in _ITERATES}
-        for name, iterate in iterates.items():
-            groups[name] = field_tensors(iterate.field)
+        """As plain data and named tensors. What the validation paths show is left out."""
+        policies = {name: getattr(self, name).policy for name in _ITERATES}
+        groups = {name: field_tensors(policy.field) for name, policy in policies.items()}
+        groups |= {"optimiser": self.descent.optimiser, "unfinished": self.descent.unfinished}
         data = {
-            "constant": {name: iterate.constant for name, iterate in iterates.items()},
-            "schedule": asdict(self.schedule),
+            "constant": {name: policy.constant is not None for name, policy in policies.items()},
+            "schedule": asdict(self.schedule) | {"steps_taken": self.descent.taken, "outcome": self.outcome},
             "history": [asdict(record) for record in self.history],
             "seconds": self.seconds,
-            "steps_done": self.steps_done,
+            "steps_done": self.descent.done,
         }
         return data, {f"{group}/{key}": v for group, tensors in groups.items() for key, v in tensors.items()}
 
@@ -59,24 +68,24 @@ class State:
         cls,
         data: dict[str, Any],
         tensors: dict[str, Tensor],
-        problem: Problem,
-        settings: Settings,
-        like: Tensor,
+        read: Callable[[dict[str, Tensor]], Field],
+        validate: Callable[..., Iterate],
     ) -> "State":
-        def group(name: str) -> dict[str, Tensor]:
-            return {k.partition("/")[2]: v.to(like.device) for k, v in tensors.items() if k.startswith(f"{name}/")}
+        """The inverse of `pack`, given the way to `read` a field and to `validate` it."""
 
-        current, best, anchor = (
-            Iterate(field_from(group(name), problem, settings, like), data["constant"][name]) for name in _ITERATES
-        )
+        def group(name: str) -> dict[str, Tensor]:
+            return {key.partition("/")[2]: value for key, value in tensors.items() if key.startswith(f"{name}/")}
+
+        current, best, anchor = (validate(read(group(name)), constant=data["constant"][name]) for name in _ITERATES)
+        schedule = data["schedule"]
         return cls(
+            validate(current.policy.field, constant=True).outcome[0],
             current,
             best,
             anchor,
-            group("optimiser"),
-            Schedule(**data["schedule"]),
-            [Record(**record) for record in data["history"]],
+            Schedule.from_stored(schedule),
+            Descent(group("optimiser"), schedule["steps_taken"], data["steps_done"], group("unfinished")),
+            tuple(Record(**record) for record in data["history"]),
             data["seconds"],
-            data["steps_done"],
-            group("unfinished"),
+            schedule["outcome"],
         )

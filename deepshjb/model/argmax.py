@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .controls import Box, ControlSet, Finite, cover
-from .problem import Problem, hamiltonian, has_best_control
+from ..controls import Box, ControlSet, Finite, cover
+from ..problem import Problem, hamiltonian, has_best_control
 
 Score = Callable[[Tensor], Tensor]  # candidates (n, B, l) -> their Hamiltonians (n, B)
 

@@ -1,4 +1,4 @@
-"""Output layers whose weights are splines in time."""
+"""Weights that are splines in time."""
 
 from collections.abc import Iterator
 
@@ -31,7 +31,7 @@ def time_blocks(steps: int, paths: int, width: int, like: Tensor) -> Iterator[sl
     return (slice(k, min(k + length, steps)) for k in range(0, steps, length))
 
 
-class Head(nn.Module):
+class TimeWeights(nn.Module):
     """`groups` separate linear maps from features to outputs, each starting at zero."""
 
     basis: Tensor

@@ -1,4 +1,4 @@
-"""python scripts/paper.py [iterates] [refinement]: the experiments of docs/paper.md, all with damping off."""
+"""python scripts/benchmarks/paper.py [iterates] [refinement]: the experiments of docs/paper.md, with damping off."""
 
 import sys
 import warnings
@@ -12,11 +12,12 @@ from matplotlib.figure import Figure
 from tables import fill, table
 
 import deepshjb as ds
+from deepshjb.model.noise import Stream, draw, path_of
 from deepshjb.problems import BallExample, Tracking, tracking_reference
 from deepshjb.problems._accuracy import accuracy, reference_for
-from deepshjb.simulation.noise import Stream, draw, path_of
+from deepshjb.solution.solution import policy_of
 
-DOCS = Path(__file__).parents[1] / "docs"
+DOCS = Path(__file__).parents[2] / "docs"
 ITERATES, PROBES, STEPS, PATHS, SEEDS = 6, 4000, 50, 16_384, 3
 
 
@@ -106,7 +107,7 @@ def refinement():
     for steps in (5, 10, 20, 40):
         problem, settings = BallExample(steps), ds.Settings(damping=False, max_iterations=18, evaluation_paths=32)
         solutions = (ds.solve(problem, settings, seed=seed) for seed in range(SEEDS))
-        found = [accuracy(solution._policy, settings, reference_for(problem), 16384) for solution in solutions]
+        found = [accuracy(policy_of(solution), settings, reference_for(problem), 16384) for solution in solutions]
         errors = 100 * np.array([[run[f"{key}_error"] for run in found] for key in ("value", "gradient", "psi")])
         rows.append([steps, *(f"{e.mean():.2f} ± {e.std(ddof=1) / SEEDS**0.5:.2f}" for e in errors)])
     fill(DOCS / "paper.md", "refinement", table(["Steps", "v, %", "∇v, %", "ψ, %"], rows))

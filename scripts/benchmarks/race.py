@@ -11,12 +11,12 @@ import baselines
 import torch
 
 import deepshjb as ds
+from deepshjb.model.noise import Stream, draw
 from deepshjb.problems import FbmTracking, LogCost, Storage, Tracking
 from deepshjb.problems._accuracy import accuracy, reference_for
-from deepshjb.simulation.noise import Stream, draw, factors_of
-from deepshjb.simulation.rollout import rollout
+from deepshjb.simulation.rollout import hold, rollout
 from deepshjb.solution.evaluation import Tally
-from deepshjb.solver.plans import constant_rewards
+from deepshjb.solution.solution import policy_of
 
 # name: (problem, regrets to reach, paths that judge a policy)
 RACES = {
@@ -54,7 +54,7 @@ class Stopwatch(ds.Callback):
         return regret <= min(self.targets) or seconds >= self.limit
 
     def on_iteration(self, record, solution):
-        return self.judge(solution._policy)
+        return self.judge(policy_of(solution))
 
 
 def race(name, method, seed, limit, device="cpu", **tuning):
@@ -116,7 +116,7 @@ def published_solver(seed, device):
 
     torch.manual_seed(seed)
     reference = reference_for(RACES["log_cost"][0]())
-    problem, started = reference.problem, time.perf_counter()
+    problem, view, started = reference.problem, reference.model, time.perf_counter()
     config = SolverConfig(batch_size=256, num_timesteps=20, learning_rate=5e-4, num_iterations=3000, use_mlmc=False)
     with contextlib.redirect_stdout(io.StringIO()):
         solver = StepwiseSolver(HJBEquation(100, lambda_val=10.0, device=torch.device(device)), config, device=device)
@@ -128,8 +128,8 @@ def published_solver(seed, device):
 
     with torch.no_grad():
         noise = draw(problem, 8192, Stream(model.Z0, "published"))
-        best = reference.play(noise).rewards(problem).sum(0)
-        lost = best - rollout(problem, noise, factors_of(problem, noise.dw), act).rewards(problem).sum(0)
-        gain = (best - constant_rewards(problem, 0 * model.Z0[0], noise)).mean()
+        best = reference.play(noise).total(view)
+        lost = best - rollout(view, noise, view.factors(noise), act).total(view)
+        gain = (best - hold(view, 0 * model.Z0[0], noise).total(view)).mean()
     curve = [(seconds, Tally().add(lost / gain).estimate().mean)]
     return {"curve": curve, "seconds": [_crossing(curve, target, False) for target in (0.01, 0.001)], "limit": seconds}

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..problem import Problem, grid, step_size
+from ..problem import Problem, step_size
 
 
 def seed_for(*key: object) -> int:
@@ -53,8 +53,3 @@ def draw(problem: Problem, paths: int, stream: Stream) -> Noise:
 def path_of(dw: Tensor) -> Tensor:
     """Increments (N, B, m) -> the path as users see it, (B, N+1, m)."""
     return torch.nn.functional.pad(dw.transpose(0, 1).cumsum(1), (0, 0, 1, 0))
-
-
-def factors_of(problem: Problem, dw: Tensor) -> Tensor:
-    """Increments (N, B, m) -> time-major factors (N+1, B, k)."""
-    return problem.factors(grid(problem, dw), path_of(dw)).to(dw.dtype).transpose(0, 1).contiguous()

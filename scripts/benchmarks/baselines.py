@@ -8,15 +8,14 @@ import math
 import torch
 
 from deepshjb import Settings
-from deepshjb.argmax import best_control
-from deepshjb.problem import step_size
+from deepshjb.networks.field import EARLY, FULL
 from deepshjb.simulation.adjoint import tail_sums
-from deepshjb.simulation.noise import draw, factors_of
+from deepshjb.simulation.policy import Policy
 from deepshjb.simulation.rollout import actor, rollout
-from deepshjb.solver.evaluate import simulate
-from deepshjb.solver.loop import prepare
+from deepshjb.solver.evaluation import simulate
 from deepshjb.solver.run import Run
 from deepshjb.solver.scales import scale_outputs
+from deepshjb.solver.start import first_state, prepare
 
 
 def _setup(problem, seed, device, deep):
@@ -24,11 +23,11 @@ def _setup(problem, seed, device, deep):
     settings = Settings(device=device)
     with torch.no_grad():
         run = Run(prepare(problem, settings), settings, seed)
-        run.begin()
-        pool, field = simulate(run), run.state.current.field
-        scale_outputs(field, pool.labels, pool.paths.x, pool.weight, run.team)
-    field.deep = deep
-    return run, field.requires_grad_(), run.policy(type(run.state.current)(field, constant=False))
+        state = first_state(run)
+        pool, field = simulate(run, state), state.current.policy.field
+        scale_outputs(field.units, pool.labels, pool.x, pool.weight, run.team)
+    field.in_use = FULL if deep else EARLY
+    return run, field.requires_grad_(), Policy(run.model, field, run.step)
 
 
 def _descend(field, loss, rate, decay):
@@ -49,10 +48,10 @@ def backprop(problem, seed, device, *, rate, paths, deep, decay):
     run, field, policy = _setup(problem, seed, device, deep)
 
     def loss(step):
-        noise = draw(run.problem, paths, run.stream(step))
-        s = factors_of(run.problem, noise.dw)
-        simulated = rollout(run.problem, noise, s, actor(policy, field.context(noise.dw, s[:-1])))
-        return -simulated.rewards(run.problem).sum(0).mean() / field.out_scale[-1]
+        noise = run.model.draw(paths, run.stream(step))
+        s = run.model.factors(noise)
+        simulated = rollout(run.model, noise, s, actor(policy, field.context(noise.dw, s[:-1])))
+        return -simulated.rewards(run.model).sum(0).mean() / field.units.of("value")[0]
 
     for _ in _descend(field, loss, rate, decay):
         yield policy
@@ -64,23 +63,23 @@ def deep_bsde(problem, seed, device, *, rate, paths, deep, decay):
     Following the policy keeps the states where they matter. With no noise in the state, this loss cannot see p.
     """
     run, field, policy = _setup(problem, seed, device, deep)
-    problem, dt = run.problem, step_size(run.problem)
+    model = run.model
 
     def loss(step):
         with torch.no_grad():
-            noise = draw(problem, paths, run.stream(step))
-            s = factors_of(problem, noise.dw)
+            noise = model.draw(paths, run.stream(step))
+            s = model.factors(noise)
             context = field.context(noise.dw, s[:-1])
-            simulated = rollout(problem, noise, s, actor(policy, context))
+            simulated = rollout(model, noise, s, actor(policy, context))
         t, x = simulated.t, simulated.x[:-1]
-        p, psi, v = field(x, context, slice(None))
-        a = best_control(problem, t, x, p, s[:-1]).detach()  # the envelope theorem
+        p, psi, v, _ = field(x, context, slice(None))
+        a = model.best_control(t, x, p, s[:-1]).detach()  # the envelope theorem
         # sup H, less the drift that the paths already have.
-        drift = problem.drift(t, x, a, s[:-1]) - problem.drift(t, x, simulated.a, s[:-1])
-        driver = problem.running_reward(t, x, a, s[:-1]) + (drift * p).sum(-1)
-        increments = (p * simulated.shocks).sum(-1) + (psi * noise.dw).sum(-1)
-        residual = tail_sums(driver * dt - increments) + problem.terminal_reward(simulated.x[-1], s[-1]) - v
-        return (residual / field.out_scale[-1]).square().mean()
+        drift = model.drift(t, x, a, s[:-1]) - model.drift(t, x, simulated.a, s[:-1])
+        driver = model.running_reward(t, x, a, s[:-1]) + (drift * p).sum(-1) * model.dt
+        increments = (p * simulated.shocks(model)).sum(-1) + (psi * noise.dw).sum(-1)
+        residual = tail_sums(driver - increments) + model.terminal_reward(simulated.x[-1], s[-1]) - v
+        return (residual / field.units.of("value")[0]).square().mean()
 
     for _ in _descend(field, loss, rate, decay):
         yield policy

@@ -25,6 +25,7 @@ import deepshjb as ds
 from deepshjb import problems
 from deepshjb.problems._accuracy import accuracy, reference_for
 from deepshjb.solution.files import strict
+from deepshjb.solution.solution import policy_of
 
 # name: (problem, the regret to stay under)
 ACCURACY = {
@@ -71,7 +72,7 @@ def solve_job(name, seed, device):
     reference = problem.reference() if hasattr(problem, "reference") else reference_for(problem)
     if reference:
         paths = max(256, min(16384, 800_000 // (problem.steps * problem.state_dim)))
-        result |= accuracy(solution._policy, solution.settings, reference, paths)
+        result |= accuracy(policy_of(solution), solution.settings, reference, paths)
     return result
 
 
@@ -144,7 +145,7 @@ def main(arguments):
     if "tune" in sections:
         return race.tune(Path(__file__).with_name("tuning.json"), only, device)
     # The docs' figures are from a CPU, so another device's go elsewhere.
-    folder = Path(options.get("out", Path(__file__).parents[1] / "docs" if device == "cpu" else "runs/benchmark"))
+    folder = Path(options.get("out", Path(__file__).parents[2] / "docs" if device == "cpu" else "runs/benchmark"))
     folder.mkdir(parents=True, exist_ok=True)
     path = folder / "benchmarks.json"
     results = json.loads(path.read_text()) if path.exists() else {}

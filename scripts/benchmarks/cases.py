@@ -4,21 +4,22 @@ import torch
 from grid_solver import GridSolver
 
 import deepshjb as ds
+from deepshjb.model import Model
+from deepshjb.model.noise import Stream
 from deepshjb.problem import placed
 from deepshjb.problems import Tracking, tracking_reference
-from deepshjb.problems._linear_quadratic import LinearQuadratic, Model
+from deepshjb.problems._linear_quadratic import Coefficients, LinearQuadratic
 from deepshjb.problems._reference import Reference, Truth
-from deepshjb.simulation.noise import Stream, draw
-from deepshjb.solver.plans import constant_rewards
+from deepshjb.simulation.rollout import hold
 
 
 def idle_reward(problem, paths=20_000):
     """The simulated reward of a = 0."""
     like = torch.empty(0, dtype=torch.float64)
-    problem, stream = placed(problem, like), Stream(like, "idle")
-    zero = problem.controls.project(like.new_zeros(problem.controls.dim))
+    model, stream = Model(placed(problem, like)), Stream(like, "idle")
+    zero = like.new_zeros(problem.controls.dim)
     chunk = max(16, min(paths, 1_000_000 // (problem.steps * problem.state_dim)))
-    rewards = [constant_rewards(problem, zero, draw(problem, chunk, stream)) for _ in range(min(20, paths // chunk))]
+    rewards = [hold(model, zero, model.draw(chunk, stream)).total(model) for _ in range(min(20, paths // chunk))]
     return float(torch.cat(rewards).mean())
 
 
@@ -51,7 +52,7 @@ class Delayed(ds.Problem):
 
     def reference(self):
         loadings = torch.ones(self.steps + 1, self.steps, dtype=torch.float64).tril(-1 - self.lag)
-        return LinearQuadratic(self, Model(loadings, 0.1, common=0.2, private=0.3, start_square=0.25))
+        return LinearQuadratic(self, Coefficients(loadings, 0.1, common=0.2, private=0.3, start_square=0.25))
 
 
 class Constrained(ds.Problem):

@@ -1,0 +1,107 @@
+"""The paper's step, a = argmax H(a, p), damped where the problem is stiff: p ← p + η(label − p)."""
+
+import torch
+from torch import Tensor
+
+from ..model import Model
+from ..networks.units import Units
+from ..simulation.adjoint import gradients
+from ..simulation.labels import Pool
+from ..simulation.policy import Policy
+from ..simulation.pull import LimitedPull, Pull, SecantPull
+from ..simulation.rollout import shortfall
+from ..team import Team
+from .base import Improvement, Proposal
+
+_JUDGES = 256  # paths for the shortfall, since an argmax at every point can be dear
+_STIFFEST = 0.9  # the quantile of κ that sets η; the rest may overshoot, but are too few to matter
+_SWITCHING = 3  # times the mean of κ: a switching control responds on few paths, but strongly
+_LARGEST_SWITCH = 10  # caps one twin's κ in that mean, since a jump's κ grows as the nudge shrinks
+_NEWTON_FROM = 0.5  # a step as long as this is already the Newton step, so trust cannot lengthen it
+_NEUTRAL_STEPS = 4
+
+
+class Argmax(Improvement):
+    name = "argmax"
+
+    def suitability(self) -> int:
+        return 1
+
+    def control(self, model: Model, units: Units, t: Tensor, x: Tensor, signal: Tensor, s: Tensor) -> Tensor:
+        return model.best_control(t, x, signal, s)
+
+    def pull(self, policy: Policy, context: Tensor) -> Pull:
+        if policy.constant is None and self.checked.switching:
+            return SecantPull(policy, context)
+        return (LimitedPull if policy.constant is None and self.settings.damping else Pull)(policy, context)
+
+    def propose(self, policy: Policy, pool: Pool, trust: float, team: Team) -> Proposal:
+        model, labels, few = policy.model, pool.labels, slice(_JUDGES)
+        lost = shortfall(model, pool.paths.select(few), labels.gradient[:, few]).nan_to_num(0.0, 0.0).sum(0)
+        if not self.damped:
+            return Proposal(labels, 1.0, lost)
+        if policy.constant is None:
+            p = policy.field.units.unscale(pool.now, pool.x).gradient
+        else:
+            p = neutral_costate(model, *pool.paths.points)
+        kappa = team.gather(stiffness(model, pool, p))
+        eta = step_size_for(kappa, trust, switching=self.checked.switching)
+        if policy.constant is not None:
+            eta = min(eta, trust * first_step_size(kappa, model.steps))
+        return Proposal(labels._replace(gradient=torch.lerp(p, labels.gradient, eta)), eta, lost)
+
+
+@torch.no_grad()
+def stiffness(model: Model, pool: Pool, p: Tensor) -> Tensor:
+    """κ for each twin: the gain of the loop from X_{k+1} to the label, the control, and X_{k+1} again.
+
+    For a quadratic problem κ = dt·|∂b/∂a|²·|v_xx|/|f_aa|, and η = 1/(1 + κ) is the Newton step. `p` (N, B, d) is
+    what the policy acted on. A twin that does not count gives nan.
+    """
+    k, nudge, response = pool.twins
+    t, x, _, s, p, weight = (v[k, torch.arange(len(k), device=k.device)] for v in (*pool.paths.points, p, pool.weight))
+    before, after = (model.drift(t, x, model.best_control(t, x, q, s), s) for q in (p, p + response))
+    curvature = (nudge * response).sum(-1).abs()
+    kappa = torch.where(curvature > 0, model.dt * ((after - before) * response).sum(-1) / curvature, 0)
+    return torch.where(weight > 0, kappa, torch.nan)
+
+
+def step_size_for(kappa: Tensor, trust: float, *, switching: bool) -> float:
+    """η from the stiffness of the twins (n,)."""
+    mean = _SWITCHING * kappa.clamp(0, _LARGEST_SWITCH).nanmean() * switching
+    eta = 1 / (1 + float(torch.fmax(kappa.nanquantile(_STIFFEST), mean).nan_to_num(0.0).clamp(0, 1e6)))
+    return min(eta * trust, max(eta, _NEWTON_FROM))
+
+
+def first_step_size(kappa: Tensor, steps: int) -> float:
+    """A limit on η for the step from a⁰.
+
+    With no feedback yet, v_xx sums the curvature of the whole horizon. A Riccati equation shows that the optimal
+    feedback brings it down by a factor of about √(1 + Σ_k κ_k).
+    """
+    return (1 + steps * float(kappa.clamp(0, 1e6).nanmean().nan_to_num(0.0))) ** -0.5
+
+
+@torch.enable_grad()
+def neutral_costate(model: Model, t: Tensor, x: Tensor, a: Tensor, s: Tensor) -> Tensor:
+    """The p (..., d) at which the control a is as good as its neighbours.
+
+    The first damped step starts here, so that a short step stays near a⁰. Starting from p = 0 would jump
+    to the myopic policy.
+    """
+    a, p = a.detach().clone().requires_grad_(), torch.zeros_like(x)
+
+    def slope(costate: Tensor) -> Tensor:
+        return gradients(model.hamiltonian(t, x, a, costate, s).sum(), [a])[0].nan_to_num(0.0, 0.0, 0.0)
+
+    try:
+        rest = slope(p)
+        for _ in range(min(a.shape[-1], _NEUTRAL_STEPS)):  # steepest descent on |∂H/∂a|², which is quadratic in p
+            error = slope(p)
+            direction = (model.drift(t, x, a + error, s) - model.drift(t, x, a, s)).detach()
+            moved = slope(direction) - rest
+            length = (error * moved).sum(-1, keepdim=True) / moved.square().sum(-1, keepdim=True)
+            p = p - (length * direction).nan_to_num(0.0, 0.0, 0.0).to(p.dtype)
+    except (RuntimeError, IndexError):  # coefficients that exist only on a finite set
+        return torch.zeros_like(x)
+    return p

@@ -1,0 +1,45 @@
+"""A field as named tensors, in every released run format."""
+
+import torch
+from torch import Tensor
+
+from ..model import Model
+from ..settings import Settings
+from .field import EARLY, FULL, LEAN, Field, new_field
+
+_IN_USE = "in_use."
+
+
+def field_tensors(field: Field) -> dict[str, Tensor]:
+    return field.state_dict() | {_IN_USE + name: torch.tensor(name in field.in_use) for name in field.heads}
+
+
+def field_from(tensors: dict[str, Tensor], model: Model, settings: Settings, like: Tensor) -> Field:
+    """The inverse of `field_tensors`."""
+    tensors = _from_format_1(tensors, settings) if "deep" in tensors else tensors
+    choices = len(tensors["units.out_scale"]) - model.state_dim - model.common_dim - 1
+    field = new_field(model, len(tensors["units.s_mean"]), choices, settings, like, seed=0)
+    field.load_state_dict({key: value for key, value in tensors.items() if not key.startswith(_IN_USE)})
+    field.in_use = tuple(name for name in field.heads if tensors[_IN_USE + name])
+    field.units.set_elasticity(field.units.elasticity)
+    return field
+
+
+def _from_format_1(old: dict[str, Tensor], settings: Settings) -> dict[str, Tensor]:
+    """Format 1 has flat names, joins two pairs of heads, and tells the heads in use by a flag and by zeros."""
+    homes = dict.fromkeys(("linear", "spline"), "heads.") | {"memory": ""}
+    homes |= dict.fromkeys(("clock", "readout", "from_state", "from_context", "layers"), "heads.hidden.")
+    new = {}
+    for key, value in old.items():
+        key = key.replace("hidden.", "layers.")
+        if not key.startswith(("deep", "dense.", "quadratic.")):
+            new[homes.get(key.partition(".")[0], "units.") + key] = value
+    # The early head has the 15 pairs of five terms, unless there are fewer terms.
+    d, pairs = len(old["x_mean"]), old["quadratic.weight"].shape[2]
+    early = min(15, pairs - 2 * d * (1 < d <= 16))
+    for first, second, cut in (("dense", "hidden", -settings.network.width), ("quadratic", "products", early)):
+        for name, weight in zip((first, second), old[f"{first}.weight"].tensor_split([cut], 2)):
+            new |= {f"heads.{name}.weight": weight, f"heads.{name}.basis": old[f"{first}.basis"]}
+    large = any(old[f"{name}.weight"].any() for name in ("spline", "dense", "quadratic"))
+    in_use = EARLY if not old["deep"] else FULL if large else LEAN
+    return new | {_IN_USE + name: torch.tensor(name in in_use) for name in FULL}

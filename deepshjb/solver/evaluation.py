@@ -1,0 +1,61 @@
+"""One policy evaluation, at the effort that the schedule and the settings ask for."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..improvement import Proposal
+from ..networks.field import EARLY, Field
+from ..simulation.labels import Pool, make_pool
+from .descent import Descent, Trainer
+from .fitting import fit_field, starting_field
+from .measure import Measures, measure
+from .run import Run
+from .state import State
+
+_BATCH = 1024  # points; a smaller one costs as much on a CPU
+_NOISY = 0.7  # relative squared error of p above which its labels are mostly noise
+_SHORT = 0.25  # a step below this asks for less than a descent's own noise
+
+
+class Evaluation(NamedTuple):
+    """A freshly fitted field, and what its pool showed."""
+
+    field: Field
+    descent: Descent
+    measures: Measures
+    step_size: float
+    paths: int
+
+
+def simulate(run: Run, state: State) -> Pool:
+    policy, model = state.current.policy, run.model
+    usual = state.schedule.paths(model.steps, model.state_dim if policy.field.in_use == EARLY else 1)
+    paths, stream = run.share(run.settings.paths or usual * run.boost), run.stream("pool", len(state.history))
+    return make_pool(run.checked, policy, run.step.pull, state.current.paths.x, paths, stream)
+
+
+def evaluate(
+    run: Run, state: State, pool: Pool, proposal: Proposal, after_step: Callable[[Descent, Tensor], None]
+) -> Evaluation:
+    settings, schedule, team = run.settings, state.schedule, run.team
+    measures = measure(state.current.policy.field.units, pool, proposal.shortfall, team)
+    field, warm = starting_field(state.current, run.new_field, settings, schedule, team)
+    train = Trainer(
+        loss=settings.loss,
+        signal=run.step.acts_on,
+        steps=schedule.fit_steps(settings),
+        # The noise of a descent does not shrink with a damped target, so its rate must.
+        rate=settings.learning_rate * schedule.effort.rate * min(1.0, 2 * proposal.step_size),
+        batch=settings.batch_size or _BATCH * run.boost,
+        noisy=measures.errors[0] > _NOISY or proposal.step_size < _SHORT,
+        stream=run.stream("batches", len(state.history)),
+        start=state.descent if warm else replace(state.descent, optimiser={}),
+        after_step=after_step,
+    )
+    field, descent = fit_field(
+        field, pool, proposal.target, measures.errors, settings, schedule, train, team, warm=warm
+    )
+    return Evaluation(field, descent, measures, proposal.step_size, pool.weight.shape[1] * team.size)

@@ -1,0 +1,136 @@
+"""Policy evaluation: fit a field to the labels of one pool, starting from the last field."""
+
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..networks.field import EARLY, FULL, LEAN, Field
+from ..networks.fit import Fit
+from ..networks.memory import Recurrent
+from ..networks.units import Outputs
+from ..settings import Settings
+from ..simulation.adjoint import tail_sums
+from ..simulation.labels import Pool
+from ..team import Team
+from .descent import Descent, Trainer
+from .effort import Schedule
+from .scales import new_location, scale_outputs
+from .state import Iterate
+
+_STUCK = 0.85  # the linear head has done what it can once it leaves this share of the error
+_EXACT = 0.01  # relative squared error of p below which a change of heads has nothing to win
+_SHRINKING_ROUNDS = range(2, 7)  # before them the policy still moves, and after them a restart loses too much
+
+
+def starting_field(
+    current: Iterate, blank: Callable[[], Field], settings: Settings, schedule: Schedule, team: Team
+) -> tuple[Field, bool]:
+    """The field to fit, and whether it is a warm start. It is a new one if the states have outgrown its units."""
+    old = current.policy.field
+    mean, scale = old.units.x_mean, old.units.x_scale
+    if current.policy.constant is None:
+        # Only least squares can rebuild a field from one pool.
+        rebuildable = settings.loss != "bsde" and not isinstance(old.memory, Recurrent) and old.in_use != LEAN
+        moved = new_location(old.units, current.paths.x, team, may_shrink=schedule.rounds in _SHRINKING_ROUNDS)
+        if moved is None or not rebuildable:
+            return copy.deepcopy(old), True
+        mean, scale = moved
+    field = blank()
+    field.units, field.in_use = copy.deepcopy(old.units), old.in_use
+    field.units.x_mean, field.units.x_scale = mean, scale
+    return field, False
+
+
+def fit_field(
+    field: Field,
+    pool: Pool,
+    target: Outputs,
+    errors: Sequence[float],
+    settings: Settings,
+    schedule: Schedule,
+    train: Trainer,
+    team: Team,
+    *,
+    warm: bool,
+) -> tuple[Field, Descent]:
+    """`errors` are those of the last field's p, ψ and v on this pool."""
+    old = [v.clone() for v in _weights(field)] if warm and settings.damping and schedule.effort.blend < 1 else None
+    if not warm:
+        scale_outputs(field.units, pool.labels, pool.x, pool.weight, team)
+    now = pool.now.clone() if warm else torch.zeros_like(pool.now)
+    fit = Fit(field, pool.x, pool.context, pool.weight, field.units.scale(target, pool.x), now, team)
+    fit.recentre()
+    if settings.loss == "bsde":
+        field.in_use = FULL
+        descent = train(fit, pool)
+    else:
+        _fit_linear(fit, pool, errors, settings, schedule)
+        worth_racing = schedule.is_new_level and errors[0] > _EXACT and not train.noisy
+        if field.in_use == FULL and worth_racing and not isinstance(field.memory, Recurrent):
+            fit, descent = _race(fit, pool, train)
+        else:
+            descent = _fit_the_rest(fit, pool, train, products_first=schedule.level <= 1)
+    fit.recentre()
+    if old and fit.field is field:
+        for new, previous in zip(_weights(field), old):
+            new.lerp_(previous, 1 - schedule.effort.blend)
+    return fit.field, descent
+
+
+def _weights(field: Field) -> list[Tensor]:
+    return [field.units.v_mean, *field.parameters()]
+
+
+def _fit_linear(fit: Fit, pool: Pool, errors: Sequence[float], settings: Settings, schedule: Schedule) -> None:
+    """Fit the linear head. While it alone gains reward or removes much of the error, no other is worth its time."""
+    field, before, start = fit.field, fit.errors()[0], fit.now.clone()
+    fit.solve("linear", quick=field.in_use == EARLY)
+    stuck = not (schedule.gaining or schedule.is_sharper(errors[:2])) and bool(fit.errors()[0] > _STUCK * before)
+    if field.in_use == EARLY and (stuck or schedule.level > 0 or not settings.damping):
+        field.in_use = FULL
+    if not settings.damping:
+        # A full step leaves the old field a poor control variate, so v's labels get the p and ψ just fitted.
+        p, psi, *_ = field.units.unscale(fit.now - start, pool.x)
+        increments = ((p * pool.shocks).sum(-1) + (psi * pool.paths.dw).sum(-1)) * pool.weight
+        fit.target[..., field.sizes.columns("value")] -= tail_sums(increments)[..., None] / field.units.of("value")
+
+
+def _fit_the_rest(fit: Fit, pool: Pool, train: Trainer, *, products_first: bool) -> Descent:
+    """Heads that are not in use are passed over."""
+    if products_first and fit.field.using("products"):  # they extrapolate well, so they get v before the others
+        _fit_products(fit)
+    fit.solve("spline")
+    descent = train(fit, pool) if fit.field.using("hidden") else Descent(train.start.optimiser, train.start.taken)
+    if fit.field.using("dense"):
+        fit.solve("dense", "hidden")
+    if fit.field.using("quadratic"):
+        _fit_products(fit)
+    return descent
+
+
+def _fit_products(fit: Fit) -> None:
+    fit.refresh()  # their features read p and ψ
+    fit.solve("quadratic", "products", quick=fit.field.in_use == EARLY)
+
+
+def _race(fit: Fit, pool: Pool, train: Trainer) -> tuple[Fit, Descent]:
+    """Least squares against the hidden layers on their own; the held-out paths choose.
+
+    For a smooth function of many inputs the hidden layers need far fewer parameters than the big heads, and
+    so pick up less noise.
+    """
+    lean = replace(fit, field=copy.deepcopy(fit.field))
+    lean.field.using("hidden")[0].weight.zero_()
+    lean.field.in_use = LEAN
+    lean.refresh()
+    descent = train(lean, pool, longer=2)
+    fit.solve("spline")
+    fit.solve("dense", "hidden")
+    _fit_products(fit)
+    ratios = ((lean.errors() + 1e-12) / (fit.errors() + 1e-12)).log()
+    if ratios[0] < 0 and ratios.sum() < 0:
+        return lean, descent
+    return fit, replace(descent, optimiser=train.start.optimiser)

@@ -1,0 +1,167 @@
+"""The solver's parts, each on its own."""
+
+import gc
+import math
+from dataclasses import replace
+
+import pytest
+import torch
+from support import errors, quick
+
+import deepshjb as ds
+from deepshjb.improvement import Improvement, Proposal, choose
+from deepshjb.improvement.argmax import step_size_for, stiffness
+from deepshjb.networks.field import EARLY, FULL
+from deepshjb.networks.fit import Fit
+from deepshjb.problems import Tracking
+from deepshjb.problems.tracking_reference import reference as exact_tracking
+from deepshjb.solution.evaluation import Estimate
+from deepshjb.solver.comparison import judge
+from deepshjb.solver.effort import TOP, Schedule
+from deepshjb.solver.evaluation import simulate
+from deepshjb.solver.run import Run
+from deepshjb.solver.start import first_state, prepare
+from deepshjb.solver.verdict import conclude
+from deepshjb.team import Team
+
+PROBLEM = Tracking(steps=6)
+
+
+@pytest.fixture(scope="module")
+def first():
+    """A run at a⁰, and a large pool."""
+    settings = ds.Settings(paths=20_000, evaluation_paths=512)
+    with torch.no_grad():
+        run = Run(prepare(PROBLEM, settings), settings, 0)
+        state = first_state(run)
+        return run, state, simulate(run, state)
+
+
+def test_labels_scatter_around_the_exact_value_and_its_derivatives(first):
+    pool = first[2]
+    oracle, fair = exact_tracking(PROBLEM, 0).along(pool.paths.dw.double()), pool.fair > 0
+    for k in (0, 3):
+        truth = oracle(k, pool.x[k].double(), None)
+        for name in ("value", "gradient", "psi"):
+            error = (getattr(pool.labels, name)[k] - getattr(truth, name))[fair].flatten()
+            for moment in (error, error * pool.x[k, fair, 0]):
+                assert moment.mean().abs() < 4 * moment.std() / len(moment) ** 0.5
+
+
+def test_twins_measure_the_exact_stiffness(first):
+    """Under a = 0, v_xx is minus the time left after the step, so κ = dt·(that time)/cost."""
+    run, _, pool = first
+    kappa = stiffness(run.model, pool, torch.zeros_like(pool.x))
+    exact, counted = (5 - pool.twins.step) / 6 / 6 / PROBLEM.cost, ~kappa.isnan()
+    assert counted.sum() > 50
+    torch.testing.assert_close(kappa[counted], exact[counted], atol=0.02, rtol=0.02)
+    assert step_size_for(torch.full((9,), 3.0), 1.0, switching=False) == 0.25
+
+
+def test_the_field_is_the_sum_of_the_heads_in_use(first):
+    run, state, pool = first
+    field, generator = run.new_field(), torch.Generator().manual_seed(0)
+    field.units = state.current.policy.field.units
+    for parameter in field.parameters():
+        parameter += 0.1 * torch.randn(parameter.shape, generator=generator)
+
+    def gradient(*heads):
+        field.in_use = heads
+        return field(pool.x[:, :9], pool.context[:, :9], slice(None)).gradient
+
+    parts = [gradient(name) for name in FULL[:4]]
+    assert all(part.abs().max() > 0.01 for part in parts)
+    torch.testing.assert_close(gradient(*FULL), sum(parts))
+
+
+def test_least_squares_moves_only_heads_in_use_and_recovers_a_linear_target(first):
+    run, _, pool = first
+    field, target = run.new_field(), torch.zeros_like(pool.now)
+    target[..., 0] = 2 * pool.x[..., 0] - pool.context[..., 0] * pool.paths.t[..., 0]
+    fit = Fit(field, pool.x, pool.context, pool.weight, target, torch.zeros_like(target), Team())
+    fit.solve("dense", "hidden")
+    assert field.in_use == EARLY and not fit.now.any()
+    fit.solve("linear")
+    fit.refresh()
+    assert fit.errors()[0] < 1e-5
+
+
+def finish_round(schedule, gain=0.0, change=0.0, error=0.5):
+    schedule = schedule.accepted(1.0, [error] * 3, harmful=False, helpful=False)
+    return schedule.after_round(1e-3, Estimate(gain, 0.001, 100), 1.0, change, 0.0)
+
+
+def test_effort_rises_only_without_progress_and_a_moving_value_is_not_converged():
+    schedule, outcome = finish_round(Schedule(lowest=[0.5] * 3), gain=0.1)
+    assert (schedule.level, outcome) == (0, None)
+    assert finish_round(schedule, error=0.1)[0].level == 0 and finish_round(schedule)[0].level == 1
+    for change, expected in ((0.0, "converged"), (0.1, "stalled")):
+        following, outcome = schedule, None
+        while outcome is None:
+            following, outcome = finish_round(following, change=change)
+        assert outcome == expected and following.level <= TOP
+
+
+def test_short_steps_do_not_end_a_round_and_rejections_end_a_run():
+    schedule = Schedule().accepted(0.1, [0.5] * 3, harmful=True, helpful=False)
+    assert not schedule.round_is_over and schedule.trust < 1
+    for _ in range(10):
+        assert schedule.limit_reached(ds.Settings(), 5) is None
+        schedule = schedule.rejected()
+    assert schedule.limit_reached(ds.Settings(), 5) == "diverged"
+
+
+@pytest.mark.parametrize(
+    "gain, noise, accepted, best",
+    [
+        (0.1, 0.01, True, True),
+        (-0.01, 0.01, True, True),
+        (-0.05, 0.001, True, False),
+        (-0.5, 0.01, False, False),
+        (-50.0, 40.0, False, False),
+        (math.nan, 0.0, False, False),
+    ],
+)
+def test_a_step_is_judged_by_its_gain_and_its_noise(gain, noise, accepted, best):
+    step = Estimate(gain, noise, 100)
+    assert judge(step, step, 1.0, may_reject=True)[:2] == (accepted, best)
+
+
+def test_the_verdict_does_not_believe_a_poor_policy_that_has_settled(first):
+    run, state, _ = first
+    with torch.no_grad():
+        solution = conclude(run, replace(state, outcome="converged"))
+    assert solution.status == "stalled" and "initial control" in solution.message
+
+
+def test_a_new_improvement_step_needs_only_its_own_class(tmp_path):
+    def exercise():
+        class Direct(Improvement):
+            """Learns the control itself."""
+
+            name, acts_on = "direct", "choice"
+
+            def __init__(self, checked, settings):
+                super().__init__(checked, settings)
+                self.choices = 1
+
+            def suitability(self):
+                return 99
+
+            def control(self, model, units, t, x, signal, s):
+                return model.admit(t, x, signal, s)
+
+            def propose(self, policy, pool, trust, team):
+                t, x, a, s = pool.paths.points
+                best = policy.model.best_control(t, x, pool.labels.gradient, s)
+                return Proposal(pool.labels._replace(choice=torch.lerp(a, best, 0.5)), 0.5, 0 * pool.fair)
+
+        solution = ds.solve(PROBLEM, quick(8))
+        solution.save(tmp_path)
+        assert '"direct"' in (tmp_path / "run.json").read_text() and errors(ds.load(tmp_path))["regret"] < 0.01
+
+    try:
+        exercise()
+    finally:
+        gc.collect()  # forgets the class
+    assert choose(prepare(PROBLEM, ds.Settings()), ds.Settings()).name == "argmax"
