@@ -10,21 +10,38 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..team import Team
-from .splines import time_blocks
+from . import banded
+from .splines import overlap, time_blocks
 
 _RIDGES: tuple[float, ...] = (3e-5, 2e-3, 0.1, 5.0)  # from what float32 sums allow, to hardly any update
 _BENDING = 30  # the penalty on a smooth head's second differences, against that on its weights
 _QUIETEST = 0.03  # of the mean variance: a time with almost no noise must not take all the weight
-_CACHE = 2**25  # numbers; more features than this are computed twice instead of kept
+Features = Callable[[slice], Tensor]  # a slice of time -> (K, G, B, F)
+
+_CACHE = 2**26  # numbers; more features than this are computed twice instead of kept
 
 
 class Normal(NamedTuple):
     """Normal equations for the training paths, then the held-out ones."""
 
-    gram: Tensor  # (2, G, U, U), for U = knots·features unknowns
-    moment: Tensor  # (2, G, U, O)
+    gram: Tensor  # (2, bands, J, G, F, F): see `banded`
+    moment: Tensor  # (2, J, G, F, O)
+
+
+def remembered(features: Features, points: int) -> Features:
+    """The same function, which keeps its results if those for all `points` fit in memory."""
+    kept: dict[tuple[int, int], Tensor] = {}
+
+    def recall(k: slice) -> Tensor:
+        found = kept[k.start, k.stop] if (k.start, k.stop) in kept else features(k)
+        if points * found.shape[1] * found.shape[3] <= _CACHE:
+            kept[k.start, k.stop] = found
+        return found
+
+    return recall
 
 
 def held_out(paths: int) -> slice:
@@ -33,15 +50,15 @@ def held_out(paths: int) -> slice:
 
 
 def precision(residual: Tensor, weight: Tensor, team: Team) -> Tensor:
-    """Weights (N, 1, n) for a residual (N, B, n): times and coordinates with noisy labels count for less."""
-    variance = team.mean((residual.square() * weight[..., None]).mean(1, keepdim=True))
+    """Weights (N, 1, n) for a weighted residual (N, B, n): times and coordinates with noisy labels count for less."""
+    variance = team.mean((residual.square() * weight).mean(1, keepdim=True))
     inverse = 1 / (variance + _QUIETEST * variance.mean(0) + 1e-20)
     return inverse / inverse.mean()
 
 
 def least_squares(
     basis: Tensor,
-    features: Callable[[slice], Tensor],
+    features: Features,
     residual: Tensor,
     weight: Tensor,
     parts: Sequence[int],
@@ -52,7 +69,7 @@ def least_squares(
 ) -> tuple[Tensor, Tensor]:
     """Fit `residual` (N, G, B, O) with the splines `basis` (N, J): the weights (J, G, F, O), and the fitted values.
 
-    `features` gives (K, G, B, F) for a slice of time; `weight` (N, B) is 0 or 1. The outputs fall into
+    `weight` is (N, B). The outputs fall into
     consecutive `parts`, each validated alone. With `smooth`, neighbouring features get similar weights.
     With `quick`, fewer penalties are tried.
     """
@@ -60,24 +77,22 @@ def least_squares(
     width = features(slice(0, 1)).shape[-1]
     steps, paths = weight.shape
     blocks = list(time_blocks(steps, paths, min(groups * width // 2, 256), weight))
-    kept = [features(k) for k in blocks] if weight.numel() * groups * width <= _CACHE else None
 
-    root = precision(residual[..., 0].mT, weight, team).mT[..., None].sqrt()
+    root = (precision(residual[..., 0].mT, weight[..., None], team).mT * weight[:, None]).sqrt()[..., None]
 
-    gram = weight.new_zeros(2, knots * knots, groups * width * width, dtype=torch.float64)
+    pairs = torch.cat([basis * pad(basis[:, offset:], (0, offset)) for offset in range(overlap(basis))], 1)
+    gram = weight.new_zeros(2, pairs.shape[1], groups * width * width, dtype=torch.float64)
     moment = weight.new_zeros(2, knots, groups * width * outputs, dtype=torch.float64)
-    for i, k in enumerate(blocks):
-        phi = (kept[i] if kept else features(k)) * (weight[k, None, :, None] * root[k])
-        pairs = (basis[k, :, None] * basis[k, None]).flatten(1)
+    for k in blocks:
+        phi = features(k) * root[k]
         for fold, rows in enumerate((slice(held_out(paths).start), held_out(paths))):
-            a, b = phi[:, :, rows], residual[k, :, rows] * root[k]
+            a, b = phi[:, :, rows], residual[k, :, rows] * root[k, :, rows]
             if knots == 1:  # too wide for a matrix at each time
                 a, b = (v.transpose(0, 1).flatten(1, 2)[None] for v in (a, b))
-            gram[fold] += pairs[: len(a)].T @ (a.mT @ a).flatten(1)
+            gram[fold] += pairs[k][: len(a)].T @ (a.mT @ a).flatten(1)
             moment[fold] += basis[k][: len(a)].T @ (a.mT @ b).flatten(1)
-    gram = team.sum(gram).view(2, knots, knots, groups, width, width).permute(0, 3, 1, 4, 2, 5)
-    moment = team.sum(moment).view(2, knots, groups, width, outputs).transpose(1, 2)
-    normal = Normal(gram.reshape(2, groups, knots * width, knots * width), moment.flatten(2, 3))
+    gram, moment = team.sum(gram), team.sum(moment)
+    normal = Normal(gram.view(2, -1, knots, groups, width, width), moment.view(2, knots, groups, width, outputs))
 
     penalty = torch.eye(width, dtype=torch.float64, device=weight.device)
     if smooth:
@@ -86,37 +101,28 @@ def least_squares(
     update, ridges = torch.zeros_like(normal.moment[0]), _RIDGES[::2] if quick else _RIDGES
     if groups > 1:
         # Coordinates often behave alike: first fit what they share, with all of their data.
-        update += _solve(Normal(*(v.sum(1, keepdim=True) for v in normal)), penalty, parts, ridges)
+        update += _solve(Normal(*(v.sum(-3, keepdim=True) for v in normal)), penalty, parts, ridges)
         ridges = _RIDGES[1:2] if quick else ridges
-        normal = Normal(normal.gram, normal.moment - normal.gram @ update)
+        normal = Normal(normal.gram, normal.moment - torch.stack([banded.multiply(g, update) for g in normal.gram]))
     update += _solve(normal, penalty, parts, ridges)
 
-    update = update.view(groups, knots, width, outputs).transpose(0, 1).to(weight.dtype)
+    update = update.to(weight.dtype)
     changes = []
-    for i, k in enumerate(blocks):
-        changes.append(
-            (kept[i] if kept else features(k)) @ (torch.tensordot(basis[k], update, 1) if knots > 1 else update[0])
-        )
+    for k in blocks:
+        changes.append(features(k) @ (torch.tensordot(basis[k], update, 1) if knots > 1 else update[0]))
     return update, torch.cat(changes)
 
 
 def _solve(normal: Normal, penalty: Tensor, parts: Sequence[int], ridges: Sequence[float]) -> Tensor:
-    """The update (G, U, O) that helps most on the held-out paths; zero if none helps."""
+    """The update (J, G, F, O) that helps most on the held-out paths; zero if none helps."""
     (gram, held_gram), (moment, held_moment) = normal
-    power = gram.diagonal(dim1=1, dim2=2).mean(0).view(-1, len(penalty)).mean(1)
-    ridge = torch.kron(torch.diag(power.mean().expand_as(power) + 1e-30), penalty)
-    best = [torch.zeros_like(part) for part in moment.split(list(parts), -1)]
-    best_gain = [moment.new_zeros(()) for _ in parts]
-    for strength in ridges:
-        factor, failed = torch.linalg.cholesky_ex(gram + strength * ridge)
-        half = torch.linalg.solve_triangular(factor, moment, upper=False)
-        update = torch.linalg.solve_triangular(factor.mT, half, upper=True)
-        update = torch.where(failed[:, None, None] == 0, update, 0)
-        columns = (v.split(list(parts), -1) for v in (update, held_moment, held_gram @ update))
-        for i, (step, wanted, made) in enumerate(zip(*columns)):
-            slope, curve = (step * wanted).sum(), (step * made).sum()
-            length = (slope / curve).clamp(0, 1)
-            gain = length * (2 * slope - length * curve)
-            best[i] = torch.where(gain > best_gain[i], length * step, best[i])
-            best_gain[i] = torch.where(gain > best_gain[i], gain, best_gain[i])
+    power = gram[0].diagonal(dim1=-2, dim2=-1).mean() + 1e-30
+    updates = banded.solve(gram, torch.stack([strength * power * penalty for strength in ridges]), moment)
+    slopes, curves = ((updates * v).sum((1, 2, 3)) for v in (held_moment, banded.multiply(held_gram, updates)))
+    best = []
+    for step, slope, curve in zip(*(v.split(list(parts), -1) for v in (updates, slopes, curves))):
+        slope, curve = slope.sum(-1), curve.sum(-1)
+        length = (slope / curve).clamp(0, 1).nan_to_num(0.0)
+        winner = (length * (2 * slope - length * curve)).nan_to_num(0.0).argmax(keepdim=True)
+        best.append((length[winner] * step[winner][0]).nan_to_num(0.0, 0.0, 0.0))
     return torch.cat(best, -1)

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor, nn
 
+_QUADRATIC_FROM = 7  # knots; fewer are better spent on straight pieces
+
 
 def time_basis(steps: int, knots: int) -> Tensor:
     """Quadratic B-splines on the grid, summing to one: (steps, at most knots).
@@ -14,7 +16,7 @@ def time_basis(steps: int, knots: int) -> Tensor:
     """
     if steps <= knots:
         return torch.eye(steps, dtype=torch.float64)
-    if knots < 7:
+    if knots < _QUADRATIC_FROM:
         u = torch.linspace(0, knots - 1, steps, dtype=torch.float64)
         return (1 - (u[:, None] - torch.arange(knots)).abs()).clamp(min=0)
     k = torch.arange(steps - 2, dtype=torch.float64)
@@ -23,6 +25,12 @@ def time_basis(steps: int, knots: int) -> Tensor:
     distance = (u[:, None] * (knots - 4) - (torch.arange(knots - 2) - 0.5)).abs()
     splines = torch.where(distance < 0.5, 0.75 - distance**2, (1.5 - distance).clamp(min=0) ** 2 / 2)
     return torch.block_diag(splines.new_ones(1, 1), splines, splines.new_ones(1, 1))
+
+
+def overlap(basis: Tensor) -> int:
+    """How many functions of a `time_basis` can be non-zero at one time."""
+    steps, knots = basis.shape
+    return 1 if knots in (1, steps) else 2 if knots < _QUADRATIC_FROM else 3
 
 
 def time_blocks(steps: int, paths: int, width: int, like: Tensor) -> Iterator[slice]:
