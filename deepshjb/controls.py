@@ -128,3 +128,31 @@ def cover(controls: ControlSet, count: int, like: Tensor) -> Tensor:
     generator = torch.Generator(device="cpu" if like.is_meta else like.device).manual_seed(0)
     z = torch.randn(count, controls.dim, generator=generator, dtype=like.dtype, device=like.device)
     return controls._cover(z)
+
+
+def bounds(controls: ControlSet, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The smallest box that holds the set: each (dim,)."""
+    if isinstance(controls, Box):
+        return controls.low, controls.high
+    if isinstance(controls, Finite):
+        return controls.points.amin(0), controls.points.amax(0)
+    far = 1e15 * torch.eye(controls.dim, dtype=like.dtype, device=like.device)
+    return controls.project(-far).diagonal(), controls.project(far).diagonal()
+
+
+def spread_out(controls: ControlSet, count: int, also: Tensor) -> Tensor:
+    """All of a finite set; of another, about `count` points and the nearest to 0: (n, dim). `also` is first."""
+    if isinstance(controls, Finite):
+        return controls.points[(controls.points != also).any(-1).int().argsort(stable=True)]
+    points, (low, high) = cover(controls, count * controls.dim, also), bounds(controls, also)
+    if controls.dim == 1:
+        points = torch.lerp(low, high, torch.linspace(0, 1, count).to(also)[:, None])
+    return controls.project(torch.cat([also[None], 0 * also[None], points]))
+
+
+def inward(controls: ControlSet, a: Tensor, move: Tensor) -> Tensor:
+    """The change of a (..., dim) by `move` or its opposite, whichever keeps more of its length within the set."""
+    forth, back = (controls.project(a + v) - a for v in (move, -move))
+    if isinstance(controls, Box):
+        return torch.where(forth.abs() >= back.abs() / 2, forth, back)
+    return torch.where(forth.abs().sum(-1, keepdim=True) >= back.abs().sum(-1, keepdim=True) / 2, forth, back)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import Any
 
 
 class ProblemError(ValueError):
@@ -21,3 +22,9 @@ def suggest(word: object, choices: Iterable[str]) -> str:
     choices = sorted(choices)
     nearest = get_close_matches(str(word), choices, n=1, cutoff=0.0)
     return f"Did you mean '{nearest[0]}'? Choices: {', '.join(choices)}." if nearest else ""
+
+
+def show(row: Any) -> str:
+    """The first numbers of an array, for a message."""
+    numbers = row.flatten()[:7].tolist()
+    return "[" + ", ".join(f"{v:.6g}" for v in numbers[:6]) + (", ...]" if numbers[6:] else "]")

@@ -1,6 +1,7 @@
 """What a user states."""
 
 import copy
+import inspect
 import math
 from numbers import Integral, Real
 
@@ -27,6 +28,12 @@ class Problem(nn.Module):
     Coefficients are pure functions with any leading axes: t (..., 1), x and p (..., d), a (..., l),
     s (..., k), dw (..., m), dw_private (..., m~). Set `concave = True` to get a certificate;
     docs/certificate.md lists the conditions.
+
+    Two more methods are optional. They are not defined here, so a subclass may use their names otherwise.
+
+        constraints(t, x, a, s) -> (..., c)       affine in a; every control keeps each entry >= 0
+        transition(t, x, a, s, news) -> (..., d)  the next state, in place of `drift` and `diffusion`;
+                                                  `news` has the next factors `s`, and `dw` and `dw_private`
     """
 
     concave: bool = False
@@ -87,8 +94,36 @@ class Problem(nn.Module):
         raise NotImplementedError("it is not defined")
 
 
+def defines(problem: Problem, name: str) -> bool:
+    """Whether the problem has its own version of one of `Problem`'s methods."""
+    return getattr(getattr(problem, name), "__func__", None) is not getattr(Problem, name)
+
+
+def takes(problem: Problem, name: str, count: int) -> bool:
+    """Whether `name` is a function of exactly `count` arguments. A problem may use the name for something else."""
+    method = getattr(problem, name, None)
+    if not inspect.isroutine(method):
+        return False
+    try:
+        parameters = inspect.signature(method).parameters.values()
+    except ValueError:
+        return False
+    return (
+        sum(p.default is p.empty and p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) for p in parameters)
+        == count
+    )
+
+
+def has_constraints(problem: Problem) -> bool:
+    return takes(problem, "constraints", 4)
+
+
+def has_transition(problem: Problem) -> bool:
+    return not defines(problem, "drift") and callable(getattr(problem, "transition", None))
+
+
 def has_best_control(problem: Problem) -> bool:
-    return getattr(problem.best_control, "__func__", None) is not Problem.best_control
+    return defines(problem, "best_control") and not has_transition(problem)
 
 
 def hamiltonian(problem: Problem, t: Tensor, x: Tensor, a: Tensor, p: Tensor, s: Tensor) -> Tensor:

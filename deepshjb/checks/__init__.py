@@ -5,17 +5,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..controls import ControlSet
+from ..controls import ControlSet, Finite
 from ..errors import SettingsError
 from ..model import Model
-from ..problem import Problem, placed
+from ..problem import Problem, has_best_control, placed
 from ..settings import Settings
 from . import contract
 from .concavity import check_concavity
-from .jumps import jumps_in_noise, jumps_in_state
+from .constraints import check_constraints
+from .jumps import jumps_in_control, jumps_in_noise, jumps_in_state
 from .reach import segments
 from .resources import check_size, pick_device
-from .traits import elasticities, switches
+from .traits import elasticities, kinks, power_laws, switches
 from .trial import Trial, run_trial
 
 
@@ -29,9 +30,14 @@ class Checked:
     jumping: tuple[str, ...]  # methods whose derivative in x misses a jump
     smooth_in_noise: bool
     concave: bool  # declared, and spot-checked
-    switching: bool  # the argmax jumps, or autograd cannot follow it
+    switching: bool  # the argmax jumps, or autograd cannot follow it, or it does not apply
     elasticity: Tensor  # (d,): see `traits.elasticities`
     states: Tensor  # (n, d): a few that the problem can reach
+    separable: bool = True  # the running reward is a function of x plus a function of a; known only if `concave`
+    concave_in_control: bool = False  # the running reward; likewise
+    smooth_in_control: bool = False  # the slope in a misses nothing
+    kinks: tuple[int, ...] = ()  # see `traits.kinks`
+    power_laws: tuple[int, ...] = ()  # see `traits.power_laws`
 
     @property
     def problem(self) -> Problem:
@@ -52,24 +58,48 @@ def inspect(problem: Problem, settings: Settings) -> Checked:
             trial = _trial(problem, settings, torch.empty(0, dtype=torch.float64, device=device))
         check_size(trial.problem, settings, trial.x, factors=trial.s.shape[-1])
         contract.check_causality(trial)
+        shared = check_constraints(trial)
+        trial.model = Model(trial.problem, trial.a0, shared)
         contract.check_pointwise(trial)
         contract.check_linear_noise(trial)
         contract.check_best_control(trial)
-        if problem.concave:
-            check_concavity(trial)
-        elif settings.target_gap is not None:
+        _check_settings_apply(trial.model, settings)
+        separable, concave = check_concavity(trial) if problem.concave else (True, False)
+        if settings.target_gap is not None and not problem.concave:
             raise SettingsError("target_gap needs a certificate, so the problem must declare concave = True")
         jumping = jumps_in_state(trial)
         smooth = not jumping and not jumps_in_noise(trial)
-        traits = jumping, smooth, bool(problem.concave), switches(trial), elasticities(trial), segments(trial, 24)[0]
-    return Checked(Model(trial.problem), trial.a[0, 0].clone(), trial.s.shape[-1], *traits)
+        switching = switches(trial)
+        # A smooth formula for the argmax is all that a solver could want to know of the control.
+        asked = not isinstance(trial.problem.controls, Finite) and (switching or not has_best_control(trial.problem))
+        smooth_in_control = asked and not jumps_in_control(trial)
+        traits = jumping, smooth, bool(problem.concave), switching, elasticities(trial), segments(trial, 24)[0]
+        shapes = (kinks(trial), power_laws(trial)) if smooth_in_control else ((), ())
+    return Checked(
+        trial.model,
+        trial.a0,
+        trial.s.shape[-1],
+        *traits,
+        separable,
+        concave and smooth_in_control,
+        smooth_in_control,
+        *shapes,
+    )
+
+
+def _check_settings_apply(model: Model, settings: Settings) -> None:
+    if not model.is_classical and (not settings.damping or settings.loss == "bsde"):
+        raise SettingsError(
+            f"{'loss=bsde' if settings.damping else 'damping=false (solver=paper)'} takes the paper's argmax, which "
+            f"does not cover {'constraints' if model.is_euler else 'a transition'}. Use the default solver."
+        )
 
 
 def _trial(problem: Problem, settings: Settings, like: Tensor) -> Trial:
     problem = placed(problem, like)
     check_size(problem, settings, like)
     contract.check_control_set(problem.controls, like)
-    return run_trial(problem, _initial_control(problem.controls, settings, like))
+    return run_trial(Model(problem, like), _initial_control(problem.controls, settings, like))
 
 
 def _initial_control(controls: ControlSet, settings: Settings, like: Tensor) -> Tensor:

@@ -4,12 +4,11 @@ import torch
 from torch import Tensor
 
 from ..controls import ControlSet, cover
-from ..errors import ProblemError
+from ..errors import ProblemError, show
 from ..model.argmax import numerical_argmax
 from ..problem import grid, has_best_control, step_size
 from .trial import Trial, call
 
-COEFFICIENTS = ("drift", "diffusion", "running_reward", "terminal_reward")
 _CAUSALITY_ATTEMPTS = 8
 
 
@@ -20,8 +19,8 @@ def _differ(found: Tensor, expected: Tensor, size: Tensor | None = None) -> Tens
     return (found - expected).abs() > 2e-4 * scale + 1e-6 * scale.max()
 
 
-def _show(row: Tensor) -> str:
-    return "[" + ", ".join(f"{v:.6g}" for v in row.flatten()[:6].tolist()) + (", ...]" if row.numel() > 6 else "]")
+def _uses_best_control(trial: Trial) -> bool:
+    return has_best_control(trial.problem) and trial.model.is_classical
 
 
 def check_control_set(controls: ControlSet, like: Tensor) -> None:
@@ -74,20 +73,21 @@ def check_pointwise(trial: Trial) -> None:
     t, x, s = trial.points(77)
     a = cover(problem.controls, 77, x)
     calls: dict[str, tuple[Tensor, ...]] = {}
-    if has_best_control(problem):  # then the coefficients need to exist only at the controls that it picks
+    if _uses_best_control(trial):  # then the coefficients need to exist only at the controls that it picks
         calls["best_control"] = (t, x, costates(trial, t, x, s), s)
         a = call(problem, "best_control", tuple(a.shape), *calls["best_control"])
-    calls = {name: trial.arguments(name, t, x, a, s) for name in COEFFICIENTS} | calls
+    names = (*trial.coefficients, *["constraints"] * bool(trial.model.limits))
+    a = trial.model.admit(t, x, a, s[:, : trial.s.shape[-1]]) if trial.model.limits else a
+    calls = {name: trial.arguments(name, t, x, a, s) for name in names} | calls
     for name, arguments in calls.items():
-        tail = () if name.endswith("reward") else (a if name == "best_control" else x).shape[-1:]
-        flat = call(problem, name, (77, *tail), *(v.clone() for v in arguments), finite=False).reshape(77, -1)
+        flat = trial.apply(name, *(v.clone() for v in arguments))
         if flat.isnan().any() and name != "terminal_reward":
             i = int(flat.isnan().any(-1).nonzero()[0])
-            raise ProblemError(f"{name}: expected finite values, found nan at x = {_show(x[i])}, a = {_show(a[i])}")
+            raise ProblemError(f"{name}: expected finite values, found nan at x = {show(x[i])}, a = {show(a[i])}")
         for lead in ((7, 11), (1,), (5,)):
             count = torch.Size(lead).numel()
             given = [v[:count].unflatten(0, lead).clone() for v in arguments]
-            found = call(problem, name, (*lead, *tail), *given, finite=False).reshape(count, -1)
+            found = trial.apply(name, *given)
             if not all(torch.equal(v.flatten(0, -2), old[:count]) for v, old in zip(given, arguments)):
                 raise ProblemError(f"{name}: expected a pure function, found that it changes an argument in place")
             if _differ(found, flat[:count], flat).any():
@@ -99,6 +99,8 @@ def check_pointwise(trial: Trial) -> None:
 
 def check_linear_noise(trial: Trial) -> None:
     problem = trial.problem
+    if not trial.model.is_euler:
+        return
     t, x, s = trial.points(256)
     m, root = problem.common_dim, step_size(problem) ** 0.5
 
@@ -111,8 +113,9 @@ def check_linear_noise(trial: Trial) -> None:
         if wrong.any():
             i = int(wrong.nonzero()[0])
             raise ProblemError(
-                f"diffusion is not linear in (dw, dw_private): expected {_show(expected[i])}, "
-                f"found {_show(found[i])}. Terms without an increment belong in drift."
+                f"diffusion is not linear in (dw, dw_private): expected {show(expected[i])}, "
+                f"found {show(found[i])}. Terms without an increment belong in drift; "
+                "for any other noise, write transition."
             )
 
 
@@ -129,7 +132,7 @@ def costates(trial: Trial, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
 
 def check_best_control(trial: Trial) -> None:
     problem = trial.problem
-    if not has_best_control(problem):
+    if not _uses_best_control(trial):
         return
     t, x, s = trial.points(96)
     p = costates(trial, t, x, s)
@@ -139,8 +142,8 @@ def check_best_control(trial: Trial) -> None:
     if outside.any():
         i = int(outside.nonzero()[0])
         raise ProblemError(
-            f"best_control leaves the control set: expected a point such as {_show(nearest[i])}, "
-            f"found {_show(a[i])}. End it with self.controls.project(...)."
+            f"best_control leaves the control set: expected a point such as {show(nearest[i])}, "
+            f"found {show(a[i])}. End it with self.controls.project(...)."
         )
 
     def terms(control: Tensor) -> Tensor:
@@ -156,7 +159,7 @@ def check_best_control(trial: Trial) -> None:
     if (excess > 0).any():
         i = int(excess.nan_to_num(0).argmax())
         raise ProblemError(
-            f"best_control is not the argmax of drift·p + running_reward: at p = {_show(p[i])} expected at least "
-            f"{theirs[i].sum():.6g}, which a = {_show(rival[i])} earns, found {ours[i].sum():.6g} "
-            f"from a = {_show(a[i])}"
+            f"best_control is not the argmax of drift·p + running_reward: at p = {show(p[i])} expected at least "
+            f"{theirs[i].sum():.6g}, which a = {show(rival[i])} earns, found {ours[i].sum():.6g} "
+            f"from a = {show(a[i])}"
         )

@@ -9,7 +9,6 @@ from torch import Tensor
 from ..controls import cover
 from ..errors import ProblemError
 from ..problem import grid
-from .contract import COEFFICIENTS
 from .reach import segments
 from .trial import Trial
 
@@ -59,7 +58,7 @@ def jumps_in_state(trial: Trial) -> tuple[str, ...]:
     def along(name: str, x: Tensor) -> Tensor:
         return trial.coefficient(name, t, x, a, s).sum(-1)
 
-    return tuple(name for name in COEFFICIENTS if _misses(trial, partial(along, name), start, end))
+    return tuple(name for name in trial.coefficients if _misses(trial, partial(along, name), start, end))
 
 
 def jumps_in_noise(trial: Trial) -> bool:
@@ -76,4 +75,34 @@ def jumps_in_noise(trial: Trial) -> bool:
     def along(name: str, factors: Tensor) -> Tensor:
         return trial.coefficient(name, t, x, a, factors).sum(-1)
 
-    return any(_misses(trial, partial(along, name), s, s.roll(1, 0)) for name in COEFFICIENTS)
+    return any(_misses(trial, partial(along, name), s, s.roll(1, 0)) for name in trial.coefficients)
+
+
+def jumps_in_control(trial: Trial) -> bool:
+    """Whether the step or the reward jumps in a, as a fixed cost does. Half the segments end at the nearest to 0."""
+    (t, x, s), controls = trial.points(128), trial.problem.controls
+    start, end = cover(controls, 2 * len(t), t).chunk(2)
+    end = torch.cat([end[:64], controls.project(0 * end[64:])])
+
+    def along(name: str, a: Tensor) -> Tensor:
+        return trial.coefficient(name, t, x, a, s).sum(-1)
+
+    # The end itself may be singular, as the root of 0 is; there a jump stays when the end is approached.
+    names = trial.coefficients[0], "running_reward"
+    return any(
+        _misses(trial, partial(along, name), start, end) and _stays(partial(along, name), start, end) for name in names
+    )
+
+
+def _stays(function: Callable[[Tensor], Tensor], start: Tensor, end: Tensor) -> bool:
+    """Whether the largest rise over a piece of a segment survives 20 halvings, on more than one segment."""
+    left, right = start, end
+    for halving in range(20):
+        middle = (left + right) / 2
+        low, mid, high = (function(a) for a in (left, middle, right))
+        if halving == 10:
+            earlier = (high - low).abs()
+        first = ((mid - low).abs() > (high - mid).abs())[:, None]
+        left, right = torch.where(first, left, middle), torch.where(first, middle, right)
+    rise = (high - low).abs()
+    return bool(((rise > earlier / 2) & rise.isfinite() & (rise > 1e-5 * high.abs())).sum() >= 2)

@@ -4,21 +4,20 @@ import torch
 from torch import Tensor
 
 from ..controls import cover
-from ..problem import step_size
+from ..model import News
 from .trial import Trial
 
 
 def reachable(trial: Trial) -> Tensor:
     """States under constant controls, from timid to extreme, with the trial's noise: (N+1, B, d)."""
-    problem, batch, dt = trial.problem, len(trial.w), step_size(trial.problem)
+    model, batch = trial.model, len(trial.w)
     boldness = torch.logspace(-2.5, 0.5, batch, dtype=trial.x.dtype, device=trial.x.device).clamp(max=1)
-    a = trial.a[0] + boldness[:, None] * (cover(problem.controls, batch, trial.x) - trial.a[0])
-    a = problem.controls.project(a)
+    wanted = model.controls.project(trial.a0 + boldness[:, None] * (cover(model.controls, batch, trial.x) - trial.a0))
     states = [trial.x[0]]
-    for t, s, dw in zip(trial.t, trial.s, trial.w.diff(dim=1).transpose(0, 1)):
-        x, private = states[-1], trial.normal(batch, problem.private_dim) * dt**0.5
-        moved = x + problem.drift(t, x, a, s) * dt + problem.diffusion(t, x, s, dw, private)
-        states.append(torch.where(moved.abs() < 1e15, moved, x).to(x.dtype))
+    for t, s, following, dw in zip(trial.t, trial.s, trial.s[1:], trial.w.diff(dim=1).transpose(0, 1)):
+        x, news = states[-1], News(following, dw, trial.normal(batch, model.private_dim) * model.dt**0.5)
+        moved = model.step(t, x, model.admit(t, x, wanted, s) if model.limits else wanted, s, news)
+        states.append(torch.where(moved.abs() < 1e15, moved, x))
     return torch.stack(states)
 
 

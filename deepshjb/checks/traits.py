@@ -1,19 +1,22 @@
-"""Two traits of a valid problem that change how it is best solved."""
+"""Traits of a valid problem that change how it is best solved."""
 
 import torch
 from torch import Tensor
 
-from ..controls import Finite
+from ..controls import Box, Finite, cover
 from ..model.argmax import best_control
 from ..problem import hamiltonian
 from .contract import costates
 from .trial import Trial
 
+_MOST_AXES = 16  # that are tried for a power law
+_LEAST_POWER, _POWER_SPREAD = 0.1, 0.4  # a weaker law is as good as linear; one that varies more is none
+
 
 def switches(trial: Trial) -> bool:
     """Whether the argmax has no usable derivative in p. Halving a segment shrinks a ramp's rise, but not a jump's."""
     problem = trial.problem
-    if isinstance(problem.controls, Finite):
+    if isinstance(problem.controls, Finite) or not trial.model.is_classical:
         return True
     t, x, s = trial.points(32)
     ends = [costates(trial, t, x, s) for _ in range(2)]
@@ -51,11 +54,50 @@ def elasticities(trial: Trial) -> Tensor:
         running, terminal = (trial.coefficient(name, t, y, a, s) for name in ("running_reward", "terminal_reward"))
         return running * trial.problem.horizon + terminal
 
-    for i in (trial.x > 0).all(0).all(0).nonzero()[:16, 0].tolist():
+    for i in (trial.x > 0).all(0).all(0).nonzero()[:_MOST_AXES, 0].tolist():
         factor = torch.ones_like(found)
         factor[i] = 2
         rises = torch.cat([reward(x * factor**power) for power in (-2, -1, 0, 1)], 1).diff(dim=1)
         slopes = (rises[:, 1:] / rises[:, :-1]).log2().flatten() - 1
-        if slopes.isfinite().all() and slopes.max() < -0.1 and slopes.std() < 0.4:
+        if slopes.isfinite().all() and slopes.max() < -_LEAST_POWER and slopes.std() < _POWER_SPREAD:
             found[i] = slopes.median().clamp(min=-8)
     return found
+
+
+def kinks(trial: Trial) -> tuple[int, ...]:
+    """The controls in which the step or the reward bends sharply at 0, inside a `Box`: a spread, or a loss."""
+    controls = trial.problem.controls
+    if not isinstance(controls, Box):
+        return ()
+    t, x, s = trial.points(32)
+    room = torch.minimum(-controls.low, controls.high).clamp(min=0)
+    a = torch.where(room > 0, 0, cover(controls, len(t), t))
+    found = torch.zeros_like(room, dtype=torch.bool)
+    for name in (trial.coefficients[0], "running_reward"):
+        bends = []
+        for share in (1e-10, 1e-12):  # a smooth bend shrinks with the gap, and a kink does not
+            with torch.enable_grad():
+                sides = [(a + sign * share * room).requires_grad_() for sign in (1, -1)]
+                total = [trial.coefficient(name, t, x, side, s).sum() + 0 * side.sum() for side in sides]
+                right, left = torch.autograd.grad(total, sides)
+            bends.append((right - left).abs())
+        found |= ((bends[1] > bends[0] / 2) & (bends[1] > trial.rounding * right.abs())).any(0)
+    return tuple(found.nonzero()[:, 0].tolist())
+
+
+def power_laws(trial: Trial) -> tuple[int, ...]:
+    """The controls whose marginal reward grows like a power as they fall to 0, as that of consumption does."""
+    controls, found = trial.problem.controls, []
+    if not isinstance(controls, Box):
+        return ()
+    t, x, s = trial.points(16)
+    for i in ((controls.low >= 0) & (controls.high > 0)).nonzero()[:_MOST_AXES, 0].tolist():
+        low, high = float(controls.low[i]), float(controls.high[i])
+        a, first = ((controls.low + controls.high) / 2).repeat(4, len(t), 1), low or 1e-6 * high
+        a[..., i] = first * min(2.0, (high / first) ** (1 / 3)) ** torch.arange(4.0, device=a.device)[:, None]
+        values = torch.cat([trial.coefficient("running_reward", t, x, one, s) for one in a], 1)
+        slopes = values.diff(dim=1) / a[..., i].T.diff(dim=1)
+        powers = (slopes[:, 1:] / slopes[:, :-1]).log() / (a[1, 0, i] / a[0, 0, i]).log()
+        if (slopes > 0).all() and powers.max() < -_LEAST_POWER and powers.std() < _POWER_SPREAD:
+            found.append(i)
+    return tuple(found)

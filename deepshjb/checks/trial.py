@@ -10,15 +10,16 @@ import torch
 from torch import Tensor
 
 from ..errors import ProblemError
-from ..problem import Problem, grid, step_size
+from ..model import Model, News
+from ..problem import Problem, defines, grid, step_size
 
 
-def call(owner: object, name: str, shape: tuple[int | None, ...], *arguments: Tensor, finite: bool = True) -> Tensor:
+def call(owner: object, name: str, shape: tuple[int | None, ...], *arguments: Any, finite: bool = True) -> Tensor:
     """Call a user's method. A None in `shape` admits any length."""
     try:
         out: Any = getattr(owner, name)(*arguments)
     except Exception as error:
-        shapes = ", ".join(str(tuple(v.shape)) for v in arguments)
+        shapes = ", ".join(str(tuple(v.shape)) for v in arguments if isinstance(v, Tensor))
         raise ProblemError(
             f"{name}: expected a result for arguments of shapes {shapes}, found {type(error).__name__}: {error}"
         ) from error
@@ -37,8 +38,9 @@ def call(owner: object, name: str, shape: tuple[int | None, ...], *arguments: Te
 
 @dataclass
 class Trial:
-    problem: Problem
+    model: Model
     generator: torch.Generator
+    a0: Tensor  # (l,)
     w: Tensor  # (B, N+1, m)
     t: Tensor  # (N, B, 1)
     x: Tensor  # (N+1, B, d)
@@ -46,6 +48,19 @@ class Trial:
     s: Tensor  # (N+1, B, k)
     reward: Tensor  # (B,)
     reached: Tensor | None = None  # (n, d): kept by `reach.segments`
+
+    @property
+    def problem(self) -> Problem:
+        return self.model.problem
+
+    @property
+    def coefficients(self) -> tuple[str, ...]:
+        """The methods that give the step and the rewards."""
+        return (
+            *(("drift", "diffusion") if self.model.is_euler else ("transition",)),
+            "running_reward",
+            "terminal_reward",
+        )
 
     @property
     def rounding(self) -> float:
@@ -59,25 +74,32 @@ class Trial:
         return torch.randint(below, (count,), generator=self.generator, device=self.x.device)
 
     def points(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
-        """Random visited (t, x, s), each (count, ...)."""
+        """Random visited (t, x, s), each (count, ...). For a `transition`, s has the next factors beside its own."""
         k, path = self.indices(len(self.t), count), self.indices(len(self.w), count)
-        return self.t[k, path], self.x[k, path], self.s[k, path]
+        s = self.s[k, path] if self.model.is_euler else torch.cat([self.s[k, path], self.s[k + 1, path]], -1)
+        return self.t[k, path], self.x[k, path], s
 
     def arguments(self, name: str, t: Tensor, x: Tensor, a: Tensor, s: Tensor) -> tuple[Tensor, ...]:
-        """What the method `name` takes at these points; `diffusion` gets the same increments each time."""
-        if name == "diffusion":
+        """What the method `name` takes at these `points`, with the news in three parts; increments repeat."""
+        s, following = s[..., : self.s.shape[-1]], s[..., self.s.shape[-1] :]
+        if name in ("diffusion", "transition"):
             generator = torch.Generator(x.device).manual_seed(1)
             m, root = self.problem.common_dim, step_size(self.problem) ** 0.5
             dw = x.new_empty(*x.shape[:-1], m + self.problem.private_dim).normal_(0, root, generator=generator)
-            return t, x, s, dw[..., :m], dw[..., m:]
+            return *((t, x, s) if name == "diffusion" else (t, x, a, s, following)), dw[..., :m], dw[..., m:]
         return (x, s) if name == "terminal_reward" else (t, x, a, s)
 
+    def apply(self, name: str, *arguments: Tensor) -> Tensor:
+        """A method on its `arguments`, which may give non-finite values: (points, outputs)."""
+        lead = arguments[0].shape[:-1]
+        tails = {"constraints": (None,), "best_control": (self.problem.controls.dim,)}
+        tail = tails.get(name, () if name.endswith("reward") else (self.problem.state_dim,))
+        given = (*arguments[:4], News(*arguments[4:])) if name == "transition" else arguments
+        return call(self.problem, name, (*lead, *tail), *given, finite=False).reshape(lead.numel(), -1)
+
     def coefficient(self, name: str, t: Tensor, x: Tensor, a: Tensor, s: Tensor) -> Tensor:
-        """A coefficient at points (n, ...), which may be non-finite: (n, outputs)."""
-        shape = x.shape[:-1] if name.endswith("reward") else x.shape
-        return call(self.problem, name, tuple(shape), *self.arguments(name, t, x, a, s), finite=False).reshape(
-            len(x), -1
-        )
+        """A method at `points` (n, ...): (n, outputs)."""
+        return self.apply(name, *self.arguments(name, t, x, a, s))
 
     def needs_float64(self) -> bool:
         """Whether an offset leaves float32 too few digits for the variation, or squares would overflow."""
@@ -89,8 +111,11 @@ class Trial:
         return False
 
 
-def run_trial(problem: Problem, a0: Tensor) -> Trial:
-    """Simulate under the constant control a0 (l,)."""
+def run_trial(model: Model, a0: Tensor) -> Trial:
+    """Simulate under the constant control a0 (l,), or as near to it as the limits allow."""
+    problem = model.problem
+    if not model.is_euler and defines(problem, "diffusion"):
+        raise ProblemError("diffusion: expected none beside transition, which is the whole step. Add the noise there.")
     n, d, m, dt = problem.steps, problem.state_dim, problem.common_dim, step_size(problem)
     # A batch size unlike every other size, so that a swapped or broadcast axis shows.
     batch = next(b for b in (37, 41, 43, 47, 53, 59, 61) if b not in (n, n + 1, d, m, problem.private_dim, len(a0)))
@@ -103,13 +128,30 @@ def run_trial(problem: Problem, a0: Tensor) -> Trial:
     w = torch.cat([dw.new_zeros(1, batch, m), dw.cumsum(0)]).transpose(0, 1).contiguous()
     times = grid(problem, a0)
     s = call(problem, "factors", (batch, n + 1, None), times, w).transpose(0, 1)
-    t, a = times[:-1, None].expand(n, batch, 1), a0.expand(n, batch, -1)
+    t, a = times[:-1, None].expand(n, batch, 1), a0.expand(n, batch, -1).clone()
     states = [call(problem, "initial_state", (batch, d), normal(batch, d))]
     for k in range(n):
         x = states[-1]
-        drift = call(problem, "drift", (batch, d), t[k], x, a[k], s[k])
-        states.append(x + drift * dt + call(problem, "diffusion", (batch, d), t[k], x, s[k], dw[k], private[k]))
+        if model.limits:
+            _check_rows(model, t[k], x, s[k])
+            a[k] = model.admit(t[k], x, a[k], s[k])
+        if model.is_euler:
+            drift = call(problem, "drift", (batch, d), t[k], x, a[k], s[k])
+            states.append(x + drift * dt + call(problem, "diffusion", (batch, d), t[k], x, s[k], dw[k], private[k]))
+        else:
+            states.append(
+                call(problem, "transition", (batch, d), t[k], x, a[k], s[k], News(s[k + 1], dw[k], private[k]))
+            )
     x = torch.stack(states)
     running = call(problem, "running_reward", (n, batch), t, x[:-1], a, s[:-1])
     reward = running.sum(0) * dt + call(problem, "terminal_reward", (batch,), x[-1], s[-1])
-    return Trial(problem, generator, w, t, x, a, s, reward)
+    return Trial(model, generator, a0, w, t, x, a, s, reward)
+
+
+def _check_rows(model: Model, t: Tensor, x: Tensor, s: Tensor) -> None:
+    """Make the call that a projection makes, so that a mistake in it is named."""
+    assert model.limits
+    lead = (len(x), len(model.limits.probes))
+    t, x, s = (v[:, None].expand(*lead, -1) for v in (t, x, s))
+    if not call(model.problem, "constraints", (*lead, None), t, x, model.limits.probes.expand(*lead, -1), s).numel():
+        raise ProblemError("constraints: expected at least one row, found none. Leave the method out instead.")

@@ -1,5 +1,6 @@
 """One view of any problem: where its paths come from, its step, its rewards and its admissible controls."""
 
-from .view import Model, News
+from .dynamics import News
+from .view import Model
 
 __all__ = ["Model", "News"]

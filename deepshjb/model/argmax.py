@@ -1,6 +1,7 @@
 """The argmax layer: the control that maximises the Hamiltonian b·p + f over A."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from ..controls import Box, ControlSet, Finite, cover
 from ..problem import Problem, hamiltonian, has_best_control
 
 Score = Callable[[Tensor], Tensor]  # candidates (n, B, l) -> their Hamiltonians (n, B)
+Objective = Callable[[Tensor, Tensor, Tensor, Tensor, Tensor], Tensor]  # (t, x, a, p, s) -> (...)
 
 _BLOCK = 2**21  # numbers in one array of candidates
 _SAMPLES, _STARTS, _ASCENT_STEPS = 64, 3, 80
@@ -22,20 +24,23 @@ def best_control(problem: Problem, t: Tensor, x: Tensor, p: Tensor, s: Tensor) -
 
 
 def numerical_argmax(problem: Problem, t: Tensor, x: Tensor, p: Tensor, s: Tensor) -> Tensor:
+    return maximise(partial(hamiltonian, problem), problem.controls, t, x, p, s)
+
+
+def maximise(objective: Objective, controls: ControlSet, t: Tensor, x: Tensor, p: Tensor, s: Tensor) -> Tensor:
     """Enumeration on a finite set, a zooming grid on an interval, multi-start ascent otherwise: (..., l)."""
-    controls, lead = problem.controls, x.shape[:-1]
+    lead = x.shape[:-1]
     candidates = len(controls.points) if isinstance(controls, Finite) else _SAMPLES
     rows = max(1, _BLOCK // (candidates * max(x.shape[-1], controls.dim))) * (1 if x.is_cpu else 32)
     flat = [v.reshape(lead.numel(), v.shape[-1]).split(rows) for v in (t, x, p, s)]
-    return torch.cat([_solve(problem, *block) for block in zip(*flat)]).reshape(*lead, controls.dim)
+    return torch.cat([_solve(objective, controls, *block) for block in zip(*flat)]).reshape(*lead, controls.dim)
 
 
-def _solve(problem: Problem, t: Tensor, x: Tensor, p: Tensor, s: Tensor) -> Tensor:
+def _solve(objective: Objective, controls: ControlSet, t: Tensor, x: Tensor, p: Tensor, s: Tensor) -> Tensor:
     def score(a: Tensor) -> Tensor:
         tn, xn, sn = (v.expand(len(a), -1, -1) for v in (t, x, s))
-        return hamiltonian(problem, tn, xn, a, p, sn).nan_to_num(-torch.inf, torch.inf, -torch.inf)
+        return objective(tn, xn, a, p, sn).nan_to_num(-torch.inf, torch.inf, -torch.inf)
 
-    controls = problem.controls
     with torch.no_grad():
         if isinstance(controls, Finite):
             points = controls.points[:, None].expand(-1, len(x), -1)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..problem import Problem, step_size
+from ..problem import Problem, grid, step_size
 
 
 def seed_for(*key: object) -> int:
@@ -40,6 +40,9 @@ class Noise(NamedTuple):
     def select(self, paths: Tensor | slice) -> "Noise":
         return Noise(self.z[paths], self.dw[:, paths], self.dw_private[:, paths])
 
+    def joined(self, other: "Noise") -> "Noise":
+        return Noise(torch.cat([self.z, other.z]), *(torch.cat(pair, 1) for pair in zip(self[1:], other[1:])))
+
 
 def draw(problem: Problem, paths: int, stream: Stream) -> Noise:
     root = step_size(problem) ** 0.5
@@ -53,3 +56,8 @@ def draw(problem: Problem, paths: int, stream: Stream) -> Noise:
 def path_of(dw: Tensor) -> Tensor:
     """Increments (N, B, m) -> the path as users see it, (B, N+1, m)."""
     return torch.nn.functional.pad(dw.transpose(0, 1).cumsum(1), (0, 0, 1, 0))
+
+
+def factors_of(problem: Problem, dw: Tensor) -> Tensor:
+    """Increments (N, B, m) -> time-major factors (N+1, B, k)."""
+    return problem.factors(grid(problem, dw), path_of(dw)).to(dw.dtype).transpose(0, 1).contiguous()

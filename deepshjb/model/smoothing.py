@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..problem import Problem
 
-_STATE_ARGUMENT = {"drift": 1, "diffusion": 1, "running_reward": 1, "terminal_reward": 0}
+_STATE_ARGUMENT = {"drift": 1, "diffusion": 1, "transition": 1, "running_reward": 1, "terminal_reward": 0}
 
 
 def smoothed(problem: Problem, jumping: Collection[str], x_scale: Tensor) -> Problem:

@@ -1,33 +1,40 @@
 """What the simulation, the labels, the certificate and the queries know of a problem."""
 
 import copy
-from collections.abc import Collection
-from typing import NamedTuple
+from collections.abc import Collection, Sequence
 
 import torch
 from torch import Tensor
 
-from ..problem import Problem, grid, hamiltonian, step_size
+from ..errors import show
+from ..problem import Problem, grid, hamiltonian, has_constraints, has_transition, step_size
 from .argmax import best_control
-from .noise import Noise, Stream, draw, path_of
+from .dynamics import Euler, News, Transition
+from .limits import Limits
+from .noise import Noise, Stream, draw, factors_of
 from .smoothing import smoothed
-
-
-class News(NamedTuple):
-    """What becomes known during a step."""
-
-    s: Tensor  # (..., k): the factors at its end
-    dw: Tensor  # (..., m)
-    dw_private: Tensor  # (..., m~)
 
 
 class Model:
     """Arrays may have any leading axes: t (..., 1), x and p (..., d), a (..., l), s (..., k)."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, like: Tensor, shared: Sequence[int] | None = None) -> None:
+        """`problem` has the dtype and device of `like`. `shared` may say which limits touch several controls."""
+        self.dynamics = Transition(problem, like) if has_transition(problem) else Euler(problem)
+        self.limits = Limits(problem, like, shared) if has_constraints(problem) else None
         self.problem, self.controls = problem, problem.controls
         self.steps, self.dt = problem.steps, step_size(problem)
         self.state_dim, self.common_dim, self.private_dim = problem.state_dim, problem.common_dim, problem.private_dim
+
+    @property
+    def is_euler(self) -> bool:
+        """Whether the state follows the paper's equation."""
+        return not isinstance(self.dynamics, Transition)
+
+    @property
+    def is_classical(self) -> bool:
+        """Whether the paper covers the problem, so that `best_control` applies."""
+        return self.is_euler and self.limits is None
 
     def smoothed(self, jumping: Collection[str], x_unit: Tensor) -> "Model":
         """The same model, but the named methods report a secant as their slope in x."""
@@ -46,8 +53,7 @@ class Model:
 
     def factors(self, noise: Noise) -> Tensor:
         """(N+1, B, k)"""
-        dw = noise.dw
-        return self.problem.factors(self.times(dw), path_of(dw)).to(dw.dtype).transpose(0, 1).contiguous()
+        return factors_of(self.problem, noise.dw)
 
     def start(self, noise: Noise) -> Tensor:
         """X_0: (B, d)."""
@@ -57,15 +63,15 @@ class Model:
 
     def step(self, t: Tensor, x: Tensor, a: Tensor, s: Tensor, news: News) -> Tensor:
         """The next state."""
-        return torch.add(x + self.shock(t, x, a, s, news), self.problem.drift(t, x, a, s), alpha=self.dt).to(x.dtype)
+        return self.dynamics.step(self.problem, t, x, a, s, news).to(x.dtype)
 
     def drift(self, t: Tensor, x: Tensor, a: Tensor, s: Tensor) -> Tensor:
         """b: the state's speed in a step without surprises."""
-        return self.problem.drift(t, x, a, s)
+        return self.dynamics.drift(self.problem, t, x, a, s)
 
     def shock(self, t: Tensor, x: Tensor, a: Tensor, s: Tensor, news: News) -> Tensor:
         """What the increments add to the step. Its mean is zero, given all that is known before."""
-        return self.problem.diffusion(t, x, s, news.dw, news.dw_private).to(x.dtype)
+        return self.dynamics.shock(self.problem, t, x, a, s, news).to(x.dtype)
 
     # Rewards
 
@@ -83,10 +89,27 @@ class Model:
 
     # Admissible controls
 
-    def admit(self, t: Tensor, x: Tensor, a: Tensor, s: Tensor) -> Tensor:
-        """The admissible control nearest to a."""
-        return self.controls.project(a)
+    def admit(self, t: Tensor, x: Tensor, a: Tensor, s: Tensor, unit: Tensor | None = None) -> Tensor:
+        """The admissible control nearest to a, or one that breaks the limits least. `unit` (l,) scales a `Box`."""
+        return self.limits.project(t, x, a, s, unit) if self.limits else self.controls.project(a)
+
+    def broken(self, t: Tensor, x: Tensor, a: Tensor, s: Tensor) -> Tensor:
+        """By how much each limit is broken, beyond rounding: (..., c)."""
+        return self.limits.broken(t, x, a, s) if self.limits else torch.zeros_like(t[..., :0])
+
+    def complaint(self, t: Tensor, x: Tensor, a: Tensor, s: Tensor) -> str | None:
+        """In words, the first point at which the controls a, which `admit` gave, break a limit."""
+        broken = self.broken(t, x, a, s)
+        if not broken.any():
+            return None
+        here = tuple(broken.nonzero()[0, :-1].tolist())
+        rows = " and row ".join(map(str, broken[here].nonzero()[:, 0].tolist()))
+        return (
+            f"no control meets row {rows} at t = {float(t[here]):g} and x = {show(x[here])}: the nearest, "
+            f"a = {show(a[here])}, falls short by {broken[here].max():.3g}. Limits look only one step ahead, so "
+            "state a later one at every step, as far as it can still be reached."
+        )
 
     def best_control(self, t: Tensor, x: Tensor, p: Tensor, s: Tensor) -> Tensor:
-        """The admissible control that maximises H."""
+        """The control that maximises H, for a classical problem."""
         return best_control(self.problem, t, x, p, s)

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..model import Model
 from ..model.noise import Noise
 from ..problem import Problem, placed
-from ..simulation.rollout import Paths, rollout
+from ..simulation.rollout import Paths, hold, rollout
 
 
 class Truth(NamedTuple):
@@ -25,21 +25,37 @@ class Truth(NamedTuple):
 Oracle = Callable[[int, Tensor, Tensor], Truth]
 
 
+def in_float64(noise: Noise) -> Noise:
+    return Noise(*(v.cpu().double() for v in noise))
+
+
 class Reference:
     """A solution found without the solver, in float64 on the CPU."""
 
     optimum: float | None = None  # J* on the problem's grid, if known
 
     def __init__(self, problem: Problem) -> None:
-        self.problem = placed(problem, torch.empty(0, dtype=torch.float64))
-        self.model = Model(self.problem)
+        like = torch.empty(0, dtype=torch.float64)
+        self.problem = placed(problem, like)
+        self.model = Model(self.problem, like)
 
     def along(self, dw: Tensor) -> Oracle:
         """The solution for the increments dw (N, B, m)."""
         raise NotImplementedError
 
+    def simple_rule(self, noise: Noise) -> Tensor:
+        """The reward (B,) that regret is measured against: by default, that of a = 0."""
+        return hold(self.model, noise.z.new_zeros(self.model.controls.dim), noise).total(self.model)
+
+    def losses(self, paths: Paths) -> Tensor | None:
+        """What each path's controls give away, step by step, if that is known: (B,). Its mean is J* − J.
+
+        This has far less noise than the difference of two rewards.
+        """
+        return None
+
     def play(self, noise: Noise) -> Paths:
         """Paths under the reference policy."""
-        noise = Noise(*(v.cpu().double() for v in noise))
+        noise = in_float64(noise)
         oracle = self.along(noise.dw)
         return rollout(self.model, noise, self.model.factors(noise), lambda k, t, x, s: oracle(k, x, s).control)

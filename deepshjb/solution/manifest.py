@@ -14,14 +14,15 @@ from .. import __version__
 from ..checks import Checked
 from ..errors import ProblemError, RunError
 from ..improvement import Improvement, choose
-from ..model import Model
-from ..problem import Problem, grid, placed, step_size
+from ..model import Model, News
+from ..problem import Problem, grid, has_transition, placed, step_size
 from ..settings import Settings
 from .files import read_json, reading, strict
 
 FORMAT = 2
 MANIFEST, SOLUTION, CHECKPOINT = "run.json", "solution.npz", "checkpoint.npz"
 GALLERY = "deepshjb.problems"
+_SINCE_FORMAT_2 = ("separable", "concave_in_control", "smooth_in_control", "kinks", "power_laws")
 _SIZES = ("horizon", "steps", "state_dim", "common_dim", "private_dim")
 
 
@@ -48,9 +49,13 @@ def describe(checked: Checked, step: Improvement, settings: Settings, seed: int)
                 "smooth_in_noise": checked.smooth_in_noise,
                 "concave": checked.concave,
                 "switching": checked.switching,
+                **{name: getattr(checked, name) for name in _SINCE_FORMAT_2},
+                "shared_rows": checked.model.limits and checked.model.limits.shared,
                 "elasticity": checked.elasticity.tolist(),
                 "states": states.tolist(),
-                "fingerprint": {name: v.tolist() for name, v in _fingerprint(problem, states).items()},
+                "fingerprint": {
+                    name: v.tolist() for name, v in _fingerprint(problem, states, bool(checked.model.limits)).items()
+                },
             },
         }
     )
@@ -106,12 +111,20 @@ def match(manifest: dict[str, Any], problem: Problem, device: torch.device) -> C
             stored["switching"],
         )
         elasticity = states.new_tensor(stored["elasticity"])
+        newer = {} if manifest["format"] == 1 else {name: stored[name] for name in _SINCE_FORMAT_2}
+        shared = stored.get("shared_rows")
     problem = placed(problem, states)
     for name, expected in sizes.items():
         found = problem.controls.dim if name == "control_dim" else getattr(problem, name)
         if found != expected:
             raise ProblemError(f"the problem does not match the run: expected {name} = {expected}, found {found}")
-    for name, found in _fingerprint(problem, states.cpu()).items():
+    model = Model(problem, states, None if shared is None else tuple(shared))
+    if manifest["format"] == 1:  # a method named `constraints` had no meaning then
+        model.limits = None
+    methods = _fingerprint(problem, states.cpu(), bool(model.limits))
+    if different := methods.keys() ^ prints.keys():
+        raise ProblemError(f"the problem does not match the run: only one of them has {', '.join(sorted(different))}")
+    for name, found in methods.items():
         expected = prints[name]
         size = expected.abs().nan_to_num(0.0)
         if ((found - expected).abs() > 2e-4 * (size + size.median())).any():
@@ -119,7 +132,7 @@ def match(manifest: dict[str, Any], problem: Problem, device: torch.device) -> C
                 f"the problem does not match the run: {name} gives other values than the one it was trained on, "
                 f"{stored['name']} with the arguments {stored['arguments']}"
             )
-    return Checked(Model(problem), a0, *facts, elasticity, states)
+    return Checked(model, a0, *facts, elasticity, states, **newer)
 
 
 def stored_step(manifest: dict[str, Any], checked: Checked, settings: Settings) -> Improvement:
@@ -138,7 +151,7 @@ def _arguments(problem: Problem) -> dict[str, Any] | None:
 
 
 @torch.no_grad()
-def _fingerprint(problem: Problem, x: Tensor) -> dict[str, Tensor]:
+def _fingerprint(problem: Problem, x: Tensor, limited: bool) -> dict[str, Tensor]:
     """One number for each method and each of the states (n, d). Part of the run format: never change it."""
     problem, (count, d), m = placed(problem, x), x.shape, problem.common_dim
 
@@ -156,9 +169,15 @@ def _fingerprint(problem: Problem, x: Tensor) -> dict[str, Tensor]:
         "controls": a,
         "initial_state": problem.initial_state(wiggle(count, d)),
         "factors": factors.abs().mean(1),
-        "drift": problem.drift(t, x, a, s),
-        "diffusion": problem.diffusion(t, x, s, wiggle(count, m), wiggle(count, problem.private_dim).flip(0)),
         "running_reward": problem.running_reward(t, x, a, s)[:, None],
         "terminal_reward": problem.terminal_reward(x, factors[:, -1])[:, None],
     }
+    dw, private = wiggle(count, m), wiggle(count, problem.private_dim).flip(0)
+    if has_transition(problem):
+        news = News(factors[torch.arange(count), k + 1], dw * root, private * root)
+        outputs["transition"] = problem.transition(t, x, a, s, news)  # type: ignore[operator]
+    else:
+        outputs |= {"drift": problem.drift(t, x, a, s), "diffusion": problem.diffusion(t, x, s, dw, private)}
+    if limited:
+        outputs["constraints"] = problem.constraints(t, x, a, s)  # type: ignore[operator]
     return {name: v.double() @ torch.linspace(1, 2, v.shape[1]).double() for name, v in outputs.items()}

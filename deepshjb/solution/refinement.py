@@ -25,7 +25,7 @@ def time_step_bias(policy: Policy, settings: Settings, finer: Problem, paths: in
             )
     if finer.steps % coarse.steps:
         raise ProblemError(f"steps: expected a multiple of {coarse.steps} on the finer grid, found {finer.steps}")
-    tally, model = Tally(), Model(finer)
+    tally, model = Tally(), Model(finer, policy.like)
     for noise in fresh_noise(replace(policy, model=model), settings, paths, "refinement", *key):
         tally.add(_difference(policy, model, noise))
     return tally.estimate()
@@ -43,6 +43,6 @@ def _difference(policy: Policy, finer: Model, noise: Noise) -> Tensor:
         j, within = divmod(k, ratio)
         if not within:
             held.append(decide(j, times[j].expand_as(t), x, coarse.paths.s[j]))
-        return held[j]
+        return finer.admit(t, x, held[j], s)
 
     return rollout(finer, noise, finer.factors(noise), act).total(finer) - coarse.reward

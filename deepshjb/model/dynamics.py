@@ -1,0 +1,95 @@
+"""The two ways to state a step. Each splits it into a drift and a shock whose mean is exactly zero."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..problem import Problem, step_size
+from .noise import Stream, draw, factors_of
+
+_FORECAST_POINTS = 2**19  # simulated once, to learn how the factors answer to ΔW
+_MOST_LOADINGS = 128  # features; with more, the factors' volatility is taken not to depend on their level
+_RIDGE = 1e-6
+
+
+class News(NamedTuple):
+    """What becomes known during a step."""
+
+    s: Tensor  # (..., k): the factors at its end
+    dw: Tensor  # (..., m)
+    dw_private: Tensor  # (..., m~)
+
+
+class Euler:
+    """X + b dt + σ ΔW + σ~ ΔW~."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.dt = step_size(problem)
+
+    def step(self, problem: Problem, t: Tensor, x: Tensor, a: Tensor, s: Tensor, news: News) -> Tensor:
+        return torch.add(x + self.shock(problem, t, x, a, s, news), self.drift(problem, t, x, a, s), alpha=self.dt)
+
+    def drift(self, problem: Problem, t: Tensor, x: Tensor, a: Tensor, s: Tensor) -> Tensor:
+        return problem.drift(t, x, a, s)
+
+    def shock(self, problem: Problem, t: Tensor, x: Tensor, a: Tensor, s: Tensor, news: News) -> Tensor:
+        return problem.diffusion(t, x, s, news.dw, news.dw_private)
+
+
+class Transition(Euler):
+    """The problem's own `transition`. Its drift and shock are stand-ins, and take blocks of time (K, B, ...) only.
+
+    They serve control variates and the certificate's penalty, where a poor stand-in costs noise and never bias.
+    The next factors are replaced by a forecast plus a linear answer to ΔW. The shock is then the part of the step
+    that is odd in the increments, so its mean is zero by symmetry.
+    """
+
+    def __init__(self, problem: Problem, like: Tensor) -> None:
+        super().__init__(problem)
+        self.problem, self.like = problem, like
+
+    def step(self, problem: Problem, t: Tensor, x: Tensor, a: Tensor, s: Tensor, news: News) -> Tensor:
+        return problem.transition(t, x, a, s, news)  # type: ignore[operator]
+
+    def drift(self, problem: Problem, t: Tensor, x: Tensor, a: Tensor, s: Tensor) -> Tensor:
+        calm = [x.new_zeros(*x.shape[:-1], n) for n in (problem.common_dim, problem.private_dim)]
+        after = self.step(problem, t, x, a, s, News(self._forecast(t, s, calm[0])[0], *calm))
+        return (after - x).nan_to_num(0.0, 0.0, 0.0) / self.dt
+
+    def shock(self, problem: Problem, t: Tensor, x: Tensor, a: Tensor, s: Tensor, news: News) -> Tensor:
+        mean, surprise = self._forecast(t, s, news.dw)
+        up = self.step(problem, t, x, a, s, News(mean + surprise, news.dw, news.dw_private))
+        down = self.step(problem, t, x, a, s, News(mean - surprise, -news.dw, -news.dw_private))
+        return (up - down).nan_to_num(0.0, 0.0, 0.0) / 2
+
+    def _forecast(self, t: Tensor, s: Tensor, dw: Tensor) -> tuple[Tensor, Tensor]:
+        """The next factors' mean, and their surprise, which is linear in dw: each (K, B, k)."""
+        k = (t[:, 0, 0] / self.dt).round().long()
+        centre, spread, weight = (v[k] for v in self._regression)
+        level, moves = self._features((s - centre) / spread, dw)
+        return s + level @ weight[:, : level.shape[-1]], moves @ weight[:, level.shape[-1] :]
+
+    def _features(self, s: Tensor, dw: Tensor) -> tuple[Tensor, Tensor]:
+        level = torch.nn.functional.pad(s, (1, 0), value=1.0)
+        loading = level if level.shape[-1] * dw.shape[-1] <= _MOST_LOADINGS else level[..., :1]
+        return level, (loading[..., None] * dw[..., None, :]).flatten(-2) / self.dt**0.5
+
+    @cached_property
+    @torch.no_grad()
+    def _regression(self) -> tuple[Tensor, Tensor, Tensor]:
+        """For each step: the factors' mean and spread (N, 1, k), and the weights (N, features, k) of their change."""
+        noise = draw(
+            self.problem, min(8192, max(1024, _FORECAST_POINTS // self.problem.steps)), Stream(self.like, "news")
+        )
+        s, found = factors_of(self.problem, noise.dw).double(), []
+        for now, after, dw in zip(s, s[1:], noise.dw.double()):
+            centre = now.mean(0, keepdim=True)
+            spread = (now - centre).square().mean(0, keepdim=True).sqrt()
+            spread = torch.where(spread > 1e-6 * centre.abs(), spread, torch.inf)
+            phi = torch.cat(self._features((now - centre) / spread, dw), -1)
+            gram = phi.T @ phi + _RIDGE * len(phi) * torch.eye(phi.shape[1], dtype=phi.dtype, device=phi.device)
+            found.append((centre, spread, torch.linalg.solve_ex(gram, phi.T @ (after - now))[0].nan_to_num(0.0)))
+        centres, spreads, weights = (torch.stack(column).to(self.like.dtype) for column in zip(*found))
+        return centres, spreads, weights

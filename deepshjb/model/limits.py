@@ -1,0 +1,144 @@
+"""The admissible controls of a problem with `constraints`: those of its set that meet every row."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..controls import Box, ControlSet, Finite, Simplex, bounds, cover
+from ..problem import Problem
+from .polyhedron import nearest
+
+_CUTS = 30  # planes that stand in for a curved set; each about halves the distance to it
+_TIE = 1e-4  # relative distance at which a row counts as repeating a bound
+_ROUNDING = 16  # ulps of a row's largest term, in one step
+
+
+class Limits:
+    """Arrays may have any leading axes. `shared` lists the rows that touch several controls; None means any may."""
+
+    def __init__(self, problem: Problem, like: Tensor, shared: Sequence[int] | None) -> None:
+        self.problem, self.controls = problem, problem.controls
+        self.shared = () if self.controls.dim == 1 else shared
+        self.probes, self.to_slopes = _probes(self.controls, like)
+        self.bounds = bounds(self.controls, like)
+
+    def values(self, t: Tensor, x: Tensor, a: Tensor, s: Tensor) -> Tensor:
+        """(..., c)"""
+        return self.problem.constraints(t, x, a, s).to(x.dtype)  # type: ignore[operator]
+
+    def at_each(self, points: Tensor, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
+        """The rows at each of the controls `points` (n, l): (..., n, c)."""
+        lead = (*x.shape[:-1], points.shape[0], -1)
+        t, x, s = (v[..., None, :].expand(lead) for v in (t, x, s))
+        return self.values(t, x, points.expand(lead), s)
+
+    def affine(self, t: Tensor, x: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
+        """The rows as slopes·(a − probes[0]) + offsets: (..., c, l) and (..., c)."""
+        values = self.at_each(self.probes, t, x, s).mT
+        return (values[..., 1:] - values[..., :1]) @ self.to_slopes, values[..., 0]
+
+    def broken(self, t: Tensor, x: Tensor, a: Tensor, s: Tensor) -> Tensor:
+        """By how much each row is broken, or 0 where rounding explains it: (..., c)."""
+        values, nudge = self.values(t, x, a, s), 2.0**-10
+        by_state = (self.values(t, x * (1 + nudge), a, s) - values).abs() / nudge
+        size = (by_state + (self.affine(t, x, s)[0] * a[..., None, :]).abs().sum(-1)).nan_to_num(0.0, 0.0)
+        size = size + size.reshape(-1, size.shape[-1]).mean(0)
+        # A forced run of steps cannot correct its rounding, which therefore adds up.
+        rounding = max(_ROUNDING * self.problem.steps**0.5 * torch.finfo(x.dtype).eps, 1e-8)
+        return torch.where(values < -rounding * size, -values, 0)
+
+    def allowed(self, points: Tensor, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
+        """Which of `points` (n, l) meet every row, or failing that, break them least: (..., n)."""
+        values = self.at_each(points, t, x, s)
+        size = values.abs().amax(-2, keepdim=True).clamp(min=1e-30)
+        excess = (-values / size - _ROUNDING * torch.finfo(x.dtype).eps).clamp(min=0).sum(-1)
+        return excess <= excess.amin(-1, keepdim=True)
+
+    def project(self, t: Tensor, x: Tensor, a: Tensor, s: Tensor, unit: Tensor | None) -> Tensor:
+        """The nearest admissible control. In a `Box`, distance is measured in the `unit` (l,) of each control."""
+        controls, origin = self.controls, self.probes[0]
+        if isinstance(controls, Finite):
+            distance = (a[..., None, :] - controls.points).square().sum(-1)
+            return controls.points[torch.where(self.allowed(controls.points, t, x, s), distance, torch.inf).argmin(-1)]
+        slopes, offsets = self.affine(t, x, s)
+        if not isinstance(controls, Box) and controls.dim > 1:
+            return self._in_any_set(a, slopes, offsets)
+        low, high = self._interval(slopes, offsets)
+        if self.shared is not None:
+            if not self.shared:
+                return torch.where(a < low, low, torch.where(a > high, high, a))
+            slopes, offsets = slopes[..., list(self.shared), :], offsets[..., list(self.shared)]
+        if unit is None:
+            largest = slopes.detach().abs().amax(-2)
+            unit = 1 / torch.where(largest > 0, largest, 1)
+        eye = torch.eye(controls.dim, dtype=a.dtype, device=a.device).expand(*a.shape, -1)
+        rows = torch.cat([slopes, eye, -eye], -2) * unit[..., None, :]
+        found = _nearest((a - origin) / unit, rows, torch.cat([offsets, origin - low, high - origin], -1), slopes)
+        return _settled(origin + found * unit, low, high)
+
+    def _interval(self, slopes: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:
+        """The bounds (..., l) from the set and from the rows that touch one control each."""
+        low, high = self.bounds
+        alone = slopes != 0
+        if self.shared != ():
+            alone = alone & (alone.sum(-1, keepdim=True) == 1)
+        edge = self.probes[0] - offsets[..., None] / torch.where(alone, slopes, 1)
+        # Paths often sit where a row just repeats a bound. Its slope would then tell of states out of their reach.
+        floor = torch.where(alone & (slopes > 0), edge, low).amax(-2)
+        floor = torch.where(floor > low + _TIE * low.abs(), floor, floor.detach())
+        ceiling = torch.where(alone & (slopes < 0), edge, high).amin(-2)
+        ceiling = torch.where(ceiling < high - _TIE * high.abs(), ceiling, ceiling.detach())
+        # Rows that cross share the violation. The derivative stays that of each, as on the side where they do not.
+        with torch.no_grad():
+            overlap = (floor - ceiling).clamp(min=0) * torch.where((floor > low) & (ceiling < high), 0.5, 0)
+            inside = [(v + shift).clamp(low, high) for v, shift in ((floor, -overlap), (ceiling, overlap))]
+        return inside[0] + (floor - floor.detach()), inside[1] + (ceiling - ceiling.detach())
+
+    def _in_any_set(self, a: Tensor, slopes: Tensor, offsets: Tensor) -> Tensor:
+        """A convex set enters as planes: a simplex's own, or those that its projection shows to be needed."""
+        controls, origin, rows = self.controls, self.probes[0], slopes
+        if isinstance(controls, Simplex):
+            eye = torch.eye(controls.dim, dtype=a.dtype, device=a.device)
+            faces = torch.cat([eye, eye.sum(0, keepdim=True), -eye.sum(0, keepdim=True)])
+            rows = torch.cat([rows, faces.expand(*a.shape[:-1], -1, -1)], -2)
+            offsets = torch.cat([offsets, origin.expand_as(a), a.new_zeros(*a.shape[:-1], 2)], -1)
+            found = origin + _nearest(a - origin, rows, offsets, slopes)
+            return found + (controls.project(found) - found).detach()
+        found, size = a, (self.bounds[1] - self.bounds[0]).amax() * 4 * torch.finfo(a.dtype).eps
+        for cut in range(_CUTS):
+            inside = controls.project(found).detach()
+            normal = inside - found.detach()
+            normal = normal * (normal.abs().amax(-1, keepdim=True) > size)
+            if cut and a.is_cpu and not torch.compiler.is_compiling() and not normal.any():
+                break
+            rows = torch.cat([rows, normal[..., None, :]], -2)
+            offsets = torch.cat([offsets, (normal * (origin - inside)).sum(-1, keepdim=True)], -1)
+            found = origin + _nearest(a - origin, rows, offsets, slopes)
+        return found + (controls.project(found) - found).detach()
+
+
+def _nearest(point: Tensor, rows: Tensor, offsets: Tensor, soft: Tensor) -> Tensor:
+    """`nearest` for any leading axes and dtype. The rows `soft` come first."""
+    n, dim = rows.shape[-2:]
+    flat = point.reshape(-1, dim), rows.reshape(-1, n, dim), offsets.reshape(-1, n)
+    return nearest(flat[0].double(), flat[1].double(), flat[2].double(), soft.shape[-2]).to(point.dtype).view_as(point)
+
+
+def _settled(a: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """Exactly within the bounds, with the derivative left as it is."""
+    return a.clamp(low, high).detach() + (a - a.detach())
+
+
+def _probes(controls: ControlSet, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Points (n+1, l) of the set, and the matrix (n, l) that takes an affine function's rises there to its slopes."""
+    origin = controls.project(like.new_zeros(1, controls.dim))
+    if isinstance(controls, Box):
+        # One axis at a time, so that a row's slope in a control that it does not touch is exactly zero.
+        far = torch.where(controls.high - origin >= origin - controls.low, controls.high, controls.low)
+        points = torch.where(torch.eye(controls.dim, dtype=torch.bool, device=like.device), far, origin)
+        return torch.cat([origin, points]), torch.diag((1 / (far - origin))[0].nan_to_num(0.0, 0.0, 0.0))
+    points = cover(controls, 2 * controls.dim + 6, like)
+    if isinstance(controls, Simplex):
+        points = torch.eye(controls.dim, dtype=like.dtype, device=like.device)
+    return torch.cat([origin, points]), torch.linalg.pinv((points - origin).double(), rtol=1e-5).T.to(like.dtype)
