@@ -68,7 +68,7 @@ def test_the_guard_catches_planted_bugs(bug):
 def test_the_loops_stay_on_the_device_and_never_wait_for_it(problem, settings):
     settings = ds.Settings(dtype="float32", **settings)
     on_host = inspect(problem, settings)
-    checked = replace(on_host, model=Model(placed(problem, META)), states=on_host.states.to(META))
+    checked = replace(on_host, model=Model(placed(problem, META), META), states=on_host.states.to(META))
     step = choose(checked, settings)
     field = new_field(checked.model, checked.factors, step.choices, settings, META, 0)
     field.in_use, field.units.warped = FULL, bool(on_host.elasticity.any())
@@ -81,7 +81,7 @@ def test_the_loops_stay_on_the_device_and_never_wait_for_it(problem, settings):
         for heads in (["linear"], ["spline"], ["dense", "hidden"], ["quadratic", "products"]):
             fit.solve(*heads)
         optimiser, emphasis = Soap(trained_parameters(field, settings.loss)), META.new_ones(4)
-        losses = take_step(fit, batches(fit, pool, settings.loss, 32, stream), optimiser, emphasis, 1e-3, 0)
+        losses = take_step(fit, batches(fit, pool, pool.now, settings.loss, 32, stream), optimiser, emphasis, 1e-3, 0)
     assert losses.is_meta and losses.shape == (4,)
 
 

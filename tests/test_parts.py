@@ -1,6 +1,5 @@
 """The solver's parts, each on its own."""
 
-import gc
 import math
 from dataclasses import replace
 
@@ -9,7 +8,7 @@ import torch
 from support import errors, quick
 
 import deepshjb as ds
-from deepshjb.improvement import Improvement, Proposal, choose
+from deepshjb.improvement import Improvement, Proposal
 from deepshjb.improvement.argmax import step_size_for, stiffness
 from deepshjb.networks.field import EARLY, FULL
 from deepshjb.networks.fit import Fit
@@ -134,34 +133,28 @@ def test_the_verdict_does_not_believe_a_poor_policy_that_has_settled(first):
     assert solution.status == "stalled" and "initial control" in solution.message
 
 
-def test_a_new_improvement_step_needs_only_its_own_class(tmp_path):
-    def exercise():
-        class Direct(Improvement):
-            """Learns the control itself."""
+def test_a_new_improvement_step_needs_only_its_own_class(tmp_path, monkeypatch):
+    class Direct(Improvement):
+        """Learns the control itself."""
 
-            name, acts_on = "direct", "choice"
+        name, acts_on = "direct", "choice"
 
-            def __init__(self, checked, settings):
-                super().__init__(checked, settings)
-                self.choices = 1
+        def __init__(self, checked, settings):
+            super().__init__(checked, settings)
+            self.choices = 1
 
-            def suitability(self):
-                return 99
+        def suitability(self):
+            return 0
 
-            def control(self, model, units, t, x, signal, s):
-                return model.admit(t, x, signal, s)
+        def control(self, model, field, t, x, signal, s):
+            return model.admit(t, x, signal, s)
 
-            def propose(self, policy, pool, trust, team):
-                t, x, a, s = pool.paths.points
-                best = policy.model.best_control(t, x, pool.labels.gradient, s)
-                return Proposal(pool.labels._replace(choice=torch.lerp(a, best, 0.5)), 0.5, 0 * pool.fair)
+        def propose(self, policy, previous, pool, trust, team):
+            t, x, a, s = pool.paths.points
+            best = policy.model.best_control(t, x, pool.labels.gradient, s)
+            return Proposal(pool.labels._replace(choice=torch.lerp(a, best, 0.5)), 0.5, 0 * pool.fair)
 
-        solution = ds.solve(PROBLEM, quick(8))
-        solution.save(tmp_path)
-        assert '"direct"' in (tmp_path / "run.json").read_text() and errors(ds.load(tmp_path))["regret"] < 0.01
-
-    try:
-        exercise()
-    finally:
-        gc.collect()  # forgets the class
-    assert choose(prepare(PROBLEM, ds.Settings()), ds.Settings()).name == "argmax"
+    monkeypatch.setattr(Direct, "suitability", lambda self: 99)  # the class outlives this test
+    solution = ds.solve(PROBLEM, quick(8))
+    solution.save(tmp_path)
+    assert '"direct"' in (tmp_path / "run.json").read_text() and errors(ds.load(tmp_path))["regret"] < 0.01

@@ -16,7 +16,8 @@ _EXAMPLES = """examples:
   deepshjb train --multirun problem.hurst=0.1,0.3 seed=0,1
 
 groups: problem, network, memory, solver. Your own files go in ./conf, such as conf/problem/mine.yaml.
-problems: tracking, ball, fbm_tracking, log_cost, double_well, storage, execution.
+problems: tracking, ball, fbm_tracking, log_cost, double_well, storage, execution,
+  swing, gas, inventory, valley, hedge, merton.
 `deepshjb train --cfg` prints every key."""
 
 

@@ -21,6 +21,7 @@ def run(arguments: Namespace) -> None:
                 print(as_yaml(job.config), end="")
                 continue
             from ..checks import inspect  # torch loads only once the config is known to be good
+            from ..improvement import choose
 
             checked = inspect(job.problem, job.settings)
             problem, like = checked.problem, checked.initial_control
@@ -29,5 +30,6 @@ def run(arguments: Namespace) -> None:
                 f"control {problem.controls.dim}, common noise {problem.common_dim}, "
                 f"private noise {problem.private_dim}, factors {checked.factors}; {like.dtype} on {like.device}"
             )
+            print(f"Improvement step: {choose(checked, job.settings).name}")
             if checked.jumping:
                 print(f"Jumps in x, to be smoothed in the labels only: {', '.join(checked.jumping)}")

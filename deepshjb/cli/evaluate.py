@@ -26,11 +26,12 @@ def run(arguments: Namespace) -> None:
         raise RunError(f"--save: {target} exists already, or its folder does not. Choose another name.")
 
     policy, problem, reference = policy_of(solution), solution.problem, reference_for(solution.problem)
-    ours, idle, best = Tally(), Tally(), Tally()
+    ours, idle, best, complaint = Tally(), Tally(), Tally(), None
     with PathWriter(target) as writer:
         for noise in fresh_noise(policy, solution.settings, arguments.paths, solution.seed, "evaluate", arguments.seed):
             paths, _, reward, variate = play(policy, noise)
             ours.add(reward, variate)
+            complaint = complaint or policy.model.complaint(*paths.points)
             idle.add(hold(policy.model, initial_control_of(solution), noise, paths.s).total(policy.model))
             if reference:
                 best.add(reference.play(noise).total(reference.model), variate.cpu())
@@ -45,6 +46,8 @@ def run(arguments: Namespace) -> None:
     _show("initial control a0", idle.estimate())
     if reference:
         _show("reference", best.estimate())
+    if complaint:
+        print(f"Limits were broken: on some paths {complaint}")
     if finer:
         print(f"The same policy in the model with {finer.steps} steps, less its reward with {problem.steps}:")
         _show("time-step bias", solution.time_step_bias(finer, arguments.paths, seed=arguments.seed))

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..model import Model
-from ..networks.units import Units
+from ..networks.field import Field
 from ..simulation.adjoint import gradients
 from ..simulation.labels import Pool
 from ..simulation.policy import Policy
@@ -25,9 +25,9 @@ class Argmax(Improvement):
     name = "argmax"
 
     def suitability(self) -> int:
-        return 1
+        return int(self.checked.model.is_classical)
 
-    def control(self, model: Model, units: Units, t: Tensor, x: Tensor, signal: Tensor, s: Tensor) -> Tensor:
+    def control(self, model: Model, field: Field, t: Tensor, x: Tensor, signal: Tensor, s: Tensor) -> Tensor:
         return model.best_control(t, x, signal, s)
 
     def pull(self, policy: Policy, context: Tensor) -> Pull:
@@ -35,7 +35,7 @@ class Argmax(Improvement):
             return SecantPull(policy, context)
         return (LimitedPull if policy.constant is None and self.settings.damping else Pull)(policy, context)
 
-    def propose(self, policy: Policy, pool: Pool, trust: float, team: Team) -> Proposal:
+    def propose(self, policy: Policy, previous: Field | None, pool: Pool, trust: float, team: Team) -> Proposal:
         model, labels, few = policy.model, pool.labels, slice(_JUDGES)
         lost = shortfall(model, pool.paths.select(few), labels.gradient[:, few]).nan_to_num(0.0, 0.0).sum(0)
         if not self.damped:

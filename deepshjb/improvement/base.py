@@ -1,13 +1,18 @@
 """What an improvement step must provide."""
 
+import copy
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
 from ..checks import Checked
 from ..model import Model
-from ..networks.units import Outputs, Units
+from ..model.noise import Noise
+from ..networks.field import FULL, Field
+from ..networks.fit import Fit
+from ..networks.units import Outputs
 from ..settings import Settings
 from ..simulation.labels import Pool
 from ..simulation.policy import Policy
@@ -21,6 +26,8 @@ class Proposal(NamedTuple):
     target: Outputs
     step_size: float  # the share of a full step, in (0, 1]
     shortfall: Tensor  # (n,): on the pool's first paths, the reward that the labels say is lost; too high by noise
+    emphasis: Tensor | None = None  # (N, B): the weight of each point in the fit of `choice`
+    dials: dict[str, Tensor] | None = None  # for the next field
 
 
 class Improvement(ABC):
@@ -39,13 +46,29 @@ class Improvement(ABC):
         """The step with the highest is chosen; 0 if it cannot serve this problem."""
 
     @abstractmethod
-    def control(self, model: Model, units: Units, t: Tensor, x: Tensor, signal: Tensor, s: Tensor) -> Tensor:
+    def control(self, model: Model, field: Field, t: Tensor, x: Tensor, signal: Tensor, s: Tensor) -> Tensor:
         """The admissible control (..., l) for the output `acts_on`, in the problem's units."""
+
+    def first_dials(self, noise: Noise, team: Team) -> dict[str, Tensor]:
+        """Numbers of the step's own, which each field carries. One named "scale" is the unit of `choice`."""
+        return {}
 
     def pull(self, policy: Policy, context: Tensor) -> Pull:
         """How the policy's own derivative enters the labels."""
         return Pull(policy, context)
 
     @abstractmethod
-    def propose(self, policy: Policy, pool: Pool, trust: float, team: Team) -> Proposal:
-        """One step from the policy that made the pool. `trust` multiplies the length that the step would choose."""
+    def propose(self, policy: Policy, previous: Field | None, pool: Pool, trust: float, team: Team) -> Proposal:
+        """One step from the policy that made the pool. `previous` is the field before that policy's, if any.
+
+        `trust` multiplies the length that the step would choose.
+        """
+
+
+def evaluated(policy: Policy, pool: Pool, output: str, team: Team) -> Policy:
+    """The policy with one `output` of its field fitted to its own pool. Otherwise that is the last policy's."""
+    field = copy.deepcopy(policy.field)
+    field.in_use = tuple(name for name in FULL if name in (*field.in_use, "dense", "hidden"))
+    fit = Fit(field, pool.x, pool.context, pool.weight, field.units.scale(pool.labels, pool.x), pool.now.clone(), team)
+    fit.solve("dense", "hidden", only=output, quick=True)
+    return replace(policy, field=field)

@@ -1,7 +1,7 @@
 """The field (t, x, h) -> (p, ψ, v, choice): the sum of the heads in use, in standard units."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -20,7 +20,8 @@ EARLY = ("linear", "quadratic")  # cheap, for the first iterations
 FULL = ("linear", "spline", "dense", "hidden", "quadratic", "products")
 LEAN = ("linear", "hidden")  # few weights, for a smooth function of many inputs
 
-_UNKNOWNS = 1200  # in one least-squares problem, which costs the cube of this
+_WORK = 3e8  # knots times features cubed, in one least-squares problem: about half a second
+_PRODUCT_WEIGHTS = 1200  # more pick up the noise of v's labels
 _EARLY_TERMS = 5  # 1, x, p, ψ and a factor: enough for a linear-quadratic v to be roughly right
 
 
@@ -54,6 +55,7 @@ class Field(nn.Module):
         n, d, m = model.steps, model.state_dim, model.common_dim
         self.sizes, self.factors = Sizes(d, m, 1, choices), factors
         self.in_use: tuple[str, ...] = EARLY
+        self.dials: dict[str, Tensor] = {}  # the improvement step's own numbers
         self.units = Units(n, factors, self.sizes)
         self.memory = build_memory(settings.memory, n, model.dt, m, factors)
         self.context_dim = factors + self.memory.size
@@ -66,8 +68,11 @@ class Field(nn.Module):
 
     def using(self, *names: str) -> list[Head]:
         """Those of the named heads, or of all, that are in use and have any weights."""
-        found = (self.heads[name] for name in names or self.in_use if name in self.in_use)
-        return [head for head in found if isinstance(head, Head) and head.weight.numel()]
+        found = (self.head(name) for name in names or self.in_use if name in self.in_use)
+        return [head for head in found if head.weight.numel()]
+
+    def head(self, name: str) -> Head:
+        return cast(Head, self.heads[name])
 
     def context(self, dw: Tensor, s: Tensor, *, latest: bool = False) -> Tensor:
         """Standardised factors and memory, from dw (K, B, m) and s (K, B, k): (K or 1, B, C).
@@ -110,9 +115,9 @@ class Field(nn.Module):
 
 def _heads(layout: Layout, factors: int, size: Network) -> dict[str, Head]:
     d, knots = layout.d, size.time_knots
-    dense_knots = max(1, min(knots, _UNKNOWNS // (1 + layout.context + d + size.width)))
+    dense_knots = max(1, min(knots, int(_WORK / (1 + layout.context + d + size.width) ** 3)))
     terms, squares = min(18 if d <= 2 else 9, 2 + layout.own_outputs + layout.own_inputs), 1 < d <= 16
-    product_knots = min(knots, _UNKNOWNS // ProductHead.count(layout, range(terms), squares))
+    product_knots = min(knots, _PRODUCT_WEIGHTS // ProductHead.count(layout, range(terms), squares))
     return {
         "linear": LinearHead(layout, knots),
         "spline": SplineHead(layout, knots, size.state_knots),

@@ -1,17 +1,18 @@
 """A field as named tensors, in every released run format."""
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..model import Model
 from ..settings import Settings
 from .field import EARLY, FULL, LEAN, Field, new_field
 
-_IN_USE = "in_use."
+_IN_USE, _DIALS = "in_use.", "dials."
 
 
 def field_tensors(field: Field) -> dict[str, Tensor]:
-    return field.state_dict() | {_IN_USE + name: torch.tensor(name in field.in_use) for name in field.heads}
+    dials = {_DIALS + name: value for name, value in field.dials.items()}
+    return field.state_dict() | dials | {_IN_USE + name: torch.tensor(name in field.in_use) for name in field.heads}
 
 
 def field_from(tensors: dict[str, Tensor], model: Model, settings: Settings, like: Tensor) -> Field:
@@ -19,7 +20,14 @@ def field_from(tensors: dict[str, Tensor], model: Model, settings: Settings, lik
     tensors = _from_format_1(tensors, settings) if "deep" in tensors else tensors
     choices = len(tensors["units.out_scale"]) - model.state_dim - model.common_dim - 1
     field = new_field(model, len(tensors["units.s_mean"]), choices, settings, like, seed=0)
-    field.load_state_dict({key: value for key, value in tensors.items() if not key.startswith(_IN_USE)})
+    for name, head in (
+        (name, field.head(name)) for name in FULL
+    ):  # the number of knots is the stored one, whatever is chosen today
+        knots = len(tensors[f"heads.{name}.weight"])
+        head.basis = like.new_zeros(model.steps, knots)
+        head.weight = nn.Parameter(like.new_zeros(knots, *head.weight.shape[1:]), requires_grad=False)
+    field.load_state_dict({key: value for key, value in tensors.items() if not key.startswith((_IN_USE, _DIALS))})
+    field.dials = {key.removeprefix(_DIALS): v.to(like) for key, v in tensors.items() if key.startswith(_DIALS)}
     field.in_use = tuple(name for name in field.heads if tensors[_IN_USE + name])
     field.units.set_elasticity(field.units.elasticity)
     return field

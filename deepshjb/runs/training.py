@@ -74,7 +74,8 @@ def stored_state(run: Run, folder: Path) -> State | None:
         if header["threads"] != torch.get_num_threads():
             torch.set_num_threads(header["threads"])
         read = partial(field_from, model=run.model, settings=run.settings, like=run.like)
-        return State.unpack(header, {key: v.to(run.like.device) for key, v in tensors.items()}, read, run.validate)
+        tensors = {key: value.to(run.like.device) for key, value in tensors.items()}
+        return State.unpack(header, tensors, read, lambda f, at, a0: run.validate(f, run.validation(at), constant=a0))
 
 
 def train_in(folder: Path, run: Run, config: dict[str, Any]) -> None:

@@ -38,6 +38,7 @@ class Labelled(NamedTuple):
     scaled: Tensor  # (N, B, d+m+1+e): what the field says now
     labels: Outputs  # each (N, B, ...); `choice` is what the field says
     rewards: Tensor  # (N+1, B)
+    slope: Tensor  # (N, B, l): ∂Y_k/∂a_k, if the pull gives it; else of width 0
 
 
 def gradients(total: Tensor, inputs: Sequence[Tensor]) -> list[Tensor]:
@@ -88,22 +89,29 @@ def label(
     context = field.context(dw, factors[:-1])
     s, c = (v.detach().requires_grad_(v.requires_grad) for v in (factors, context))
     pull, tape = pulling(policy, c), Tape([], [])
-    paths = rollout(model, noise, s, pull.act, moves, tape)
+    # A transition's increments cannot be told from its factors, so both count, less the shock that p accounts for.
+    direct = noise.dw.detach().requires_grad_(dw.requires_grad and not model.is_euler)
+    paths = rollout(model, noise._replace(dw=direct), s, pull.act, moves, tape)
     rewards, shocks = paths.rewards(model), paths.shocks(model)
     pull.attach(paths, tape)
     m = martingale(field, paths, shocks, c)
     now = field.units.unscale(m.scaled, paths.x[:-1].detach())
     total = rewards.sum() - (m.by_state * paths.x[:-1]).sum() - (now.gradient * shocks).sum()
-    *costates, by_s, by_c = gradients(total, [*tape.x[1:], s, c])
+    *by_step, by_s, by_c, by_dw = gradients(total, [*tape.x[1:], *tape.a * pull.gives_slope, s, c, direct])
+    paths, slope = paths.detach(), paths.a.detach()[..., :0]
+    if pull.gives_slope:  # ΔM's slope in the state is a control variate here too
+        t, x, a, s = paths.points
+        aim = model.drift(t, x, (a := a.clone().requires_grad_()), s) * model.dt
+        slope = torch.stack(by_step[model.steps :]) - gradients((aim * m.by_state).sum(), [a])[0]
 
     rewards = rewards.detach()
     value = tail_sums(rewards[:-1] - m.increments) + rewards[-1]
     if smooth:
-        (psi,) = gradients((factors * by_s).sum() + (context * (by_c - m.by_context)).sum(), [dw])
+        psi = by_dw + gradients((factors * by_s).sum() + (context * (by_c - m.by_context)).sum(), [dw])[0]
     else:
         psi = now.psi + _faded(value - now.value)[..., None] * noise.dw / model.dt
-    labels = Outputs(torch.stack(costates) - m.by_state, psi, value, now.choice)
-    return Labelled(paths.detach(), shocks.detach(), context.detach(), m.scaled, labels, rewards)
+    labels = Outputs(torch.stack(by_step[: model.steps]) - m.by_state, psi, value, now.choice)
+    return Labelled(paths, shocks.detach(), context.detach(), m.scaled, labels, rewards, slope)
 
 
 def _faded(residual: Tensor) -> Tensor:

@@ -9,7 +9,9 @@ from torch import Tensor
 
 from ..checks import Checked
 from ..model.noise import Stream
+from ..networks.scatter import steadiness
 from ..networks.units import Outputs, Units
+from ..team import Team
 from .adjoint import Labelled, label, tail_sums
 from .policy import Policy
 from .pull import Pull
@@ -37,6 +39,7 @@ class Pool:
     rewards: Tensor  # (N+1, B)
     now: Tensor  # (N, B, d+m+1+e): the field before the fit, in its standard units
     labels: Outputs
+    slope: Tensor  # (N, B, l): the label ∂Y_k/∂a_k, for a step that asks for it
     residual: Tensor  # (B,): of the BSDE from time 0
     weight: Tensor  # (N, B): 1 where a point counts
     fair: Tensor  # (B,): 1 for a path from the problem's own start
@@ -47,22 +50,30 @@ class Pool:
         """The labelled states: (N, B, d)."""
         return self.paths.x[:-1]
 
+    def steadiness(self, residual: Tensor, units: Units, team: Team) -> Tensor:
+        """Weights (N, B), at most 1, that even out the noise of a residual (N, B, n)."""
+        inputs = [units.state(self.x), units.factors(self.paths.s[:-1]), *self.now.split(list(units.sizes), -1)[:3]]
+        return self.weight * steadiness(residual, inputs, self.weight, team)
+
 
 def make_pool(
     checked: Checked,
     policy: Policy,
     pulling: Callable[[Policy, Tensor], Pull],
-    visited: Tensor,
+    visited: Tensor | None,
     paths: int,
     stream: Stream,
 ) -> Pool:
-    """Simulate and label `paths` paths. `visited` (N+1, n, d) are states that the policy is known to reach."""
-    model, units, n = policy.model, policy.field.units, policy.model.steps
-    explores, start, fresh = _restarts(checked, units, visited, paths, stream)
-    steps = torch.arange(n, device=visited.device)[:, None]
-    restarts = ((steps == start) & explores)[..., None].to(visited.dtype)
+    """Simulate and label `paths` paths. `visited` (N+1, n, d) are states that the policy is known to reach.
 
-    index = torch.arange(paths, device=visited.device)
+    Without them, no path restarts.
+    """
+    model, units, n, like = policy.model, policy.field.units, policy.model.steps, policy.like
+    explores, start, fresh = _restarts(checked, units, visited, paths, stream)
+    steps = torch.arange(n, device=like.device)[:, None]
+    restarts = ((steps == start) & explores)[..., None].to(like.dtype)
+
+    index = torch.arange(paths, device=like.device)
     first = index[: min(_TWINS, paths // 4)]
     columns = torch.cat([index, first])
     when = (1 + stream.integers(max(n - 1, 1), len(first))).clamp(max=n - 1)
@@ -74,6 +85,9 @@ def make_pool(
     found = label(policy, smooth_model, noise, moves, pulling, smooth=checked.smooth_in_noise)
 
     counts = (steps >= start) & _usable(found, units.p_unit(found.paths.x[:-1]), ~explores[columns])[:paths]
+    if model.limits:  # a restart may land where no control can keep them
+        outside = model.broken(*found.paths.select(slice(paths)).points).any(-1) & explores
+        counts &= tail_sums(outside.int()) == 0
     k = (when - 1).clamp(min=0)
     twins = Twins(k, nudge, found.labels.gradient[k, paths + first] - found.labels.gradient[k, first])
 
@@ -81,25 +95,28 @@ def make_pool(
         return values[:, :paths].nan_to_num(0.0, 0.0, 0.0)
 
     # A path that left the problem's domain must not poison the sums with huge features.
-    alive, weight = counts[-1, :, None], counts.to(visited.dtype)
+    alive, weight = counts[-1, :, None], counts.to(like.dtype)
     kept = Paths(*map(clean, found.paths))
     kept = kept._replace(x=torch.where(alive, kept.x, units.unwarp(units.x_mean)))
     p, psi, value, choice = found.labels
     rewards, value = (clean(v) * alive.T for v in (found.rewards, value))
-    shocks, now, p, psi, choice = (clean(v) * alive for v in (found.shocks, found.scaled, p, psi, choice))
+    shocks, now, slope = (clean(v) * alive for v in (found.shocks, found.scaled, found.slope))
+    p, psi, choice = (clean(v) * alive for v in (p, psi, choice))
     said = units.unscale(now, kept.x[:-1])
     labels = _second_order(Outputs(p, psi, value, choice), said, kept, weight, model.dt)
     residual, fair = value[0] - said.value[0], ~explores * weight[-1]
-    return Pool(kept, shocks, clean(found.context), rewards, now, labels, residual, weight, fair, twins)
+    return Pool(kept, shocks, clean(found.context), rewards, now, labels, slope, residual, weight, fair, twins)
 
 
-def _restarts(checked: Checked, units: Units, visited: Tensor, paths: int, stream: Stream) -> tuple[Tensor, ...]:
+def _restarts(checked: Checked, units: Units, visited: Tensor | None, paths: int, stream: Stream) -> tuple[Tensor, ...]:
     """Which paths restart (B,), at which step (B,) and where (B, d).
 
     Three in eight do, beside the visited states, at time 0 or later. Without them a policy that steers every
     path to one place would never learn what to do away from it.
     """
-    n, kind = len(visited) - 1, torch.arange(paths, device=visited.device) % 8
+    n, kind = checked.model.steps, torch.arange(paths, device=units.x_mean.device) % 8
+    if visited is None:
+        return kind < 0, 0 * kind, units.x_mean.expand(paths, -1)
     start = torch.where(kind >= 6, stream.integers(n, paths), 0)
     near = (start + stream.integers(2 * (n // 10) + 1, paths) - n // 10).clamp(0, n)
     visited = units.warp(visited)

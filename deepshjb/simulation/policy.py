@@ -11,13 +11,13 @@ from torch import Tensor
 
 from ..model import Model
 from ..networks.field import Field, Prepared
-from ..networks.units import Steps, Units
+from ..networks.units import Steps
 
 
 class Layer(Protocol):
     acts_on: str  # the output of the field that it reads, its signal: "gradient" or "choice"
 
-    def control(self, model: Model, units: Units, t: Tensor, x: Tensor, signal: Tensor, s: Tensor) -> Tensor:
+    def control(self, model: Model, field: Field, t: Tensor, x: Tensor, signal: Tensor, s: Tensor) -> Tensor:
         """The admissible control (..., l) for a signal in the problem's units."""
 
 
@@ -48,7 +48,7 @@ class Policy:
         """The action for a given signal: (..., l)."""
         if self.constant is not None:
             return self.model.admit(t, x, self.constant.expand(*x.shape[:-1], -1), s)
-        return self.layer.control(self.model, self.field.units, t, x, signal, s)
+        return self.layer.control(self.model, self.field, t, x, signal, s)
 
 
 def feedback(policy: Policy, prepared: Prepared, t: Tensor, x: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:

@@ -4,14 +4,16 @@ The pull is (∂b/∂x through the control)ᵀ(λ − p) dt, so it vanishes on a
 without moving the answer. Each class is one way to take it: simulate with `act`, call `attach`, then differentiate.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import torch
 from torch import Tensor
 
+from ..controls import inward
 from ..model.noise import Stream
 from .policy import Policy, feedback
-from .rollout import Paths, Tape, actor
+from .rollout import Paths, Tape, actor, by_step
 
 _GROWTH = 0.1  # the share by which one step's pull may add to an error; more compounds over a long grid
 _NARROWEST = 0.1  # of the state's spread: the secant's width where the state hardly moves
@@ -19,6 +21,8 @@ _NARROWEST = 0.1  # of the state's spread: the secant's width where the state ha
 
 class Pull:
     """The exact derivative, in x and in W."""
+
+    gives_slope = False  # whether the labels include ∂Y/∂a
 
     def __init__(self, policy: Policy, context: Tensor) -> None:
         self.policy, self.context = policy, context
@@ -30,6 +34,50 @@ class Pull:
 
     def attach(self, paths: Paths, tape: Tape) -> None:
         pass
+
+
+class NoPull(Pull):
+    """The control is taken as given."""
+
+    @torch.no_grad()
+    def act(self, k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
+        return self.inner(k, t, x, s)
+
+
+class BrakedPull(Pull):
+    """For a policy that projects an anchor μ on limits. The limits keep their exact derivative, which carries
+    their multipliers. That of μ is braked wherever it would overshoot a disturbance, or amplify it.
+    """
+
+    gives_slope = True
+
+    def __init__(self, policy: Policy, context: Tensor, probe: Tensor, rate: Callable[[Tensor], Tensor]) -> None:
+        """`probe` (l,) is the size of the disturbance of μ to try, and `rate(a)` is ∂a/∂μ."""
+        self.policy, self.context, self.probe, self.rate = policy, context.detach(), probe, rate
+        self.prepared = by_step(policy, self.context)
+        self.brakes: list[Tensor] = []
+        self.seen = []
+
+    def act(self, k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
+        brakes, read = self.brakes, x.view_as(x)
+        read.register_hook(lambda pull: None if pull is None else pull * brakes[k])
+        signal = self.policy.signal(next(self.prepared), read)
+        self.seen.append(signal.detach())
+        a = self.policy.control(t, x, signal, s)
+        return a if a.requires_grad else a.clone().requires_grad_()
+
+    @torch.no_grad()
+    def attach(self, paths: Paths, tape: Tape) -> None:
+        """Disturb each control, and see what μ does about it one step later. That is known by then, so no bias."""
+        policy, model, (t, x, a, s) = self.policy, self.policy.model, paths.points
+        probe = inward(model.controls, a, self.probe * self.rate(a) * Stream(a, "brake").normal(*a.shape).sign())
+        push = model.step(t, x, a + probe, s, paths.news) - model.step(t, x, a, s, paths.news)
+        moved, probe = x + push.roll(1, 0), probe.roll(1, 0) / (self.probe * self.rate(a))
+        after = [policy.signal(policy.prepare(self.context[k], k), moved[k]) for k in policy.field.blocks(self.context)]
+        answer = (torch.cat(after) - torch.stack(self.seen)) / self.probe
+        size, along = ((answer * v).sum(-1) / probe.square().sum(-1) for v in (answer, probe))
+        brake = torch.minimum(size.rsqrt(), _GROWTH / along.clamp(min=0)).clamp(max=1).nan_to_num(0.0)
+        self.brakes.extend(brake[..., None])
 
 
 class LimitedPull(Pull):

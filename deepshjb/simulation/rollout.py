@@ -1,6 +1,7 @@
 """The only loop over time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from ..model import Model, News
 from ..model.noise import Noise
+from ..networks.field import Field, Prepared
 from .policy import Policy, compiled_feedback, feedback
 
 Act = Callable[[int, Tensor, Tensor, Tensor], Tensor]  # (k, t, x, s) -> a (B, l)
@@ -82,14 +84,18 @@ def hold(model: Model, a: Tensor, noise: Noise, s: Tensor | None = None) -> Path
     return rollout(model, noise, s, lambda k, t, x, s: model.admit(t, x, a, s))
 
 
+def by_step(policy: Policy, context: Tensor) -> Iterator[Prepared]:
+    """The policy's signal as a function of x, for k = 0, 1, ... in turn, on a context (N, B, C)."""
+    blocks = list(policy.field.blocks(context))
+    pieces = context.split(blocks[0].stop)  # slices would each cost a whole context in the backward pass
+    return (now for k, piece in zip(blocks, pieces) for now in policy.prepare(piece, k).by_step())
+
+
 def actor(policy: Policy, context: Tensor, seen: list[Tensor] | None = None) -> Act:
     """The policy on a context (N, B, C), to be called for k = 0, 1, ... in turn. Each signal is added to `seen`."""
     if (constant := policy.constant) is not None:
         return lambda k, t, x, s: policy.control(t, x, constant, s)
-    step = compiled_feedback() if policy.compiled else feedback
-    blocks = list(policy.field.blocks(context))
-    pieces = context.split(blocks[0].stop)  # slices would each cost a whole context in the backward pass
-    prepared = (now for k, piece in zip(blocks, pieces) for now in policy.prepare(piece, k).by_step())
+    step, prepared = compiled_feedback() if policy.compiled else feedback, by_step(policy, context)
 
     def act(k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
         signal, a = step(policy, next(prepared), t, x, s)
@@ -98,6 +104,18 @@ def actor(policy: Policy, context: Tensor, seen: list[Tensor] | None = None) -> 
         return a
 
     return act
+
+
+def mixture(policy: Policy, fields: dict[Field, float], noise: Noise, s: Tensor) -> Paths:
+    """Paths under the policy's layer, acting on a weighted sum of the signals of `fields`."""
+    parts = [(replace(policy, field=field), weight) for field, weight in fields.items()]
+    steps = zip(*(by_step(part, part.field.context(noise.dw, s[:-1])) for part, _ in parts))
+
+    def act(k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
+        signal = torch.stack([weight * part.signal(now, x) for (part, weight), now in zip(parts, next(steps))]).sum(0)
+        return policy.layer.control(policy.model, policy.field, t, x, signal, s)
+
+    return rollout(policy.model, noise, s, act)
 
 
 class Episode(NamedTuple):

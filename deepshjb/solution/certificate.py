@@ -4,15 +4,24 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from ..checks import Checked
+from ..checks.resources import most_paths
+from ..improvement import Improvement
+from ..model.argmax import maximise
 from ..model.noise import Noise, Stream
 from ..settings import Settings
-from ..simulation.adjoint import gradients, martingale
-from ..simulation.policy import Policy, feedback
-from ..simulation.rollout import Episode, Tape, play, rollout, shortfall
+from ..simulation.adjoint import gradients
+from ..simulation.labels import make_pool
+from ..simulation.policy import Policy
+from ..simulation.rollout import Paths, Tape, play, rollout, shortfall
 from .evaluation import Tally, fresh_noise
+from .multipliers import solve_paths
+from .penalty import fit_correction, has_room_for_correction, penalty
 
-_LARGEST_GAIN, _TERMS = 0.7, 3  # of the series in `_per_move`; a longer one mostly amplifies the field's errors
+_PILOTS, _CORRECTION_POINTS = 64, 2**17  # paths that tell if the penalty needs a correction, and points that fit it
+_FAR = 1e18  # beyond any bound, so a projection from there maximises a linear function
 _FIRST_MOVE = 0.01  # of the controls' size; the step then doubles until the curvature stops it
 _SLACK = 0.1  # the solve stops once it could lower the gap by only this share,
 _NEGLIGIBLE = 2e-4  # or by this share of the reward's spread
@@ -37,51 +46,84 @@ class Certificate:
         return f"estimated gain of one more step {figure}: an estimate, not a bound"
 
 
-def bound(policy: Policy, settings: Settings, paths: int, sweeps: int, *key: object) -> Certificate:
+@torch.no_grad()
+def bound(
+    policy: Policy, checked: Checked, step: Improvement, settings: Settings, paths: int, sweeps: int, *key: object
+) -> Certificate:
     """The gap on fresh paths, each solved with at most `sweeps` simulations."""
-    tally = Tally()
+    tally, correction, model = Tally(), None, policy.model
+    stream = Stream(policy.like, "correction", *key)
+    if has_room_for_correction(policy) and not _is_tight(policy, checked, model.draw(_PILOTS, stream), sweeps):
+        count = min(
+            max(1024, _CORRECTION_POINTS // model.steps),
+            4 * paths,
+            most_paths(checked.problem, settings, policy.like, checked.factors),
+        )
+        correction = fit_correction(policy, make_pool(checked, policy, step.pull, None, max(count, 32), stream))
     for noise in fresh_noise(policy, settings, paths, "certificate", *key):
-        tally.add(path_gaps(policy, noise, sweeps))
+        tally.add(path_gaps(policy, checked, noise, correction, sweeps))
     gap = tally.estimate()
     if not gap.mean < torch.inf:
         return Certificate(torch.inf, 0.0, True, paths)
     return Certificate(gap.mean, gap.stderr, True, paths)
 
 
-@torch.no_grad()
-def path_gaps(policy: Policy, noise: Noise, sweeps: int) -> Tensor:
+def _is_tight(policy: Policy, checked: Checked, noise: Noise, sweeps: int) -> bool:
+    """Whether the field's own penalty leaves nothing worth correcting. With limits it never does."""
+    if policy.model.limits:
+        return False
+    gaps = path_gaps(policy, checked, noise, None, min(sweeps, 5))
+    return bool(gaps.mean() <= _NEGLIGIBLE * play(policy, noise).reward.std())
+
+
+def path_gaps(policy: Policy, checked: Checked, noise: Noise, correction: Tensor | None, sweeps: int) -> Tensor:
     """For each path (B,), a bound on what knowing its future is worth, once a zero-mean penalty is paid."""
     model, episode = policy.model, play(policy, noise)
-    ours, our_shocks = episode.paths, episode.paths.shocks(model)
-    slopes = martingale(policy.field, ours, our_shocks, episode.context)
-    p = policy.field.units.unscale(slopes.scaled, ours.x[:-1]).gradient.nan_to_num(0.0, 0.0, 0.0)
-    price = _per_move(policy, episode, slopes.by_state).nan_to_num(0.0, 0.0, 0.0)
-    aim, rewards = ours.x[1:] - our_shocks, ours.rewards(model)
+    ours, negligible = episode.paths, _NEGLIGIBLE * episode.reward.std().nan_to_num(0.0)
+    price, p = penalty(policy, ours, episode.context, correction)
 
-    def attempt(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def terms(paths: Paths) -> Tensor:
+        """The reward of each time, less its penalty: (N+1, B)."""
+        aim = paths.x[:-1] - ours.x[:-1] + model.drift(*paths.points) * model.dt
+        return paths.rewards(model) - pad((price * aim + p * paths.shocks(model)).sum(-1), (0, 0, 0, 1))
+
+    own_terms, a, prices = terms(ours), ours.a, ours.t[..., :0]
+    if model.limits:
+        precision = float(negligible + _NEGLIGIBLE * episode.reward.mean().abs())
+        a, prices = solve_paths(model, ours, lambda x, a: terms(ours._replace(x=x, a=a)).sum(), precision)
+
+    def attempt(a: Tensor, *, search: bool = False) -> tuple[Tensor, Tensor, Tensor]:
         """The penalised gain of controls a (N, B, l) over ours, its gradient, and the bound that it proves."""
         with torch.enable_grad():
             a = a.detach().requires_grad_()
             plan, tape = a.unbind(), Tape([], [])
             paths = rollout(model, noise, ours.s, lambda k, t, x, s: plan[k], tape=tape)
-            shocks = paths.shocks(model)
-            penalty = price * (paths.x[1:] - shocks - aim) + p * (shocks - our_shocks)
-            gain = (paths.rewards(model) - rewards).sum(0) - penalty.sum((0, 2))
+            gain = (terms(paths) - own_terms).sum(0)
+            if model.limits:  # priced, so that they can be dropped
+                gain = gain + (prices * model.limits.values(*paths.points)).sum((0, 2))
             slope, *costates = gradients(gain.sum(), [a, *tape.x[1:]])
         # By concavity the state part lies below its tangent, and the tangent is maximised step by step.
-        upper = gain.detach() + shortfall(model, paths, torch.stack(costates)).sum(0)
-        return gain.detach()[:, None], slope.nan_to_num(0.0, 0.0, 0.0), upper.nan_to_num(torch.inf, torch.inf)
+        if policy.layer.acts_on == "gradient" and checked.separable:
+            rest = shortfall(model, paths, torch.stack(costates) - price)
+        else:
+            rest = _best_change(
+                policy, paths.detach(), slope, search=checked.separable and (search or not checked.concave_in_control)
+            )
+        upper = (gain.detach() + rest.sum(0)).nan_to_num(torch.inf, torch.inf)
+        return gain.detach()[:, None], slope.nan_to_num(0.0, 0.0, 0.0), upper
 
     def dot(u: Tensor, v: Tensor) -> Tensor:
         return (u * v).sum((0, 2))[:, None]
 
     # Accelerated projected gradient, with a step and a momentum for each path. Every iterate gives a valid
     # bound, so stopping early costs only tightness.
-    a = point = ours.a
+    point = a
     lower, slope, upper = attempt(point)
     step = _FIRST_MOVE * ((dot(a, a).mean() + 1e-12) / dot(slope, slope).clamp(min=1e-30)).sqrt()
-    age, negligible = torch.zeros_like(step), _NEGLIGIBLE * episode.reward.std().nan_to_num(0.0)
+    age = torch.zeros_like(step)
     for sweep in range(1, sweeps):
+        if sweep % 4 == 1 and upper.mean() - lower.mean() <= _SLACK * upper.mean() + negligible:
+            break
         following = model.controls.project(point + step * slope)
         age = torch.where(dot(following - point, following - a) < 0, 0, age + 1)
         new_point = model.controls.project(following + age / (age + 3) * (following - a))
@@ -91,35 +133,26 @@ def path_gaps(policy: Policy, noise: Noise, sweeps: int) -> Tensor:
         step = torch.minimum(step * (2 if sweep < 8 else 1.1), torch.where(safe > 0, safe, step)).clamp(max=1e30)
         a, point, slope = following, new_point, new_slope
         lower, upper = torch.fmax(lower, gain), torch.minimum(upper, new_upper)
-        if sweep % 8 == 0 and upper.mean() - lower.mean() <= _SLACK * upper.mean() + negligible:
-            break
+    if policy.layer.acts_on != "gradient" and upper.mean() - lower.mean() > _SLACK * upper.mean() + negligible:
+        upper = torch.minimum(upper, attempt(a, search=True)[2])
     return upper.clamp(min=0)
 
 
-def _per_move(policy: Policy, episode: Episode, by_state: Tensor) -> Tensor:
-    """Turn ∂ΔM/∂X_k into ∂ΔM/∂y_k, for the state y = X + b dt that the control aims at: (N, B, d).
+def _best_change(policy: Policy, paths: Paths, slope: Tensor, *, search: bool) -> Tensor:
+    """The most (N, B) that another control can add at each step, given the objective's `slope` (N, B, l) in it.
 
-    The field knows only the first, which the policy's feedback has shrunk by ∂y/∂X. A short Neumann series
-    inverts that. It is linear in `by_state`, with coefficients known at step k, so the mean stays zero.
+    A reward that is concave in a lies below its tangent. With `search`, it is taken as it is instead.
     """
-    model, unit, paths = policy.model, policy.field.units.x_unit, episode.paths
-    stream, pieces = Stream(by_state, "probe"), []
-    for k in policy.field.blocks(episode.context):
-        with torch.enable_grad():
-            t, x, s = paths.t[k], paths.x[k].detach().requires_grad_(), paths.s[k]
-            try:
-                drift = model.drift(t, x, feedback(policy, policy.prepare(episode.context[k], k), t, x, s)[1], s)
-            except RuntimeError:  # an argmax that autograd cannot follow
-                return by_state
-            moved = drift * -model.dt + 0 * x
+    model, (t, x, a, s) = policy.model, paths.points
+    if not search:
+        farthest = model.controls.project(a + _FAR * slope / slope.abs().amax(-1, keepdim=True).clamp(min=1e-30))
+        return (slope * (farthest - a)).sum(-1).clamp(min=0)
+    with torch.enable_grad():
+        at = a.clone().requires_grad_()
+        linear = slope - gradients(model.running_reward(t, x, at, s).sum(), [at])[0]
 
-        def pull(v: Tensor, moved: Tensor = moved, x: Tensor = x) -> Tensor:
-            return torch.autograd.grad(moved, x, v, retain_graph=True)[0]
+    def objective(t: Tensor, x: Tensor, a: Tensor, linear: Tensor, s: Tensor) -> Tensor:
+        return model.running_reward(t, x, a, s) + (linear * a).sum(-1)
 
-        probe = stream.normal(*x.shape).sign()
-        gain = (pull(probe / unit) * unit).square().mean(-1, keepdim=True).sqrt()
-        brake, total = (_LARGEST_GAIN / gain).clamp(max=1), by_state[k]
-        for _ in range(_TERMS):
-            total = by_state[k] + brake * pull(total)
-        pieces.append(total)
-    return torch.cat(pieces)
+    best = maximise(objective, model.controls, t, x, linear, s)
+    return (objective(t, x, best, linear, s) - objective(t, x, a, linear, s)).clamp(min=0)

@@ -14,7 +14,7 @@ from ..networks.fit import Fit
 from ..settings import Settings
 from ..simulation.labels import make_pool
 from ..simulation.policy import Policy
-from ..simulation.rollout import play, rollout
+from ..simulation.rollout import mixture, play
 from ..team import Team
 from .certificate import Certificate
 from .evaluation import Tally, fresh_noise
@@ -47,11 +47,12 @@ def _fit_critic(
     """A field whose signal is the change that an undamped step asks of the policy's."""
     pool, units = make_pool(checked, policy, step.pull, visited, paths, stream), policy.field.units
     step.damped = False
-    target = units.scale(step.propose(policy, pool, 1.0, Team()).target, pool.x) - pool.now
+    proposal = step.propose(policy, None, pool, 1.0, Team())
+    target = units.scale(proposal.target, pool.x) - pool.now
     critic = new_field(policy.model, checked.factors, step.choices, Settings(), policy.like, seed=0)
     critic.units, critic.in_use = copy.deepcopy(units), FULL
     context = critic.context(pool.paths.dw, pool.paths.s[:-1])
-    fit = Fit(critic, pool.x, context, pool.weight, target, torch.zeros_like(target), Team())
+    fit = Fit(critic, pool.x, context, pool.weight, target, torch.zeros_like(target), Team(), proposal.emphasis)
     for heads in (["linear"], ["spline"], ["dense", "hidden"]):
         fit.solve(*heads)
     return critic
@@ -59,13 +60,4 @@ def _fit_critic(
 
 def _reward(policy: Policy, critic: Field, size: float, noise: Noise) -> Tensor:
     """The reward (B,) when `size` times the critic's signal is added to the policy's."""
-    model, factors = policy.model, policy.model.factors(noise)
-    ours, theirs = (Policy(model, field, policy.layer) for field in (policy.field, critic))
-    contexts = [p.field.context(noise.dw, factors[:-1]) for p in (ours, theirs)]
-
-    def act(k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
-        now = slice(k, k + 1)
-        own, change = (p.signal(p.prepare(c[now], now), x[None])[0] for p, c in zip((ours, theirs), contexts))
-        return ours.control(t, x, own + size * change, s)
-
-    return rollout(model, noise, factors, act).total(model)
+    return mixture(policy, {policy.field: 1.0, critic: size}, noise, policy.model.factors(noise)).total(policy.model)

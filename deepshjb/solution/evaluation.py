@@ -1,5 +1,6 @@
 """The reward of a policy on fresh paths, in bounded memory."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from numbers import Integral
@@ -77,8 +78,15 @@ def fresh_noise(policy: Policy, settings: Settings, paths: int, *key: object) ->
 
 
 def evaluate(policy: Policy, settings: Settings, paths: int, *key: object) -> Estimate:
-    tally = Tally()
+    tally, complaint = Tally(), None
     for noise in fresh_noise(policy, settings, paths, *key):
         episode = play(policy, noise)
         tally.add(episode.reward, episode.martingale)
+        complaint = complaint or policy.model.complaint(*episode.paths.points)
+    warn_of(complaint)
     return tally.estimate()
+
+
+def warn_of(complaint: str | None) -> None:
+    if complaint:
+        warnings.warn(f"deepshjb: constraints: {complaint}", RuntimeWarning, stacklevel=4)

@@ -11,6 +11,7 @@ from ..model.noise import Noise
 from ..networks.units import Outputs
 from ..simulation.adjoint import gradients
 from ..simulation.policy import Policy
+from .evaluation import warn_of
 
 _POINTS = 2**24  # numbers in one padded block of paths
 
@@ -79,7 +80,9 @@ def _at_step(policy: Policy, k: int, x: Tensor, w: Tensor) -> Point:
     else:
         context = field.context(dw[: k + 1], s, latest=True)
         said = Outputs(*(v[0] for v in field(x[None], context, slice(k, k + 1))))
-    control = policy.control(model.times(x)[k].expand(len(x), 1), x, getattr(said, policy.layer.acts_on), s[k])
+    t = model.times(x)[k].expand(len(x), 1)
+    control = policy.control(t, x, getattr(said, policy.layer.acts_on), s[k])
+    warn_of(model.complaint(t, x, control, s[k]) if k < model.steps else None)
     return Point(said.value, said.gradient, said.psi, control)
 
 

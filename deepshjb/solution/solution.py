@@ -2,14 +2,14 @@
 
 import json
 import os
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..checks import Checked, check
+from ..checks import Checked, inspect
 from ..checks.resources import pick_device
 from ..errors import RunError
 from ..improvement import Improvement
@@ -66,12 +66,15 @@ class Solution:
         """How much better any policy can be: a bound if the problem is `concave`, else only an estimate."""
         if not self.problem.concave:
             return next_gain(self._policy, self._checked, self._step, self.settings, paths, self.seed, seed)
-        if not self._checked.concave:  # declared after the run was stored
-            like = self._checked.states
-            check(self.problem, Settings(device=str(like.device), dtype=str(like.dtype)))
+        checked, like = self._checked, self._checked.states
+        if not checked.concave:  # declared after the run was stored
+            found = inspect(self.problem, Settings(device=str(like.device), dtype=str(like.dtype)))
+            checked = replace(checked, separable=found.separable, concave_in_control=found.concave_in_control)
         # The effort follows the training's, counted in work so that one seed gives one result.
         work = sum(record.paths + 4 * record.fit_steps for record in self.history)
-        return bound(self._policy, self.settings, paths, min(1000, 1 + work // 64), self.seed, seed)
+        return bound(
+            self._policy, checked, self._step, self.settings, paths, min(1000, 1 + work // 64), self.seed, seed
+        )
 
     def time_step_bias(self, finer: Problem, paths: int = 20_000, *, seed: int = 0) -> Estimate:
         """The policy's reward in `finer`, the same problem with a multiple of the steps, less its reward here."""

@@ -6,9 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..model.noise import Noise
 from ..networks.field import Field
-from ..simulation.rollout import Paths
-from ..solution.evaluation import Estimate
+from ..simulation.policy import Policy
+from ..simulation.rollout import Paths, mixture
+from ..solution.evaluation import Estimate, Tally
 from ..team import Team
 
 _RUINOUS, _HARMFUL, _HELPFUL = 0.15, 0.003, 0.01  # of the stake; a ruinous step is taken back, a harmful one shortened
@@ -45,3 +47,15 @@ def change(after: Field, before: Field, paths: Paths, stake: float, team: Team) 
     new = values(after)
     scale = float(new.var()) + stake**2
     return float((new - values(before)).square().mean(0).max()) / scale if scale else 0.0
+
+
+def movement(new: Policy, old: Policy, ends: Tensor, noise: Noise, team: Team) -> float:
+    """What the change from `old` to `new` would gain, had it ended at the optimum. `ends` (B,) sums their rewards.
+
+    That is four times the bulge of the reward half way between them. Its noise cancels path by path.
+    """
+    if old.constant is not None:
+        return math.inf
+    middle = mixture(new, {new.field: 0.5, old.field: 0.5}, noise, new.model.factors(noise)).total(new.model)
+    bulge = Tally().add(4 * team.gather(middle) - 2 * ends).estimate()
+    return max(abs(bulge.mean), bulge.stderr) if math.isfinite(bulge.mean) else math.inf

@@ -50,10 +50,13 @@ class Trainer:
 
     def __call__(self, fit: Fit, pool: Pool, *, longer: int = 1) -> Descent:
         """Train `fit.field`. The result's `optimiser` is the new one."""
+        if not self.steps:
+            return Descent(self.start.optimiser, self.start.taken)
         optimiser = Soap(trained_parameters(fit.field, self.loss))
         _restore(optimiser.state, self.start.optimiser)
         before, first = fit.now, [parameter.clone() for parameter in optimiser.parameters]
-        losses, steps = batches(fit, pool, self.loss, self.batch, self.stream), longer * self.steps
+        others = fit.now - fit.hidden_part()
+        losses, steps = batches(fit, pool, others, self.loss, self.batch, self.stream), longer * self.steps
         emphasis = fit.now.new_tensor([_SIGNAL if name == self.signal else 1 for name in fit.field.sizes._fields])
         live = {f"weight{i}": parameter for i, parameter in enumerate(optimiser.parameters)} | optimiser.state
         _restore(live, self.start.unfinished)
@@ -63,12 +66,13 @@ class Trainer:
             errors = take_step(fit, losses, optimiser, emphasis, rate, self.start.taken + step)
             self.after_step(replace(self.start, done=step + 1, unfinished=live), errors[:3])
 
-        recurrent = isinstance(fit.field.memory, Recurrent)
-        if recurrent:
+        if self.loss == "bsde" or isinstance(fit.field.memory, Recurrent):
             fit.context = fit.field.context(pool.paths.dw, pool.paths.s[:-1])
-        fit.refresh()
-        if steps and self.loss != "bsde" and not recurrent:
-            _keep_what_helps(fit, before, optimiser.parameters, first, emphasis, 1 if self.noisy else _BOLDNESS)
+            fit.refresh()
+        else:
+            fit.now = others + fit.hidden_part()
+            if _shorten(fit, before, optimiser.parameters, first, emphasis, 1 if self.noisy else _BOLDNESS):
+                fit.now = others + fit.hidden_part()
         return Descent(optimiser.state, self.start.taken + steps)
 
 
@@ -87,10 +91,11 @@ def trained_parameters(field: Field, loss: str) -> list[Tensor]:
     return [own[0], *field.memory.parameters(), *small, *own[1:]]
 
 
-def batches(fit: Fit, pool: Pool, loss: str, batch: int, stream: Stream) -> Losses:
+def batches(fit: Fit, pool: Pool, others: Tensor, loss: str, batch: int, stream: Stream) -> Losses:
+    """`others` is what all heads but the hidden layers add to `fit.now`."""
     if loss == "bsde" or isinstance(fit.field.memory, Recurrent):
         return _whole_paths(fit, pool, loss, batch, stream)
-    return _points(fit, batch, stream)
+    return _points(fit, fit.target - others, batch, stream)
 
 
 def take_step(fit: Fit, losses: Losses, optimiser: Soap, emphasis: Tensor, rate: float, count: int) -> Tensor:
@@ -109,43 +114,40 @@ def take_step(fit: Fit, losses: Losses, optimiser: Soap, emphasis: Tensor, rate:
     return errors.detach()
 
 
-def _keep_what_helps(
+def _shorten(
     fit: Fit, before: Tensor, parameters: list[Tensor], first: list[Tensor], emphasis: Tensor, boldness: float
-) -> None:
+) -> bool:
     """Shorten a descent that led from the outputs `before` to `fit.now`, as far as the held-out paths advise.
 
     With noisy labels the hidden layers can learn mostly noise, and would then spoil the other heads' work.
     """
     field, held = fit.field, held_out(before.shape[1])
     wanted, made = (v[:, held] - before[:, held] for v in (fit.target, fit.now))
-    weight = fit.weight[:, held, None] * precision(fit.target - before, fit.weight, fit.team)
+    weight = fit.weights[:, held] * precision(fit.target - before, fit.weights, fit.team)
     slope, curve = (fit.team.sum(by_output(field, v * made * weight)) for v in (wanted, made))
     lengths = (slope / curve * boldness).nan_to_num(0.0).clamp(0, 1)
     shared = lengths @ emphasis / (emphasis.sum() - field.sizes.count(0))
+    if shared > 0.999:
+        return False
     columns = torch.cat([length.expand(n) for length, n in zip(lengths, field.sizes)])
     for parameter, old in zip(parameters, first):
         parameter.copy_(old + (columns if parameter is parameters[0] else shared) * (parameter - old))
-    fit.refresh()
+    return True
 
 
-def _points(fit: Fit, batch: int, stream: Stream) -> Losses:
-    """Scattered (time, path) points. Only the hidden layers move, so the other heads are folded into the target."""
+def _points(fit: Fit, target: Tensor, batch: int, stream: Stream) -> Losses:
+    """Scattered (time, path) points. Only the hidden layers move, so `target` is for them alone."""
     field, (steps, paths), (hidden,) = fit.field, fit.weight.shape, fit.field.using("hidden")
     x = field.units.state(fit.x)
-
-    def hidden_part(x: Tensor, context: Tensor, k: Tensor | slice) -> Tensor:
-        return hidden.finish(x, *hidden.prepare(context, k, hidden.span))
-
-    target = fit.target - fit.now + torch.cat([hidden_part(x[k], fit.context[k], k) for k in field.blocks(fit.context)])
-    trust = precision(fit.target - fit.now, fit.weight, fit.team)
+    trust = precision(fit.target - fit.now, fit.weights, fit.team)
     times = min(_TIMES, steps)
     strata = torch.arange(times, device=x.device) * steps
 
     def losses() -> Tensor:
         k = (strata + stream.integers(steps, times)) // times
         rows = k[:, None], stream.integers(held_out(paths).start, times, batch // times)
-        error = hidden_part(x[rows], fit.context[rows], k) - target[rows]
-        return by_output(field, error.square() * (fit.weight[rows][..., None] * trust[k]))
+        error = hidden.finish(x[rows], *hidden.prepare(fit.context[rows], k, hidden.span)) - target[rows]
+        return by_output(field, error.square() * (fit.weights[rows] * trust[k]))
 
     return losses
 
@@ -159,7 +161,7 @@ def _whole_paths(fit: Fit, pool: Pool, loss: str, batch: int, stream: Stream) ->
         x, dw, weight = pool.x[:, rows], pool.paths.dw[:, rows], pool.weight[:, rows]
         out = field.scaled(x, field.context(dw, pool.paths.s[:-1, rows]), slice(None))
         if loss != "bsde":
-            return by_output(field, (out - fit.target[:, rows]).square() * weight[..., None])
+            return by_output(field, (out - fit.target[:, rows]).square() * fit.weights[:, rows])
         p, psi, v, _ = field.units.unscale(out, x)
         rewards = pool.rewards[:, rows]
         increments = (p * pool.shocks[:, rows]).sum(-1) + (psi * dw).sum(-1)

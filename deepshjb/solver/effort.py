@@ -1,7 +1,7 @@
 """How hard each iteration works, and when to stop.
 
 Iterations are grouped in rounds whose step sizes add up to about one undamped step, so that a small damped
-change is not taken for convergence. A round without measurable progress raises the level of effort.
+change is not taken for convergence. A round without clear progress raises the level of effort.
 """
 
 import math
@@ -18,28 +18,44 @@ class Effort(NamedTuple):
     fit_steps: int
     rate: float  # times the learning rate
     blend: float  # how far the weights move towards the new fit; below 1, pools are averaged
-    sharper: float  # an error must fall to this share of its lowest to count as progress
+
+
+class Round(NamedTuple):
+    """What a round did, as shares of the stake."""
+
+    gain: Estimate  # in reward
+    movement: float  # what the change of policy would be worth, had it ended at the optimum
+    shortfall: float  # what the labels say is left; too high by their noise
+    change: float  # in value, as the paper's rule measures it
 
 
 _LEVELS = (
-    Effort(256, 48, 1.0, 1.0, 0.6),
-    Effort(512, 128, 1.0, 1.0, 0.6),
-    Effort(1024, 192, 1.0, 1.0, 0.6),
-    Effort(2048, 192, 0.7, 0.8, 0.88),
-    Effort(4096, 256, 0.5, 0.5, 0.88),
-    Effort(4096, 256, 0.4, 0.25, 0.88),
+    Effort(256, 96, 1.0, 1.0),
+    Effort(512, 128, 1.0, 1.0),
+    Effort(1024, 192, 1.0, 1.0),
+    Effort(2048, 256, 0.8, 1.0),
+    Effort(4096, 384, 0.6, 0.7),
+    Effort(4096, 384, 0.4, 0.35),
 )
 TOP = len(_LEVELS) - 1
 _USUAL_STEPS = 50  # the grid that the levels' paths are meant for
-_ROUNDS, _ITERATIONS, _LARGEST = 60, 400, 36  # the default budget: a few minutes on a laptop
+BUDGET = 170.0  # of `work`; with clear progress, twice this
+_FEWEST, _MOST = 20, 400  # iterations that the budget allows, however dear or cheap they are
 _MORE_EFFORT_AT, _REJECTIONS = (5, 7), 10  # in a row; by then the step is tiny, so noise is to blame
 _FULL_ROUND, _LONGEST_ROUND = 0.7, 4  # in step sizes, and in iterations
 _LEAST_TRUST, _MOST_TRUST = 0.1, 2.5  # the measured step size is seldom wrong by more
-_FLOORS = (1e-4, 1e-3, 1e-4)  # relative squared errors of p, ψ and v below which progress is not sought
-_PROGRESS = 3e-4  # of the stake: a round that gains less has not gained
-_LITTLE, _MODEST = 0.02, 0.05  # shortfalls, of the stake, that spare the largest pools and the extra rounds
-_MARGIN = 8  # noise may still be averaging out, so an early stop must be this far inside the tolerance
-_QUIET, _STALLED = 4, 6  # rounds without progress
+_SHARPER = 0.6  # an error that falls to this share of its lowest is worth another cheap round,
+_FLOORS = (1e-4, 1e-3, 1e-4)  # unless it is below these relative squared errors of p, ψ and v
+# Shares of the stake:
+_NEGLIGIBLE = 1e-3  # a loss that more work need not chase, if the labels bound it
+_MARGIN = 0.4  # and this share of it, if only the last rounds' progress suggests it
+_STILL = 1e-4  # progress below this needs no larger pool to confirm it, if the labels show little left
+ACCEPTABLE = 0.01  # a loss that may be left when the budget is spent
+
+
+def work(points: int, inputs: int, steps: int, fit_steps: int) -> float:
+    """About the seconds of an iteration on one core. Unlike the clock, it gives one seed one result."""
+    return points * (2e-5 + 2e-7 * inputs) + 1.5e-3 * steps + (0.2 + fit_steps * 4e-3) * (fit_steps > 0)
 
 
 @dataclass(frozen=True)
@@ -51,12 +67,13 @@ class Schedule:
     gaining: bool = True  # the last step raised the reward by a clear margin
     rejections: int = 0  # in a row
     rounds: int = 0
-    largest: int = 0  # iterations on the largest pools
-    quiet: int = 0  # rounds in a row without progress
+    work: float = 0.0
     travelled: float = 0.0  # step sizes in this round
     errors: Sequence[Sequence[float]] = ()  # of p, ψ and v, for each pool of this round
     lowest: Sequence[float] = (math.inf,) * 3
     shortfall: float = math.inf  # at the end of the last round
+    left: Sequence[float] = (math.inf,) * 2  # what the last two rounds suggest is left to gain
+    change: float = math.inf  # in the last round
     tried: int = 1  # the highest level that has seen an iteration, from level 2 on
 
     @classmethod
@@ -67,10 +84,11 @@ class Schedule:
     def effort(self) -> Effort:
         return _LEVELS[self.level]
 
-    def paths(self, steps: int, dim: int) -> int:
-        """Fewer on a long grid, where each path gives more points, and if `dim` coordinates share what they learn."""
-        share = min(4, max(0.5, (_USUAL_STEPS / steps) ** 0.5)) * dim**-0.4
-        return max(64, 16 * round(self.effort.paths * share / 16))
+    def paths(self, steps: int, inputs: int, alike: int) -> int:
+        """Fewer on a long grid, where each path gives more points, and if `alike` coordinates share what they learn."""
+        wanted = self.effort.paths * min(4, max(0.5, (_USUAL_STEPS / steps) ** 0.5)) * alike**-0.4
+        affordable = BUDGET / _FEWEST / work(steps, inputs, 0, 0)
+        return max(64, 16 * round(min(wanted, max(affordable, wanted / 4)) / 16))
 
     def fit_steps(self, settings: Settings) -> int:
         if settings.fit_steps is not None:
@@ -84,16 +102,16 @@ class Schedule:
 
     def is_sharper(self, errors: Sequence[float]) -> bool:
         """Whether any of the errors of p, ψ and v is clearly below that of every round so far."""
-        share = self.effort.sharper
-        return any(e + floor < share * (low + floor) for e, low, floor in zip(errors, self.lowest, _FLOORS))
+        return any(e + floor < _SHARPER * (low + floor) for e, low, floor in zip(errors, self.lowest, _FLOORS))
 
-    def rejected(self) -> "Schedule":
-        rejections = self.rejections + 1
-        level = min(TOP, self.level + (rejections in _MORE_EFFORT_AT))
-        trust, tried = min(self.trust, 1.5) / 3, max(self.tried, self.level)
-        return replace(self, trust=trust, rejections=rejections, tried=tried, level=level)
+    def rejected(self, cost: float) -> "Schedule":
+        rejections, tried = self.rejections + 1, max(self.tried, self.level)
+        level, trust = min(TOP, self.level + (rejections in _MORE_EFFORT_AT)), min(self.trust, 1.5) / 3
+        return replace(self, trust=trust, rejections=rejections, tried=tried, level=level, work=self.work + cost)
 
-    def accepted(self, step_size: float, errors: Sequence[float], *, harmful: bool, helpful: bool) -> "Schedule":
+    def accepted(
+        self, cost: float, step_size: float, errors: Sequence[float], *, harmful: bool, helpful: bool
+    ) -> "Schedule":
         if harmful:
             trust = max(min(self.trust, 1.0) / 2, min(self.trust, _LEAST_TRUST))
         else:
@@ -103,40 +121,45 @@ class Schedule:
             trust=trust,
             gaining=helpful,
             rejections=0,
+            work=self.work + cost,
             tried=max(self.tried, self.level),
             travelled=self.travelled + step_size * self.effort.blend,
             errors=(*self.errors, errors),
-            largest=self.largest + (self.level >= TOP - 1),
         )
 
     @property
     def round_is_over(self) -> bool:
         return self.travelled >= _FULL_ROUND or len(self.errors) >= _LONGEST_ROUND
 
-    def after_round(
-        self, tolerance: float, gain: Estimate, stake: float, change: float, shortfall: float
-    ) -> tuple["Schedule", str | None]:
-        """Judge a round by its `gain` in reward and its `change` in value: the next schedule, and any outcome.
-
-        `stake` is the gain over a⁰ so far, and `shortfall` a high estimate of what is left.
-        """
+    def after_round(self, done: Round, tolerance: float, *, all_heads: bool) -> tuple["Schedule", str | None]:
+        """The next schedule, and "converged" if more work cannot matter. Until `all_heads` are in use, it can."""
         errors = [sum(column) / len(column) for column in zip(*self.errors)]
-        lowest = [min(pair) for pair in zip(errors, self.lowest)]
-        fresh = replace(self, rounds=self.rounds + 1, travelled=0.0, errors=(), lowest=lowest, shortfall=shortfall)
-        if self.is_sharper(errors) or gain.mean > 2 * gain.stderr + _PROGRESS * stake:
-            return replace(fresh, quiet=0), None
-        change /= min(1.0, self.travelled / _FULL_ROUND) ** 2
-        shortfall *= self.travelled / self.effort.blend / len(self.errors)  # a stiff problem gains only this share
-        quiet = self.quiet + (self.level >= TOP - 1 or (self.level == TOP - 2 and shortfall <= _LITTLE * stake))
-        precise = quiet >= 1 and shortfall <= _MODEST * stake and change <= tolerance / _MARGIN
-        converged = precise or (quiet >= _QUIET and change <= tolerance)
-        outcome = "converged" if converged else "stalled" if quiet >= _STALLED else None
-        return replace(fresh, quiet=quiet, level=min(TOP, self.level + 1)), outcome
+        share, step_size = min(1.0, self.travelled / _FULL_ROUND), self.travelled / self.effort.blend / len(self.errors)
+        clear_gain = max(done.gain.mean - done.gain.stderr, 0.0)
+        following = replace(
+            self,
+            rounds=self.rounds + 1,
+            travelled=0.0,
+            errors=(),
+            lowest=[min(pair) for pair in zip(errors, self.lowest)],
+            shortfall=done.shortfall,
+            left=(self.left[1], (clear_gain + done.movement) / share),
+            change=done.change / share,
+        )
+        # A stiff problem can gain only its step size's share of the shortfall.
+        shortfall = done.shortfall * step_size**0.5
+        bounded = shortfall <= _NEGLIGIBLE or (shortfall <= 2 * ACCEPTABLE and following.left[1] <= _STILL)
+        settled = self.level >= TOP - 2 and sum(following.left) / 2 <= _MARGIN * _NEGLIGIBLE
+        if all_heads and (bounded or settled) and following.change <= tolerance:
+            return following, "converged"
+        better = done.gain.mean > max(2 * done.gain.stderr + _MARGIN * _NEGLIGIBLE, all_heads and done.movement / 2)
+        stay = better or (self.is_sharper(errors) and not (bounded and not all_heads))
+        return replace(following, level=min(TOP, self.level + (not stay))), None
 
     def limit_reached(self, settings: Settings, iterations: int) -> str | None:
         if self.rejections >= _REJECTIONS:
             return "diverged"
         if settings.max_iterations is not None:
             return "max_iterations" if iterations >= settings.max_iterations else None
-        spent = self.rounds >= _ROUNDS or iterations >= _ITERATIONS or self.largest >= _LARGEST
-        return "max_iterations" if spent else None
+        budget = BUDGET * (2 if self.left[1] > ACCEPTABLE and self.level < TOP else 1)
+        return "spent" if iterations >= _MOST or (self.work >= budget and iterations >= _FEWEST) else None

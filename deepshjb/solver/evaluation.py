@@ -32,7 +32,7 @@ class Evaluation(NamedTuple):
 
 def simulate(run: Run, state: State) -> Pool:
     policy, model = state.current.policy, run.model
-    usual = state.schedule.paths(model.steps, model.state_dim if policy.field.in_use == EARLY else 1)
+    usual = state.schedule.paths(model.steps, run.inputs, model.state_dim if policy.field.in_use == EARLY else 1)
     paths, stream = run.share(run.settings.paths or usual * run.boost), run.stream("pool", len(state.history))
     return make_pool(run.checked, policy, run.step.pull, state.current.paths.x, paths, stream)
 
@@ -55,7 +55,5 @@ def evaluate(
         start=state.descent if warm else replace(state.descent, optimiser={}),
         after_step=after_step,
     )
-    field, descent = fit_field(
-        field, pool, proposal.target, measures.errors, settings, schedule, train, team, warm=warm
-    )
+    field, descent = fit_field(field, pool, proposal, measures.errors, settings, schedule, train, team, warm=warm)
     return Evaluation(field, descent, measures, proposal.step_size, pool.weight.shape[1] * team.size)

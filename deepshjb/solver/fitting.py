@@ -7,10 +7,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..networks.field import EARLY, FULL, LEAN, Field
+from ..improvement import Proposal
+from ..networks.field import FULL, LEAN, Field
 from ..networks.fit import Fit
 from ..networks.memory import Recurrent
-from ..networks.units import Outputs
 from ..settings import Settings
 from ..simulation.adjoint import tail_sums
 from ..simulation.labels import Pool
@@ -39,7 +39,7 @@ def starting_field(
             return copy.deepcopy(old), True
         mean, scale = moved
     field = blank()
-    field.units, field.in_use = copy.deepcopy(old.units), old.in_use
+    field.units, field.in_use, field.dials = copy.deepcopy(old.units), old.in_use, old.dials
     field.units.x_mean, field.units.x_scale = mean, scale
     return field, False
 
@@ -47,7 +47,7 @@ def starting_field(
 def fit_field(
     field: Field,
     pool: Pool,
-    target: Outputs,
+    proposal: Proposal,
     errors: Sequence[float],
     settings: Settings,
     schedule: Schedule,
@@ -60,8 +60,17 @@ def fit_field(
     old = [v.clone() for v in _weights(field)] if warm and settings.damping and schedule.effort.blend < 1 else None
     if not warm:
         scale_outputs(field.units, pool.labels, pool.x, pool.weight, team)
+        choice = field.dials.get("scale", proposal.target.choice.square().mean().sqrt().clamp(min=1e-30))
+        field.units.of("choice").copy_(team.mean(choice))
+    field.dials = proposal.dials or {}
     now = pool.now.clone() if warm else torch.zeros_like(pool.now)
-    fit = Fit(field, pool.x, pool.context, pool.weight, field.units.scale(target, pool.x), now, team)
+    target = field.units.scale(proposal.target, pool.x)
+    weight = (
+        pool.steadiness((target - now)[..., : sum(field.sizes[:2])], field.units, team)
+        if field.using("dense")
+        else pool.weight
+    )
+    fit = Fit(field, pool.x, pool.context, weight, target, now, team, proposal.emphasis)
     fit.recentre()
     if settings.loss == "bsde":
         field.in_use = FULL
@@ -69,10 +78,10 @@ def fit_field(
     else:
         _fit_linear(fit, pool, errors, settings, schedule)
         worth_racing = schedule.is_new_level and errors[0] > _EXACT and not train.noisy
-        if field.in_use == FULL and worth_racing and not isinstance(field.memory, Recurrent):
+        if field.using("spline") and worth_racing and not isinstance(field.memory, Recurrent):
             fit, descent = _race(fit, pool, train)
         else:
-            descent = _fit_the_rest(fit, pool, train, products_first=schedule.level <= 1)
+            descent = _fit_the_rest(fit, pool, train)
     fit.recentre()
     if old and fit.field is field:
         for new, previous in zip(_weights(field), old):
@@ -85,12 +94,19 @@ def _weights(field: Field) -> list[Tensor]:
 
 
 def _fit_linear(fit: Fit, pool: Pool, errors: Sequence[float], settings: Settings, schedule: Schedule) -> None:
-    """Fit the linear head. While it alone gains reward or removes much of the error, no other is worth its time."""
-    field, before, start = fit.field, fit.errors()[0], fit.now.clone()
-    fit.solve("linear", quick=field.in_use == EARLY)
-    stuck = not (schedule.gaining or schedule.is_sharper(errors[:2])) and bool(fit.errors()[0] > _STUCK * before)
-    if field.in_use == EARLY and (stuck or schedule.level > 0 or not settings.damping):
-        field.in_use = FULL
+    """Fit the linear heads. While they alone gain reward or remove much of the error, no other is worth its time."""
+    field, before, start, early = fit.field, fit.errors()[0], fit.now.clone(), not fit.field.using("hidden")
+    fit.solve("linear", quick=early)
+    if early:
+        fit.solve("dense", quick=True)
+    moving = schedule.gaining or schedule.is_sharper(errors[:2]) or len(schedule.errors) + schedule.rounds < 2
+    if early and (schedule.level > 0 or not settings.damping or not (moving or fit.errors()[0] <= _STUCK * before)):
+        # A policy that acts on a choice has little use for the last digit of v, which is the dearest.
+        field.in_use = tuple(name for name in FULL if name != "products" or not field.sizes.choice)
+        for head in field.using("dense") if field.sizes.choice else ():
+            # What it has learned of a curve is junk that the hidden layers would have to cancel.
+            head.weight.zero_()
+            fit.refresh()
     if not settings.damping:
         # A full step leaves the old field a poor control variate, so v's labels get the p and ψ just fitted.
         p, psi, *_ = field.units.unscale(fit.now - start, pool.x)
@@ -98,13 +114,13 @@ def _fit_linear(fit: Fit, pool: Pool, errors: Sequence[float], settings: Setting
         fit.target[..., field.sizes.columns("value")] -= tail_sums(increments)[..., None] / field.units.of("value")
 
 
-def _fit_the_rest(fit: Fit, pool: Pool, train: Trainer, *, products_first: bool) -> Descent:
+def _fit_the_rest(fit: Fit, pool: Pool, train: Trainer) -> Descent:
     """Heads that are not in use are passed over."""
-    if products_first and fit.field.using("products"):  # they extrapolate well, so they get v before the others
-        _fit_products(fit)
+    if fit.field.using("products") and not fit.field.using("products")[0].weight.any():
+        _fit_products(fit)  # they extrapolate well, so they get v before the others
     fit.solve("spline")
     descent = train(fit, pool) if fit.field.using("hidden") else Descent(train.start.optimiser, train.start.taken)
-    if fit.field.using("dense"):
+    if fit.field.using("spline"):
         fit.solve("dense", "hidden")
     if fit.field.using("quadratic"):
         _fit_products(fit)
@@ -113,7 +129,7 @@ def _fit_the_rest(fit: Fit, pool: Pool, train: Trainer, *, products_first: bool)
 
 def _fit_products(fit: Fit) -> None:
     fit.refresh()  # their features read p and ψ
-    fit.solve("quadratic", "products", quick=fit.field.in_use == EARLY)
+    fit.solve("quadratic", "products", quick=True)
 
 
 def _race(fit: Fit, pool: Pool, train: Trainer) -> tuple[Fit, Descent]:

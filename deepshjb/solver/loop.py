@@ -14,12 +14,14 @@ from torch import Tensor
 from ..errors import SettingsError
 from ..problem import Problem
 from ..settings import Settings
-from ..solution.evaluation import Tally
+from ..simulation.rollout import hold
+from ..solution.evaluation import Estimate
 from ..solution.record import Record
 from ..solution.solution import Solution
 from .callback import Callback
-from .comparison import change, judge
+from .comparison import change, judge, movement
 from .descent import Descent
+from .effort import Round, Schedule, work
 from .evaluation import Evaluation, evaluate, simulate
 from .run import Run
 from .start import first_state, prepare
@@ -62,9 +64,9 @@ def iterate(run: Run, stored: State | None, watchers: Watchers) -> Solution:
     watchers.checkpoint(state)
     while state.outcome is None:
         pool = simulate(run, state)  # the linear equation of aⁿ, as labels
-        proposal = run.step.propose(state.current.policy, pool, state.schedule.trust, run.team)
+        proposal = run.step.propose(state.current.policy, state.previous, pool, state.schedule.trust, run.team)
         evaluation = evaluate(run, state, pool, proposal, after_step)  # solve it for (vⁿ, ∇vⁿ, ψⁿ)
-        improved = run.validate(evaluation.field)  # aⁿ⁺¹ = argmax H(a, ∇vⁿ)
+        improved = run.validate(evaluation.field, run.validation(state.schedule))  # aⁿ⁺¹ = argmax H(a, ∇vⁿ)
         state = advance(run, state, evaluation, improved, time.perf_counter() - began)  # n ← n + 1
         state = replace(state, outcome=_outcome(run, state, watchers.callbacks))  # until |vⁿ − vⁿ⁻¹| ≤ ε
         watchers.checkpoint(state)
@@ -77,11 +79,10 @@ def advance(run: Run, state: State, evaluation: Evaluation, new: Iterate, second
     moved = change(field, old, new.paths, stake, run.team)
     verdict = judge(new.gain_over(state.current), new.gain_over(state.best), stake, may_reject=run.step.damped)
     finite = all(map(math.isfinite, [moved, *measures.errors]))
-    reward = Tally().add(*new.outcome).estimate()
     record = Record(
         iteration=len(state.history) + 1,
-        reward=reward.mean,
-        reward_stderr=reward.stderr,
+        reward=new.reward.mean,
+        reward_stderr=new.reward.stderr,
         change=moved,
         unexplained=measures.unexplained,
         step_size=evaluation.step_size,
@@ -94,22 +95,51 @@ def advance(run: Run, state: State, evaluation: Evaluation, new: Iterate, second
     if finite and state.best.policy.constant is not None and state.current.policy.constant is not None:
         # Should a⁰ stay the best, v⁰ goes with it.
         state = replace(state, best=state.best._replace(policy=replace(state.best.policy, field=field)))
+    cost = work(
+        record.paths // run.team.size // run.boost * run.model.steps, run.inputs, run.model.steps, record.fit_steps
+    )
     if not record.accepted:
         descent = replace(evaluation.descent, optimiser=state.descent.optimiser)
-        return replace(state, schedule=state.schedule.rejected(), descent=descent)
+        return _rescheduled(run, replace(state, descent=descent), state.schedule.rejected(cost))
 
     schedule = state.schedule.accepted(
-        record.step_size, measures.errors, harmful=verdict.harmful, helpful=verdict.helpful
+        cost, record.step_size, measures.errors, harmful=verdict.harmful, helpful=verdict.helpful
     )
     best = new if verdict.best else state.best
-    state = replace(state, current=new, best=best, schedule=schedule, descent=evaluation.descent)
-    if not schedule.round_is_over:
-        return state
-    if state.anchor.policy.field is not old:
-        moved = change(field, state.anchor.policy.field, new.paths, stake, run.team)
-    gain = new.gain_over(state.anchor)
-    schedule, outcome = schedule.after_round(run.settings.tolerance, gain, state.stake, moved, measures.shortfall)
-    return replace(state, anchor=new, schedule=schedule, outcome=outcome)
+    state = replace(state, current=new, previous=old, best=best, schedule=schedule, descent=evaluation.descent)
+    return _after_round(run, state, measures.shortfall) if schedule.round_is_over else state
+
+
+def _after_round(run: Run, state: State, shortfall: float) -> State:
+    new, old, stake, heads = state.current, state.anchor, state.stake or 1.0, state.current.policy.field.in_use
+    gain, moved = new.gain_over(old), math.inf
+    if "hidden" in heads:  # no run stops before
+        moved = movement(
+            new.policy, old.policy, new.outcome[0] + old.outcome[0], run.validation(state.schedule), run.team
+        )
+    done = Round(
+        Estimate(gain.mean / stake, gain.stderr / stake, gain.paths),
+        moved / stake,
+        shortfall / stake,
+        change(new.policy.field, old.policy.field, new.paths, state.stake, run.team),
+    )
+    schedule, outcome = state.schedule.after_round(done, run.settings.tolerance, all_heads="hidden" in heads)
+    return _rescheduled(run, replace(state, anchor=new, outcome=outcome), schedule)
+
+
+def _rescheduled(run: Run, state: State, schedule: Schedule) -> State:
+    """A new level has more validation paths, so the stored policies are tried again."""
+    if schedule.level == state.schedule.level or len((noise := run.validation(schedule)).z) * run.team.size == len(
+        state.baseline
+    ):
+        return replace(state, schedule=schedule)
+    kept = {id(i): i.policy for i in (state.current, state.best, state.anchor)}
+    again = {
+        key: run.validate(policy.field, noise, constant=policy.constant is not None) for key, policy in kept.items()
+    }
+    baseline = run.team.gather(hold(run.model, run.checked.initial_control, noise).total(run.model))
+    current, best, anchor = (again[id(i)] for i in (state.current, state.best, state.anchor))
+    return replace(state, schedule=schedule, baseline=baseline, current=current, best=best, anchor=anchor)
 
 
 def _outcome(run: Run, state: State, callbacks: Sequence[Callback]) -> str | None:

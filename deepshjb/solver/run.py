@@ -8,14 +8,16 @@ from torch import Tensor
 from ..checks import Checked
 from ..checks.resources import most_paths
 from ..improvement import Improvement, choose
-from ..model.noise import Stream, seed_for
+from ..model.noise import Noise, Stream, seed_for
 from ..networks.field import Field, new_field
 from ..settings import Settings
 from ..simulation.policy import Policy
 from ..simulation.rollout import play
+from ..solution.evaluation import Tally
 from ..solution.record import Record
 from ..solution.solution import Solution
 from ..team import Team
+from .effort import Schedule
 from .state import Iterate
 
 _GPU_FACTOR = 8  # a GPU's time goes on launches, so larger batches are nearly free
@@ -32,17 +34,28 @@ class Run:
         self.boost = _GPU_FACTOR if self.like.is_cuda else 1
         # A reward that sums many coordinates is less noisy against its gain.
         paths = max(2 * _FEWEST_PATHS, round(_VALIDATION_PATHS / self.model.state_dim**0.4))
-        self.validation = self.model.draw(self.share(paths * self.boost), self.stream("validation"))
+        self.first_paths = self.model.draw(self.share(paths * self.boost), self.stream("validation"))
+        self.inputs = self.model.state_dim + 3 * checked.factors + self.model.common_dim * settings.memory.size
         self.started = time.perf_counter()
 
-    def validate(self, field: Field, *, constant: bool = False) -> Iterate:
+    def validation(self, schedule: Schedule) -> Noise:
+        """The paths that compare policies. They grow with the effort, and always begin with `first_paths`."""
+        first = self.first_paths
+        more = self.share(schedule.paths(self.model.steps, self.inputs, self.model.state_dim) * self.boost) - len(
+            first.z
+        )
+        if more <= 0:
+            return first
+        return first.joined(self.model.draw(more, self.stream("more validation")))
+
+    def validate(self, field: Field, noise: Noise, *, constant: bool = False) -> Iterate:
         """Try a field's policy, or a⁰, on the validation paths."""
         a0: Tensor | None = self.checked.initial_control if constant else None
         policy = Policy(self.model, field, self.step, a0, self.settings.compile)
-        episode = play(policy, self.validation)
-        variate = torch.zeros_like(episode.reward) if constant else episode.martingale
-        outcome = self.team.gather(torch.stack([episode.reward, variate], 1)).T.contiguous()
-        return Iterate(policy, outcome, episode.paths)
+        episode, first = play(policy, noise), slice(len(self.first_paths.z))
+        rows = torch.stack([episode.reward, torch.zeros_like(episode.reward) if constant else episode.martingale], 1)
+        reward = Tally().add(*self.team.gather(rows[first]).T).estimate()
+        return Iterate(policy, self.team.gather(rows).T.contiguous(), reward, episode.paths.select(first))
 
     def solution(self, iterate: Iterate, history: tuple[Record, ...]) -> Solution:
         return Solution(self.checked, self.step, iterate.policy, self.settings, self.seed, list(history))

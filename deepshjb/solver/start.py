@@ -2,33 +2,42 @@
 
 from dataclasses import replace
 
+import torch
+
 from ..checks import Checked, inspect
 from ..errors import ProblemError
 from ..model.noise import Stream
+from ..networks.field import EARLY
 from ..problem import Problem
 from ..settings import Settings
-from .plans import best_plan
+from ..simulation.plans import best_constant
+from .effort import Schedule
 from .run import Run
 from .scales import scale_inputs
 from .state import State
 
-_PATHS = 64  # that choose a⁰
+_PATHS, _ROUNDS = 128, 6  # of the search for a⁰, which needs only to be sensible
 
 
+@torch.no_grad()
 def prepare(problem: Problem, settings: Settings) -> Checked:
     """Check the problem, and settle a⁰."""
     checked = inspect(problem, settings)
-    if checked.jumping and settings.initial_control is None:
-        # Away from its jumps a reward may be flat, so start from the constant that gets closest to them.
+    if settings.damping and settings.initial_control is None:
         noise = checked.model.draw(_PATHS, Stream(checked.initial_control, "start"))
-        checked = replace(checked, initial_control=best_plan(checked.model, checked.initial_control, noise, 1).first)
+        checked = replace(
+            checked, initial_control=best_constant(checked.model, checked.initial_control, noise, _ROUNDS)
+        )
     return checked
 
 
 def first_state(run: Run) -> State:
     field = run.new_field()
-    scale_inputs(field.units, run.checked, run.validation, run.team)
-    start = run.validate(field, constant=True)
+    scale_inputs(field.units, run.checked, run.first_paths, run.team)
+    field.dials = run.step.first_dials(run.first_paths, run.team)
+    if run.step.choices:  # the linear head has no outputs for them
+        field.in_use = (*EARLY, "dense")
+    start = run.validate(field, run.validation(Schedule()), constant=True)
     if not start.outcome[0].isfinite().all():
         raise ProblemError(
             "running_reward, terminal_reward: expected finite rewards under the initial control, "

@@ -24,7 +24,8 @@ class Iterate(NamedTuple):
 
     policy: Policy
     outcome: Tensor  # (2, B): the reward and Σ ΔM
-    paths: Paths
+    reward: Estimate  # on the first of them, which all iterations share
+    paths: Paths  # those
 
     def gain_over(self, other: "Iterate") -> Estimate:
         """On common random numbers."""
@@ -41,6 +42,7 @@ class State:
     descent: Descent = field(default_factory=Descent)
     history: tuple[Record, ...] = ()
     seconds: float = 0.0
+    previous: Field | None = None  # that of the policy before `current`
     outcome: str | None = None  # why the iterations ended
 
     @property
@@ -53,6 +55,7 @@ class State:
         """As plain data and named tensors. What the validation paths show is left out."""
         policies = {name: getattr(self, name).policy for name in _ITERATES}
         groups = {name: field_tensors(policy.field) for name, policy in policies.items()}
+        groups |= {"previous": field_tensors(self.previous)} if self.previous else {}
         groups |= {"optimiser": self.descent.optimiser, "unfinished": self.descent.unfinished}
         data = {
             "constant": {name: policy.constant is not None for name, policy in policies.items()},
@@ -69,23 +72,24 @@ class State:
         data: dict[str, Any],
         tensors: dict[str, Tensor],
         read: Callable[[dict[str, Tensor]], Field],
-        validate: Callable[..., Iterate],
+        validate: Callable[[Field, Schedule, bool], Iterate],
     ) -> "State":
         """The inverse of `pack`, given the way to `read` a field and to `validate` it."""
 
         def group(name: str) -> dict[str, Tensor]:
             return {key.partition("/")[2]: value for key, value in tensors.items() if key.startswith(f"{name}/")}
 
-        current, best, anchor = (validate(read(group(name)), constant=data["constant"][name]) for name in _ITERATES)
-        schedule = data["schedule"]
+        stored, schedule = data["schedule"], Schedule.from_stored(data["schedule"])
+        current, best, anchor = (validate(read(group(name)), schedule, data["constant"][name]) for name in _ITERATES)
         return cls(
-            validate(current.policy.field, constant=True).outcome[0],
+            validate(current.policy.field, schedule, True).outcome[0],
             current,
             best,
             anchor,
-            Schedule.from_stored(schedule),
-            Descent(group("optimiser"), schedule["steps_taken"], data["steps_done"], group("unfinished")),
+            schedule,
+            Descent(group("optimiser"), stored["steps_taken"], data["steps_done"], group("unfinished")),
             tuple(Record(**record) for record in data["history"]),
             data["seconds"],
-            schedule["outcome"],
+            read(group("previous")) if group("previous") else None,
+            stored["outcome"],
         )

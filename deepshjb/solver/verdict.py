@@ -5,12 +5,13 @@ from statistics import median
 
 from ..controls import Finite
 from ..problem import has_best_control
+from ..simulation.plans import best_plan, plan_rewards
 from ..simulation.rollout import play
 from ..solution.certificate import Certificate
 from ..solution.critic import next_gain
 from ..solution.evaluation import Estimate, Tally, fresh_noise
 from ..solution.solution import Solution
-from .plans import best_plan, plan_rewards
+from .effort import ACCEPTABLE
 from .run import Run
 from .state import State
 
@@ -30,28 +31,35 @@ _BIGGER = (
 
 def conclude(run: Run, state: State) -> Solution:
     solution = run.solution(state.best, state.history)
-    solution.reward = _final_reward(run, state)
+    solution.reward, complaint = _final_reward(run, state)
     if solution.problem.concave:
         solution.certificate = solution.certify()
     solution.status, solution.message = _judge(run, state, solution)
+    if complaint:
+        solution.status, solution.message = "infeasible", f"On some paths {complaint}"
     if state.best.policy.constant is not None:
         solution.message += " No iterate beat the initial control, so that is the policy returned."
     return solution
 
 
-def _final_reward(run: Run, state: State) -> Estimate:
-    """By default, simulate until the error is a small share of the gain, or the budget is spent."""
+def _final_reward(run: Run, state: State) -> tuple[Estimate, str | None]:
+    """By default, simulate until the error is a small share of the gain, or the budget is spent.
+
+    Also says whether a limit was broken.
+    """
+    complaint = None
     policy, problem, asked = state.best.policy, run.checked.problem, run.settings.evaluation_paths
     cost = problem.steps * (1 + (problem.state_dim + policy.field.context_dim) / 50)
-    if not (has_best_control(problem) or isinstance(problem.controls, Finite)):
+    if run.step.acts_on == "gradient" and not (has_best_control(problem) or isinstance(problem.controls, Finite)):
         cost *= 3 if problem.controls.dim == 1 else 30
     paths, tally = asked or max(2048, min(100_000, int(_POINTS * run.boost / cost))), Tally()
     for noise in fresh_noise(policy, run.settings, paths, run.seed, "reward"):
         episode = play(policy, noise)
         reward = tally.add(episode.reward, episode.martingale).estimate()
+        complaint = complaint or run.model.complaint(*episode.paths.points)
         if not asked and reward.paths >= _PATHS and reward.stderr <= _PRECISION * state.stake:
             break
-    return reward
+    return reward, complaint
 
 
 def _judge(run: Run, state: State, solution: Solution) -> tuple[str, str]:
@@ -74,9 +82,15 @@ def _judge(run: Run, state: State, solution: Solution) -> tuple[str, str]:
     if outcome == "max_iterations" or settings.target_gap is not None:
         aim = "the value settled" if settings.target_gap is None else f"the gap reached {settings.target_gap:g}"
         return "max_iterations", f"Ran out of iterations ({len(history)}) before {aim}. Raise max_iterations."
-    if outcome == "stalled":
-        return outcome, (
-            f"The fit has stopped improving, yet the value still changes by {history[-1].change:.1e} against "
+    schedule = state.schedule
+    if outcome in ("spent", "stalled") and (left := min(sum(schedule.left) / 2, schedule.shortfall)) > ACCEPTABLE:
+        return "max_iterations", (
+            f"The default budget is spent, and the last rounds still moved the policy by {min(left, 1):.1%} of the "
+            "gain. Raise max_iterations, or paths if the reward no longer rises."
+        )
+    if outcome in ("spent", "stalled") and schedule.change > settings.tolerance:
+        return "stalled", (
+            f"The policy has settled, yet the value still changes by {schedule.change:.1e} against "
             f"tolerance = {settings.tolerance:g}. Raise paths, or tolerance if the policy is all you need."
         )
     doubt = _doubt(run, state, solution)
@@ -100,16 +114,16 @@ def _doubt(run: Run, state: State, solution: Solution) -> str | None:
         return None
     if (drop := state.best.gain_over(state.current)).mean > 2 * drop.stderr + _POOR * stake:
         return f"The iterates settled {drop.mean / stake:.0%} below an earlier policy, which is returned. {_BIGGER}"
-    rival = best_plan(run.model, run.checked.initial_control, run.validation, 8 if run.checked.jumping else 2)
-    lead = plan_rewards(run.model, rival, run.validation) - play(policy, run.validation).reward
+    rival = best_plan(run.model, run.checked.initial_control, run.first_paths, 8 if run.checked.jumping else 2)
+    lead = plan_rewards(run.model, rival, run.first_paths)[0] - play(policy, run.first_paths).reward
     if (edge := Tally().add(lead).estimate()).mean > 3 * edge.stderr + _RIVAL * stake:
-        start = "[" + ",".join(f"{v:.6g}" for v in rival.first.tolist()) + "]"
+        start = "[" + ",".join(f"{v:.6g}" for v in rival.first[0].tolist()) + "]"
         return (
             f"This is a local optimum: holding the control {start} for {int(rival.steps)} steps earns {edge} more. "
             "Try it as initial_control, or replace a jump in the reward by a ramp."
         )
     # The shortfall counts the labels' noise as lost reward, so a small one settles the matter.
-    if state.schedule.shortfall <= _RIVAL * stake:
+    if state.schedule.shortfall <= _RIVAL:
         return None
     solution.certificate = solution.certificate or solution.certify(_PATHS)
     step = solution.certificate
@@ -119,6 +133,6 @@ def _doubt(run: Run, state: State, solution: Solution) -> str | None:
         return f"The fit is poor: an independent field finds a step that gains {step.gap / stake:.0%} more. {_BIGGER}"
     recent = solution.history[-3:]
     unexplained = median(record.unexplained for record in recent)
-    if unexplained > _UNEXPLAINED and state.schedule.shortfall * median(r.step_size for r in recent) > _LARGE * stake:
+    if unexplained > _UNEXPLAINED and state.schedule.shortfall * median(r.step_size for r in recent) > _LARGE:
         return f"The fit is poor: the BSDE leaves {unexplained:.0%} of the reward's variance unexplained. {_BIGGER}"
     return None
