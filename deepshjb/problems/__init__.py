@@ -4,8 +4,28 @@ from .ball import BallExample
 from .double_well import DoubleWell
 from .execution import Execution
 from .fbm_tracking import FbmTracking
+from .gas import Gas
+from .hedge import Hedge
+from .inventory import Inventory
 from .log_cost import LogCost
+from .merton import Merton
 from .storage import Storage
+from .swing import Swing
 from .tracking import Tracking
+from .valley import Valley
 
-__all__ = ["BallExample", "DoubleWell", "Execution", "FbmTracking", "LogCost", "Storage", "Tracking"]
+__all__ = [
+    "BallExample",
+    "DoubleWell",
+    "Execution",
+    "FbmTracking",
+    "Gas",
+    "Hedge",
+    "Inventory",
+    "LogCost",
+    "Merton",
+    "Storage",
+    "Swing",
+    "Tracking",
+    "Valley",
+]

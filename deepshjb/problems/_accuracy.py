@@ -7,9 +7,9 @@ import torch
 from ..problem import Problem
 from ..settings import Settings
 from ..simulation.policy import Policy
-from ..simulation.rollout import hold, play
+from ..simulation.rollout import Paths, play
 from ..solution.evaluation import Tally, fresh_noise
-from ._reference import Reference
+from ._reference import Reference, in_float64
 
 _MOST_STEPS = 1000  # beyond, a reference costs more than the training
 
@@ -31,7 +31,7 @@ def accuracy(policy: Policy, settings: Settings, reference: Reference, paths: in
     for noise in fresh_noise(policy, settings, paths, "accuracy"):
         ours, theirs = play(policy, noise), reference.play(noise)
         best = theirs.total(reference.model)
-        stake.add(best - hold(model, torch.zeros_like(ours.paths.a[0]), noise, ours.paths.s).total(model).cpu())
+        stake.add(best - reference.simple_rule(in_float64(noise)))
         our_shocks, their_shocks = ours.paths.shocks(model).cpu(), theirs.shocks(reference.model)
 
         dw, x, s = (v.cpu().double() for v in (noise.dw, ours.paths.x, ours.paths.s))
@@ -54,7 +54,8 @@ def accuracy(policy: Policy, settings: Settings, reference: Reference, paths: in
                 for name, (found, true) in pairs.items():
                     sums = torch.stack([(found.cpu() - true).square().sum(), true.square().sum()])
                     squares[name] = squares.get(name, 0) + sums
-        lost.add(best - ours.reward.cpu(), variate)
+        known = reference.losses(Paths(*(v.cpu().double() for v in ours.paths)))
+        lost.add(*((best - ours.reward.cpu(), variate) if known is None else (known,)))
     regret, gain = lost.estimate(), stake.estimate()
     errors = {f"{name}_error": float((error / size).sqrt()) for name, (error, size) in squares.items() if size > 0}
     if gain.mean <= 0:

@@ -37,3 +37,9 @@ def convolve(kernel: Tensor, w: Tensor) -> Tensor:
         return (dw.mT @ loadings(kernel).T).mT
     full = torch.fft.irfft(torch.fft.rfft(dw, 2 * n, dim=1) * torch.fft.rfft(kernel, 2 * n)[:, None], dim=1)
     return torch.nn.functional.pad(full[:, :n], (0, 0, 1, 0))
+
+
+def reverting_kernel(speed: float, steps: int, dt: float) -> Tensor:
+    """Samples dU = −speed·U dt + dW exactly: (steps,)."""
+    size = (-math.expm1(-2 * speed * dt) / (2 * speed * dt)) ** 0.5
+    return size * (-speed * dt * torch.arange(steps, dtype=torch.float64)).exp()

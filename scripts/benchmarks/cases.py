@@ -16,7 +16,7 @@ from deepshjb.simulation.rollout import hold
 def idle_reward(problem, paths=20_000):
     """The simulated reward of a = 0."""
     like = torch.empty(0, dtype=torch.float64)
-    model, stream = Model(placed(problem, like)), Stream(like, "idle")
+    model, stream = Model(placed(problem, like), like), Stream(like, "idle")
     zero = like.new_zeros(problem.controls.dim)
     chunk = max(16, min(paths, 1_000_000 // (problem.steps * problem.state_dim)))
     rewards = [hold(model, zero, model.draw(chunk, stream)).total(model) for _ in range(min(20, paths // chunk))]

@@ -1,0 +1,3 @@
+_target_: deepshjb.problems.Gas
+capacity: 50.0
+steps: 366

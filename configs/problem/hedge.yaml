@@ -1,0 +1,3 @@
+_target_: deepshjb.problems.Hedge
+payoff: call # or average, lookback
+steps: 126

@@ -1,0 +1,4 @@
+_target_: deepshjb.problems.Inventory
+holding: 1.0
+shortage: 15.0
+steps: 10
