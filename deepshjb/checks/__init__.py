@@ -16,7 +16,7 @@ from .constraints import check_constraints
 from .jumps import jumps_in_control, jumps_in_noise, jumps_in_state
 from .reach import segments
 from .resources import check_size, pick_device
-from .traits import elasticities, kinks, power_laws, switches
+from .traits import elasticities, is_markov, kinks, power_laws, switches
 from .trial import Trial, run_trial
 
 
@@ -38,6 +38,7 @@ class Checked:
     smooth_in_control: bool = False  # the slope in a misses nothing
     kinks: tuple[int, ...] = ()  # see `traits.kinks`
     power_laws: tuple[int, ...] = ()  # see `traits.power_laws`
+    markov: bool = False  # see `traits.is_markov`
 
     @property
     def problem(self) -> Problem:
@@ -68,7 +69,8 @@ def inspect(problem: Problem, settings: Settings) -> Checked:
         if settings.target_gap is not None and not problem.concave:
             raise SettingsError("target_gap needs a certificate, so the problem must declare concave = True")
         jumping = jumps_in_state(trial)
-        smooth = not jumping and not jumps_in_noise(trial)
+        steady = not jumps_in_noise(trial)
+        smooth, markov = steady and not jumping, steady and is_markov(trial)
         switching = switches(trial)
         # A smooth formula for the argmax is all that a solver could want to know of the control.
         asked = not isinstance(trial.problem.controls, Finite) and (switching or not has_best_control(trial.problem))
@@ -84,6 +86,7 @@ def inspect(problem: Problem, settings: Settings) -> Checked:
         concave and smooth_in_control,
         smooth_in_control,
         *shapes,
+        markov,
     )
 
 

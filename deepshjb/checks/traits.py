@@ -5,11 +5,13 @@ from torch import Tensor
 
 from ..controls import Box, Finite, cover
 from ..model.argmax import best_control
+from ..model.noise import factors_of
 from ..problem import hamiltonian
 from .contract import costates
 from .trial import Trial
 
 _MOST_AXES = 16  # that are tried for a power law
+_FORGOTTEN = 1e-4  # of the later factors' slope in W: a part this small is rounding
 _LEAST_POWER, _POWER_SPREAD = 0.1, 0.4  # a weaker law is as good as linear; one that varies more is none
 
 
@@ -101,3 +103,27 @@ def power_laws(trial: Trial) -> tuple[int, ...]:
         if (slopes > 0).all() and powers.max() < -_LEAST_POWER and powers.std() < _POWER_SPREAD:
             found.append(i)
     return tuple(found)
+
+
+def is_markov(trial: Trial) -> bool:
+    """Whether the present factors hold all that the past of W says about later ones, so that memory adds only noise.
+
+    Then the later factors' slope in the past increments is a combination of the present factors' slopes.
+    """
+    problem, (paths, _, m), count = trial.problem, trial.w.shape, trial.s.shape[-1]
+    if not m or not count or problem.steps < 2 or count > _MOST_AXES:
+        return count <= _MOST_AXES
+    times = torch.arange(problem.steps + 1, device=trial.w.device)
+    now = 1 + torch.arange(paths, device=times.device) * (problem.steps - 2) // (paths - 1)
+    weights = trial.normal(paths, len(times), count) / trial.s.flatten(0, 1).std(0).clamp(min=1e-30)
+    with torch.enable_grad():
+        dw = trial.w.diff(dim=1).requires_grad_()
+        s = factors_of(problem, dw.transpose(0, 1)).transpose(0, 1) + 0 * dw.sum()
+        later, present = (s * weights)[times > now[:, None]].sum(), s[times == now[:, None]].sum(0)
+        slopes = torch.stack([torch.autograd.grad(v, dw, retain_graph=True)[0] for v in (later, *present)], -1)
+    whole = slopes.flatten(1, 2).double().norm(dim=1, keepdim=True)
+    slopes = ((slopes * (times[:-1] < now[:, None])[..., None, None]).flatten(1, 2) / whole).nan_to_num(0.0).cpu()
+    rest = (
+        slopes[..., :1] - slopes[..., 1:] @ torch.linalg.pinv(slopes[..., 1:], atol=_FORGOTTEN / 10) @ slopes[..., :1]
+    )
+    return bool(rest.norm(dim=1).max() <= _FORGOTTEN)

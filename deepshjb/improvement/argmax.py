@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..controls import Finite
 from ..model import Model
 from ..networks.field import Field
 from ..simulation.adjoint import gradients
@@ -30,23 +31,27 @@ class Argmax(Improvement):
     def control(self, model: Model, field: Field, t: Tensor, x: Tensor, signal: Tensor, s: Tensor) -> Tensor:
         return model.best_control(t, x, signal, s)
 
+    def imitate(self, policy: Policy, pool: Pool, team: Team) -> Proposal:
+        p = pool.labels.gradient if self.checked.switching else neutral_costate(policy.model, *pool.paths.points)
+        return Proposal(pool.labels._replace(gradient=p), 1.0, 0 * pool.fair)
+
     def pull(self, policy: Policy, context: Tensor) -> Pull:
-        if policy.constant is None and self.checked.switching:
+        if policy.given is None and self.checked.switching:
             return SecantPull(policy, context)
-        return (LimitedPull if policy.constant is None and self.settings.damping else Pull)(policy, context)
+        return (LimitedPull if policy.given is None and self.settings.damping else Pull)(policy, context)
 
     def propose(self, policy: Policy, previous: Field | None, pool: Pool, trust: float, team: Team) -> Proposal:
         model, labels, few = policy.model, pool.labels, slice(_JUDGES)
         lost = shortfall(model, pool.paths.select(few), labels.gradient[:, few]).nan_to_num(0.0, 0.0).sum(0)
         if not self.damped:
             return Proposal(labels, 1.0, lost)
-        if policy.constant is None:
+        if policy.given is None:
             p = policy.field.units.unscale(pool.now, pool.x).gradient
         else:
             p = neutral_costate(model, *pool.paths.points)
         kappa = team.gather(stiffness(model, pool, p))
         eta = step_size_for(kappa, trust, switching=self.checked.switching)
-        if policy.constant is not None:
+        if policy.given is not None:
             eta = min(eta, trust * first_step_size(kappa, model.steps))
         return Proposal(labels._replace(gradient=torch.lerp(p, labels.gradient, eta)), eta, lost)
 
@@ -89,19 +94,25 @@ def neutral_costate(model: Model, t: Tensor, x: Tensor, a: Tensor, s: Tensor) ->
     The first damped step starts here, so that a short step stays near a⁰. Starting from p = 0 would jump
     to the myopic policy.
     """
-    a, p = a.detach().clone().requires_grad_(), torch.zeros_like(x)
-
-    def slope(costate: Tensor) -> Tensor:
-        return gradients(model.hamiltonian(t, x, a, costate, s).sum(), [a])[0].nan_to_num(0.0, 0.0, 0.0)
-
+    p = torch.zeros_like(x)
+    if isinstance(model.controls, Finite):  # it has no neighbours
+        return p
+    a = a.detach().clone().requires_grad_()
     try:
-        rest = slope(p)
-        for _ in range(min(a.shape[-1], _NEUTRAL_STEPS)):  # steepest descent on |∂H/∂a|², which is quadratic in p
-            error = slope(p)
-            direction = (model.drift(t, x, a + error, s) - model.drift(t, x, a, s)).detach()
-            moved = slope(direction) - rest
-            length = (error * moved).sum(-1, keepdim=True) / moved.square().sum(-1, keepdim=True)
-            p = p - (length * direction).nan_to_num(0.0, 0.0, 0.0).to(p.dtype)
-    except (RuntimeError, IndexError):  # coefficients that exist only on a finite set
-        return torch.zeros_like(x)
-    return p
+        drift, reward = model.drift(t, x, a, s), model.running_reward(t, x, a, s) / model.dt
+    except RuntimeError:  # coefficients that autograd cannot follow
+        return p
+    if not drift.requires_grad:
+        return p
+    # ∂H/∂a is affine in p, so this is a least-squares problem, and autograd gives both products with its matrix.
+    (rest,), probe = gradients(reward.sum(), [a]), torch.zeros_like(x, requires_grad=True)
+    (by_probe,) = torch.autograd.grad(drift, a, probe, create_graph=True, materialize_grads=True)
+    error, direction, size = rest.nan_to_num(0.0, 0.0, 0.0), p, torch.ones_like(t)
+    for _ in range(min(a.shape[-1], _NEUTRAL_STEPS) if by_probe.requires_grad else 0):  # conjugate gradients
+        (uphill,) = torch.autograd.grad(by_probe, probe, error, retain_graph=True)
+        direction = uphill + (uphill.square().sum(-1, keepdim=True) / size).nan_to_num(0.0, 0.0) * direction
+        (moved,) = torch.autograd.grad(drift, a, direction, retain_graph=True)
+        size = uphill.square().sum(-1, keepdim=True)
+        length = (size / moved.square().sum(-1, keepdim=True)).nan_to_num(0.0, 0.0)
+        p, error = p - length * direction, error - length * moved
+    return p.nan_to_num(0.0, 0.0, 0.0)

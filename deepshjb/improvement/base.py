@@ -53,6 +53,10 @@ class Improvement(ABC):
         """Numbers of the step's own, which each field carries. One named "scale" is the unit of `choice`."""
         return {}
 
+    def imitate(self, policy: Policy, pool: Pool, team: Team) -> Proposal:
+        """What a field must learn to act like a policy whose controls are given as a table."""
+        return self.propose(policy, None, pool, 1.0, team)
+
     def pull(self, policy: Policy, context: Tensor) -> Pull:
         """How the policy's own derivative enters the labels."""
         return Pull(policy, context)

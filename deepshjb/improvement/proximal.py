@@ -19,6 +19,7 @@ from ..simulation.plans import control_scale
 from ..simulation.policy import Policy
 from ..simulation.probes import curvature, one_step_slope
 from ..simulation.pull import BrakedPull, Pull
+from ..simulation.table import Table
 from ..team import Team
 from .base import Improvement, Proposal, evaluated
 
@@ -28,6 +29,7 @@ _POOLED = 0.2  # of the mean curvature at a time, added to each point's: one poi
 _MARGIN = 1.0  # control scales beyond a limit, at which an anchor's exact place has half its weight
 _PROBES = 1e-4, 0.3  # the range of a probe's length, in control scales: above rounding, and still local
 _SLOWEST = 0.03  # pace; slower still, and a larger pool is the better way to average
+_METRIC_PACE = 0.3  # a new metric moves the projection on shared limits, so it too must come in short steps
 _MOMENTUM = 0.8  # the most of the last move that is repeated
 _STIFFEST = 20  # times the usual curvature: a stiffer point would take the whole fit, so it counts as only this
 
@@ -51,6 +53,8 @@ class Proximal(Improvement):
         self.kinked, self.logarithmic = (
             torch.isin(index, index.new_tensor(v)) for v in (checked.kinks, checked.power_laws)
         )
+        limits = checked.model.limits
+        self.apart = isinstance(checked.model.controls, Box) and (limits is None or limits.shared == ())
         self.origin = torch.where(self.logarithmic & (a0 <= 0), bounds(checked.model.controls, a0)[1] / 1000, a0)
 
     def suitability(self) -> int:
@@ -67,6 +71,12 @@ class Proximal(Improvement):
     def control(self, model: Model, field: Field, t: Tensor, x: Tensor, signal: Tensor, s: Tensor) -> Tensor:
         return model.admit(t, x, self._wanted(field, signal)[0], s, field.dials["metric"])
 
+    def imitate(self, policy: Policy, pool: Pool, team: Team) -> Proposal:
+        a, dials = pool.paths.a, policy.field.dials
+        signal = a - self.origin + a.sign() * dials["plateau"]
+        signal = torch.where(self.logarithmic, (a / self.origin).clamp(min=1e-9).log(), signal)
+        return Proposal(pool.labels._replace(choice=signal), 1.0, 0 * pool.fair, None, dials)
+
     def _wanted(self, field: Field, signal: Tensor) -> tuple[Tensor, Tensor | float]:
         """The control before its projection, and the part of μ that a plateau has taken."""
         anchor = signal + self.origin
@@ -82,21 +92,24 @@ class Proximal(Improvement):
         return torch.where(self.logarithmic, a.clamp(min=1e-20), 1)
 
     def pull(self, policy: Policy, context: Tensor) -> Pull:
+        if isinstance(policy.given, Table):
+            return Pull(policy, context)
         return BrakedPull(policy, context, _probe(policy.field), self._rate)
 
     def propose(self, policy: Policy, previous: Field | None, pool: Pool, trust: float, team: Team) -> Proposal:
         field, (t, x, a, s), weight = policy.field, pool.paths.points, pool.weight[..., None]
         dials, g, signal = dict(field.dials), pool.slope, pool.labels.choice
-        c, dials["metric"] = self._curvature(policy, pool, team)
+        c, dials["metric"] = self._curvature(policy, pool, _METRIC_PACE * min(trust, 1) if previous else 1, team)
         wanted, taken = self._wanted(field, signal)
         reach, rebased = dials["metric"].square() / c, torch.zeros_like(dials["scale"])
         if self.checked.kinks:
             g, reach, rebased, dials["plateau"] = self._at_kinks(policy, pool, reach, taken, team)
 
         # Far beyond a limit it hardly matters where μ is, so the fit should spend its weights elsewhere.
+        # Not so for a limit on several controls: there it decides how they share what is allowed.
         rate = self._rate(torch.maximum(a, wanted))
         beyond = (wanted - a) / rate
-        care = 1 / (1 + (beyond / (_MARGIN * dials["scale"])).square())
+        care = 1 / (1 + self.apart * (beyond / (_MARGIN * dials["scale"])).square())
         most = care.amax(-1, keepdim=True)
         step = care / most * (reach * g / rate - beyond)
         stiffness = most * self._rate(a).square() / reach  # of the worth of a step, in μ
@@ -129,8 +142,8 @@ class Proximal(Improvement):
         target = pool.labels._replace(choice=signal + rebased + length * (step * weight).nan_to_num(0.0, 0.0, 0.0))
         return Proposal(target, length, lost, emphasis[..., 0] / team.mean(emphasis.mean()), dials)
 
-    def _curvature(self, policy: Policy, pool: Pool, team: Team) -> tuple[Tensor, Tensor]:
-        """c (N, B, 1) in the metric (l,) that evens it out between the controls."""
+    def _curvature(self, policy: Policy, pool: Pool, pace: float, team: Team) -> tuple[Tensor, Tensor]:
+        """c (N, B, 1), in a metric (l,) that moves at this `pace` towards evening it out between the controls."""
         weight, scale, g = pool.weight[..., None], policy.field.dials["scale"], pool.slope.abs()
         scale = scale * (rate := self._rate(pool.paths.a))
         probe = _probe(policy.field) * rate * Stream(g, "probe").normal(*g.shape).sign()
@@ -151,6 +164,7 @@ class Proximal(Improvement):
         each = (by_time(probe * response) / by_time(probe.square())).nan_to_num(0.0, 0.0, 0.0).abs() + by_time(flat)
         each = each.log().mean((0, 1))  # geometric, so that one stiff step does not set it
         metric = (-(each if isinstance(policy.model.controls, Box) else each.mean().expand_as(each)) / 2).exp()
+        metric = metric**pace * policy.field.dials["metric"] ** (1 - pace)
         own = (response * metric).norm(dim=-1, keepdim=True) / (probe / metric).norm(dim=-1, keepdim=True)
         stretch = (rate / self._rate(self.origin)).square().mean(-1, keepdim=True)  # from a to μ
         own = own.nan_to_num(0.0, 0.0, 0.0) * stretch

@@ -1,10 +1,12 @@
 """A field as named tensors, in every released run format."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor, nn
 
 from ..model import Model
-from ..settings import Settings
+from ..settings import Memory, Settings
 from .field import EARLY, FULL, LEAN, Field, new_field
 
 _IN_USE, _DIALS = "in_use.", "dials."
@@ -18,6 +20,8 @@ def field_tensors(field: Field) -> dict[str, Tensor]:
 def field_from(tensors: dict[str, Tensor], model: Model, settings: Settings, like: Tensor) -> Field:
     """The inverse of `field_tensors`."""
     tensors = _from_format_1(tensors, settings) if "deep" in tensors else tensors
+    if not any(key.startswith("memory.") for key in tensors):  # the solver found no use for one
+        settings = replace(settings, memory=Memory(kind="none"))
     choices = len(tensors["units.out_scale"]) - model.state_dim - model.common_dim - 1
     field = new_field(model, len(tensors["units.s_mean"]), choices, settings, like, seed=0)
     for name, head in (

@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from ..networks.stored import field_from
+from ..simulation.policy import policy_from
 from ..solution.files import read_archive, reading, write_archive, write_json
 from ..solution.manifest import CHECKPOINT
 from ..solution.solution import write_solution
@@ -73,9 +73,13 @@ def stored_state(run: Run, folder: Path) -> State | None:
         # Sums depend on how they are split between threads, so an exact resume needs the same number.
         if header["threads"] != torch.get_num_threads():
             torch.set_num_threads(header["threads"])
-        read = partial(field_from, model=run.model, settings=run.settings, like=run.like)
-        tensors = {key: value.to(run.like.device) for key, value in tensors.items()}
-        return State.unpack(header, tensors, read, lambda f, at, a0: run.validate(f, run.validation(at), constant=a0))
+        return State.unpack(
+            header,
+            {key: value.to(run.like.device) for key, value in tensors.items()},
+            lambda group, constant: policy_from(group, run.model, run.step, run.settings, run.like, constant=constant),
+            lambda policy, schedule: run.validate(policy.field, run.validation(schedule), policy.given),
+            lambda schedule: run.baseline(run.validation(schedule)),
+        )
 
 
 def train_in(folder: Path, run: Run, config: dict[str, Any]) -> None:

@@ -1,4 +1,4 @@
-"""A policy: the constant a⁰, or a layer that turns one of a field's outputs into a control."""
+"""A policy: a layer that turns one of a field's outputs into a control, or controls that are simply given."""
 
 import warnings
 from collections.abc import Callable
@@ -11,7 +11,12 @@ from torch import Tensor
 
 from ..model import Model
 from ..networks.field import Field, Prepared
+from ..networks.stored import field_from, field_tensors
 from ..networks.units import Steps
+from ..settings import Settings
+from .table import Table
+
+_TABLE = "table."
 
 
 class Layer(Protocol):
@@ -23,18 +28,27 @@ class Layer(Protocol):
 
 @dataclass(frozen=True)
 class Policy:
-    """With `constant` (l,) set, the policy plays it and the field serves only as a control variate."""
+    """With controls `given`, as a constant (l,) or a table, the policy plays them and the field only describes it."""
 
     model: Model
     field: Field
     layer: Layer
-    constant: Tensor | None = None
+    given: Tensor | Table | None = None
     compiled: bool = False
 
     @property
     def like(self) -> Tensor:
         """A tensor with the policy's dtype and device."""
         return self.field.units.x_mean
+
+    @property
+    def is_constant(self) -> bool:
+        return isinstance(self.given, Tensor)
+
+    def tensors(self) -> dict[str, Tensor]:
+        """All that is stored of it, apart from `is_constant`."""
+        table = self.given._asdict() if isinstance(self.given, Table) else {}
+        return field_tensors(self.field) | {_TABLE + name: value for name, value in table.items()}
 
     def prepare(self, context: Tensor, k: Steps) -> Prepared:
         return self.field.prepare(context, k, self.layer.acts_on)
@@ -46,9 +60,22 @@ class Policy:
 
     def control(self, t: Tensor, x: Tensor, signal: Tensor, s: Tensor) -> Tensor:
         """The action for a given signal: (..., l)."""
-        if self.constant is not None:
-            return self.model.admit(t, x, self.constant.expand(*x.shape[:-1], -1), s)
+        if isinstance(self.given, Table):
+            k = (t[..., 0] / self.model.dt).round().long().clamp(max=self.model.steps - 1)
+            return self.model.admit(t, x, self.given.read(k, x, s), s)
+        if self.given is not None:
+            return self.model.admit(t, x, self.given.expand(*x.shape[:-1], -1), s)
         return self.layer.control(self.model, self.field, t, x, signal, s)
+
+
+def policy_from(
+    tensors: dict[str, Tensor], model: Model, layer: Layer, settings: Settings, a0: Tensor, *, constant: bool
+) -> Policy:
+    """The inverse of `Policy.tensors`, with the dtype and device of a⁰ (l,)."""
+    field = field_from({key: v for key, v in tensors.items() if not key.startswith(_TABLE)}, model, settings, a0)
+    if any(key.startswith(_TABLE) for key in tensors):
+        return Policy(model, field, layer, Table(*(tensors[_TABLE + name].to(a0) for name in Table._fields)))
+    return Policy(model, field, layer, a0 if constant else None)
 
 
 def feedback(policy: Policy, prepared: Prepared, t: Tensor, x: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:

@@ -71,13 +71,23 @@ class BrakedPull(Pull):
         """Disturb each control, and see what μ does about it one step later. That is known by then, so no bias."""
         policy, model, (t, x, a, s) = self.policy, self.policy.model, paths.points
         probe = inward(model.controls, a, self.probe * self.rate(a) * Stream(a, "brake").normal(*a.shape).sign())
-        push = model.step(t, x, a + probe, s, paths.news) - model.step(t, x, a, s, paths.news)
-        moved, probe = x + push.roll(1, 0), probe.roll(1, 0) / (self.probe * self.rate(a))
-        after = [policy.signal(policy.prepare(self.context[k], k), moved[k]) for k in policy.field.blocks(self.context)]
-        answer = (torch.cat(after) - torch.stack(self.seen)) / self.probe
-        size, along = ((answer * v).sum(-1) / probe.square().sum(-1) for v in (answer, probe))
-        brake = torch.minimum(size.rsqrt(), _GROWTH / along.clamp(min=0)).clamp(max=1).nan_to_num(0.0)
-        self.brakes.extend(brake[..., None])
+        unit = self.probe * self.rate(a)
+
+        def gains(push: Tensor) -> tuple[Tensor, Tensor]:
+            """Of the loop from a_{k−1} to μ_k: its square, and its part along the disturbance."""
+            moved, cause = x + push.roll(1, 0), (probe / unit).roll(1, 0)
+            after = [
+                policy.signal(policy.prepare(self.context[k], k), moved[k]) for k in policy.field.blocks(self.context)
+            ]
+            answer = (torch.cat(after) - torch.stack(self.seen)) / self.probe
+            return (answer * answer).sum(-1) / cause.square().sum(-1), (answer * cause).sum(-1) / cause.square().sum(-1)
+
+        size, along = gains((model.drift(t, x, a + probe, s) - model.drift(t, x, a, s)) * model.dt)
+        brake = torch.minimum(size.rsqrt(), _GROWTH / along.clamp(min=0))
+        if not model.is_euler:  # an answer to a control's noise only multiplies the labels' own
+            noise, _ = gains(model.shock(t, x, a + probe, s, paths.news) - paths.shocks(model))
+            brake = torch.minimum(brake, torch.maximum(size, -along) / noise).where(noise > 0, brake)
+        self.brakes.extend(brake.clamp(max=1).nan_to_num(0.0)[..., None])
 
 
 class LimitedPull(Pull):

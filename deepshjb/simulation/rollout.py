@@ -93,8 +93,8 @@ def by_step(policy: Policy, context: Tensor) -> Iterator[Prepared]:
 
 def actor(policy: Policy, context: Tensor, seen: list[Tensor] | None = None) -> Act:
     """The policy on a context (N, B, C), to be called for k = 0, 1, ... in turn. Each signal is added to `seen`."""
-    if (constant := policy.constant) is not None:
-        return lambda k, t, x, s: policy.control(t, x, constant, s)
+    if policy.given is not None:
+        return lambda k, t, x, s: policy.control(t, x, x, s)
     step, prepared = compiled_feedback() if policy.compiled else feedback, by_step(policy, context)
 
     def act(k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:

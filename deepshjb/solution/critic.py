@@ -11,10 +11,11 @@ from ..improvement import Improvement
 from ..model.noise import Noise, Stream
 from ..networks.field import FULL, Field, new_field
 from ..networks.fit import Fit
-from ..settings import Settings
+from ..settings import Memory, Settings
 from ..simulation.labels import make_pool
 from ..simulation.policy import Policy
 from ..simulation.rollout import mixture, play
+from ..simulation.table import Table
 from ..team import Team
 from .certificate import Certificate
 from .evaluation import Tally, fresh_noise
@@ -47,9 +48,20 @@ def _fit_critic(
     """A field whose signal is the change that an undamped step asks of the policy's."""
     pool, units = make_pool(checked, policy, step.pull, visited, paths, stream), policy.field.units
     step.damped = False
-    proposal = step.propose(policy, None, pool, 1.0, Team())
+    proposal = (
+        step.imitate(policy, pool, Team())
+        if isinstance(policy.given, Table)
+        else step.propose(policy, None, pool, 1.0, Team())
+    )
     target = units.scale(proposal.target, pool.x) - pool.now
-    critic = new_field(policy.model, checked.factors, step.choices, Settings(), policy.like, seed=0)
+    critic = new_field(
+        policy.model,
+        checked.factors,
+        step.choices,
+        Settings(memory=Memory(kind="none" if checked.markov else "bank")),
+        policy.like,
+        seed=0,
+    )
     critic.units, critic.in_use = copy.deepcopy(units), FULL
     context = critic.context(pool.paths.dw, pool.paths.s[:-1])
     fit = Fit(critic, pool.x, context, pool.weight, target, torch.zeros_like(target), Team(), proposal.emphasis)

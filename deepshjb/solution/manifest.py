@@ -22,7 +22,7 @@ from .files import read_json, reading, strict
 FORMAT = 2
 MANIFEST, SOLUTION, CHECKPOINT = "run.json", "solution.npz", "checkpoint.npz"
 GALLERY = "deepshjb.problems"
-_SINCE_FORMAT_2 = ("separable", "concave_in_control", "smooth_in_control", "kinks", "power_laws")
+_SINCE_FORMAT_2 = ("separable", "concave_in_control", "smooth_in_control", "kinks", "power_laws", "markov")
 _SIZES = ("horizon", "steps", "state_dim", "common_dim", "private_dim")
 
 

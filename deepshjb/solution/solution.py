@@ -13,10 +13,9 @@ from ..checks import Checked, inspect
 from ..checks.resources import pick_device
 from ..errors import RunError
 from ..improvement import Improvement
-from ..networks.stored import field_from, field_tensors
 from ..problem import Problem
 from ..settings import Settings
-from ..simulation.policy import Policy
+from ..simulation.policy import Policy, policy_from
 from .certificate import Certificate, bound
 from .critic import next_gain
 from .evaluation import Estimate, evaluate
@@ -101,12 +100,12 @@ class Solution:
         header = {
             "status": self.status,
             "message": self.message,
-            "constant": {"best": self._policy.constant is not None},
+            "constant": {"best": self._policy.is_constant},
             "history": [asdict(record) for record in self.history],
             "reward": self.reward and asdict(self.reward),
             "certificate": self.certificate and asdict(self.certificate),
         }
-        return header, {f"best/{name}": value for name, value in field_tensors(self._policy.field).items()}
+        return header, {f"best/{name}": value for name, value in self._policy.tensors().items()}
 
 
 def policy_of(solution: Solution) -> Policy:
@@ -144,9 +143,10 @@ def load(
     header, tensors = read_archive(path)
     with reading(path), torch.no_grad():
         best = {name.removeprefix("best/"): value for name, value in tensors.items() if name.startswith("best/")}
-        weights = field_from(best, checked.model, settings, checked.initial_control)
         step = stored_step(manifest, checked, settings)
-        policy = Policy(checked.model, weights, step, checked.initial_control if header["constant"]["best"] else None)
+        policy = policy_from(
+            best, checked.model, step, settings, checked.initial_control, constant=header["constant"]["best"]
+        )
         solution = Solution(checked, step, policy, settings, manifest["seed"], [Record(**r) for r in header["history"]])
         if path.name == SOLUTION:
             solution.status, solution.message = header["status"], header["message"]

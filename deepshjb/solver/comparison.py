@@ -54,7 +54,7 @@ def movement(new: Policy, old: Policy, ends: Tensor, noise: Noise, team: Team) -
 
     That is four times the bulge of the reward half way between them. Its noise cancels path by path.
     """
-    if old.constant is not None:
+    if old.given is not None:
         return math.inf
     middle = mixture(new, {new.field: 0.5, old.field: 0.5}, noise, new.model.factors(noise)).total(new.model)
     bulge = Tally().add(4 * team.gather(middle) - 2 * ends).estimate()

@@ -26,6 +26,7 @@ class Round(NamedTuple):
     gain: Estimate  # in reward
     movement: float  # what the change of policy would be worth, had it ended at the optimum
     shortfall: float  # what the labels say is left; too high by their noise
+    behind: float  # how far the policy is behind a table that a survey has found
     change: float  # in value, as the paper's rule measures it
 
 
@@ -46,6 +47,7 @@ _FULL_ROUND, _LONGEST_ROUND = 0.7, 4  # in step sizes, and in iterations
 _LEAST_TRUST, _MOST_TRUST = 0.1, 2.5  # the measured step size is seldom wrong by more
 _SHARPER = 0.6  # an error that falls to this share of its lowest is worth another cheap round,
 _FLOORS = (1e-4, 1e-3, 1e-4)  # unless it is below these relative squared errors of p, ψ and v
+_HOPELESS = 10  # rounds: a policy that would need more to catch up with a table is given up
 # Shares of the stake:
 _NEGLIGIBLE = 1e-3  # a loss that more work need not chase, if the labels bound it
 _MARGIN = 0.4  # and this share of it, if only the last rounds' progress suggests it
@@ -74,6 +76,8 @@ class Schedule:
     shortfall: float = math.inf  # at the end of the last round
     left: Sequence[float] = (math.inf,) * 2  # what the last two rounds suggest is left to gain
     change: float = math.inf  # in the last round
+    surveyed: bool = False
+    doubt: float = math.inf  # how far the passes of a winning survey were apart
     tried: int = 1  # the highest level that has seen an iteration, from level 2 on
 
     @classmethod
@@ -103,6 +107,19 @@ class Schedule:
     def is_sharper(self, errors: Sequence[float]) -> bool:
         """Whether any of the errors of p, ψ and v is clearly below that of every round so far."""
         return any(e + floor < _SHARPER * (low + floor) for e, low, floor in zip(errors, self.lowest, _FLOORS))
+
+    @property
+    def is_stuck(self) -> bool:
+        return self.rejections >= _MORE_EFFORT_AT[0]
+
+    @property
+    def is_under_way(self) -> bool:
+        """The cheap iterations are over."""
+        return self.level >= 2 or self.work >= BUDGET / 15
+
+    def restarted(self) -> "Schedule":
+        """For a policy that is new to the run."""
+        return Schedule(level=1, rounds=self.rounds, work=self.work, surveyed=True, doubt=self.doubt)
 
     def rejected(self, cost: float) -> "Schedule":
         rejections, tried = self.rejections + 1, max(self.tried, self.level)
@@ -152,6 +169,11 @@ class Schedule:
         settled = self.level >= TOP - 2 and sum(following.left) / 2 <= _MARGIN * _NEGLIGIBLE
         if all_heads and (bounded or settled) and following.change <= tolerance:
             return following, "converged"
+        if (
+            self.level >= TOP - 3
+            and done.behind > max(_HOPELESS * done.gain.mean, ACCEPTABLE / 2) + 2 * done.gain.stderr
+        ):
+            return following, "outdone"
         better = done.gain.mean > max(2 * done.gain.stderr + _MARGIN * _NEGLIGIBLE, all_heads and done.movement / 2)
         stay = better or (self.is_sharper(errors) and not (bounded and not all_heads))
         return replace(following, level=min(TOP, self.level + (not stay))), None

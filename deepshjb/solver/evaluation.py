@@ -10,12 +10,14 @@ from ..improvement import Proposal
 from ..networks.field import EARLY, Field
 from ..simulation.labels import Pool, make_pool
 from .descent import Descent, Trainer
+from .effort import TOP, Schedule
 from .fitting import fit_field, starting_field
 from .measure import Measures, measure
 from .run import Run
 from .state import State
 
 _BATCH = 1024  # points; a smaller one costs as much on a CPU
+_IMITATION_LEVEL, _IMITATION_STEPS = 2, 3  # the effort for a field that starts from nothing, and a factor on its steps
 _NOISY = 0.7  # relative squared error of p above which its labels are mostly noise
 _SHORT = 0.25  # a step below this asks for less than a descent's own noise
 
@@ -38,7 +40,13 @@ def simulate(run: Run, state: State) -> Pool:
 
 
 def evaluate(
-    run: Run, state: State, pool: Pool, proposal: Proposal, after_step: Callable[[Descent, Tensor], None]
+    run: Run,
+    state: State,
+    pool: Pool,
+    proposal: Proposal,
+    after_step: Callable[[Descent, Tensor], None],
+    *,
+    longer: int = 1,
 ) -> Evaluation:
     settings, schedule, team = run.settings, state.schedule, run.team
     measures = measure(state.current.policy.field.units, pool, proposal.shortfall, team)
@@ -46,7 +54,7 @@ def evaluate(
     train = Trainer(
         loss=settings.loss,
         signal=run.step.acts_on,
-        steps=schedule.fit_steps(settings),
+        steps=longer * schedule.fit_steps(settings),
         # The noise of a descent does not shrink with a damped target, so its rate must.
         rate=settings.learning_rate * schedule.effort.rate * min(1.0, 2 * proposal.step_size),
         batch=settings.batch_size or _BATCH * run.boost,
@@ -55,5 +63,24 @@ def evaluate(
         start=state.descent if warm else replace(state.descent, optimiser={}),
         after_step=after_step,
     )
-    field, descent = fit_field(field, pool, proposal, measures.errors, settings, schedule, train, team, warm=warm)
+    field, descent = fit_field(
+        field,
+        pool,
+        proposal,
+        measures.errors,
+        settings,
+        schedule,
+        train,
+        team,
+        warm=warm,
+        may_have_hills=not run.checked.concave,
+    )
     return Evaluation(field, descent, measures, proposal.step_size, pool.weight.shape[1] * team.size)
+
+
+def imitate(run: Run, state: State) -> Field:
+    """A field whose policy is like the current one, which is a table."""
+    state = replace(state, schedule=Schedule(level=_IMITATION_LEVEL, tried=TOP), descent=Descent())
+    pool = simulate(run, state)
+    proposal = run.step.imitate(state.current.policy, pool, run.team)
+    return evaluate(run, state, pool, proposal, lambda descent, losses: None, longer=_IMITATION_STEPS).field

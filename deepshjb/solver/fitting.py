@@ -14,6 +14,7 @@ from ..networks.memory import Recurrent
 from ..settings import Settings
 from ..simulation.adjoint import tail_sums
 from ..simulation.labels import Pool
+from ..simulation.table import Table
 from ..team import Team
 from .descent import Descent, Trainer
 from .effort import Schedule
@@ -31,11 +32,13 @@ def starting_field(
     """The field to fit, and whether it is a warm start. It is a new one if the states have outgrown its units."""
     old = current.policy.field
     mean, scale = old.units.x_mean, old.units.x_scale
-    if current.policy.constant is None:
+    if isinstance(current.policy.given, Table):
+        mean, scale = new_location(old.units, current.paths.x, team, may_shrink=True) or (mean, scale)
+    elif current.policy.given is None:
         # Only least squares can rebuild a field from one pool.
         rebuildable = settings.loss != "bsde" and not isinstance(old.memory, Recurrent) and old.in_use != LEAN
         moved = new_location(old.units, current.paths.x, team, may_shrink=schedule.rounds in _SHRINKING_ROUNDS)
-        if moved is None or not rebuildable:
+        if moved is None or not rebuildable or schedule.rejections:
             return copy.deepcopy(old), True
         mean, scale = moved
     field = blank()
@@ -55,6 +58,7 @@ def fit_field(
     team: Team,
     *,
     warm: bool,
+    may_have_hills: bool,
 ) -> tuple[Field, Descent]:
     """`errors` are those of the last field's p, ψ and v on this pool."""
     old = [v.clone() for v in _weights(field)] if warm and settings.damping and schedule.effort.blend < 1 else None
@@ -76,7 +80,7 @@ def fit_field(
         field.in_use = FULL
         descent = train(fit, pool)
     else:
-        _fit_linear(fit, pool, errors, settings, schedule)
+        _fit_linear(fit, pool, errors, settings, schedule, look_for_hills=may_have_hills and not warm)
         worth_racing = schedule.is_new_level and errors[0] > _EXACT and not train.noisy
         if field.using("spline") and worth_racing and not isinstance(field.memory, Recurrent):
             fit, descent = _race(fit, pool, train)
@@ -93,14 +97,18 @@ def _weights(field: Field) -> list[Tensor]:
     return [field.units.v_mean, *field.parameters()]
 
 
-def _fit_linear(fit: Fit, pool: Pool, errors: Sequence[float], settings: Settings, schedule: Schedule) -> None:
+def _fit_linear(
+    fit: Fit, pool: Pool, errors: Sequence[float], settings: Settings, schedule: Schedule, *, look_for_hills: bool
+) -> None:
     """Fit the linear heads. While they alone gain reward or remove much of the error, no other is worth its time."""
     field, before, start, early = fit.field, fit.errors()[0], fit.now.clone(), not fit.field.using("hidden")
     fit.solve("linear", quick=early)
     if early:
         fit.solve("dense", quick=True)
     moving = schedule.gaining or schedule.is_sharper(errors[:2]) or len(schedule.errors) + schedule.rounds < 2
-    if early and (schedule.level > 0 or not settings.damping or not (moving or fit.errors()[0] <= _STUCK * before)):
+    stuck = not moving and fit.errors()[0] > _STUCK * before
+    # Linear steps would send every path to one hill, and later steps cannot undo that.
+    if early and (schedule.level > 0 or not settings.damping or stuck or (look_for_hills and _is_curved(fit))):
         # A policy that acts on a choice has little use for the last digit of v, which is the dearest.
         field.in_use = tuple(name for name in FULL if name != "products" or not field.sizes.choice)
         for head in field.using("dense") if field.sizes.choice else ():
@@ -112,6 +120,15 @@ def _fit_linear(fit: Fit, pool: Pool, errors: Sequence[float], settings: Setting
         p, psi, *_ = field.units.unscale(fit.now - start, pool.x)
         increments = ((p * pool.shocks).sum(-1) + (psi * pool.paths.dw).sum(-1)) * pool.weight
         fit.target[..., field.sizes.columns("value")] -= tail_sums(increments)[..., None] / field.units.of("value")
+
+
+def _is_curved(fit: Fit) -> bool:
+    """Whether untrained hidden layers already explain clearly more of the policy's signal than the linear heads."""
+    trial = replace(fit, field=copy.deepcopy(fit.field), now=fit.now.clone())
+    trial.field.in_use, signal = FULL, "choice" if fit.field.sizes.choice else "gradient"
+    trial.solve("hidden", only=signal, quick=True)
+    index = fit.field.sizes._fields.index(signal)
+    return bool(trial.errors()[index] < _STUCK * fit.errors()[index])
 
 
 def _fit_the_rest(fit: Fit, pool: Pool, train: Trainer) -> Descent:

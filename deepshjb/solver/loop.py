@@ -14,7 +14,7 @@ from torch import Tensor
 from ..errors import SettingsError
 from ..problem import Problem
 from ..settings import Settings
-from ..simulation.rollout import hold
+from ..simulation.table import Table
 from ..solution.evaluation import Estimate
 from ..solution.record import Record
 from ..solution.solution import Solution
@@ -22,10 +22,11 @@ from .callback import Callback
 from .comparison import change, judge, movement
 from .descent import Descent
 from .effort import Round, Schedule, work
-from .evaluation import Evaluation, evaluate, simulate
+from .evaluation import Evaluation, evaluate, imitate, simulate
 from .run import Run
 from .start import first_state, prepare
 from .state import Iterate, State
+from .survey import plan_survey, survey
 from .verdict import conclude, meets_target
 
 
@@ -68,6 +69,7 @@ def iterate(run: Run, stored: State | None, watchers: Watchers) -> Solution:
         evaluation = evaluate(run, state, pool, proposal, after_step)  # solve it for (vⁿ, ∇vⁿ, ψⁿ)
         improved = run.validate(evaluation.field, run.validation(state.schedule))  # aⁿ⁺¹ = argmax H(a, ∇vⁿ)
         state = advance(run, state, evaluation, improved, time.perf_counter() - began)  # n ← n + 1
+        state = _look_around(run, state)  # not in the paper, whose noise reaches every state
         state = replace(state, outcome=_outcome(run, state, watchers.callbacks))  # until |vⁿ − vⁿ⁻¹| ≤ ε
         watchers.checkpoint(state)
     return conclude(run, state)
@@ -92,7 +94,7 @@ def advance(run: Run, state: State, evaluation: Evaluation, new: Iterate, second
         seconds=seconds,
     )
     state = replace(state, history=(*state.history, record), seconds=seconds)
-    if finite and state.best.policy.constant is not None and state.current.policy.constant is not None:
+    if finite and state.best.policy.is_constant and state.current.policy.is_constant:
         # Should a⁰ stay the best, v⁰ goes with it.
         state = replace(state, best=state.best._replace(policy=replace(state.best.policy, field=field)))
     cost = work(
@@ -121,6 +123,7 @@ def _after_round(run: Run, state: State, shortfall: float) -> State:
         Estimate(gain.mean / stake, gain.stderr / stake, gain.paths),
         moved / stake,
         shortfall / stake,
+        state.best.gain_over(new).mean / stake * isinstance(state.best.policy.given, Table),
         change(new.policy.field, old.policy.field, new.paths, state.stake, run.team),
     )
     schedule, outcome = state.schedule.after_round(done, run.settings.tolerance, all_heads="hidden" in heads)
@@ -134,12 +137,31 @@ def _rescheduled(run: Run, state: State, schedule: Schedule) -> State:
     ):
         return replace(state, schedule=schedule)
     kept = {id(i): i.policy for i in (state.current, state.best, state.anchor)}
-    again = {
-        key: run.validate(policy.field, noise, constant=policy.constant is not None) for key, policy in kept.items()
-    }
-    baseline = run.team.gather(hold(run.model, run.checked.initial_control, noise).total(run.model))
+    again = {key: run.validate(policy.field, noise, policy.given) for key, policy in kept.items()}
+    baseline = run.baseline(noise)
     current, best, anchor = (again[id(i)] for i in (state.current, state.best, state.anchor))
     return replace(state, schedule=schedule, baseline=baseline, current=current, best=best, anchor=anchor)
+
+
+def _look_around(run: Run, state: State) -> State:
+    """Once, when the cheap iterations are over, see whether a survey finds a higher hill. If so, move there."""
+    schedule = state.schedule
+    due = schedule.is_stuck or (not run.checked.concave and (state.outcome or schedule.is_under_way))
+    if schedule.surveyed or not due or not run.step.damped or not (plan := plan_survey(run)):
+        return state
+    noise = run.validation(schedule)
+    table, doubt = survey(run, plan, state.best, noise, state.stake)
+    state = replace(state, schedule=replace(schedule, surveyed=True, doubt=doubt))
+    if table is None:
+        return state
+    # A field that imitates the table both describes it, and can be improved where the table is too coarse.
+    field = imitate(run, replace(state, current=table))
+    state = replace(state, best=table._replace(policy=replace(table.policy, field=field)), outcome=None)
+    pupil = run.validate(field, noise)
+    if pupil.gain_over(state.current).mean > 0 or state.current.policy.is_constant:
+        state = replace(state, current=pupil, anchor=pupil, previous=None, descent=Descent(taken=state.descent.taken))
+        return _rescheduled(run, state, state.schedule.restarted())
+    return state
 
 
 def _outcome(run: Run, state: State, callbacks: Sequence[Callback]) -> str | None:

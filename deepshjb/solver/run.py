@@ -1,6 +1,7 @@
 """What stays fixed during one solve."""
 
 import time
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -10,9 +11,10 @@ from ..checks.resources import most_paths
 from ..improvement import Improvement, choose
 from ..model.noise import Noise, Stream, seed_for
 from ..networks.field import Field, new_field
-from ..settings import Settings
+from ..settings import Memory, Settings
 from ..simulation.policy import Policy
-from ..simulation.rollout import play
+from ..simulation.rollout import hold, play
+from ..simulation.table import Table
 from ..solution.evaluation import Tally
 from ..solution.record import Record
 from ..solution.solution import Solution
@@ -35,34 +37,42 @@ class Run:
         # A reward that sums many coordinates is less noisy against its gain.
         paths = max(2 * _FEWEST_PATHS, round(_VALIDATION_PATHS / self.model.state_dim**0.4))
         self.first_paths = self.model.draw(self.share(paths * self.boost), self.stream("validation"))
-        self.inputs = self.model.state_dim + 3 * checked.factors + self.model.common_dim * settings.memory.size
+        forgets = checked.markov and settings.memory.kind == "bank"
+        self.field_settings = replace(settings, memory=Memory(kind="none")) if forgets else settings
+        self.inputs = self.model.state_dim + checked.factors
+        self.inputs += (2 * checked.factors + self.model.common_dim * settings.memory.size) * (not forgets)
         self.started = time.perf_counter()
 
     def validation(self, schedule: Schedule) -> Noise:
         """The paths that compare policies. They grow with the effort, and always begin with `first_paths`."""
         first = self.first_paths
-        more = self.share(schedule.paths(self.model.steps, self.inputs, self.model.state_dim) * self.boost) - len(
+        more = self.share(schedule.paths(self.model.steps, self.inputs, self.model.state_dim) * self.boost // 2) - len(
             first.z
         )
         if more <= 0:
             return first
         return first.joined(self.model.draw(more, self.stream("more validation")))
 
-    def validate(self, field: Field, noise: Noise, *, constant: bool = False) -> Iterate:
-        """Try a field's policy, or a⁰, on the validation paths."""
-        a0: Tensor | None = self.checked.initial_control if constant else None
-        policy = Policy(self.model, field, self.step, a0, self.settings.compile)
+    def validate(self, field: Field, noise: Noise, given: Tensor | Table | None = None) -> Iterate:
+        """Try a field's policy, or the `given` controls, on the validation paths."""
+        policy = Policy(self.model, field, self.step, given, self.settings.compile)
         episode, first = play(policy, noise), slice(len(self.first_paths.z))
-        rows = torch.stack([episode.reward, torch.zeros_like(episode.reward) if constant else episode.martingale], 1)
+        rows = torch.stack(
+            [episode.reward, torch.zeros_like(episode.reward) if given is not None else episode.martingale], 1
+        )
         reward = Tally().add(*self.team.gather(rows[first]).T).estimate()
         return Iterate(policy, self.team.gather(rows).T.contiguous(), reward, episode.paths.select(first))
+
+    def baseline(self, noise: Noise) -> Tensor:
+        """The reward (B,) of a⁰ on the validation paths."""
+        return self.team.gather(hold(self.model, self.checked.initial_control, noise).total(self.model))
 
     def solution(self, iterate: Iterate, history: tuple[Record, ...]) -> Solution:
         return Solution(self.checked, self.step, iterate.policy, self.settings, self.seed, list(history))
 
     def new_field(self) -> Field:
         seed = seed_for(self.seed, "field")
-        return new_field(self.model, self.checked.factors, self.step.choices, self.settings, self.like, seed)
+        return new_field(self.model, self.checked.factors, self.step.choices, self.field_settings, self.like, seed)
 
     def share(self, paths: int) -> int:
         """This rank's part of `paths`, within the memory budget."""

@@ -37,7 +37,7 @@ def first_state(run: Run) -> State:
     field.dials = run.step.first_dials(run.first_paths, run.team)
     if run.step.choices:  # the linear head has no outputs for them
         field.in_use = (*EARLY, "dense")
-    start = run.validate(field, run.validation(Schedule()), constant=True)
+    start = run.validate(field, run.validation(Schedule()), run.checked.initial_control)
     if not start.outcome[0].isfinite().all():
         raise ProblemError(
             "running_reward, terminal_reward: expected finite rewards under the initial control, "

@@ -54,11 +54,11 @@ class State:
     def pack(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         """As plain data and named tensors. What the validation paths show is left out."""
         policies = {name: getattr(self, name).policy for name in _ITERATES}
-        groups = {name: field_tensors(policy.field) for name, policy in policies.items()}
+        groups = {name: policy.tensors() for name, policy in policies.items()}
         groups |= {"previous": field_tensors(self.previous)} if self.previous else {}
         groups |= {"optimiser": self.descent.optimiser, "unfinished": self.descent.unfinished}
         data = {
-            "constant": {name: policy.constant is not None for name, policy in policies.items()},
+            "constant": {name: policy.is_constant for name, policy in policies.items()},
             "schedule": asdict(self.schedule) | {"steps_taken": self.descent.taken, "outcome": self.outcome},
             "history": [asdict(record) for record in self.history],
             "seconds": self.seconds,
@@ -71,18 +71,19 @@ class State:
         cls,
         data: dict[str, Any],
         tensors: dict[str, Tensor],
-        read: Callable[[dict[str, Tensor]], Field],
-        validate: Callable[[Field, Schedule, bool], Iterate],
+        read: Callable[[dict[str, Tensor], bool], Policy],
+        validate: Callable[[Policy, Schedule], Iterate],
+        baseline: Callable[[Schedule], Tensor],
     ) -> "State":
-        """The inverse of `pack`, given the way to `read` a field and to `validate` it."""
+        """The inverse of `pack`, given the ways to `read` a policy, to `validate` it, and to get the `baseline`."""
 
         def group(name: str) -> dict[str, Tensor]:
             return {key.partition("/")[2]: value for key, value in tensors.items() if key.startswith(f"{name}/")}
 
         stored, schedule = data["schedule"], Schedule.from_stored(data["schedule"])
-        current, best, anchor = (validate(read(group(name)), schedule, data["constant"][name]) for name in _ITERATES)
+        current, best, anchor = (validate(read(group(name), data["constant"][name]), schedule) for name in _ITERATES)
         return cls(
-            validate(current.policy.field, schedule, True).outcome[0],
+            baseline(schedule),
             current,
             best,
             anchor,
@@ -90,6 +91,6 @@ class State:
             Descent(group("optimiser"), stored["steps_taken"], data["steps_done"], group("unfinished")),
             tuple(Record(**record) for record in data["history"]),
             data["seconds"],
-            read(group("previous")) if group("previous") else None,
+            read(group("previous"), False).field if group("previous") else None,
             stored["outcome"],
         )

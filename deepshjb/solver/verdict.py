@@ -7,6 +7,7 @@ from ..controls import Finite
 from ..problem import has_best_control
 from ..simulation.plans import best_plan, plan_rewards
 from ..simulation.rollout import play
+from ..simulation.table import Table
 from ..solution.certificate import Certificate
 from ..solution.critic import next_gain
 from ..solution.evaluation import Estimate, Tally, fresh_noise
@@ -37,7 +38,7 @@ def conclude(run: Run, state: State) -> Solution:
     solution.status, solution.message = _judge(run, state, solution)
     if complaint:
         solution.status, solution.message = "infeasible", f"On some paths {complaint}"
-    if state.best.policy.constant is not None:
+    if state.best.policy.is_constant:
         solution.message += " No iterate beat the initial control, so that is the policy returned."
     return solution
 
@@ -74,6 +75,16 @@ def _judge(run: Run, state: State, solution: Solution) -> tuple[str, str]:
         return outcome, "A callback stopped the run."
     if outcome == "certified" and solution.certificate and certified(solution.certificate, settings.target_gap):
         return "converged", f"The certified gap is below target_gap = {settings.target_gap:g}."
+    if isinstance(state.best.policy.given, Table) and outcome != "max_iterations":
+        if min(state.schedule.doubt, state.best.gain_over(state.current).mean / state.stake) <= ACCEPTABLE:
+            return (
+                "converged",
+                "The policy is a table from a survey of all states in reach, and a second search agrees.",
+            )
+        return "stalled", (
+            "The policy is a table from a coarse survey of all states in reach. No smooth policy came near it, so "
+            "how far it is from the best is not known. Try network=large, or replace a jump by a ramp."
+        )
     if outcome == "diverged":
         remedy = (
             "Raise steps or paths, or lower learning_rate." if run.step.damped else "Use damping and the default loss."

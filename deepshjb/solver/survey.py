@@ -1,0 +1,213 @@
+"""A look at the whole landscape, for problems with few states: coarse dynamic programming over all that is in reach.
+
+Policy iteration climbs the hill that it starts on. A survey compares far-apart controls by their value, so it finds
+a prize that no derivative points to. It only proposes a policy, which must then win on the validation paths.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..checks.resources import most_paths
+from ..controls import Finite, bounds
+from ..model import Model, News
+from ..model.noise import Noise, Stream
+from ..simulation.plans import control_scale
+from ..simulation.policy import Policy
+from ..simulation.rollout import Paths, actor, rollout
+from ..simulation.table import Table
+from .run import Run
+from .state import Iterate
+
+_MOST_STATES, _MOST_FACTORS, _MOST_OPTIONS = 3, 2, 64  # beyond these a lattice is too coarse to help
+_STEPS_A_PASS, _STEPS_IN_ALL = 1e7, 3e7  # evaluations of the step: a few seconds
+_MOST_NODES, _MOST_ON_AN_AXIS, _FEWEST_ON_AN_AXIS = 2**20, 144, 8  # the first over all times, as it is stored
+_OPTIONS = {1: 13, 2: 7}  # on each axis, by the number of controls
+_DRAWS = 12  # of one step's noise, stratified
+_SCOUTS, _SAMPLES = 1024, 4096  # paths that find the states in reach, and that show how the factors move
+_NEIGHBOURS = 40  # sampled paths for each draw
+_PASSES, _ZOOM = 8, 3  # each pass looks this much closer at the best policy so far
+_WORTHWHILE = 1e-3  # of the stake: the least gain for which a pass replaces that policy
+
+
+class Plan(NamedTuple):
+    counts: list[int]  # nodes on each axis
+    draws: int
+    cost: float  # of one pass
+
+
+def plan_survey(run: Run) -> Plan | None:
+    """The lattice that can be afforded, if any is worth having."""
+    model, factors, controls = run.model, run.checked.factors, run.model.controls
+    options = len(controls.points) if isinstance(controls, Finite) else _OPTIONS.get(controls.dim, 99) ** controls.dim
+    if model.state_dim > _MOST_STATES or factors > _MOST_FACTORS or options > _MOST_OPTIONS:
+        return None
+    draws, axes = _DRAWS if model.common_dim + model.private_dim else 1, model.state_dim + _has_axis(run)
+    nodes = min(_STEPS_A_PASS / (options * draws), _MOST_NODES) / model.steps
+    each = min(int((nodes * (2 if _has_axis(run) else 1)) ** (1 / axes)), _MOST_ON_AN_AXIS)
+    counts = [each] * model.state_dim + [each // 2] * _has_axis(run)
+    cost = model.steps * options * draws * float(torch.tensor(counts).prod())
+    return Plan(counts, draws, cost) if each >= _FEWEST_ON_AN_AXIS else None
+
+
+def _has_axis(run: Run) -> bool:
+    return run.checked.factors > 0 and run.model.common_dim > 0
+
+
+def survey(run: Run, plan: Plan, best: Iterate, noise: Noise, stake: float) -> tuple[Iterate | None, float]:
+    """A policy that clearly beats `best` on the validation paths `noise`, if a survey finds one.
+
+    Also returns by what share of the stake the nearest other pass differs from it.
+    """
+    stream, a0 = Stream(run.like, run.seed, "survey"), run.checked.initial_control
+    low, high = bounds(run.model.controls, a0)
+    reach = run.team.follow_first(torch.minimum(3 * control_scale(run.model, a0, run.first_paths), high - low))
+    winner, passes, misses = best, [], 0
+    for zoom in range(max(2, min(_PASSES, int(_STEPS_IN_ALL / plan.cost)))):
+        table = _one_pass(run, plan, winner.policy, reach / _ZOOM**zoom, stream)
+        passes.append(run.validate(best.policy.field, noise, table))
+        gain = passes[-1].gain_over(winner)
+        if gain.mean > 2 * gain.stderr + _WORTHWHILE * stake:
+            winner, stake = passes[-1], stake + gain.mean
+        elif (misses := misses + 1) * plan.cost > _STEPS_A_PASS * 0.7:
+            break
+    if winner is best:
+        return None, math.inf
+    return winner, min(abs(other.gain_over(winner).mean) for other in passes if other is not winner) / stake
+
+
+def _one_pass(run: Run, plan: Plan, policy: Policy, reach: Tensor, stream: Stream) -> Table:
+    """The best controls within `reach` (l,) of the policy's."""
+    model, d, units = run.model, run.model.state_dim, policy.field.units
+    most = most_paths(run.checked.problem, run.settings, run.like, run.checked.factors)
+    samples = model.draw(min(_SAMPLES, most), stream)
+    s, scouts = model.factors(samples), _scout(policy, samples.select(slice(_SCOUTS)), reach, stream)
+    direction = _direction(units.factors(s[1:]), _has_axis(run)) / units.s_scale[:, None]
+    level = s @ direction
+    frames = torch.cat([_frames(scouts.x[:-1], plan.counts[0]), _frames(level[:-1], plan.counts[-1])], -1)
+    table, controls, later = Table(direction, frames, frames.new_tensor(plan.counts), frames), [], None
+    for k in reversed(range(model.steps)):
+        nodes = table.nodes(k, plan.counts).view(plan.counts[-1] if _has_axis(run) else 1, -1, len(plan.counts))
+        now, news = _outlook(nodes[:, 0, d:], level[k], s[k : k + 2], samples.dw[k], model, plan.draws, stream)
+        t, x, now = (v.expand(*nodes.shape[:2], -1) for v in (scouts.t[k, 0], nodes[..., :d], now[:, None]))
+        value, a = _Stage(model, t, x, now, news, later).best(_options(model, scouts.a[k]))
+        controls.append(a.flatten(0, 1))
+        later = table._replace(frames=frames[k : k + 1], values=value.reshape(1, -1, 1))
+    return Table(*map(run.team.follow_first, table._replace(values=torch.stack(controls[::-1]))))
+
+
+class _Stage(NamedTuple):
+    """One step from the nodes (R, G, ...), which lie in R rows of one factor level each."""
+
+    model: Model
+    t: Tensor
+    x: Tensor
+    s: Tensor
+    news: News  # (draws, R, 1, ...)
+    later: Table | None  # the value one step later, unless that is G
+
+    def worth(self, a: Tensor) -> Tensor:
+        """f dt + E[v one step later] (R, G)."""
+        model, lead = self.model, (len(self.news.s), *self.x.shape[:-1], -1)
+        a = model.admit(self.t, self.x, a.expand(lead[1:]), self.s)
+        news = News(*(v.expand(lead) for v in self.news))
+        after = model.step(self.t.expand(lead), self.x.expand(lead), a.expand(lead), self.s.expand(lead), news)
+        if self.later is None:
+            value = model.terminal_reward(after, news.s)
+        else:
+            value = self.later.read(0, after, self.news.s)[..., 0]
+        return model.running_reward(self.t, self.x, a, self.s) + value.mean(0)
+
+    def best(self, options: Tensor) -> tuple[Tensor, Tensor]:
+        """The value (R, G), and the control (R, G, l) among or between `options` (n, l)."""
+        worth = torch.stack([self.worth(a) for a in options])
+        finite = worth.isfinite()
+        worth = torch.where(finite, worth, torch.where(finite, worth, torch.inf).min())
+        value, index = worth.max(0)
+        if options.shape[-1] > 1 or isinstance(self.model.controls, Finite):
+            return value, options[index]
+        # The top of the parabola through the best option and its neighbours.
+        middle = index.clamp(1, len(options) - 2)
+        below, here, above = (worth.gather(0, middle[None] + i)[0] for i in (-1, 0, 1))
+        top = ((above - below) / (2 * (2 * here - above - below))).nan_to_num(0.0, 0.0, 0.0).clamp(-1, 1)[..., None]
+        a = options[middle] + top * (options[middle + 1] - options[middle - 1]) / 2
+        refined = self.worth(a)
+        better = refined > value
+        return torch.where(better, refined, value), torch.where(better[..., None], a, options[index])
+
+
+def _scout(policy: Policy, noise: Noise, reach: Tensor, stream: Stream) -> Paths:
+    """Paths whose controls stray from the policy's by up to `reach`, for spells of every length. Some never do."""
+    model, paths, s = policy.model, len(noise.z), policy.model.factors(noise)
+    inner, stray = actor(policy, policy.field.context(noise.dw, s[:-1])), noise.z.new_zeros(paths, len(reach))
+    restless = torch.logspace(-math.log10(model.steps), -0.3, paths, dtype=s.dtype, device=s.device)[:, None]
+    bold = reach * (torch.arange(paths, device=s.device) % 4)[:, None] / 3
+
+    def act(k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
+        anew = (torch.special.ndtr(stream.normal(paths, 1)) < restless) | (k == 0)
+        stray.copy_(torch.where(anew, bold * stream.normal(*stray.shape).clamp(-1, 1), stray))
+        return model.admit(t, x, (inner(k, t, x, s) + stray).nan_to_num(0.0), s)
+
+    return rollout(model, noise, s, act)
+
+
+def _direction(s: Tensor, wanted: bool) -> Tensor:
+    """The combination (k, 1) of the factors (N, B, k) that varies most at a given time; (k, 0) if none is wanted."""
+    if not wanted:
+        return s.new_zeros(s.shape[-1], 0)
+    rows = (s - s.mean(1, keepdim=True)).flatten(0, 1)
+    return torch.linalg.eigh(rows.T @ rows).eigenvectors[:, -1:]
+
+
+def _frames(z: Tensor, count: int) -> Tensor:
+    """`Table.frame` (N, 4, D) for `count` nodes that cover the points (N, B, D)."""
+    if not z.shape[-1]:
+        return z.new_zeros(len(z), 4, 0)
+    z = torch.where(z.isfinite(), z, torch.nan)
+    low, left, centre, right, high = z.nanquantile(z.new_tensor([0.001, 0.1, 0.5, 0.9, 0.999]), dim=1).nan_to_num(0.0)
+    least = 1e-3 * (high - low).amax(0) + 1e-5 * centre.abs() + 1e-30
+    width = torch.maximum((right - left) / 2, (high - low) / 20).maximum(least)
+    first, last = (((v - centre) / width).asinh() for v in (low.minimum(centre - least), high.maximum(centre + least)))
+    return torch.stack([centre, width, first, (last - first) / (count - 1)], 1)
+
+
+def _options(model: Model, tried: Tensor) -> Tensor:
+    """Controls (n, l) that span those that the scouts have `tried` (B, l)."""
+    controls = model.controls
+    if isinstance(controls, Finite):
+        return controls.points
+    shares = torch.linspace(0, 1, _OPTIONS[controls.dim], dtype=tried.dtype, device=tried.device)
+    axes = torch.lerp(tried.amin(0), tried.amax(0), shares[:, None])
+    return controls.project(torch.cartesian_prod(*axes.T).view(-1, controls.dim))
+
+
+def _outlook(
+    levels: Tensor, level: Tensor, s: Tensor, dw: Tensor, model: Model, draws: int, stream: Stream
+) -> tuple[Tensor, News]:
+    """The factors (R, k) at the factor `levels` (R, 1), and stratified news (draws, R, 1, ...) from there.
+
+    They come from the sampled paths whose `level` (B, 1) is nearest, with s (2, B, k) now and next, and dw (B, m).
+    """
+
+    def stratified(dim: int) -> Tensor:
+        z = torch.special.ndtri((torch.arange(draws, dtype=dw.dtype, device=dw.device) + 0.5) / draws)
+        z = (z / z.square().mean().sqrt())[stream.normal(draws, dim).argsort(0)] * model.dt**0.5
+        return z[:, None, None].expand(-1, len(levels), 1, -1)
+
+    if not level.shape[-1]:
+        return s[0, :1], News(
+            s[1, :1].expand(draws, 1, 1, -1), stratified(model.common_dim), stratified(model.private_dim)
+        )
+    near = (level.T - levels).abs().topk(min(len(level), draws * _NEIGHBOURS), largest=False).indices
+    # A neighbour's next factors are moved as far as its own distance from the node explains.
+    centred = level - level.mean()
+    slopes = (centred * s).mean(1) / centred.square().mean().clamp(min=1e-30)
+    moved = s[:, near] + (levels[:, None] - level[near]) * slopes[:, None, None]
+    moved = moved.clamp(s.amin(1)[:, None, None], s.amax(1)[:, None, None])
+    order = (moved[1] / s[1].std(0).clamp(min=1e-30)).sum(-1).argsort(1)
+    picks = order[:, ((torch.arange(draws, device=dw.device) + 0.5) * near.shape[1] / draws).long()]
+    rows = torch.arange(len(levels), device=dw.device)[:, None]
+    following, increments = (v[rows, picks].transpose(0, 1)[:, :, None] for v in (moved[1], dw[near]))
+    return moved[0, :, 0], News(following, increments, stratified(model.private_dim))
