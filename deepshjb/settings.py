@@ -59,6 +59,7 @@ class Settings:
     """How to solve. `None` leaves a choice to the solver, which adapts it to the problem."""
 
     max_iterations: int | None = None
+    max_seconds: float | None = None
     tolerance: float = 1e-3
     target_gap: float | None = None
     initial_control: Sequence[float] | None = None
@@ -81,6 +82,7 @@ class Settings:
         _number(self, "learning_rate", 1e-12, 1e12)
         optional = {
             "max_iterations": (1, 10**6),
+            "max_seconds": (0.0, math.inf),
             "paths": (32, 10**8),
             "fit_steps": (0, 10**7),
             "batch_size": (32, 10**7),

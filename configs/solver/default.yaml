@@ -1,5 +1,6 @@
 # null leaves the choice to the solver.
 max_iterations: null
+max_seconds: null
 tolerance: 1.0e-3
 target_gap: null
 initial_control: null

@@ -26,6 +26,7 @@ class Checked:
 
     model: Model  # of a copy on the chosen device, in the chosen dtype
     initial_control: Tensor  # (l,)
+    yardstick: Tensor  # (l,): the constant control that gains are measured from
     factors: int
     jumping: tuple[str, ...]  # methods whose derivative in x misses a jump
     smooth_in_noise: bool
@@ -79,6 +80,7 @@ def inspect(problem: Problem, settings: Settings) -> Checked:
         shapes = (kinks(trial), power_laws(trial)) if smooth_in_control else ((), ())
     return Checked(
         trial.model,
+        trial.a0,
         trial.a0,
         trial.s.shape[-1],
         *traits,

@@ -9,7 +9,7 @@ from ..problems._accuracy import reference_for
 from ..runs.export import PathWriter
 from ..simulation.rollout import hold, play
 from ..solution.evaluation import Estimate, Tally, fresh_noise
-from ..solution.solution import initial_control_of, policy_of
+from ..solution.solution import constants_of, policy_of
 from .stored import stored_problem, stored_solution
 
 
@@ -32,7 +32,7 @@ def run(arguments: Namespace) -> None:
             paths, _, reward, variate = play(policy, noise)
             ours.add(reward, variate)
             complaint = complaint or policy.model.complaint(*paths.points)
-            idle.add(hold(policy.model, initial_control_of(solution), noise, paths.s).total(policy.model))
+            idle.add(hold(policy.model, constants_of(solution)[0], noise, paths.s).total(policy.model))
             if reference:
                 best.add(reference.play(noise).total(reference.model), variate.cpu())
             if arguments.save:

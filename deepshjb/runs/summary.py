@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from ..solution.solution import Solution
+from ..errors import show
+from ..solution.solution import Solution, constants_of
 
 _ERRORS = {
     "control_error": "control",
@@ -21,13 +22,25 @@ def result_of(solution: Solution, seconds: float, errors: dict[str, float]) -> d
         "reward": solution.reward.mean,
         "reward_stderr": solution.reward.stderr,
         "reward_paths": solution.reward.paths,
+        "reward_uncertain": solution.reward.uncertain,
         "iterations": len(solution.history),
         "seconds": seconds,
     }
     if certificate := solution.certificate:
         name = "gap" if certificate.is_bound else "estimated_gain"
         result |= {name: certificate.gap, f"{name}_stderr": certificate.gap_stderr}
+    if solution.gain:
+        result |= {"gain": solution.gain.mean, "gain_stderr": solution.gain.stderr}
+        result["best_constant"] = constants_of(solution)[1].tolist()
+    if (share := gap_share(solution)) is not None:
+        result["gap_share" if "gap" in result else "estimated_gain_share"] = share
     return result | errors
+
+
+def gap_share(solution: Solution) -> float | None:
+    """The certificate's figure, as a share of the gain over the best constant control."""
+    gain, certificate = solution.gain, solution.certificate
+    return certificate.gap / gain.mean if certificate and gain and gain.mean > 2 * gain.stderr else None
 
 
 def errors_text(errors: dict[str, Any]) -> str:
@@ -40,10 +53,13 @@ def errors_text(errors: dict[str, Any]) -> str:
 def summary_rows(solution: Solution, result: dict[str, Any]) -> dict[str, str]:
     """`result` may be empty, for a solution that did not come from the command."""
     took = f" in {result['seconds']:.1f} s" if "seconds" in result else ""
+    found = gap_share(solution)
+    share = "" if found is None else f" ({found:.{1 if found > 0.01 else 3}%} of the gain)"
     rows = {
         "status": f"{solution.status}. {solution.message}",
         "reward": solution.reward and f"{solution.reward} on {solution.reward.paths:,} fresh paths",
-        "optimality": solution.certificate and str(solution.certificate),
+        "gain": solution.gain and f"{solution.gain} over the best constant control, {show(constants_of(solution)[1])}",
+        "optimality": solution.certificate and f"{solution.certificate}{share}",
         "true errors": errors_text(result),
         "iterations": f"{len(solution.history)}{took}",
     }

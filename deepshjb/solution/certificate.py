@@ -121,6 +121,8 @@ def path_gaps(policy: Policy, checked: Checked, noise: Noise, correction: Tensor
     lower, slope, upper = attempt(point)
     step = _FIRST_MOVE * ((dot(a, a).mean() + 1e-12) / dot(slope, slope).clamp(min=1e-30)).sqrt()
     age = torch.zeros_like(step)
+    # At a kink no single tangent is tight, but their mean is: the plane `height` + `tilt`·(a − ours).
+    tilt, height, weight = torch.zeros_like(slope), torch.zeros_like(step), torch.zeros_like(step)
     for sweep in range(1, sweeps):
         if sweep % 4 == 1 and upper.mean() - lower.mean() <= _SLACK * upper.mean() + negligible:
             break
@@ -133,6 +135,11 @@ def path_gaps(policy: Policy, checked: Checked, noise: Noise, correction: Tensor
         step = torch.minimum(step * (2 if sweep < 8 else 1.1), torch.where(safe > 0, safe, step)).clamp(max=1e30)
         a, point, slope = following, new_point, new_slope
         lower, upper = torch.fmax(lower, gain), torch.minimum(upper, new_upper)
+        if checked.concave_in_control and policy.layer.acts_on != "gradient":
+            weight = weight + sweep * step
+            tilt = torch.lerp(tilt, slope, sweep * step / weight)
+            height = torch.lerp(height, gain + dot(slope, ours.a - point), sweep * step / weight)
+            upper = torch.fmin(upper, height[:, 0] + _best_change(policy, ours, tilt, search=False).sum(0))
     if policy.layer.acts_on != "gradient" and upper.mean() - lower.mean() > _SLACK * upper.mean() + negligible:
         upper = torch.minimum(upper, attempt(a, search=True)[2])
     return upper.clamp(min=0)

@@ -16,6 +16,8 @@ from ..simulation.policy import Policy
 from ..simulation.rollout import play
 
 _CPU_CHUNK = 4096  # paths; more fall out of the cache
+_CARRIERS = 12  # paths; a variance that rests on fewer is itself a guess
+_SMALL = 1e-3  # a relative error below this does not matter, however unsure
 _FEWEST_FOR_VARIATE = 32  # paths; with fewer, fitting its coefficient biases the mean
 
 
@@ -26,6 +28,7 @@ class Estimate:
     mean: float
     stderr: float
     paths: int
+    uncertain: bool = False  # a few paths carry it, so the standard error may be far too small
 
     @property
     def interval(self) -> tuple[float, float]:
@@ -33,7 +36,7 @@ class Estimate:
         return self.mean - 1.96 * self.stderr, self.mean + 1.96 * self.stderr
 
     def __str__(self) -> str:
-        return f"{self.mean:.6g} ± {self.stderr:.2g}"
+        return f"{self.mean:.6g} ± {self.stderr:.2g}" + " (uncertain: a few paths carry it)" * self.uncertain
 
 
 class Tally:
@@ -41,7 +44,7 @@ class Tally:
 
     def __init__(self) -> None:
         self.count = 0
-        self.origin = self.first = self.second = torch.zeros((), dtype=torch.float64)
+        self.origin = self.first = self.second = self.fourth = torch.zeros((), dtype=torch.float64)
 
     def add(self, values: Tensor, variate: Tensor | None = None) -> "Tally":
         """Both (B,)."""
@@ -52,17 +55,23 @@ class Tally:
         rows[0] -= self.origin
         self.count += len(values)
         self.first, self.second = self.first + rows.sum(1), self.second + rows @ rows.T
+        self.fourth = self.fourth + torch.stack([rows[0], rows[0] - rows[1]]).pow(4).sum(1)
         return self
 
     def estimate(self) -> Estimate:
         mean = self.first / self.count
         covariance = self.second / self.count - mean[:, None] * mean
         value, variance = float(mean[0] + self.origin), float(covariance[0, 0])
+        beta = 0.0
         if self.count >= _FEWEST_FOR_VARIATE and 0 < covariance[1, 1] < torch.inf:
             beta = float((covariance[0, 1] / covariance[1, 1]).clamp(0, 1))
             value -= beta * float(mean[1])
             variance += beta * float(beta * covariance[1, 1] - 2 * covariance[0, 1])
-        return Estimate(value, (max(variance, 0.0) / (self.count - 1)) ** 0.5, self.count)
+        # The square of a sum of squares, over the sum of fourth powers, counts the paths that make the variance.
+        squares = self.second[0, 0] + (beta > 0.5) * (self.second[1, 1] - 2 * self.second[0, 1])
+        few = bool(squares**2 < min(_CARRIERS, self.count / 100) * self.fourth[int(beta > 0.5)])
+        stderr = (max(variance, 0.0) / (self.count - 1)) ** 0.5
+        return Estimate(value, stderr, self.count, few and stderr > _SMALL * abs(value))
 
 
 def fresh_noise(policy: Policy, settings: Settings, paths: int, *key: object) -> Iterator[Noise]:

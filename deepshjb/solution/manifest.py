@@ -44,6 +44,7 @@ def describe(checked: Checked, step: Improvement, settings: Settings, seed: int)
                 **{name: getattr(problem, name) for name in _SIZES},
                 "control_dim": problem.controls.dim,
                 "initial_control": checked.initial_control.tolist(),
+                "yardstick": checked.yardstick.tolist(),
                 "factors": checked.factors,
                 "jumping": checked.jumping,
                 "smooth_in_noise": checked.smooth_in_noise,
@@ -112,6 +113,7 @@ def match(manifest: dict[str, Any], problem: Problem, device: torch.device) -> C
         )
         elasticity = states.new_tensor(stored["elasticity"])
         newer = {} if manifest["format"] == 1 else {name: stored[name] for name in _SINCE_FORMAT_2}
+        yardstick = states.new_tensor(stored.get("yardstick", stored["initial_control"]))
         shared = stored.get("shared_rows")
     problem = placed(problem, states)
     for name, expected in sizes.items():
@@ -132,7 +134,7 @@ def match(manifest: dict[str, Any], problem: Problem, device: torch.device) -> C
                 f"the problem does not match the run: {name} gives other values than the one it was trained on, "
                 f"{stored['name']} with the arguments {stored['arguments']}"
             )
-    return Checked(model, a0, *facts, elasticity, states, **newer)
+    return Checked(model, a0, yardstick, *facts, elasticity, states, **newer)
 
 
 def stored_step(manifest: dict[str, Any], checked: Checked, settings: Settings) -> Improvement:

@@ -40,6 +40,7 @@ class Solution:
     message: str = "Training has not finished; this is the policy so far."
     reward: Estimate | None = None  # on fresh paths
     certificate: Certificate | None = None  # the one that training ended with
+    gain: Estimate | None = None  # over the best constant control, on the same paths
 
     @property
     def problem(self) -> Problem:
@@ -103,6 +104,8 @@ class Solution:
             "constant": {"best": self._policy.is_constant},
             "history": [asdict(record) for record in self.history],
             "reward": self.reward and asdict(self.reward),
+            "yardstick": self._checked.yardstick.tolist(),
+            "gain": self.gain and asdict(self.gain),
             "certificate": self.certificate and asdict(self.certificate),
         }
         return header, {f"best/{name}": value for name, value in self._policy.tensors().items()}
@@ -113,9 +116,9 @@ def policy_of(solution: Solution) -> Policy:
     return solution._policy
 
 
-def initial_control_of(solution: Solution) -> Tensor:
-    """a⁰: (l,)."""
-    return solution._checked.initial_control
+def constants_of(solution: Solution) -> tuple[Tensor, Tensor]:
+    """a⁰ and the best constant control: each (l,)."""
+    return solution._checked.initial_control, solution._checked.yardstick
 
 
 def write_solution(solution: Solution, folder: Path) -> None:
@@ -143,6 +146,8 @@ def load(
     header, tensors = read_archive(path)
     with reading(path), torch.no_grad():
         best = {name.removeprefix("best/"): value for name, value in tensors.items() if name.startswith("best/")}
+        if "yardstick" in header:  # the last search's, which had more paths than the manifest's
+            checked = replace(checked, yardstick=checked.yardstick.new_tensor(header["yardstick"]))
         step = stored_step(manifest, checked, settings)
         policy = policy_from(
             best, checked.model, step, settings, checked.initial_control, constant=header["constant"]["best"]
@@ -151,5 +156,6 @@ def load(
         if path.name == SOLUTION:
             solution.status, solution.message = header["status"], header["message"]
             solution.reward = header["reward"] and Estimate(**header["reward"])
+            solution.gain = Estimate(**header["gain"]) if header.get("gain") else None
             solution.certificate = header["certificate"] and Certificate(**header["certificate"])
     return solution

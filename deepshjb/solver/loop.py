@@ -26,8 +26,10 @@ from .evaluation import Evaluation, evaluate, imitate, simulate
 from .run import Run
 from .start import first_state, prepare
 from .state import Iterate, State
-from .survey import plan_survey, survey
-from .verdict import conclude, meets_target
+from .survey import SURVEY_WORK, plan_survey, survey
+from .verdict import DOUBTFUL, conclude, meets_target
+
+_TRAINING_SHARE = 0.9  # of `max_seconds`; the rest is for the verdict
 
 
 class Watchers(NamedTuple):
@@ -70,9 +72,10 @@ def iterate(run: Run, stored: State | None, watchers: Watchers) -> Solution:
         improved = run.validate(evaluation.field, run.validation(state.schedule))  # aⁿ⁺¹ = argmax H(a, ∇vⁿ)
         state = advance(run, state, evaluation, improved, time.perf_counter() - began)  # n ← n + 1
         state = _look_around(run, state)  # not in the paper, whose noise reaches every state
+        state = replace(state, seconds=time.perf_counter() - began)
         state = replace(state, outcome=_outcome(run, state, watchers.callbacks))  # until |vⁿ − vⁿ⁻¹| ≤ ε
         watchers.checkpoint(state)
-    return conclude(run, state)
+    return conclude(run, state, began + (math.inf if run.settings.max_seconds is None else run.settings.max_seconds))
 
 
 def advance(run: Run, state: State, evaluation: Evaluation, new: Iterate, seconds: float) -> State:
@@ -146,8 +149,12 @@ def _rescheduled(run: Run, state: State, schedule: Schedule) -> State:
 def _look_around(run: Run, state: State) -> State:
     """Once, when the cheap iterations are over, see whether a survey finds a higher hill. If so, move there."""
     schedule = state.schedule
-    due = schedule.is_stuck or (not run.checked.concave and (state.outcome or schedule.is_under_way))
+    # A concave problem has one hill, so there a survey only checks an end that the labels cannot confirm.
+    unsure = not run.checked.concave or (state.outcome is not None and schedule.shortfall > DOUBTFUL)
+    due = schedule.is_stuck or (unsure and (state.outcome or schedule.is_under_way))
     if schedule.surveyed or not due or not run.step.damped or not (plan := plan_survey(run)):
+        return state
+    if not _has_time_for(run, state, SURVEY_WORK):
         return state
     noise = run.validation(schedule)
     table, doubt = survey(run, plan, state.best, noise, state.stake)
@@ -164,6 +171,13 @@ def _look_around(run: Run, state: State) -> State:
     return state
 
 
+def _has_time_for(run: Run, state: State, cost: float) -> bool:
+    """Whether this much more `work`, at the speed so far, leaves time for the verdict within `max_seconds`."""
+    if (limit := run.settings.max_seconds) is None:
+        return True
+    return not run.team.any(state.seconds * (1 + cost / state.schedule.work) > _TRAINING_SHARE * limit, run.like)
+
+
 def _outcome(run: Run, state: State, callbacks: Sequence[Callback]) -> str | None:
     """Why the run ends here, if it does."""
     outcome, record = state.outcome, state.history[-1]
@@ -171,5 +185,7 @@ def _outcome(run: Run, state: State, callbacks: Sequence[Callback]) -> str | Non
         met = not state.schedule.errors and meets_target(run.solution(state.best, state.history))
         outcome = "certified" if run.team.any(met, run.like) else None
     outcome = outcome or state.schedule.limit_reached(run.settings, record.iteration)
+    if outcome is None and not _has_time_for(run, state, run.next_cost(state.schedule)):
+        outcome = "max_seconds"
     stops = [callback.on_iteration(record, run.solution(state.current, state.history)) for callback in callbacks]
     return outcome or "stopped" if run.team.any(any(stops), run.like) else outcome

@@ -19,7 +19,7 @@ from ..solution.evaluation import Tally
 from ..solution.record import Record
 from ..solution.solution import Solution
 from ..team import Team
-from .effort import Schedule
+from .effort import Schedule, work
 from .state import Iterate
 
 _GPU_FACTOR = 8  # a GPU's time goes on launches, so larger batches are nearly free
@@ -43,6 +43,12 @@ class Run:
         self.inputs += (2 * checked.factors + self.model.common_dim * settings.memory.size) * (not forgets)
         self.started = time.perf_counter()
 
+    def next_cost(self, schedule: Schedule) -> float:
+        """The most `work` that the next iteration can take."""
+        steps = self.model.steps
+        paths = self.settings.paths or schedule.paths(steps, self.inputs, 1)
+        return work(paths * steps, self.inputs, steps, schedule.fit_steps(self.settings))
+
     def validation(self, schedule: Schedule) -> Noise:
         """The paths that compare policies. They grow with the effort, and always begin with `first_paths`."""
         first = self.first_paths
@@ -64,8 +70,8 @@ class Run:
         return Iterate(policy, self.team.gather(rows).T.contiguous(), reward, episode.paths.select(first))
 
     def baseline(self, noise: Noise) -> Tensor:
-        """The reward (B,) of a⁰ on the validation paths."""
-        return self.team.gather(hold(self.model, self.checked.initial_control, noise).total(self.model))
+        """The reward (B,) of the best constant control on the validation paths."""
+        return self.team.gather(hold(self.model, self.checked.yardstick, noise).total(self.model))
 
     def solution(self, iterate: Iterate, history: tuple[Record, ...]) -> Solution:
         return Solution(self.checked, self.step, iterate.policy, self.settings, self.seed, list(history))

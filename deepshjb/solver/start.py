@@ -11,6 +11,7 @@ from ..networks.field import EARLY
 from ..problem import Problem
 from ..settings import Settings
 from ..simulation.plans import best_constant
+from ..team import Team
 from .effort import Schedule
 from .run import Run
 from .scales import scale_inputs
@@ -21,14 +22,12 @@ _PATHS, _ROUNDS = 128, 6  # of the search for a⁰, which needs only to be sensi
 
 @torch.no_grad()
 def prepare(problem: Problem, settings: Settings) -> Checked:
-    """Check the problem, and settle a⁰."""
+    """Check the problem, and find the best constant control. That is a⁰ too, unless the settings give another."""
     checked = inspect(problem, settings)
-    if settings.damping and settings.initial_control is None:
-        noise = checked.model.draw(_PATHS, Stream(checked.initial_control, "start"))
-        checked = replace(
-            checked, initial_control=best_constant(checked.model, checked.initial_control, noise, _ROUNDS)
-        )
-    return checked
+    noise = checked.model.draw(_PATHS, Stream(checked.initial_control, "start"))
+    best = Team.current().follow_first(best_constant(checked.model, checked.initial_control, noise, _ROUNDS))
+    chosen = settings.damping and settings.initial_control is None
+    return replace(checked, yardstick=best, initial_control=best if chosen else checked.initial_control)
 
 
 def first_state(run: Run) -> State:
@@ -43,4 +42,4 @@ def first_state(run: Run) -> State:
             "running_reward, terminal_reward: expected finite rewards under the initial control, "
             "found non-finite ones on some paths. Keep the state in its domain, or raise steps."
         )
-    return State(start.outcome[0], start, start, start)
+    return State(run.baseline(run.validation(Schedule())), start, start, start)

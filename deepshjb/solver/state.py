@@ -16,7 +16,8 @@ from .descent import Descent
 from .effort import Schedule
 
 _ITERATES = ("current", "best", "anchor")
-_LEAST_STAKE = 0.01  # of the spread of a⁰'s reward: with nothing to gain, errors still need a scale
+_LEAST_STAKE = 0.01  # of the spread of that control's reward: with nothing to gain, errors still need a scale
+_ROUNDING = 1e-5  # of its size, in case it has no spread
 
 
 class Iterate(NamedTuple):
@@ -34,7 +35,7 @@ class Iterate(NamedTuple):
 
 @dataclass(frozen=True)
 class State:
-    baseline: Tensor  # (B,): the reward of a⁰ on the validation paths
+    baseline: Tensor  # (B,): the reward of the best constant control on the validation paths
     current: Iterate
     best: Iterate
     anchor: Iterate  # at the start of this round
@@ -47,9 +48,9 @@ class State:
 
     @property
     def stake(self) -> float:
-        """The scale of what can be won: the gain over a⁰ so far."""
+        """The scale of what can be won: the gain over the best constant control so far."""
         gain = Tally().add(self.best.outcome[0] - self.baseline).estimate().mean
-        return max(gain, _LEAST_STAKE * float(self.baseline.std()))
+        return max(gain, _LEAST_STAKE * float(self.baseline.std()), _ROUNDING * abs(float(self.baseline.mean())))
 
     def pack(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         """As plain data and named tensors. What the validation paths show is left out."""

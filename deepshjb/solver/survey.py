@@ -24,6 +24,7 @@ from .state import Iterate
 _MOST_STATES, _MOST_FACTORS, _MOST_OPTIONS = 3, 2, 64  # beyond these a lattice is too coarse to help
 _STEPS_A_PASS, _STEPS_IN_ALL = 1e7, 3e7  # evaluations of the step: a few seconds
 _MOST_NODES, _MOST_ON_AN_AXIS, _FEWEST_ON_AN_AXIS = 2**20, 144, 8  # the first over all times, as it is stored
+SURVEY_WORK = 12.0  # about all that it adds, in the units of `effort.work`
 _OPTIONS = {1: 13, 2: 7}  # on each axis, by the number of controls
 _DRAWS = 12  # of one step's noise, stratified
 _SCOUTS, _SAMPLES = 1024, 4096  # paths that find the states in reach, and that show how the factors move

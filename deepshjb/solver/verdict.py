@@ -1,12 +1,16 @@
 """The last word on a run. Iterates that have stopped moving are not yet proof of a good policy."""
 
 import math
+import time
+from dataclasses import replace
 from statistics import median
 
+from ..checks import Checked
 from ..controls import Finite
+from ..model.noise import Stream
 from ..problem import has_best_control
-from ..simulation.plans import best_plan, plan_rewards
-from ..simulation.rollout import play
+from ..simulation.plans import best_constant, best_plan, plan_rewards
+from ..simulation.rollout import hold, play
 from ..simulation.table import Table
 from ..solution.certificate import Certificate
 from ..solution.critic import next_gain
@@ -18,10 +22,13 @@ from .state import State
 
 _POINTS = 20_000_000  # the most time steps that the final evaluation simulates by default
 _PATHS = 4096  # the fewest for the final reward, and for a second opinion
+_HURRIED_PATHS = 64  # for a certificate when time is short
+_UNHURRIED = 8  # iterations' time, which a full certificate or a second opinion may take
+_CONSTANT_POINTS, _CONSTANT_ROUNDS = 2**16, 6  # for the last search for the best constant control
 # Shares of the stake:
 _PRECISION = 0.003  # the final reward's standard error, well below any loss that matters
 _POOR = 0.05  # a policy that loses more is not called converged
-_RIVAL = 0.025  # a rival finds only a part of the loss, so it must gain less
+DOUBTFUL = 0.025  # a rival finds only a part of the loss, so it must gain less
 _LARGE = 0.1  # a loss shown by labels that the field cannot explain
 _UNEXPLAINED = 0.4  # of the reward's variance; a rough factor alone leaves less
 _BIGGER = (
@@ -30,82 +37,106 @@ _BIGGER = (
 )
 
 
-def conclude(run: Run, state: State) -> Solution:
-    solution = run.solution(state.best, state.history)
-    solution.reward, complaint = _final_reward(run, state)
-    if solution.problem.concave:
-        solution.certificate = solution.certify()
-    solution.status, solution.message = _judge(run, state, solution)
+def conclude(run: Run, state: State, deadline: float = math.inf) -> Solution:
+    """The best policy with its figures and status. Near the `deadline` on `time.perf_counter`, they are rougher."""
+    checked = _with_better_yardstick(run) if deadline == math.inf else run.checked
+    solution = Solution(checked, run.step, state.best.policy, run.settings, run.seed, list(state.history))
+    halfway = (time.perf_counter() + deadline) / 2
+    solution.reward, solution.gain, complaint = _final_reward(run, checked, state, halfway)
+    iterations_left = (deadline - time.perf_counter()) / max(state.seconds, 1e-9) * max(len(state.history), 1)
+    hurried = iterations_left < _UNHURRIED
+    if solution.problem.concave and iterations_left > 1:
+        solution.certificate = solution.certify(_HURRIED_PATHS) if hurried else solution.certify()
+    solution.status, solution.message = _judge(run, state, solution, hurried=hurried)
     if complaint:
         solution.status, solution.message = "infeasible", f"On some paths {complaint}"
     if state.best.policy.is_constant:
         solution.message += " No iterate beat the initial control, so that is the policy returned."
+    if solution.reward.uncertain:
+        solution.message += " A few paths carry the reward's mean, so it is less certain than its standard error says."
     return solution
 
 
-def _final_reward(run: Run, state: State) -> tuple[Estimate, str | None]:
-    """By default, simulate until the error is a small share of the gain, or the budget is spent.
+def _with_better_yardstick(run: Run) -> Checked:
+    """The search at the start had few paths. A constant that is not the best would flatter the gain."""
+    model = run.model
+    paths = run.share(min(_PATHS, _CONSTANT_POINTS // (model.steps * model.state_dim)))
+    noise = model.draw(paths, Stream(run.like, run.seed, "yardstick"))
+    return replace(run.checked, yardstick=best_constant(model, run.checked.yardstick, noise, _CONSTANT_ROUNDS))
 
-    Also says whether a limit was broken.
+
+def _final_reward(run: Run, checked: Checked, state: State, deadline: float) -> tuple[Estimate, Estimate, str | None]:
+    """The reward, the gain, and whether a limit was broken.
+
+    By default, simulate until the error is a small share of the gain, or the budget is spent.
     """
+    policy, model, asked = state.best.policy, run.model, run.settings.evaluation_paths
+    cost = model.steps * (1 + run.inputs / 50)
+    if run.step.acts_on == "gradient" and not (has_best_control(model.problem) or isinstance(model.controls, Finite)):
+        cost *= 3 if model.controls.dim == 1 else 30
+    cost *= 1 if model.limits is None else 2 if model.limits.shared == () else 20
+    paths, rewards, gains = asked or max(2048, min(100_000, int(_POINTS * run.boost / cost))), Tally(), Tally()
     complaint = None
-    policy, problem, asked = state.best.policy, run.checked.problem, run.settings.evaluation_paths
-    cost = problem.steps * (1 + (problem.state_dim + policy.field.context_dim) / 50)
-    if run.step.acts_on == "gradient" and not (has_best_control(problem) or isinstance(problem.controls, Finite)):
-        cost *= 3 if problem.controls.dim == 1 else 30
-    paths, tally = asked or max(2048, min(100_000, int(_POINTS * run.boost / cost))), Tally()
     for noise in fresh_noise(policy, run.settings, paths, run.seed, "reward"):
         episode = play(policy, noise)
-        reward = tally.add(episode.reward, episode.martingale).estimate()
-        complaint = complaint or run.model.complaint(*episode.paths.points)
-        if not asked and reward.paths >= _PATHS and reward.stderr <= _PRECISION * state.stake:
+        reward = rewards.add(episode.reward, episode.martingale).estimate()
+        gains.add(
+            episode.reward - hold(model, checked.yardstick, noise, episode.paths.s).total(model), episode.martingale
+        )
+        complaint = complaint or model.complaint(*episode.paths.points)
+        precise = reward.paths >= _PATHS and reward.stderr <= _PRECISION * state.stake and not reward.uncertain
+        if (precise and not asked) or time.perf_counter() > deadline:
             break
-    return reward, complaint
+    return reward, gains.estimate(), complaint
 
 
-def _judge(run: Run, state: State, solution: Solution) -> tuple[str, str]:
-    history, settings, outcome = solution.history, run.settings, state.outcome or ""
+def _judge(run: Run, state: State, solution: Solution, *, hurried: bool) -> tuple[str, str]:
+    settings, schedule, outcome = run.settings, state.schedule, state.outcome or ""
     assert solution.reward is not None
     if not math.isfinite(solution.reward.mean):
-        return (
-            "diverged",
-            "The reward is not finite on some paths. Keep the state in its domain, or raise steps.",
-        )
+        return "diverged", "The reward is not finite on some paths. Keep the state in its domain, or raise steps."
     if outcome == "stopped":
         return outcome, "A callback stopped the run."
     if outcome == "certified" and solution.certificate and certified(solution.certificate, settings.target_gap):
         return "converged", f"The certified gap is below target_gap = {settings.target_gap:g}."
-    if isinstance(state.best.policy.given, Table) and outcome != "max_iterations":
-        if min(state.schedule.doubt, state.best.gain_over(state.current).mean / state.stake) <= ACCEPTABLE:
-            return (
-                "converged",
-                "The policy is a table from a survey of all states in reach, and a second search agrees.",
-            )
+    aim = "the value settled" if settings.target_gap is None else f"the gap reached {settings.target_gap:g}"
+    if outcome == "max_seconds" or (hurried and schedule.shortfall > DOUBTFUL):
+        return "max_seconds", f"Ran out of time ({settings.max_seconds:g} s) before {aim}. Raise max_seconds."
+    if outcome == "max_iterations" or (settings.target_gap is not None and outcome != "diverged"):
+        return "max_iterations", f"Ran out of iterations ({len(state.history)}) before {aim}. Raise max_iterations."
+    if isinstance(state.best.policy.given, Table):
+        if min(schedule.doubt, state.best.gain_over(state.current).mean / state.stake) <= ACCEPTABLE:
+            return "converged", f"The policy is a survey's table, and a second search agrees. {_assurance(solution)}"
         return "stalled", (
             "The policy is a table from a coarse survey of all states in reach. No smooth policy came near it, so "
-            "how far it is from the best is not known. Try network=large, or replace a jump by a ramp."
+            "a better one may exist. Raise network.width, or replace a jump by a ramp."
         )
     if outcome == "diverged":
-        remedy = (
-            "Raise steps or paths, or lower learning_rate." if run.step.damped else "Use damping and the default loss."
-        )
+        remedy = "Raise steps or paths, or lower learning_rate." if run.step.damped else "Use the default solver."
         return outcome, f"Improvement steps kept losing reward, or were not finite. {remedy}"
-    if outcome == "max_iterations" or settings.target_gap is not None:
-        aim = "the value settled" if settings.target_gap is None else f"the gap reached {settings.target_gap:g}"
-        return "max_iterations", f"Ran out of iterations ({len(history)}) before {aim}. Raise max_iterations."
-    schedule = state.schedule
-    if outcome in ("spent", "stalled") and (left := min(sum(schedule.left) / 2, schedule.shortfall)) > ACCEPTABLE:
+    if doubt := _doubt(run, state, solution):
+        return "stalled", doubt
+    if outcome != "converged" and (left := min(sum(schedule.left) / 2, schedule.shortfall)) > ACCEPTABLE:
         return "max_iterations", (
             f"The default budget is spent, and the last rounds still moved the policy by {min(left, 1):.1%} of the "
             "gain. Raise max_iterations, or paths if the reward no longer rises."
         )
-    if outcome in ("spent", "stalled") and schedule.change > settings.tolerance:
-        return "stalled", (
-            f"The policy has settled, yet the value still changes by {schedule.change:.1e} against "
-            f"tolerance = {settings.tolerance:g}. Raise paths, or tolerance if the policy is all you need."
+    if outcome != "converged" and schedule.change > settings.tolerance:
+        return "converged", (
+            f"The policy has settled, but v still changes by {schedule.change:.1e} against tolerance = "
+            f"{settings.tolerance:g}; raise paths if you need v itself. {_assurance(solution)}"
         )
-    doubt = _doubt(run, state, solution)
-    return ("stalled", doubt) if doubt else ("converged", "The value has settled, and no better policy was found.")
+    return "converged", f"The value has settled. {_assurance(solution)}"
+
+
+def _assurance(solution: Solution) -> str:
+    """What is known of better policies."""
+    certificate, gain = solution.certificate, solution.gain
+    if not (certificate and certificate.is_bound):
+        return "No better policy was found, but without a bound one may exist elsewhere."
+    if gain and certified(certificate, _POOR * gain.mean):
+        return "The certificate shows that little is left to gain."
+    return "No better policy was found, but the certificate is too loose to rule one out."
 
 
 def certified(certificate: Certificate, target: float | None) -> bool:
@@ -125,23 +156,23 @@ def _doubt(run: Run, state: State, solution: Solution) -> str | None:
         return None
     if (drop := state.best.gain_over(state.current)).mean > 2 * drop.stderr + _POOR * stake:
         return f"The iterates settled {drop.mean / stake:.0%} below an earlier policy, which is returned. {_BIGGER}"
-    rival = best_plan(run.model, run.checked.initial_control, run.first_paths, 8 if run.checked.jumping else 2)
+    rival = best_plan(run.model, run.checked.yardstick, run.first_paths, 8 if run.checked.jumping else 2)
     lead = plan_rewards(run.model, rival, run.first_paths)[0] - play(policy, run.first_paths).reward
-    if (edge := Tally().add(lead).estimate()).mean > 3 * edge.stderr + _RIVAL * stake:
+    if (edge := Tally().add(lead).estimate()).mean > 3 * edge.stderr + DOUBTFUL * stake:
         start = "[" + ",".join(f"{v:.6g}" for v in rival.first[0].tolist()) + "]"
         return (
             f"This is a local optimum: holding the control {start} for {int(rival.steps)} steps earns {edge} more. "
             "Try it as initial_control, or replace a jump in the reward by a ramp."
         )
     # The shortfall counts the labels' noise as lost reward, so a small one settles the matter.
-    if state.schedule.shortfall <= _RIVAL:
+    if state.schedule.shortfall <= DOUBTFUL:
         return None
-    solution.certificate = solution.certificate or solution.certify(_PATHS)
-    step = solution.certificate
-    if step.is_bound:
-        step = next_gain(policy, run.checked, run.step, run.settings, _PATHS, run.seed)
-    if step.gap > 2 * step.gap_stderr + _RIVAL * stake:
+    step = next_gain(policy, run.checked, run.step, run.settings, _PATHS, run.seed)
+    solution.certificate = solution.certificate or step
+    if step.gap > 2 * step.gap_stderr + DOUBTFUL * stake:
         return f"The fit is poor: an independent field finds a step that gains {step.gap / stake:.0%} more. {_BIGGER}"
+    if run.step.acts_on != "gradient":  # the other steps' shortfall is mostly noise, so it cannot show a large loss
+        return None
     recent = solution.history[-3:]
     unexplained = median(record.unexplained for record in recent)
     if unexplained > _UNEXPLAINED and state.schedule.shortfall * median(r.step_size for r in recent) > _LARGE:

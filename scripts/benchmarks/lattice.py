@@ -70,7 +70,7 @@ class Lattice(Reference):
             after = problem.transition(*many, news)
         else:
             after = x + problem.drift(t, x, a, s) * self.dt + problem.diffusion(*many[:2], many[3], *news[1:])
-        last = k == problem.steps - 1 and not hasattr(problem, "blurred")
+        last = k == problem.steps - 1
         later = problem.terminal_reward(after, news.s) if last else self._read(self.tables[k + 1], w + dw, after)
         worth = problem.running_reward(t, x, a, s) * self.dt + torch.tensordot(self.chance, later, 1)
         return worth.nan_to_num(-1e30, -1e30, -1e30)
