@@ -8,8 +8,10 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from .checks import check
     from .controls import Ball, Box, ControlSet, Finite, Simplex
-    from .errors import ProblemError, RunError, SettingsError
+    from .errors import DataError, ProblemError, RunError, SettingsError
     from .problem import Problem
+    from .scenarios import Scenarios
+    from .series import read_series
     from .settings import Memory, Network, Settings
     from .solution.solution import Solution, load
     from .solver.callback import Callback
@@ -19,8 +21,10 @@ if TYPE_CHECKING:
 _HOMES = {
     "checks": ["check"],
     "controls": ["Ball", "Box", "ControlSet", "Finite", "Simplex"],
-    "errors": ["ProblemError", "RunError", "SettingsError"],
+    "errors": ["DataError", "ProblemError", "RunError", "SettingsError"],
     "problem": ["Problem"],
+    "scenarios": ["Scenarios"],
+    "series": ["read_series"],
     "settings": ["Memory", "Network", "Settings"],
     "solution.solution": ["Solution", "load"],
     "solver.callback": ["Callback"],
@@ -32,18 +36,21 @@ __all__ = [
     "Box",
     "Callback",
     "ControlSet",
+    "DataError",
     "Finite",
     "Memory",
     "Network",
     "Problem",
     "ProblemError",
     "RunError",
+    "Scenarios",
     "Settings",
     "SettingsError",
     "Simplex",
     "Solution",
     "check",
     "load",
+    "read_series",
     "solve",
 ]
 

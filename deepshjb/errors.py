@@ -13,6 +13,10 @@ class SettingsError(ValueError):
     """A bad setting or config. The message names the key."""
 
 
+class DataError(ValueError):
+    """A data file that cannot be read without guessing. The message names the row, and the option that settles it."""
+
+
 class RunError(RuntimeError):
     """A run folder that cannot be read or written."""
 

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from .controls import ControlSet
 from .errors import ProblemError
+from .scenarios import Scenarios
 
 MAX_STEPS = 100_000
 MAX_DIM = 10_000
@@ -34,6 +35,9 @@ class Problem(nn.Module):
         constraints(t, x, a, s) -> (..., c)       affine in a; every control keeps each entry >= 0
         transition(t, x, a, s, news) -> (..., d)  the next state, in place of `drift` and `diffusion`;
                                                   `news` has the next factors `s`, and `dw` and `dw_private`
+
+    With `scenarios`, their rows are the factors, and there is no W. The lists `state_names`, `control_names` and
+    `factor_names` label pictures and tables.
     """
 
     concave: bool = False
@@ -52,6 +56,7 @@ class Problem(nn.Module):
         common_dim: int,
         private_dim: int,
         controls: ControlSet,
+        scenarios: Scenarios | None = None,
     ) -> None:
         super().__init__()
         if isinstance(horizon, bool) or not isinstance(horizon, Real) or not 0 < float(horizon) < math.inf:
@@ -64,6 +69,10 @@ class Problem(nn.Module):
         self.common_dim = whole_number("common_dim", common_dim, 0, MAX_DIM)
         self.private_dim = whole_number("private_dim", private_dim, 0, MAX_DIM)
         self.controls = controls
+        if scenarios is not None:
+            _check_scenarios(self, scenarios)
+            # The second is the package's own, since a problem may use the plain name for something else.
+            self.scenarios = self._deepshjb_scenarios = scenarios
 
     def initial_state(self, z: Tensor) -> Tensor:
         """X_0 from standard normal draws: (B, d) -> (B, d)."""
@@ -92,6 +101,35 @@ class Problem(nn.Module):
     def best_control(self, t: Tensor, x: Tensor, p: Tensor, s: Tensor) -> Tensor:
         """Optional: argmax over A of drift·p + running_reward -> (..., l). Found numerically if absent."""
         raise NotImplementedError("it is not defined")
+
+
+def _check_scenarios(problem: Problem, scenarios: object) -> None:
+    if not isinstance(scenarios, Scenarios):
+        found = type(scenarios).__name__
+        raise ProblemError(
+            f"scenarios must be Scenarios(array) or Scenarios.from_history(series, ...), found a {found}"
+        )
+    if scenarios.steps != problem.steps:
+        raise ProblemError(
+            f"scenarios: expected past + steps + 1 = {scenarios.past + problem.steps + 1} rows in each, "
+            f"found {scenarios.length}"
+        )
+    if problem.common_dim:
+        raise ProblemError(f"common_dim must be 0, since scenarios take the place of W, found {problem.common_dim}")
+    if defines(problem, "factors"):
+        raise ProblemError("factors: expected none, since the scenarios' rows are the factors. Add columns to them.")
+
+
+def scenarios_of(problem: Problem) -> Scenarios | None:
+    return getattr(problem, "_deepshjb_scenarios", None)
+
+
+def names_of(problem: Problem, kind: str, count: int) -> list[str]:
+    """Labels for the `count` states, controls or factors: the problem's own, if it lists as many."""
+    names = getattr(problem, f"{kind}_names", None)
+    if isinstance(names, list | tuple) and len(names) == count and all(isinstance(name, str) for name in names):
+        return list(names)
+    return [f"{dict(state='x', control='a', factor='s')[kind]}{i + 1}" for i in range(count)]
 
 
 def defines(problem: Problem, name: str) -> bool:

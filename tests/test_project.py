@@ -15,7 +15,21 @@ from support import ROOT, TINY
 
 import deepshjb as ds
 
-LAYERS = ["errors", "settings", "team", "controls", "problem", "model", "checks", "networks", "simulation"]
+LAYERS = [
+    "errors",
+    "text",
+    "arrays",
+    "series",
+    "settings",
+    "team",
+    "controls",
+    "scenarios",
+    "problem",
+    "model",
+    "checks",
+    "networks",
+    "simulation",
+]
 LAYERS += ["improvement", "solution", "solver", "problems", "runs", "cli"]
 
 

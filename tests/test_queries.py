@@ -43,7 +43,7 @@ def test_the_bank_is_the_same_by_matrix_fft_and_sum(steps):
     bank, stream = Bank(steps, 1 / steps, 2, 3, 5), Stream(torch.empty(0, dtype=torch.float64), 0)
     dw, s = stream.normal(steps, 4, 2), stream.normal(steps, 4, 3)
     for k in (0, 1, steps - 1):
-        torch.testing.assert_close(bank(dw, s)[k], bank.latest(dw[: k + 1], s[: k + 1])[0])
+        torch.testing.assert_close(bank(dw, s)[k], bank.at(torch.tensor([k]), dw, s)[0])
 
 
 def test_shapes_dtypes_and_bounds(tracking):

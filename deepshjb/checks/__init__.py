@@ -16,7 +16,7 @@ from .constraints import check_constraints
 from .jumps import jumps_in_control, jumps_in_noise, jumps_in_state
 from .reach import segments
 from .resources import check_size, pick_device
-from .traits import elasticities, is_markov, kinks, power_laws, switches
+from .traits import elasticities, has_hills, is_markov, kinks, power_laws, skewed_factors, switches
 from .trial import Trial, run_trial
 
 
@@ -40,6 +40,8 @@ class Checked:
     kinks: tuple[int, ...] = ()  # see `traits.kinks`
     power_laws: tuple[int, ...] = ()  # see `traits.power_laws`
     markov: bool = False  # see `traits.is_markov`
+    skewed: tuple[int, ...] = ()  # see `traits.skewed_factors`
+    hills: bool = False  # see `traits.has_hills`
 
     @property
     def problem(self) -> Problem:
@@ -70,26 +72,30 @@ def inspect(problem: Problem, settings: Settings) -> Checked:
         if settings.target_gap is not None and not problem.concave:
             raise SettingsError("target_gap needs a certificate, so the problem must declare concave = True")
         jumping = jumps_in_state(trial)
-        steady = not jumps_in_noise(trial)
-        smooth, markov = steady and not jumping, steady and is_markov(trial)
-        switching = switches(trial)
+        steady, switching = not jumps_in_noise(trial), switches(trial)
         # A smooth formula for the argmax is all that a solver could want to know of the control.
         asked = not isinstance(trial.problem.controls, Finite) and (switching or not has_best_control(trial.problem))
         smooth_in_control = asked and not jumps_in_control(trial)
-        traits = jumping, smooth, bool(problem.concave), switching, elasticities(trial), segments(trial, 24)[0]
-        shapes = (kinks(trial), power_laws(trial)) if smooth_in_control else ((), ())
-    return Checked(
-        trial.model,
-        trial.a0,
-        trial.a0,
-        trial.s.shape[-1],
-        *traits,
-        separable,
-        concave and smooth_in_control,
-        smooth_in_control,
-        *shapes,
-        markov,
-    )
+        return Checked(
+            model=trial.model,
+            initial_control=trial.a0,
+            yardstick=trial.a0,
+            factors=trial.s.shape[-1],
+            jumping=jumping,
+            smooth_in_noise=steady and not jumping,
+            concave=bool(problem.concave),
+            switching=switching,
+            elasticity=elasticities(trial),
+            states=segments(trial, 24)[0],
+            separable=separable,
+            concave_in_control=concave and smooth_in_control,
+            smooth_in_control=smooth_in_control,
+            kinks=kinks(trial) if smooth_in_control else (),
+            power_laws=power_laws(trial) if smooth_in_control else (),
+            markov=steady and is_markov(trial),
+            skewed=skewed_factors(trial) if steady else (),
+            hills=not problem.concave and has_hills(trial),
+        )
 
 
 def _check_settings_apply(model: Model, settings: Settings) -> None:

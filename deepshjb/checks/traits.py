@@ -8,9 +8,11 @@ from ..model.argmax import best_control
 from ..model.noise import factors_of
 from ..problem import hamiltonian
 from .contract import costates
+from .reach import segments
 from .trial import Trial
 
 _MOST_AXES = 16  # that are tried for a power law
+_HEAVY = 0.8  # the spread of a logarithm from which a twentieth of the paths carry half the square
 _FORGOTTEN = 1e-4  # of the later factors' slope in W: a part this small is rounding
 _LEAST_POWER, _POWER_SPREAD = 0.1, 0.4  # a weaker law is as good as linear; one that varies more is none
 
@@ -111,6 +113,8 @@ def is_markov(trial: Trial) -> bool:
     Then the later factors' slope in the past increments is a combination of the present factors' slopes.
     """
     problem, (paths, _, m), count = trial.problem, trial.w.shape, trial.s.shape[-1]
+    if trial.model.source.finite:
+        return False
     if not m or not count or problem.steps < 2 or count > _MOST_AXES:
         return count <= _MOST_AXES
     times = torch.arange(problem.steps + 1, device=trial.w.device)
@@ -127,3 +131,20 @@ def is_markov(trial: Trial) -> bool:
         slopes[..., :1] - slopes[..., 1:] @ torch.linalg.pinv(slopes[..., 1:], atol=_FORGOTTEN / 10) @ slopes[..., :1]
     )
     return bool(rest.norm(dim=1).max() <= _FORGOTTEN)
+
+
+def skewed_factors(trial: Trial) -> tuple[int, ...]:
+    """The positive factors that range over orders of magnitude."""
+    spread = trial.s.log().std(1)[len(trial.s) // 2 :].mean(0)
+    return tuple(((trial.s > 0).all(0).all(0) & (spread > _HEAVY)).nonzero()[:_MOST_AXES, 0].tolist())
+
+
+def has_hills(trial: Trial) -> bool:
+    """Whether a reward has a valley between two states in reach, so that a policy must choose a side."""
+    t, _, s = trial.points(256)
+    (x, y), a = segments(trial, len(t)), trial.a0.expand(len(t), -1)
+    for name in ("running_reward", "terminal_reward"):
+        left, middle, right = (trial.coefficient(name, t, point, a, s) for point in (x, (x + y) / 2, y))
+        if (torch.minimum(left, right) - middle > 8 * trial.rounding * middle.abs().median()).sum() > 2:
+            return True
+    return False

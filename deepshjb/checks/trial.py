@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..errors import ProblemError
 from ..model import Model, News
+from ..model.noise import Stream
 from ..problem import Problem, defines, grid, step_size
 
 
@@ -127,7 +128,10 @@ def run_trial(model: Model, a0: Tensor) -> Trial:
     dw, private = normal(n, batch, m) * dt**0.5, normal(n, batch, problem.private_dim) * dt**0.5
     w = torch.cat([dw.new_zeros(1, batch, m), dw.cumsum(0)]).transpose(0, 1).contiguous()
     times = grid(problem, a0)
-    s = call(problem, "factors", (batch, n + 1, None), times, w).transpose(0, 1)
+    if model.source.finite:
+        s = model.draw(batch, Stream(a0, "check")).rows
+    else:
+        s = call(problem, "factors", (batch, n + 1, None), times, w).transpose(0, 1)
     t, a = times[:-1, None].expand(n, batch, 1), a0.expand(n, batch, -1).clone()
     states = [call(problem, "initial_state", (batch, d), normal(batch, d))]
     for k in range(n):

@@ -1,6 +1,5 @@
 """Config files, as people save them. They are read here and handed to Hydra already parsed."""
 
-import codecs
 import re
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from .. import configs
 from ..errors import SettingsError
+from ..text import decode
 
 UNREADABLE = "_unreadable_"  # stands in for a broken file, which is an error only if it is used
 
@@ -37,19 +37,6 @@ _Loader.add_implicit_resolver(
     _FLOAT, re.compile(r"[-+]?((\d[\d_]*\.?\d*|\.\d+)([eE][-+]?\d+)?|\.inf)$"), list("-+.0123456789")
 )
 _Loader.add_constructor(_INT, lambda loader, node: int(node.value))
-
-
-def decode(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return data.decode("utf-32")
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16")
-    if 0 in data[:2]:
-        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
-    try:
-        return data.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return data.decode("cp1252")
 
 
 def read_yaml(path: Path) -> tuple[dict[str, Any], str | None]:

@@ -29,6 +29,8 @@ def numerical_argmax(problem: Problem, t: Tensor, x: Tensor, p: Tensor, s: Tenso
 
 def maximise(objective: Objective, controls: ControlSet, t: Tensor, x: Tensor, p: Tensor, s: Tensor) -> Tensor:
     """Enumeration on a finite set, a zooming grid on an interval, multi-start ascent otherwise: (..., l)."""
+    if torch.compiler.is_compiling() and x.ndim == 2:  # a graph serves every batch size, so it cannot split one
+        return _solve(objective, controls, t, x, p, s)
     lead = x.shape[:-1]
     candidates = len(controls.points) if isinstance(controls, Finite) else _SAMPLES
     rows = max(1, _BLOCK // (candidates * max(x.shape[-1], controls.dim))) * (1 if x.is_cpu else 32)
@@ -43,13 +45,13 @@ def _solve(objective: Objective, controls: ControlSet, t: Tensor, x: Tensor, p: 
 
     with torch.no_grad():
         if isinstance(controls, Finite):
-            points = controls.points[:, None].expand(-1, len(x), -1)
+            points = controls.points[:, None].expand(-1, x.shape[0], -1)
             return _pick(points, score(points))
         if isinstance(controls, Box) and controls.dim == 1:
-            a, size = _zoom(score, controls, len(x)), controls.high - controls.low
+            a, size = _zoom(score, controls, x.shape[0]), controls.high - controls.low
         else:
             points = cover(controls, _SAMPLES, x)
-            a, size = _ascend(score, controls, points, len(x)), points.amax(0) - points.amin(0)
+            a, size = _ascend(score, controls, points, x.shape[0]), points.amax(0) - points.amin(0)
     if torch.is_grad_enabled() and (x.requires_grad or p.requires_grad):
         a = a + _sensitivity(score, controls, a, size)
     return a

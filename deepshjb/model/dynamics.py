@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from ..problem import Problem, step_size
-from .noise import Stream, draw, factors_of
+from .noise import Stream
+from .sources import Brownian
 
 _FORECAST_POINTS = 2**19  # simulated once, to learn how the factors answer to ΔW
 _MOST_LOADINGS = 128  # features; with more, the factors' volatility is taken not to depend on their level
@@ -46,9 +47,9 @@ class Transition(Euler):
     that is odd in the increments, so its mean is zero by symmetry.
     """
 
-    def __init__(self, problem: Problem, like: Tensor) -> None:
+    def __init__(self, problem: Problem, source: Brownian, like: Tensor) -> None:
         super().__init__(problem)
-        self.problem, self.like = problem, like
+        self.problem, self.source, self.like = problem, source, like
 
     def step(self, problem: Problem, t: Tensor, x: Tensor, a: Tensor, s: Tensor, news: News) -> Tensor:
         return problem.transition(t, x, a, s, news)  # type: ignore[operator]
@@ -80,10 +81,9 @@ class Transition(Euler):
     @torch.no_grad()
     def _regression(self) -> tuple[Tensor, Tensor, Tensor]:
         """For each step: the factors' mean and spread (N, 1, k), and the weights (N, features, k) of their change."""
-        noise = draw(
-            self.problem, min(8192, max(1024, _FORECAST_POINTS // self.problem.steps)), Stream(self.like, "news")
-        )
-        s, found = factors_of(self.problem, noise.dw).double(), []
+        paths = min(8192, max(1024, _FORECAST_POINTS // self.problem.steps))
+        noise = self.source.draw(paths, Stream(self.like, "news"), "train")
+        s, found = self.source.factors(noise).double(), []
         for now, after, dw in zip(s, s[1:], noise.dw.double()):
             centre = now.mean(0, keepdim=True)
             spread = (now - centre).square().mean(0, keepdim=True).sqrt()

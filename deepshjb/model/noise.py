@@ -36,9 +36,18 @@ class Noise(NamedTuple):
     z: Tensor  # (B, d)
     dw: Tensor  # (N, B, m)
     dw_private: Tensor  # (N, B, m~)
+    # Only scenarios have these; else they have width 0.
+    past: Tensor  # (past, B, k): the factors before t = 0
+    rows: Tensor  # (N+1, B, k): the factors
+    groups: Tensor  # (1, B, 1): paths of one group are not independent
+
+    @classmethod
+    def of(cls, z: Tensor, dw: Tensor, dw_private: Tensor) -> "Noise":
+        none = dw[:0, :, :0]
+        return cls(z, dw, dw_private, none, none, none)
 
     def select(self, paths: Tensor | slice) -> "Noise":
-        return Noise(self.z[paths], self.dw[:, paths], self.dw_private[:, paths])
+        return Noise(self.z[paths], *(v[:, paths] for v in self[1:]))
 
     def joined(self, other: "Noise") -> "Noise":
         return Noise(torch.cat([self.z, other.z]), *(torch.cat(pair, 1) for pair in zip(self[1:], other[1:])))
@@ -46,7 +55,7 @@ class Noise(NamedTuple):
 
 def draw(problem: Problem, paths: int, stream: Stream) -> Noise:
     root = step_size(problem) ** 0.5
-    return Noise(
+    return Noise.of(
         stream.normal(paths, problem.state_dim),
         stream.normal(problem.steps, paths, problem.common_dim).mul_(root),
         stream.normal(problem.steps, paths, problem.private_dim).mul_(root),

@@ -8,11 +8,13 @@ from torch import Tensor
 
 from ..errors import show
 from ..problem import Problem, grid, hamiltonian, has_constraints, has_transition, step_size
+from ..scenarios import Scenarios
 from .argmax import best_control
 from .dynamics import Euler, News, Transition
 from .limits import Limits
-from .noise import Noise, Stream, draw, factors_of
+from .noise import Noise, Stream
 from .smoothing import smoothed
+from .sources import Part, Recorded, source_of
 
 
 class Model:
@@ -20,7 +22,8 @@ class Model:
 
     def __init__(self, problem: Problem, like: Tensor, shared: Sequence[int] | None = None) -> None:
         """`problem` has the dtype and device of `like`. `shared` may say which limits touch several controls."""
-        self.dynamics = Transition(problem, like) if has_transition(problem) else Euler(problem)
+        self.source = source_of(problem, like)
+        self.dynamics = Transition(problem, self.source, like) if has_transition(problem) else Euler(problem)
         self.limits = Limits(problem, like, shared) if has_constraints(problem) else None
         self.problem, self.controls = problem, problem.controls
         self.steps, self.dt = problem.steps, step_size(problem)
@@ -42,18 +45,24 @@ class Model:
         twin.problem = smoothed(self.problem, jumping, x_unit)
         return twin
 
+    def on(self, scenarios: Scenarios, like: Tensor) -> "Model":
+        """The same model, with other scenarios that no choice has seen."""
+        twin = copy.copy(self)
+        twin.source = Recorded(self.problem, scenarios, like, unseen=True)
+        return twin
+
     # Paths
 
     def times(self, like: Tensor) -> Tensor:
         """(N+1, 1)"""
         return grid(self.problem, like)
 
-    def draw(self, paths: int, stream: Stream) -> Noise:
-        return draw(self.problem, paths, stream)
+    def draw(self, paths: int, stream: Stream, part: Part = "train") -> Noise:
+        return self.source.draw(paths, stream, part)
 
     def factors(self, noise: Noise) -> Tensor:
         """(N+1, B, k)"""
-        return factors_of(self.problem, noise.dw)
+        return self.source.factors(noise)
 
     def start(self, noise: Noise) -> Tensor:
         """X_0: (B, d)."""

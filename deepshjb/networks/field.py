@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from ..model import Model
 from ..settings import Network, Settings
+from .forecasts import LogForecasts
 from .heads import DenseHead, Head, Layout, LinearHead, ProductHead, SplineHead
 from .hidden import HiddenLayers
 from .memory import Bank, build_memory
@@ -50,20 +51,23 @@ class Prepared(NamedTuple):
 class Field(nn.Module):
     """Works on time-major blocks: x (K, B, d) and context (K, B, C) at the steps k (K,)."""
 
-    def __init__(self, model: Model, factors: int, choices: int, settings: Settings) -> None:
+    def __init__(self, model: Model, factors: int, choices: int, settings: Settings, skewed: tuple[int, ...]) -> None:
         super().__init__()
         n, d, m = model.steps, model.state_dim, model.common_dim
         self.sizes, self.factors = Sizes(d, m, 1, choices), factors
         self.in_use: tuple[str, ...] = EARLY
         self.dials: dict[str, Tensor] = {}  # the improvement step's own numbers
         self.units = Units(n, factors, self.sizes)
-        self.memory = build_memory(settings.memory, n, model.dt, m, factors)
-        self.context_dim = factors + self.memory.size
+        self.memory = build_memory(settings.memory, model, factors)
+        has_bank, moments = isinstance(self.memory, Bank), self.memory.size - self.memory.of_factors
+        self.outlook = LogForecasts(n, skewed, moments) if skewed and has_bank else None
+        remembered = factors + self.memory.size
+        self.context_dim = remembered + (self.outlook.size if self.outlook else 0)
         # Inputs whose count is a multiple of d are taken to line up with the coordinates. When that guess
         # is wrong, validation gives them no weight and the dense head does the work.
-        lined_up = d == 1 or (isinstance(self.memory, Bank) and m % d == 0)
+        end = self.context_dim if d == 1 else remembered if has_bank and m % d == 0 else None
         boundary = factors + self.memory.of_factors
-        own = slice(0 if factors % d == 0 else boundary, self.context_dim if lined_up else boundary)
+        own = slice(0 if factors % d == 0 else boundary, end or boundary)
         self.heads = nn.ModuleDict(_heads(Layout(n, self.sizes, self.context_dim, own), factors, settings.network))
 
     def using(self, *names: str) -> list[Head]:
@@ -74,14 +78,18 @@ class Field(nn.Module):
     def head(self, name: str) -> Head:
         return cast(Head, self.heads[name])
 
-    def context(self, dw: Tensor, s: Tensor, *, latest: bool = False) -> Tensor:
-        """Standardised factors and memory, from dw (K, B, m) and s (K, B, k): (K or 1, B, C).
+    def context(self, dw: Tensor, s: Tensor, past: Tensor, k: Tensor | None = None) -> Tensor:
+        """Standardised factors and memory (K, B, C), from dw (K, B, m), s (K, B, k) and a scenario's past.
 
-        Row k reads dw before k and s up to k.
+        Row k reads dw before k and s up to k. Given k (1,), only that row is made.
         """
-        s = self.units.factors(s)
-        parts = [s[-1:], self.memory.latest(dw, s)] if latest else [s, self.memory(dw, s)]
-        return torch.cat(parts, -1)
+        standard = self.units.factors(s)
+        series = torch.cat([self.units.factors(past), standard]) if past.shape[0] else standard
+        if k is None:
+            memory = self.memory(dw, series)
+        else:
+            s, standard, memory = s[k], standard[k], self.memory.at(k, dw, series)
+        return torch.cat([standard, memory, *([self.outlook(s, memory)] if self.outlook else [])], -1)
 
     def blocks(self, context: Tensor) -> Iterator[slice]:
         """Slices of time, for a context (N, B, C), that are small enough to be fast."""
@@ -128,8 +136,10 @@ def _heads(layout: Layout, factors: int, size: Network) -> dict[str, Head]:
     }
 
 
-def new_field(model: Model, factors: int, choices: int, settings: Settings, like: Tensor, seed: int) -> Field:
+def new_field(
+    model: Model, factors: int, choices: int, settings: Settings, like: Tensor, seed: int, skewed: tuple[int, ...] = ()
+) -> Field:
     """An untrained field with the dtype and device of `like`. The global RNG is left as it was."""
     with torch.random.fork_rng(devices=[]), torch.device("cpu"):
         torch.default_generator.manual_seed(seed)
-        return Field(model, factors, choices, settings).to(like).requires_grad_(False)
+        return Field(model, factors, choices, settings, skewed).to(like).requires_grad_(False)

@@ -1,9 +1,13 @@
-"""Causal summaries h_k of the common noise. Each maps dw (K, B, m) and s (K, B, k) to h (K, B, size)."""
+"""Causal summaries h_k of the common noise. Each maps dw (K, B, m) and s (past + K, B, k) to h (K, B, size)."""
+
+from contextlib import nullcontext
 
 import torch
 from torch import Tensor, nn
 
+from ..model import Model
 from ..settings import Memory
+from .forecasts import Forecasts
 
 _SPANS = (0.05, 0.5)  # of the factors' moving averages, as shares of the horizon
 _FFT_ABOVE = 400  # steps; below, one matrix product is faster
@@ -18,9 +22,9 @@ class NoMemory(nn.Module):
     def forward(self, dw: Tensor, s: Tensor) -> Tensor:
         return dw[..., :0]
 
-    def latest(self, dw: Tensor, s: Tensor) -> Tensor:
-        """h at the last time only: (1, B, size)."""
-        return self(dw, s)[-1:]
+    def at(self, k: Tensor, dw: Tensor, s: Tensor) -> Tensor:
+        """h at the step k (1,) only: (1, B, size)."""
+        return self(dw, s)[k]
 
 
 class Bank(NoMemory):
@@ -52,10 +56,11 @@ class Bank(NoMemory):
         averages = _over_the_past(self.fading, s) / totals[:, None, :, None]
         return torch.cat([averages.flatten(2), _over_the_past(self.kernel, dw).flatten(2)], -1)
 
-    def latest(self, dw: Tensor, s: Tensor) -> Tensor:
-        kernel, fading = (v[: len(dw) - 1].flip(0) for v in (self.kernel, self.fading))
-        pairs = (fading / fading.sum(0), s), (kernel, dw)
-        return torch.cat([torch.einsum("jr,jbc->brc", weights, v[:-1]).flatten(1) for weights, v in pairs], -1)[None]
+    def at(self, k: Tensor, dw: Tensor, s: Tensor) -> Tensor:
+        lag = k - 1 - torch.arange(dw.shape[0], device=k.device)
+        kernel, fading = (v[lag.clamp(min=0)] * (lag >= 0).to(v.dtype)[:, None] for v in (self.kernel, self.fading))
+        pairs = (fading / fading.sum(0).clamp(min=1), s), (kernel, dw)
+        return torch.cat([(weights.T @ v.transpose(0, 1)).flatten(1) for weights, v in pairs if v.shape[-1]], -1)[None]
 
 
 def _over_the_past(kernel: Tensor, series: Tensor) -> Tensor:
@@ -90,12 +95,24 @@ class Recurrent(NoMemory):
 
     def forward(self, dw: Tensor, s: Tensor) -> Tensor:
         past = torch.cat([torch.zeros_like(dw[:1]), dw[:-1]]) / self.root_dt
-        return 3 * self.gru(torch.cat([past, past.cumsum(0) / self.root_steps, s], -1))[0]
+        inputs = torch.cat([past, past.cumsum(0) / self.root_steps, s], -1) if dw.shape[-1] else s
+        if inputs.is_cuda:
+            self.gru.flatten_parameters()  # a copy's weights are scattered
+        # cuDNN would round to TF32, and the labels differentiate this.
+        with (
+            torch.backends.cudnn.flags(enabled=torch.backends.cudnn.enabled, allow_tf32=False)
+            if inputs.is_cuda
+            else nullcontext()
+        ):
+            return 3 * self.gru(inputs)[0][-dw.shape[0] :]
 
 
-def build_memory(settings: Memory, steps: int, dt: float, noises: int, factors: int) -> NoMemory:
-    if settings.kind == "none" or noises == 0:
+def build_memory(settings: Memory, model: Model, factors: int) -> NoMemory | Forecasts:
+    steps, noises = model.steps, model.common_dim
+    if settings.kind == "none" or not (noises or model.source.finite):
         return NoMemory()
     if settings.kind == "gru":
-        return Recurrent(steps, dt, noises, factors, settings.size)
-    return Bank(steps, dt, noises, factors, settings.size)
+        return Recurrent(steps, model.dt, noises, factors, settings.size)
+    if model.source.finite:
+        return Forecasts(steps, model.source.past, factors, settings.size)
+    return Bank(steps, model.dt, noises, factors, settings.size)

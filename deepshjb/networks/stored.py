@@ -22,8 +22,9 @@ def field_from(tensors: dict[str, Tensor], model: Model, settings: Settings, lik
     tensors = _from_format_1(tensors, settings) if "deep" in tensors else tensors
     if not any(key.startswith("memory.") for key in tensors):  # the solver found no use for one
         settings = replace(settings, memory=Memory(kind="none"))
+    skewed = tuple(tensors["outlook.skewed"].tolist()) if "outlook.skewed" in tensors else ()
     choices = len(tensors["units.out_scale"]) - model.state_dim - model.common_dim - 1
-    field = new_field(model, len(tensors["units.s_mean"]), choices, settings, like, seed=0)
+    field = new_field(model, len(tensors["units.s_mean"]), choices, settings, like, 0, skewed)
     for name, head in (
         (name, field.head(name)) for name in FULL
     ):  # the number of knots is the stored one, whatever is chosen today

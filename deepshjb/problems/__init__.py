@@ -1,6 +1,7 @@
 """The gallery. Each problem's reference solution sits beside it, and the solver never imports either."""
 
 from .ball import BallExample
+from .battery import Battery
 from .double_well import DoubleWell
 from .execution import Execution
 from .fbm_tracking import FbmTracking
@@ -16,6 +17,7 @@ from .valley import Valley
 
 __all__ = [
     "BallExample",
+    "Battery",
     "DoubleWell",
     "Execution",
     "FbmTracking",

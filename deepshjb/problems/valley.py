@@ -15,7 +15,7 @@ class Valley(Problem):
     """Each reservoir has a turbine and a spill, whose water reaches the next. The controls are all turbines, then
     all spills. Levels stay between 0 and their capacity, and the turbines share a line.
 
-    The price is 50·exp(0.3 sin(2πt/24) + 0.3 ξ), for a rough ξ. All inflows follow one slow factor, and lie between
+    The price is 50·exp(sin(2πt/24)/2 + price_vol·ξ), for a rough ξ. All inflows follow one slow factor, and lie between
     0 and twice their mean. Water that is left is worth 40 for each turbine still below it.
     """
 
@@ -26,9 +26,12 @@ class Valley(Problem):
     price_kernel: Tensor
     inflow_kernel: Tensor
 
-    def __init__(self, reservoirs: int = 3, hurst: float = 0.2, inflow_vol: float = 0.3, steps: int = 24) -> None:
+    def __init__(
+        self, reservoirs: int = 3, hurst: float = 0.2, inflow_vol: float = 0.15, price_vol: float = 0.1, steps: int = 24
+    ) -> None:
         self.reservoirs, self.hurst = whole_number("reservoirs", reservoirs, 1, 8), hurst
         self.inflow_vol = inflow_vol and between("inflow_vol", inflow_vol, 0)
+        self.price_vol = between("price_vol", price_vol, 0)
         inflow = torch.tensor([1.0] + [0.5] * (reservoirs - 1), dtype=torch.float64)
         turbines = 1.5 + inflow.cumsum(0) - 0.5 * (inflow == 1)
         # A spill can pass all that may arrive, so the limits can always be kept.
@@ -37,14 +40,14 @@ class Valley(Problem):
         self.line = math.floor(1.5 * turbines.sum()) / 2
         self.register_buffer("inflow", inflow)
         self.register_buffer("capacity", 2 + 4 * inflow)
-        self.register_buffer("price_kernel", 0.3 * rough_kernel(hurst, steps, 1 / steps) / 24**0.5)
+        self.register_buffer("price_kernel", self.price_vol * rough_kernel(hurst, steps, 1 / steps) / 24**0.5)
         self.register_buffer("inflow_kernel", inflow_vol * reverting_kernel(1 / 12, steps, step_size(self)))
 
     def initial_state(self, z: Tensor) -> Tensor:
         return (self.capacity / 2).expand_as(z)
 
     def price(self, t: Tensor, noise: Tensor) -> Tensor:
-        return 50 * (0.3 * torch.sin(math.pi * t / 12) + noise).exp()
+        return 50 * (torch.sin(math.pi * t / 12) / 2 + noise).exp()
 
     def factors(self, t: Tensor, w: Tensor) -> Tensor:
         """The price, and the inflows relative to their means."""

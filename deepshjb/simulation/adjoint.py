@@ -86,7 +86,7 @@ def label(
     field = policy.field
     dw = noise.dw.detach().requires_grad_(smooth and model.common_dim > 0)
     factors = model.factors(noise._replace(dw=dw))
-    context = field.context(dw, factors[:-1])
+    context = field.context(dw, factors[:-1], noise.past)
     s, c = (v.detach().requires_grad_(v.requires_grad) for v in (factors, context))
     pull, tape = pulling(policy, c), Tape([], [])
     # A transition's increments cannot be told from its factors, so both count, less the shock that p accounts for.

@@ -60,14 +60,11 @@ def make_pool(
     checked: Checked,
     policy: Policy,
     pulling: Callable[[Policy, Tensor], Pull],
-    visited: Tensor | None,
+    visited: Tensor,
     paths: int,
     stream: Stream,
 ) -> Pool:
-    """Simulate and label `paths` paths. `visited` (N+1, n, d) are states that the policy is known to reach.
-
-    Without them, no path restarts.
-    """
+    """Simulate and label `paths` paths. `visited` (N+1, n, d) are states that the policy is known to reach."""
     model, units, n, like = policy.model, policy.field.units, policy.model.steps, policy.like
     explores, start, fresh = _restarts(checked, units, visited, paths, stream)
     steps = torch.arange(n, device=like.device)[:, None]
@@ -80,7 +77,7 @@ def make_pool(
     nudge = _NUDGE * units.x_unit * stream.normal(len(first), model.state_dim)
     add = (restarts * fresh)[:, columns]
     add[:, paths:] += (steps == when)[..., None] * nudge
-    noise, moves = model.draw(paths, stream).select(columns), (1 - restarts[:, columns], add)
+    noise, moves = model.draw(paths, stream, "fit").select(columns), (1 - restarts[:, columns], add)
     smooth_model = model.smoothed(checked.jumping, units.x_unit)
     found = label(policy, smooth_model, noise, moves, pulling, smooth=checked.smooth_in_noise)
 
@@ -108,15 +105,13 @@ def make_pool(
     return Pool(kept, shocks, clean(found.context), rewards, now, labels, slope, residual, weight, fair, twins)
 
 
-def _restarts(checked: Checked, units: Units, visited: Tensor | None, paths: int, stream: Stream) -> tuple[Tensor, ...]:
+def _restarts(checked: Checked, units: Units, visited: Tensor, paths: int, stream: Stream) -> tuple[Tensor, ...]:
     """Which paths restart (B,), at which step (B,) and where (B, d).
 
     Three in eight do, beside the visited states, at time 0 or later. Without them a policy that steers every
     path to one place would never learn what to do away from it.
     """
     n, kind = checked.model.steps, torch.arange(paths, device=units.x_mean.device) % 8
-    if visited is None:
-        return kind < 0, 0 * kind, units.x_mean.expand(paths, -1)
     start = torch.where(kind >= 6, stream.integers(n, paths), 0)
     near = (start + stream.integers(2 * (n // 10) + 1, paths) - n // 10).clamp(0, n)
     visited = units.warp(visited)

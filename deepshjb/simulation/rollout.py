@@ -23,6 +23,7 @@ class Paths(NamedTuple):
     a: Tensor  # (N, B, l)
     dw: Tensor  # (N, B, m)
     dw_private: Tensor  # (N, B, m~)
+    past: Tensor  # (past, B, k): a scenario's factors before t = 0
 
     @property
     def points(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -75,7 +76,7 @@ def rollout(
         controls.append(act(k, t, x, factors[k]))
         x = model.step(t, x, controls[-1], factors[k], News(*news))
     states.append(x)
-    return Paths(times, s, torch.stack(states), torch.stack(controls), noise.dw, noise.dw_private)
+    return Paths(times, s, torch.stack(states), torch.stack(controls), noise.dw, noise.dw_private, noise.past)
 
 
 def hold(model: Model, a: Tensor, noise: Noise, s: Tensor | None = None) -> Paths:
@@ -109,7 +110,7 @@ def actor(policy: Policy, context: Tensor, seen: list[Tensor] | None = None) -> 
 def mixture(policy: Policy, fields: dict[Field, float], noise: Noise, s: Tensor) -> Paths:
     """Paths under the policy's layer, acting on a weighted sum of the signals of `fields`."""
     parts = [(replace(policy, field=field), weight) for field, weight in fields.items()]
-    steps = zip(*(by_step(part, part.field.context(noise.dw, s[:-1])) for part, _ in parts))
+    steps = zip(*(by_step(part, part.field.context(noise.dw, s[:-1], noise.past)) for part, _ in parts))
 
     def act(k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
         signal = torch.stack([weight * part.signal(now, x) for (part, weight), now in zip(parts, next(steps))]).sum(0)
@@ -130,7 +131,7 @@ def play(policy: Policy, noise: Noise) -> Episode:
     """Run a policy from the problem's own start."""
     model, field = policy.model, policy.field
     s = model.factors(noise)
-    context = field.context(noise.dw, s[:-1])
+    context = field.context(noise.dw, s[:-1], noise.past)
     paths = rollout(model, noise, s, actor(policy, context))
     reward, shocks = paths.total(model), paths.shocks(model)
     martingale = torch.zeros_like(reward)

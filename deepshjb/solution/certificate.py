@@ -8,12 +8,10 @@ from torch.nn.functional import pad
 
 from ..checks import Checked
 from ..checks.resources import most_paths
-from ..improvement import Improvement
 from ..model.argmax import maximise
 from ..model.noise import Noise, Stream
 from ..settings import Settings
 from ..simulation.adjoint import gradients
-from ..simulation.labels import make_pool
 from ..simulation.policy import Policy
 from ..simulation.rollout import Paths, Tape, play, rollout, shortfall
 from .evaluation import Tally, fresh_noise
@@ -38,18 +36,19 @@ class Certificate:
     gap_stderr: float
     is_bound: bool
     paths: int
+    foresight: bool = False  # the bound is what knowing each held-out scenario in advance would add
 
     def __str__(self) -> str:
         figure = f"{self.gap:.3g} ± {self.gap_stderr:.2g}"
+        if self.foresight:
+            return f"perfect-foresight gap {figure}: even knowing the scenario in advance earns only reward + gap"
         if self.is_bound:
             return f"certified gap {figure}: no policy on this time grid earns more than reward + gap"
         return f"estimated gain of one more step {figure}: an estimate, not a bound"
 
 
 @torch.no_grad()
-def bound(
-    policy: Policy, checked: Checked, step: Improvement, settings: Settings, paths: int, sweeps: int, *key: object
-) -> Certificate:
+def bound(policy: Policy, checked: Checked, settings: Settings, paths: int, sweeps: int, *key: object) -> Certificate:
     """The gap on fresh paths, each solved with at most `sweeps` simulations."""
     tally, correction, model = Tally(), None, policy.model
     stream = Stream(policy.like, "correction", *key)
@@ -59,13 +58,13 @@ def bound(
             4 * paths,
             most_paths(checked.problem, settings, policy.like, checked.factors),
         )
-        correction = fit_correction(policy, make_pool(checked, policy, step.pull, None, max(count, 32), stream))
+        count //= 2 if model.limits and model.limits.shared != () else 1  # there a point is dear
+        correction = fit_correction(policy, play(policy, model.draw(max(count, 32), stream)))
     for noise in fresh_noise(policy, settings, paths, "certificate", *key):
-        tally.add(path_gaps(policy, checked, noise, correction, sweeps))
+        tally.add(path_gaps(policy, checked, noise, correction, sweeps), None, noise)
     gap = tally.estimate()
-    if not gap.mean < torch.inf:
-        return Certificate(torch.inf, 0.0, True, paths)
-    return Certificate(gap.mean, gap.stderr, True, paths)
+    figures = (gap.mean, gap.stderr) if gap.mean < torch.inf else (torch.inf, 0.0)
+    return Certificate(*figures, True, gap.paths, model.source.finite)
 
 
 def _is_tight(policy: Policy, checked: Checked, noise: Noise, sweeps: int) -> bool:

@@ -15,6 +15,7 @@ from ..settings import Memory, Settings
 from ..simulation.labels import make_pool
 from ..simulation.policy import Policy
 from ..simulation.rollout import mixture, play
+from ..simulation.scales import fit_forecasts
 from ..simulation.table import Table
 from ..team import Team
 from .certificate import Certificate
@@ -32,12 +33,12 @@ def next_gain(
     model, plain = policy.model, Settings(memory_budget_gb=settings.memory_budget_gb)
     stream = Stream(policy.like, "critic", *key)
     count = min(_PATHS, most_paths(checked.problem, plain, policy.like, checked.factors))
-    trial = model.draw(min(count, _TRIAL_PATHS), stream)
+    trial = model.draw(min(count, _TRIAL_PATHS), stream, "validation")
     critic = _fit_critic(policy, checked, type(step)(checked, plain), play(policy, trial).paths.x, count, stream)
     size = max(_STEP_SIZES, key=lambda size: _reward(policy, critic, size, trial).nan_to_num(-1e30).mean().item())
     tally = Tally()
     for noise in fresh_noise(policy, plain, paths, "critic", "gain", *key):
-        tally.add(_reward(policy, critic, size, noise) - play(policy, noise).reward)
+        tally.add(_reward(policy, critic, size, noise) - play(policy, noise).reward, None, noise)
     gain = tally.estimate()
     return Certificate(max(gain.mean, 0.0), gain.stderr, False, paths)
 
@@ -63,7 +64,8 @@ def _fit_critic(
         seed=0,
     )
     critic.units, critic.in_use = copy.deepcopy(units), FULL
-    context = critic.context(pool.paths.dw, pool.paths.s[:-1])
+    fit_forecasts(critic, policy.model, paths, stream)
+    context = critic.context(pool.paths.dw, pool.paths.s[:-1], pool.paths.past)
     fit = Fit(critic, pool.x, context, pool.weight, target, torch.zeros_like(target), Team(), proposal.emphasis)
     for heads in (["linear"], ["spline"], ["dense", "hidden"]):
         fit.solve(*heads)

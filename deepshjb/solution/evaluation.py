@@ -1,5 +1,6 @@
 """The reward of a policy on fresh paths, in bounded memory."""
 
+import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from torch import Tensor
 from ..checks.resources import most_paths
 from ..errors import SettingsError
 from ..model.noise import Noise, Stream
+from ..model.sources import Part
 from ..settings import Settings
 from ..simulation.policy import Policy
 from ..simulation.rollout import play
@@ -44,16 +46,19 @@ class Tally:
 
     def __init__(self) -> None:
         self.count = 0
+        self.groups: list[Tensor] = []
         self.origin = self.first = self.second = self.fourth = torch.zeros((), dtype=torch.float64)
 
-    def add(self, values: Tensor, variate: Tensor | None = None) -> "Tally":
-        """Both (B,)."""
+    def add(self, values: Tensor, variate: Tensor | None = None, noise: Noise | None = None) -> "Tally":
+        """Both (B,). Paths that share one of the `noise`'s groups count as one observation."""
         variate = torch.zeros_like(values) if variate is None else variate
         rows = torch.stack([values, variate]).double()
         if not self.count:
             self.origin = rows[0].mean()  # keeps the digits of a small spread on a large mean
         rows[0] -= self.origin
         self.count += len(values)
+        if noise is not None and noise.groups.numel():
+            self.groups.append(torch.cat([rows, torch.ones_like(rows[:1]), noise.groups[..., 0].to(rows)]))
         self.first, self.second = self.first + rows.sum(1), self.second + rows @ rows.T
         self.fourth = self.fourth + torch.stack([rows[0], rows[0] - rows[1]]).pow(4).sum(1)
         return self
@@ -67,6 +72,8 @@ class Tally:
             beta = float((covariance[0, 1] / covariance[1, 1]).clamp(0, 1))
             value -= beta * float(mean[1])
             variance += beta * float(beta * covariance[1, 1] - 2 * covariance[0, 1])
+        if self.groups:
+            return Estimate(value, _between_groups(torch.cat(self.groups, 1), beta), self.count)
         # The square of a sum of squares, over the sum of fourth powers, counts the paths that make the variance.
         squares = self.second[0, 0] + (beta > 0.5) * (self.second[1, 1] - 2 * self.second[0, 1])
         few = bool(squares**2 < min(_CARRIERS, self.count / 100) * self.fourth[int(beta > 0.5)])
@@ -74,23 +81,35 @@ class Tally:
         return Estimate(value, stderr, self.count, few and stderr > _SMALL * abs(value))
 
 
-def fresh_noise(policy: Policy, settings: Settings, paths: int, *key: object) -> Iterator[Noise]:
-    """`paths` paths in all, in chunks that fit the memory budget."""
+def _between_groups(rows: Tensor, beta: float) -> float:
+    """The standard error from rows (4, B) of a value, its variate, 1 and its group.
+
+    It is widened for few groups and for their skew, so that ± 1.96 of it is still a 95% interval.
+    """
+    sums, counts = (torch.bincount(rows[3].long(), v) for v in (rows[0] - beta * rows[1], rows[2]))
+    errors, n = sums - counts * sums.sum() / counts.sum(), len(counts)
+    if n < 2:
+        return math.inf
+    skew = float((errors.pow(3).mean() / errors.square().mean() ** 1.5).nan_to_num(0.0))
+    student = 1 + 1.21 / (n - 1) + 1.44 / (n - 1) ** 2 + 2.83 / (n - 1) ** 3  # its quantile, over the normal's
+    return float((errors.square().sum() * n / (n - 1)).sqrt() / counts.sum()) * (student + 0.74 * abs(skew) / n**0.5)
+
+
+def fresh_noise(policy: Policy, settings: Settings, paths: int, *key: object, part: Part = "test") -> Iterator[Noise]:
+    """About `paths` paths that no choice has seen, in chunks that fit the memory budget."""
     if isinstance(paths, bool) or not isinstance(paths, Integral) or paths < 2:
         raise SettingsError(f"paths must be an integer of at least 2, found {paths!r}")
     like = policy.like
     chunk = most_paths(policy.model.problem, settings, like, policy.field.factors)
     chunk = min(chunk, _CPU_CHUNK) if like.is_cpu else chunk
-    stream = Stream(like, *key)
-    for done in range(0, paths, chunk):
-        yield policy.model.draw(min(chunk, paths - done), stream)
+    return policy.model.source.fresh(paths, chunk, Stream(like, *key), part)
 
 
-def evaluate(policy: Policy, settings: Settings, paths: int, *key: object) -> Estimate:
+def evaluate(policy: Policy, settings: Settings, paths: int, *key: object, part: Part = "test") -> Estimate:
     tally, complaint = Tally(), None
-    for noise in fresh_noise(policy, settings, paths, *key):
+    for noise in fresh_noise(policy, settings, paths, *key, part=part):
         episode = play(policy, noise)
-        tally.add(episode.reward, episode.martingale)
+        tally.add(episode.reward, episode.martingale, noise)
         complaint = complaint or policy.model.complaint(*episode.paths.points)
     warn_of(complaint)
     return tally.estimate()

@@ -14,7 +14,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..arrays import open_archive
 from ..errors import RunError
+
+_PACKING = 100  # our archives are not compressed, and weights that someone has packed again shrink far less than this
 
 
 @contextmanager
@@ -65,9 +68,9 @@ def write_archive(path: Path, header: dict[str, Any], tensors: dict[str, Tensor]
 
 
 def read_archive(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    with reading(path), path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-        header = json.loads(archive["header"].tobytes())
-        return header, {name: torch.tensor(archive[name]) for name in archive.files if name != "header"}
+    with reading(path), open_archive(path, _PACKING * path.stat().st_size) as arrays:
+        header = json.loads(arrays.pop("header")().tobytes())
+        return header, {name: torch.tensor(read()) for name, read in arrays.items()}
 
 
 @contextmanager

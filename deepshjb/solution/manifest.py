@@ -15,14 +15,24 @@ from ..checks import Checked
 from ..errors import ProblemError, RunError
 from ..improvement import Improvement, choose
 from ..model import Model, News
-from ..problem import Problem, grid, has_transition, placed, step_size
+from ..problem import Problem, grid, has_transition, placed, scenarios_of, step_size
 from ..settings import Settings
+from .data import data_arguments, read_data
 from .files import read_json, reading, strict
 
 FORMAT = 2
 MANIFEST, SOLUTION, CHECKPOINT = "run.json", "solution.npz", "checkpoint.npz"
 GALLERY = "deepshjb.problems"
-_SINCE_FORMAT_2 = ("separable", "concave_in_control", "smooth_in_control", "kinks", "power_laws", "markov")
+_SINCE_FORMAT_2 = (
+    "separable",
+    "concave_in_control",
+    "smooth_in_control",
+    "kinks",
+    "power_laws",
+    "markov",
+    "skewed",
+    "hills",
+)
 _SIZES = ("horizon", "steps", "state_dim", "common_dim", "private_dim")
 
 
@@ -42,6 +52,7 @@ def describe(checked: Checked, step: Improvement, settings: Settings, seed: int)
                 "name": kind.__qualname__,
                 "arguments": _arguments(problem),
                 **{name: getattr(problem, name) for name in _SIZES},
+                "scenarios": _scenarios(problem),
                 "control_dim": problem.controls.dim,
                 "initial_control": checked.initial_control.tolist(),
                 "yardstick": checked.yardstick.tolist(),
@@ -78,7 +89,7 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     return manifest
 
 
-def rebuild(manifest: dict[str, Any], *, trust: bool, **changes: Any) -> Problem:
+def rebuild(manifest: dict[str, Any], folder: Path, *, trust: bool, **changes: Any) -> Problem:
     """The stored problem. Only the gallery is imported without `trust`."""
     module, name, arguments = (manifest["problem"].get(key) for key in ("module", "name", "arguments"))
     if not trust and not (module == GALLERY and name in import_module(GALLERY).__all__):
@@ -89,7 +100,7 @@ def rebuild(manifest: dict[str, Any], *, trust: bool, **changes: Any) -> Problem
     if arguments is None:
         raise RunError(f"the arguments of {module}.{name} could not be stored. Pass it as load(folder, problem=...).")
     try:
-        return getattr(import_module(module), name)(**{**arguments, **changes})
+        return getattr(import_module(module), name)(**{**arguments, **read_data(folder), **changes})
     except (ImportError, AttributeError, TypeError) as error:
         raise RunError(f"cannot build {module}.{name}: {error}. Pass it as load(folder, problem=...).") from error
 
@@ -120,6 +131,10 @@ def match(manifest: dict[str, Any], problem: Problem, device: torch.device) -> C
         found = problem.controls.dim if name == "control_dim" else getattr(problem, name)
         if found != expected:
             raise ProblemError(f"the problem does not match the run: expected {name} = {expected}, found {found}")
+    layouts = [v and {**v, "digest": ""} for v in (stored.get("scenarios"), _scenarios(problem))]
+    if layouts[0] != layouts[1]:
+        wanted, given = (f"past = {v['past']} and {v['factors']} columns" if v else "none" for v in layouts)
+        raise ProblemError(f"the problem does not match the run: expected scenarios with {wanted}, found {given}")
     model = Model(problem, states, None if shared is None else tuple(shared))
     if manifest["format"] == 1:  # a method named `constraints` had no meaning then
         model.limits = None
@@ -143,10 +158,21 @@ def stored_step(manifest: dict[str, Any], checked: Checked, settings: Settings) 
         return choose(checked, settings, manifest["improvement"] if manifest["format"] > 1 else "argmax")
 
 
+def _scenarios(problem: Problem) -> dict[str, Any] | None:
+    found = scenarios_of(problem)
+    return None if found is None else {"past": found.past, "factors": found.factors, "digest": found._digest()}
+
+
+def same_scenarios(manifest: dict[str, Any], problem: Problem) -> bool:
+    """Whether the problem has the very data that the run began with, or like the run, none."""
+    return manifest["problem"].get("scenarios") == _scenarios(problem)
+
+
 def _arguments(problem: Problem) -> dict[str, Any] | None:
     """The constructor's arguments, if each is kept as a plain attribute of the same name."""
     try:
-        values = {name: getattr(problem, name) for name in inspect.signature(type(problem)).parameters}
+        names = inspect.signature(type(problem)).parameters.keys() - data_arguments(problem).keys()
+        values = {name: getattr(problem, name) for name in sorted(names)}
         return json.loads(json.dumps(values, allow_nan=False))
     except (AttributeError, TypeError, ValueError):
         return None
@@ -164,7 +190,12 @@ def _fingerprint(problem: Problem, x: Tensor, limited: bool) -> dict[str, Tensor
 
     root, k = step_size(problem) ** 0.5, torch.arange(count) * problem.steps // count
     w = torch.nn.functional.pad((wiggle(count, problem.steps, m) * root).cumsum(1), (0, 0, 1, 0))
-    factors = problem.factors(grid(problem, x), w).to(x.dtype)
+    scenarios = scenarios_of(problem)  # the data are not part of the problem's identity
+    factors = (
+        problem.factors(grid(problem, x), w).to(x.dtype)
+        if scenarios is None
+        else 2 + wiggle(count, problem.steps + 1, scenarios.factors)
+    )
     t, s = grid(problem, x)[k], factors[torch.arange(count), k]
     a = problem.controls.project(wiggle(count, problem.controls.dim) * torch.logspace(-2, 6, count)[:, None].to(x))
     outputs = {

@@ -8,15 +8,14 @@ from torch import Tensor
 from ..model.noise import Stream
 from ..networks.least_squares import Features, least_squares, remembered
 from ..networks.splines import time_basis
-from ..simulation.adjoint import martingale
-from ..simulation.labels import Pool
+from ..simulation.adjoint import gradients, martingale
 from ..simulation.policy import Policy, feedback
-from ..simulation.rollout import Paths
+from ..simulation.rollout import Episode, Paths
 from ..team import Team
 
 _LARGEST_GAIN, _TERMS = 0.7, 3  # of the series in `_per_move`; a longer one mostly amplifies the field's errors
 _MOST_LOADINGS = 128  # numbers of the correction at one point; beyond, it costs more than the training
-_KNOTS = 13
+_KNOTS, _PASSES = 13, 2
 
 
 class Penalty(NamedTuple):
@@ -27,7 +26,7 @@ class Penalty(NamedTuple):
 
 
 def penalty(policy: Policy, paths: Paths, context: Tensor, correction: Tensor | None) -> Penalty:
-    p, _, price, features = _from_field(policy, paths, context)
+    p, price, features = _from_field(policy, paths, context)
     if correction is not None:
         basis = time_basis(len(p), _KNOTS).to(p)
         loadings = features(slice(None))[:, 0] @ torch.tensordot(basis, correction[:, 0], 1)
@@ -37,22 +36,42 @@ def penalty(policy: Policy, paths: Paths, context: Tensor, correction: Tensor | 
 
 def has_room_for_correction(policy: Policy) -> bool:
     model = policy.model
-    return 0 < model.state_dim * (2 * model.common_dim + model.private_dim) <= _MOST_LOADINGS
+    return (
+        not model.source.finite and 0 < model.state_dim * (2 * model.common_dim + model.private_dim) <= _MOST_LOADINGS
+    )
 
 
-def fit_correction(policy: Policy, pool: Pool) -> Tensor:
+def fit_correction(policy: Policy, episode: Episode) -> Tensor:
     """Weights that mend the price, which should be the surprise in the next state's marginal value.
 
-    The field gives that only through its derivatives, which nothing has fitted. So what the price leaves of the
-    labels' surprise is regressed on the increments.
+    The field gives that only through its derivatives, which nothing has fitted. So what the price leaves of that
+    surprise is regressed on the increments.
     """
-    p, by_state, price, features = _from_field(policy, pool.paths, pool.context)
-    left = (pool.labels.gradient + by_state - price - p).nan_to_num(0.0, 0.0, 0.0)
-    target = (left[..., None] * _surprises(policy, pool.paths)[..., None, :]).flatten(-2) * pool.weight[..., None]
-    basis, parts = time_basis(len(p), _KNOTS).to(p), [1] * target.shape[-1]
-    return least_squares(
-        basis, remembered(features, pool.weight.numel()), target[:, None], pool.weight * pool.fair, parts, Team()
-    )[0]
+    paths = episode.paths
+    p, price, features = _from_field(policy, paths, episode.context)
+    left = (_marginal_values(policy, paths, episode.context, p) - price - p).nan_to_num(0.0, 0.0, 0.0)
+    weight, surprises = torch.ones_like(left[..., 0]), _surprises(policy, paths)
+    basis, features, updates = time_basis(len(p), _KNOTS).to(p), remembered(features, weight.numel()), []
+    for _ in range(_PASSES):  # the product with an increment is a noisy label, whose noise falls with what is left
+        target = (left[..., None] * surprises[..., None, :]).flatten(-2)
+        update, made = least_squares(basis, features, target[:, None], weight, [1] * target.shape[-1], Team())
+        left = left - (made[:, 0].unflatten(-1, (p.shape[-1], -1)) * surprises[..., None, :]).sum(-1)
+        updates.append(update)
+    return torch.stack(updates).sum(0)
+
+
+@torch.enable_grad()
+def _marginal_values(policy: Policy, paths: Paths, context: Tensor, p: Tensor) -> Tensor:
+    """∇v at X_1..X_N by the envelope theorem, from the field's p (N, B, d): (N, B, d)."""
+    model, x, (t, _, a, s) = policy.model, paths.x.clone().requires_grad_(), paths.points
+    if model.limits and policy.given is None:  # the limits move the control with the state
+        with torch.no_grad():
+            signal = torch.cat(
+                [policy.signal(policy.prepare(context[k], k), x[k]) for k in policy.field.blocks(context)]
+            )
+        a = policy.control(t, x[:-1], signal, s)
+    ahead = (p * (x[:-1] + model.drift(t, x[:-1], a, s) * model.dt)).sum()
+    return gradients(ahead + paths._replace(x=x, a=a).rewards(model).sum(), [x])[0][1:]
 
 
 def _surprises(policy: Policy, paths: Paths) -> Tensor:
@@ -61,8 +80,8 @@ def _surprises(policy: Policy, paths: Paths) -> Tensor:
     return torch.cat([common, (common.square() - 1) / 2**0.5, private], -1)
 
 
-def _from_field(policy: Policy, paths: Paths, context: Tensor) -> tuple[Tensor, Tensor, Tensor, Features]:
-    """p, ∂ΔM/∂X and the price, each (N, B, d), and features for a correction, all known before the step."""
+def _from_field(policy: Policy, paths: Paths, context: Tensor) -> tuple[Tensor, Tensor, Features]:
+    """p and the price, each (N, B, d), and features for a correction, all known before the step."""
     field, units = policy.field, policy.field.units
     slopes = martingale(field, paths, paths.shocks(policy.model), context)
     p = units.unscale(slopes.scaled, paths.x[:-1]).gradient
@@ -75,7 +94,7 @@ def _from_field(policy: Policy, paths: Paths, context: Tensor) -> tuple[Tensor, 
         heads = [field.head(name).features(x, context[k], k, out) for name in ("dense", "hidden")]
         return torch.cat([*heads, out[:, None].asinh()], -1).nan_to_num(0.0, 0.0, 0.0)
 
-    return p, slopes.by_state, price, features
+    return p, price, features
 
 
 def _per_move(policy: Policy, paths: Paths, context: Tensor, by_state: Tensor) -> Tensor:

@@ -1,6 +1,5 @@
-"""The solution at one time: for a path given whole, or one increment at a time."""
+"""The solution at one time, for a path that is given up to then."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -23,7 +22,7 @@ class Point(NamedTuple):
     control: Tensor  # (B, l)
 
 
-def _as_tensor(values: Any) -> Tensor:
+def as_tensor(values: Any) -> Tensor:
     tensor = torch.as_tensor(values).detach()
     return tensor if tensor.is_floating_point() else tensor.to(torch.get_default_dtype())
 
@@ -38,36 +37,53 @@ def _step_of(model: Model, t: float) -> int:
     return round(position)
 
 
+def _history(name: str, values: Any, batch: int, rows: int, width: int, t: float) -> Tensor:
+    """The first `rows` of a path (B, at least rows, width), checked."""
+    path = None if values is None else as_tensor(values)
+    if path is None or path.ndim != 3 or len(path) != batch or path.shape[1] < rows or path.shape[2] != width:
+        raise ValueError(
+            f"{name}: expected the path up to t = {t}, of shape ({batch}, at least {rows}, {width}), "
+            f"found {None if path is None else tuple(path.shape)}"
+        )
+    if not path[:, :rows].isfinite().all():
+        raise ValueError(f"{name}: expected finite values, found nan or inf")
+    return path[:, :rows]
+
+
 @torch.no_grad()
-def query(policy: Policy, t: float, x: Any, w: Any) -> Point:
+def query(policy: Policy, t: float, x: Any, w: Any, s: Any) -> Point:
     model, like = policy.model, policy.like
-    k, x, m = _step_of(model, t), _as_tensor(x), model.common_dim
+    k, x, m = _step_of(model, t), as_tensor(x), model.common_dim
     if x.ndim != 2 or x.shape[1] != model.state_dim or not len(x):
         raise ValueError(f"x: expected shape (B, {model.state_dim}) with B >= 1, found {tuple(x.shape)}")
-    if m == 0 or (w is None and k == 0):
-        w = like.new_zeros(len(x), k + 1, m)
-    w = None if w is None else _as_tensor(w)
-    if w is None or w.ndim != 3 or len(w) != len(x) or w.shape[1] <= k or w.shape[2] != m:
-        raise ValueError(
-            f"w: expected the path up to t = {t}, of shape ({len(x)}, at least {k + 1}, {m}), "
-            f"found {None if w is None else tuple(w.shape)}"
+    if not x.isfinite().all():
+        raise ValueError("x: expected finite values, found nan or inf")
+    if model.source.finite:
+        path = _history("s", s, len(x), model.source.past + k + 1, policy.field.factors, t)
+    elif s is not None:
+        raise ValueError("s: only a problem with scenarios takes its factors directly. Pass the path w.")
+    else:
+        path = _history(
+            "w", like.new_zeros(len(x), k + 1, m) if m == 0 or (w is None and k == 0) else w, len(x), k + 1, m, t
         )
-    w = w[:, : k + 1]
-    if not (x.isfinite().all() and w.isfinite().all()):
-        raise ValueError("x and w: expected finite values, found nan or inf")
-    if w[:, 0].any():
-        raise ValueError("w: expected a path that starts at w[:, 0] = 0, found another start")
-    rows = max(1, _POINTS // (model.steps * (m + policy.field.factors + 1)))
-    parts = [_at_step(policy, k, u.to(like), v.to(like)) for u, v in zip(x.split(rows), w.split(rows))]
+        if path[:, 0].any():
+            raise ValueError("w: expected a path that starts at w[:, 0] = 0, found another start")
+    rows = max(1, _POINTS // ((model.steps + model.source.past) * (m + policy.field.factors + 1)))
+    parts = [_at_step(policy, k, u.to(like), v.to(like)) for u, v in zip(x.split(rows), path.split(rows))]
     value, gradient, psi, control = (torch.cat(column) for column in zip(*parts))
     return Point(*(v.to(x) for v in (value, gradient, psi, model.controls.project(control))))
 
 
-def _at_step(policy: Policy, k: int, x: Tensor, w: Tensor) -> Point:
+def _at_step(policy: Policy, k: int, x: Tensor, path: Tensor) -> Point:
+    """`path` is W, or a scenario's rows, up to the step k."""
     model, field = policy.model, policy.field
     # The future is never read: the path is held at its last point.
-    dw = torch.nn.functional.pad(w.diff(dim=1), (0, 0, 0, model.steps - k)).transpose(0, 1)
-    s = model.factors(Noise(x, dw, dw))[: k + 1]
+    path = torch.cat([path, path[:, -1:].expand(-1, model.steps - k, -1)], 1).transpose(0, 1)
+    if model.source.finite:
+        dw, past, s = path[: model.steps, :, :0], path[: model.source.past], path[model.source.past :]
+    else:
+        noise = Noise.of(x, path.diff(dim=0), path)
+        dw, past, s = noise.dw, noise.past, model.factors(noise)
     if k == model.steps:
         with torch.enable_grad():
             y = x.clone().requires_grad_()
@@ -76,50 +92,11 @@ def _at_step(policy: Policy, k: int, x: Tensor, w: Tensor) -> Point:
             except RuntimeError:  # a reward that autograd cannot follow
                 value = model.smoothed(["terminal_reward"], field.units.x_unit).terminal_reward(y, s[k])
             (p,) = gradients(value.sum(), [y])
-        said = Outputs(p, torch.zeros_like(w[:, 0]), value.detach(), x.new_zeros(len(x), field.sizes.choice))
+        said = Outputs(p, torch.zeros_like(dw[0]), value.detach(), x.new_zeros(len(x), field.sizes.choice))
     else:
-        context = field.context(dw[: k + 1], s, latest=True)
+        context = field.context(dw[: k + 1], s[: k + 1], past, torch.tensor([k], device=x.device))
         said = Outputs(*(v[0] for v in field(x[None], context, slice(k, k + 1))))
     t = model.times(x)[k].expand(len(x), 1)
     control = policy.control(t, x, getattr(said, policy.layer.acts_on), s[k])
     warn_of(model.complaint(t, x, control, s[k]) if k < model.steps else None)
     return Point(said.value, said.gradient, said.psi, control)
-
-
-class Controller:
-    """A policy for online use. It keeps the path of W, so each call needs only the newest increment."""
-
-    def __init__(self, model: Model, at: Callable[[float, Any, Any], Point]) -> None:
-        self._model, self._at = model, at
-        self.reset()
-
-    def reset(self) -> None:
-        """Go back to t = 0."""
-        self._calls = 0
-        self._w: Tensor | None = None
-
-    @property
-    def time(self) -> float:
-        """The time that the next call of `step` is for."""
-        return self._calls * self._model.dt
-
-    def step(self, x: Any, dw: Any = None) -> Tensor:
-        """The control (B, l) for the state x (B, d), given the increment dw (B, m) since the last call.
-
-        The first call is at t = 0 and has no increment. A call that raises leaves the controller as it was.
-        """
-        model, w = self._model, self._w
-        if self._calls == model.steps:
-            raise ValueError(f"all {model.steps} steps have been taken; call reset() to start again")
-        if w is None:
-            if dw is not None and _as_tensor(dw).any():
-                raise ValueError("dw: the first call is at t = 0, so expected no increment, found one")
-            w = torch.zeros(len(x), 1, model.common_dim, dtype=torch.float64)
-        elif model.common_dim:
-            found = None if dw is None else tuple(_as_tensor(dw).shape)
-            if found != w[:, 0].shape:
-                raise ValueError(f"dw: expected shape {tuple(w[:, 0].shape)}, found {found}")
-            w = torch.cat([w, (w[:, -1] + _as_tensor(dw).to(w))[:, None]], 1)
-        control = self._at(self.time, x, w).control
-        self._w, self._calls = w, self._calls + 1
-        return control

@@ -17,6 +17,8 @@ from .evaluation import Estimate, Tally, fresh_noise
 
 @torch.no_grad()
 def time_step_bias(policy: Policy, settings: Settings, finer: Problem, paths: int, *key: object) -> Estimate:
+    if policy.model.source.finite:
+        raise ProblemError("scenarios have one time step, so there is no finer grid to try")
     coarse, finer = policy.model.problem, placed(finer, policy.like)
     for name in ("horizon", "state_dim", "common_dim", "private_dim"):
         if getattr(finer, name) != getattr(coarse, name):
@@ -35,7 +37,7 @@ def _difference(policy: Policy, finer: Model, noise: Noise) -> Tensor:
     """The reward on the fine grid less that on the coarse one, for the same Brownian paths: (B,)."""
     steps = policy.model.steps
     ratio = finer.steps // steps
-    coarse = play(policy, Noise(noise.z, *(dw.unflatten(0, (steps, ratio)).sum(1) for dw in noise[1:])))
+    coarse = play(policy, Noise.of(noise.z, *(dw.unflatten(0, (steps, ratio)).sum(1) for dw in noise[1:3])))
     decide, times, held = actor(policy, coarse.context), policy.model.times(noise.z), []
 
     def act(k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:

@@ -11,19 +11,25 @@ from torch import Tensor
 
 from ..checks import Checked, inspect
 from ..checks.resources import pick_device
-from ..errors import RunError
+from ..errors import ProblemError, RunError
 from ..improvement import Improvement
-from ..problem import Problem
+from ..problem import Problem, scenarios_of
+from ..scenarios import Scenarios
 from ..settings import Settings
 from ..simulation.policy import Policy, policy_from
 from .certificate import Certificate, bound
+from .controller import Controller
 from .critic import next_gain
+from .data import write_data
 from .evaluation import Estimate, evaluate
+from .export import export
 from .files import read_archive, reading, write_archive, write_json
 from .manifest import CHECKPOINT, MANIFEST, SOLUTION, describe, match, read_manifest, rebuild, stored_step
-from .query import Controller, Point, query
+from .query import Point, query
 from .record import Record
 from .refinement import time_step_bias
+
+_NEWER_FIGURES = ("gain", "training_reward")  # format 1 has none
 
 
 @dataclass(eq=False)
@@ -41,26 +47,35 @@ class Solution:
     reward: Estimate | None = None  # on fresh paths
     certificate: Certificate | None = None  # the one that training ended with
     gain: Estimate | None = None  # over the best constant control, on the same paths
+    training_reward: Estimate | None = None  # on the scenarios that it was trained on, if any
 
     @property
     def problem(self) -> Problem:
         """The solver's own copy of the problem."""
         return self._checked.problem
 
-    def at(self, t: float, x: Any, w: Any = None) -> Point:
+    def at(self, t: float, x: Any, w: Any = None, *, s: Any = None) -> Point:
         """v, ∇v, ψ and the control at a grid time, for x (B, d) and a path w (B, j, m) that reaches t.
 
-        Later points of w are ignored. The results have the dtype and device of x.
+        With scenarios, give their rows s (B, j, k) instead, past included. Later points are ignored.
+        The results have the dtype and device of x.
         """
-        return query(self._policy, t, x, w)
+        return query(self._policy, t, x, w, s)
 
-    def controller(self) -> Controller:
+    def controller(self, past: Any = None) -> Controller:
         """The policy as an object that is fed one step at a time."""
-        return Controller(self._policy.model, self.at)
+        return Controller(self._policy, past)
 
-    def evaluate(self, paths: int = 100_000, *, seed: int = 0) -> Estimate:
-        """The policy's simulated reward on paths that training never saw."""
-        return evaluate(self._policy, self.settings, paths, self.seed, "evaluate", seed)
+    def evaluate(self, paths: int = 100_000, *, seed: int = 0, scenarios: Scenarios | None = None) -> Estimate:
+        """The policy's simulated reward on paths that training never saw: fresh, held-out, or the given ones."""
+        return evaluate(
+            policy_of(self if scenarios is None else on_scenarios(self, scenarios)),
+            self.settings,
+            paths,
+            self.seed,
+            "evaluate",
+            seed,
+        )
 
     def certify(self, paths: int = 1024, *, seed: int = 0) -> Certificate:
         """How much better any policy can be: a bound if the problem is `concave`, else only an estimate."""
@@ -72,13 +87,15 @@ class Solution:
             checked = replace(checked, separable=found.separable, concave_in_control=found.concave_in_control)
         # The effort follows the training's, counted in work so that one seed gives one result.
         work = sum(record.paths + 4 * record.fit_steps for record in self.history)
-        return bound(
-            self._policy, checked, self._step, self.settings, paths, min(1000, 1 + work // 64), self.seed, seed
-        )
+        return bound(self._policy, checked, self.settings, paths, min(1000, 1 + work // 64), self.seed, seed)
 
     def time_step_bias(self, finer: Problem, paths: int = 20_000, *, seed: int = 0) -> Estimate:
         """The policy's reward in `finer`, the same problem with a multiple of the steps, less its reward here."""
         return time_step_bias(self._policy, self.settings, finer, paths, self.seed, seed)
+
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Write the policy as one stateless graph, .onnx or .pt2, after checking that it agrees with `at`."""
+        export(self._policy, Path(path))
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a folder that `load` reads. Another solution there is replaced only with `overwrite`."""
@@ -95,6 +112,7 @@ class Solution:
             raise RunError(f"cannot create {folder}: {error.strerror}") from error
         manifest = describe(self._checked, self._step, self.settings, self.seed)
         write_solution(self, folder)
+        write_data(self.problem, folder)
         write_json(folder / MANIFEST, manifest)
 
     def _pack(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
@@ -105,7 +123,7 @@ class Solution:
             "history": [asdict(record) for record in self.history],
             "reward": self.reward and asdict(self.reward),
             "yardstick": self._checked.yardstick.tolist(),
-            "gain": self.gain and asdict(self.gain),
+            **{name: (found := getattr(self, name)) and asdict(found) for name in _NEWER_FIGURES},
             "certificate": self.certificate and asdict(self.certificate),
         }
         return header, {f"best/{name}": value for name, value in self._policy.tensors().items()}
@@ -114,6 +132,19 @@ class Solution:
 def policy_of(solution: Solution) -> Policy:
     """For the package's own tools, which simulate more than users need to."""
     return solution._policy
+
+
+def on_scenarios(solution: Solution, scenarios: Scenarios) -> Solution:
+    """The same policy, with other scenarios in place of its held-out ones."""
+    own, policy = scenarios_of(solution.problem), solution._policy
+    if own is None:
+        raise ProblemError("scenarios: this problem's paths come from W, so it cannot be run on scenarios")
+    if not isinstance(scenarios, Scenarios):
+        raise ProblemError(f"scenarios must be a deepshjb.Scenarios, found a {type(scenarios).__name__}")
+    if any(getattr(own, name) != getattr(scenarios, name) for name in ("steps", "past", "factors")):
+        raise ProblemError(f"scenarios: expected the steps, past and factors of {own}, found {scenarios}")
+    model = policy.model.on(scenarios, policy.like)
+    return replace(solution, _checked=replace(solution._checked, model=model), _policy=replace(policy, model=model))
 
 
 def constants_of(solution: Solution) -> tuple[Tensor, Tensor]:
@@ -140,7 +171,7 @@ def load(
     folder = Path(folder)
     manifest = read_manifest(folder)
     settings = Settings._from_dict(manifest["settings"])
-    problem = rebuild(manifest, trust=trust) if problem is None else problem
+    problem = rebuild(manifest, folder, trust=trust) if problem is None else problem
     checked = match(manifest, problem, pick_device(Settings(device=device).device))
     path = folder / (CHECKPOINT if (folder / CHECKPOINT).exists() and not (folder / SOLUTION).exists() else SOLUTION)
     header, tensors = read_archive(path)
@@ -156,6 +187,7 @@ def load(
         if path.name == SOLUTION:
             solution.status, solution.message = header["status"], header["message"]
             solution.reward = header["reward"] and Estimate(**header["reward"])
-            solution.gain = Estimate(**header["gain"]) if header.get("gain") else None
+            for name in _NEWER_FIGURES:
+                setattr(solution, name, Estimate(**header[name]) if header.get(name) else None)
             solution.certificate = header["certificate"] and Certificate(**header["certificate"])
     return solution

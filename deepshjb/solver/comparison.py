@@ -25,14 +25,15 @@ class Judgement(NamedTuple):
     helpful: bool
 
 
-def judge(step: Estimate, lead: Estimate, stake: float, *, may_reject: bool) -> Judgement:
+def judge(step: Estimate, lead: Estimate, stake: float, *, may_reject: bool, finite: bool = False) -> Judgement:
     """From the new policy's gains over the last one and over the best one."""
     # The paper proves that no exact step loses reward, so a clear loss is a numerical failure. A few ruined
     # paths inflate the standard error along with the loss, hence the cap.
     loss = -step.mean - min(2 * step.stderr, max(abs(step.mean) / 2, stake))
     accepted = math.isfinite(step.mean) and not (may_reject and loss > _RUINOUS * stake)
     # A later field has seen more data, so it wins unless it is clearly worse.
-    best = accepted and lead.mean >= -min(2 * lead.stderr, _MOST_DOUBT * stake) - _TIE * stake
+    # With `finite` data it has only seen the same again.
+    best = accepted and lead.mean >= -min(2 * lead.stderr, _MOST_DOUBT * stake) * (not finite) - _TIE * stake
     return Judgement(accepted, best, loss > _HARMFUL * stake, step.mean > 4 * step.stderr + _HELPFUL * stake)
 
 
@@ -42,7 +43,7 @@ def change(after: Field, before: Field, paths: Paths, stake: float, team: Team) 
     k = torch.arange(0, len(paths.t), max(1, len(paths.t) // _PROBE_TIMES), device=paths.t.device)
 
     def values(field: Field) -> Tensor:
-        return team.gather(field(paths.x[k], field.context(paths.dw, paths.s[:-1])[k], k).value.T).double()
+        return team.gather(field(paths.x[k], field.context(paths.dw, paths.s[:-1], paths.past)[k], k).value.T).double()
 
     new = values(after)
     scale = float(new.var()) + stake**2

@@ -67,7 +67,7 @@ class Trainer:
             self.after_step(replace(self.start, done=step + 1, unfinished=live), errors[:3])
 
         if self.loss == "bsde" or isinstance(fit.field.memory, Recurrent):
-            fit.context = fit.field.context(pool.paths.dw, pool.paths.s[:-1])
+            fit.context = fit.field.context(pool.paths.dw, pool.paths.s[:-1], pool.paths.past)
             fit.refresh()
         else:
             fit.now = others + fit.hidden_part()
@@ -159,7 +159,7 @@ def _whole_paths(fit: Fit, pool: Pool, loss: str, batch: int, stream: Stream) ->
     def losses() -> Tensor:
         rows = stream.integers(held_out(paths).start, max(_TIMES, 2 * batch // steps))
         x, dw, weight = pool.x[:, rows], pool.paths.dw[:, rows], pool.weight[:, rows]
-        out = field.scaled(x, field.context(dw, pool.paths.s[:-1, rows]), slice(None))
+        out = field.scaled(x, field.context(dw, pool.paths.s[:-1, rows], pool.paths.past[:, rows]), slice(None))
         if loss != "bsde":
             return by_output(field, (out - fit.target[:, rows]).square() * fit.weights[:, rows])
         p, psi, v, _ = field.units.unscale(out, x)

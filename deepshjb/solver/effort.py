@@ -26,7 +26,7 @@ class Round(NamedTuple):
     gain: Estimate  # in reward
     movement: float  # what the change of policy would be worth, had it ended at the optimum
     shortfall: float  # what the labels say is left; too high by their noise
-    behind: float  # how far the policy is behind a table that a survey has found
+    behind: float  # how far the policy is behind a survey's table, or on scenarios, behind the best
     change: float  # in value, as the paper's rule measures it
 
 
@@ -47,6 +47,7 @@ _FULL_ROUND, _LONGEST_ROUND = 0.7, 4  # in step sizes, and in iterations
 _LEAST_TRUST, _MOST_TRUST = 0.1, 2.5  # the measured step size is seldom wrong by more
 _SHARPER = 0.6  # an error that falls to this share of its lowest is worth another cheap round,
 _FLOORS = (1e-4, 1e-3, 1e-4)  # unless it is below these relative squared errors of p, ψ and v
+_PATIENCE = 4  # rounds without a gain on the validation scenarios
 _HOPELESS = 10  # rounds: a policy that would need more to catch up with a table is given up
 # Shares of the stake:
 _NEGLIGIBLE = 1e-3  # a loss that more work need not chase, if the labels bound it
@@ -76,6 +77,7 @@ class Schedule:
     shortfall: float = math.inf  # at the end of the last round
     left: Sequence[float] = (math.inf,) * 2  # what the last two rounds suggest is left to gain
     change: float = math.inf  # in the last round
+    idle: int = 0  # rounds in a row that gained nothing
     surveyed: bool = False
     doubt: float = math.inf  # how far the passes of a winning survey were apart
     tried: int = 1  # the highest level that has seen an iteration, from level 2 on
@@ -148,8 +150,13 @@ class Schedule:
     def round_is_over(self) -> bool:
         return self.travelled >= _FULL_ROUND or len(self.errors) >= _LONGEST_ROUND
 
-    def after_round(self, done: Round, tolerance: float, *, all_heads: bool) -> tuple["Schedule", str | None]:
-        """The next schedule, and "converged" if more work cannot matter. Until `all_heads` are in use, it can."""
+    def after_round(
+        self, done: Round, tolerance: float, *, all_heads: bool, finite: bool = False
+    ) -> tuple["Schedule", str | None]:
+        """The next schedule, and "converged" if more work cannot matter. Until `all_heads` are in use, it can.
+
+        With `finite` data, more work soon only learns them by heart.
+        """
         errors = [sum(column) / len(column) for column in zip(*self.errors)]
         share, step_size = min(1.0, self.travelled / _FULL_ROUND), self.travelled / self.effort.blend / len(self.errors)
         clear_gain = max(done.gain.mean - done.gain.stderr, 0.0)
@@ -162,12 +169,15 @@ class Schedule:
             shortfall=done.shortfall,
             left=(self.left[1], (clear_gain + done.movement) / share),
             change=done.change / share,
+            idle=(self.idle + 1) * (done.gain.mean - done.behind <= _NEGLIGIBLE and all_heads),
         )
         # A stiff problem can gain only its step size's share of the shortfall.
         shortfall = done.shortfall * step_size**0.5
         bounded = shortfall <= _NEGLIGIBLE or (shortfall <= 2 * ACCEPTABLE and following.left[1] <= _STILL)
         settled = self.level >= TOP - 2 and sum(following.left) / 2 <= _MARGIN * _NEGLIGIBLE
         if all_heads and (bounded or settled) and following.change <= tolerance:
+            return following, "converged"
+        if finite and following.idle >= _PATIENCE:
             return following, "converged"
         if (
             self.level >= TOP - 3

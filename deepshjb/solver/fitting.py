@@ -10,15 +10,16 @@ from torch import Tensor
 from ..improvement import Proposal
 from ..networks.field import FULL, LEAN, Field
 from ..networks.fit import Fit
+from ..networks.forecasts import Forecasts
 from ..networks.memory import Recurrent
 from ..settings import Settings
 from ..simulation.adjoint import tail_sums
 from ..simulation.labels import Pool
+from ..simulation.scales import new_location, scale_outputs
 from ..simulation.table import Table
 from ..team import Team
 from .descent import Descent, Trainer
 from .effort import Schedule
-from .scales import new_location, scale_outputs
 from .state import Iterate
 
 _STUCK = 0.85  # the linear head has done what it can once it leaves this share of the error
@@ -43,6 +44,9 @@ def starting_field(
         mean, scale = moved
     field = blank()
     field.units, field.in_use, field.dials = copy.deepcopy(old.units), old.in_use, old.dials
+    field.outlook = old.outlook
+    if isinstance(old.memory, Forecasts):
+        field.memory = old.memory
     field.units.x_mean, field.units.x_scale = mean, scale
     return field, False
 
@@ -58,7 +62,6 @@ def fit_field(
     team: Team,
     *,
     warm: bool,
-    may_have_hills: bool,
 ) -> tuple[Field, Descent]:
     """`errors` are those of the last field's p, ψ and v on this pool."""
     old = [v.clone() for v in _weights(field)] if warm and settings.damping and schedule.effort.blend < 1 else None
@@ -80,7 +83,7 @@ def fit_field(
         field.in_use = FULL
         descent = train(fit, pool)
     else:
-        _fit_linear(fit, pool, errors, settings, schedule, look_for_hills=may_have_hills and not warm)
+        _fit_linear(fit, pool, errors, settings, schedule)
         worth_racing = schedule.is_new_level and errors[0] > _EXACT and not train.noisy
         if field.using("spline") and worth_racing and not isinstance(field.memory, Recurrent):
             fit, descent = _race(fit, pool, train)
@@ -93,13 +96,16 @@ def fit_field(
     return fit.field, descent
 
 
+def all_heads(field: Field) -> tuple[str, ...]:
+    """A policy that acts on a choice has little use for the last digit of v, which is the dearest."""
+    return tuple(name for name in FULL if name != "products" or not field.sizes.choice)
+
+
 def _weights(field: Field) -> list[Tensor]:
     return [field.units.v_mean, *field.parameters()]
 
 
-def _fit_linear(
-    fit: Fit, pool: Pool, errors: Sequence[float], settings: Settings, schedule: Schedule, *, look_for_hills: bool
-) -> None:
+def _fit_linear(fit: Fit, pool: Pool, errors: Sequence[float], settings: Settings, schedule: Schedule) -> None:
     """Fit the linear heads. While they alone gain reward or remove much of the error, no other is worth its time."""
     field, before, start, early = fit.field, fit.errors()[0], fit.now.clone(), not fit.field.using("hidden")
     fit.solve("linear", quick=early)
@@ -107,10 +113,8 @@ def _fit_linear(
         fit.solve("dense", quick=True)
     moving = schedule.gaining or schedule.is_sharper(errors[:2]) or len(schedule.errors) + schedule.rounds < 2
     stuck = not moving and fit.errors()[0] > _STUCK * before
-    # Linear steps would send every path to one hill, and later steps cannot undo that.
-    if early and (schedule.level > 0 or not settings.damping or stuck or (look_for_hills and _is_curved(fit))):
-        # A policy that acts on a choice has little use for the last digit of v, which is the dearest.
-        field.in_use = tuple(name for name in FULL if name != "products" or not field.sizes.choice)
+    if early and (schedule.level > 0 or not settings.damping or stuck):
+        field.in_use = all_heads(field)
         for head in field.using("dense") if field.sizes.choice else ():
             # What it has learned of a curve is junk that the hidden layers would have to cancel.
             head.weight.zero_()
@@ -120,15 +124,6 @@ def _fit_linear(
         p, psi, *_ = field.units.unscale(fit.now - start, pool.x)
         increments = ((p * pool.shocks).sum(-1) + (psi * pool.paths.dw).sum(-1)) * pool.weight
         fit.target[..., field.sizes.columns("value")] -= tail_sums(increments)[..., None] / field.units.of("value")
-
-
-def _is_curved(fit: Fit) -> bool:
-    """Whether untrained hidden layers already explain clearly more of the policy's signal than the linear heads."""
-    trial = replace(fit, field=copy.deepcopy(fit.field), now=fit.now.clone())
-    trial.field.in_use, signal = FULL, "choice" if fit.field.sizes.choice else "gradient"
-    trial.solve("hidden", only=signal, quick=True)
-    index = fit.field.sizes._fields.index(signal)
-    return bool(trial.errors()[index] < _STUCK * fit.errors()[index])
 
 
 def _fit_the_rest(fit: Fit, pool: Pool, train: Trainer) -> Descent:

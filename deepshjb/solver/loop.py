@@ -82,7 +82,13 @@ def advance(run: Run, state: State, evaluation: Evaluation, new: Iterate, second
     """Keep the new policy or take it back, and apply the stopping rule if that ends a round."""
     stake, measures, (field, old) = state.stake, evaluation.measures, (i.policy.field for i in (new, state.current))
     moved = change(field, old, new.paths, stake, run.team)
-    verdict = judge(new.gain_over(state.current), new.gain_over(state.best), stake, may_reject=run.step.damped)
+    verdict = judge(
+        new.gain_over(state.current),
+        new.gain_over(state.best),
+        stake,
+        may_reject=run.step.damped,
+        finite=run.model.source.finite,
+    )
     finite = all(map(math.isfinite, [moved, *measures.errors]))
     record = Record(
         iteration=len(state.history) + 1,
@@ -117,7 +123,7 @@ def advance(run: Run, state: State, evaluation: Evaluation, new: Iterate, second
 
 def _after_round(run: Run, state: State, shortfall: float) -> State:
     new, old, stake, heads = state.current, state.anchor, state.stake or 1.0, state.current.policy.field.in_use
-    gain, moved = new.gain_over(old), math.inf
+    gain, moved, finite = new.gain_over(old), math.inf, run.model.source.finite
     if "hidden" in heads:  # no run stops before
         moved = movement(
             new.policy, old.policy, new.outcome[0] + old.outcome[0], run.validation(state.schedule), run.team
@@ -126,10 +132,12 @@ def _after_round(run: Run, state: State, shortfall: float) -> State:
         Estimate(gain.mean / stake, gain.stderr / stake, gain.paths),
         moved / stake,
         shortfall / stake,
-        state.best.gain_over(new).mean / stake * isinstance(state.best.policy.given, Table),
+        state.best.gain_over(new).mean / stake * (isinstance(state.best.policy.given, Table) or finite),
         change(new.policy.field, old.policy.field, new.paths, state.stake, run.team),
     )
-    schedule, outcome = state.schedule.after_round(done, run.settings.tolerance, all_heads="hidden" in heads)
+    schedule, outcome = state.schedule.after_round(
+        done, run.settings.tolerance, all_heads="hidden" in heads, finite=finite
+    )
     return _rescheduled(run, replace(state, anchor=new, outcome=outcome), schedule)
 
 

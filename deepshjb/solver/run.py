@@ -36,11 +36,12 @@ class Run:
         self.boost = _GPU_FACTOR if self.like.is_cuda else 1
         # A reward that sums many coordinates is less noisy against its gain.
         paths = max(2 * _FEWEST_PATHS, round(_VALIDATION_PATHS / self.model.state_dim**0.4))
-        self.first_paths = self.model.draw(self.share(paths * self.boost), self.stream("validation"))
+        self.first_paths = self.model.draw(self.share(paths * self.boost), self.stream("validation"), "validation")
         forgets = checked.markov and settings.memory.kind == "bank"
         self.field_settings = replace(settings, memory=Memory(kind="none")) if forgets else settings
+        remembered = checked.factors if self.model.source.finite else self.model.common_dim
         self.inputs = self.model.state_dim + checked.factors
-        self.inputs += (2 * checked.factors + self.model.common_dim * settings.memory.size) * (not forgets)
+        self.inputs += (2 * checked.factors + remembered * settings.memory.size) * (not forgets)
         self.started = time.perf_counter()
 
     def next_cost(self, schedule: Schedule) -> float:
@@ -57,7 +58,7 @@ class Run:
         )
         if more <= 0:
             return first
-        return first.joined(self.model.draw(more, self.stream("more validation")))
+        return first.joined(self.model.draw(more, self.stream("more validation"), "validation"))
 
     def validate(self, field: Field, noise: Noise, given: Tensor | Table | None = None) -> Iterate:
         """Try a field's policy, or the `given` controls, on the validation paths."""
@@ -78,7 +79,15 @@ class Run:
 
     def new_field(self) -> Field:
         seed = seed_for(self.seed, "field")
-        return new_field(self.model, self.checked.factors, self.step.choices, self.field_settings, self.like, seed)
+        return new_field(
+            self.model,
+            self.checked.factors,
+            self.step.choices,
+            self.field_settings,
+            self.like,
+            seed,
+            self.checked.skewed,
+        )
 
     def share(self, paths: int) -> int:
         """This rank's part of `paths`, within the memory budget."""

@@ -11,12 +11,14 @@ from ..networks.field import EARLY
 from ..problem import Problem
 from ..settings import Settings
 from ..simulation.plans import best_constant
+from ..simulation.scales import fit_forecasts, scale_inputs
 from ..team import Team
 from .effort import Schedule
+from .fitting import all_heads
 from .run import Run
-from .scales import scale_inputs
 from .state import State
 
+_FORECAST_PATHS = 2048
 _PATHS, _ROUNDS = 128, 6  # of the search for a⁰, which needs only to be sensible
 
 
@@ -32,9 +34,13 @@ def prepare(problem: Problem, settings: Settings) -> Checked:
 
 def first_state(run: Run) -> State:
     field = run.new_field()
-    scale_inputs(field.units, run.checked, run.first_paths, run.team)
+    noise = run.model.draw(len(run.first_paths.z), run.stream("units")) if run.model.source.finite else run.first_paths
+    scale_inputs(field.units, run.checked, noise, run.team)
+    fit_forecasts(field, run.model, run.share(_FORECAST_PATHS), Stream(run.like, run.seed, "forecasts"))
     field.dials = run.step.first_dials(run.first_paths, run.team)
-    if run.step.choices:  # the linear head has no outputs for them
+    if run.checked.hills:  # linear steps would send every path to one hill, and later ones cannot undo that
+        field.in_use = all_heads(field)
+    elif run.step.choices:  # the linear head has no outputs for them
         field.in_use = (*EARLY, "dense")
     start = run.validate(field, run.validation(Schedule()), run.checked.initial_control)
     if not start.outcome[0].isfinite().all():

@@ -43,7 +43,7 @@ def plan_survey(run: Run) -> Plan | None:
     """The lattice that can be afforded, if any is worth having."""
     model, factors, controls = run.model, run.checked.factors, run.model.controls
     options = len(controls.points) if isinstance(controls, Finite) else _OPTIONS.get(controls.dim, 99) ** controls.dim
-    if model.state_dim > _MOST_STATES or factors > _MOST_FACTORS or options > _MOST_OPTIONS:
+    if model.state_dim > _MOST_STATES or factors > _MOST_FACTORS or options > _MOST_OPTIONS or model.source.finite:
         return None
     draws, axes = _DRAWS if model.common_dim + model.private_dim else 1, model.state_dim + _has_axis(run)
     nodes = min(_STEPS_A_PASS / (options * draws), _MOST_NODES) / model.steps
@@ -142,7 +142,10 @@ class _Stage(NamedTuple):
 def _scout(policy: Policy, noise: Noise, reach: Tensor, stream: Stream) -> Paths:
     """Paths whose controls stray from the policy's by up to `reach`, for spells of every length. Some never do."""
     model, paths, s = policy.model, len(noise.z), policy.model.factors(noise)
-    inner, stray = actor(policy, policy.field.context(noise.dw, s[:-1])), noise.z.new_zeros(paths, len(reach))
+    inner, stray = (
+        actor(policy, policy.field.context(noise.dw, s[:-1], noise.past)),
+        noise.z.new_zeros(paths, len(reach)),
+    )
     restless = torch.logspace(-math.log10(model.steps), -0.3, paths, dtype=s.dtype, device=s.device)[:, None]
     bold = reach * (torch.arange(paths, device=s.device) % 4)[:, None] / 3
 

@@ -8,13 +8,14 @@ from statistics import median
 from ..checks import Checked
 from ..controls import Finite
 from ..model.noise import Stream
+from ..model.sources import Recorded
 from ..problem import has_best_control
 from ..simulation.plans import best_constant, best_plan, plan_rewards
 from ..simulation.rollout import hold, play
 from ..simulation.table import Table
 from ..solution.certificate import Certificate
 from ..solution.critic import next_gain
-from ..solution.evaluation import Estimate, Tally, fresh_noise
+from ..solution.evaluation import Estimate, Tally, evaluate, fresh_noise
 from ..solution.solution import Solution
 from .effort import ACCEPTABLE
 from .run import Run
@@ -24,6 +25,7 @@ _POINTS = 20_000_000  # the most time steps that the final evaluation simulates 
 _PATHS = 4096  # the fewest for the final reward, and for a second opinion
 _HURRIED_PATHS = 64  # for a certificate when time is short
 _UNHURRIED = 8  # iterations' time, which a full certificate or a second opinion may take
+_ENOUGH = 20  # held-out scenarios; with fewer, the standard error is itself off by over a sixth
 _CONSTANT_POINTS, _CONSTANT_ROUNDS = 2**16, 6  # for the last search for the best constant control
 # Shares of the stake:
 _PRECISION = 0.003  # the final reward's standard error, well below any loss that matters
@@ -47,11 +49,17 @@ def conclude(run: Run, state: State, deadline: float = math.inf) -> Solution:
     hurried = iterations_left < _UNHURRIED
     if solution.problem.concave and iterations_left > 1:
         solution.certificate = solution.certify(_HURRIED_PATHS) if hurried else solution.certify()
+    if isinstance(run.model.source, Recorded):
+        solution.training_reward = evaluate(state.best.policy, run.settings, _PATHS, run.seed, "training", part="train")
     solution.status, solution.message = _judge(run, state, solution, hurried=hurried)
     if complaint:
         solution.status, solution.message = "infeasible", f"On some paths {complaint}"
     if state.best.policy.is_constant:
         solution.message += " No iterate beat the initial control, so that is the policy returned."
+    if isinstance(run.model.source, Recorded) and (count := run.model.source.independent("test")) < _ENOUGH:
+        solution.message += (
+            f" There is too little data for a firm figure: the held-out part has only {count} independent scenarios."
+        )
     if solution.reward.uncertain:
         solution.message += " A few paths carry the reward's mean, so it is less certain than its standard error says."
     return solution
@@ -77,15 +85,19 @@ def _final_reward(run: Run, checked: Checked, state: State, deadline: float) -> 
     cost *= 1 if model.limits is None else 2 if model.limits.shared == () else 20
     paths, rewards, gains = asked or max(2048, min(100_000, int(_POINTS * run.boost / cost))), Tally(), Tally()
     complaint = None
+    if model.source.finite and not asked:  # more runs of the same scenarios soon tell nothing new
+        paths = min(paths, 4 * _PATHS)
     for noise in fresh_noise(policy, run.settings, paths, run.seed, "reward"):
         episode = play(policy, noise)
-        reward = rewards.add(episode.reward, episode.martingale).estimate()
+        reward = rewards.add(episode.reward, episode.martingale, noise).estimate()
         gains.add(
-            episode.reward - hold(model, checked.yardstick, noise, episode.paths.s).total(model), episode.martingale
+            episode.reward - hold(model, checked.yardstick, noise, episode.paths.s).total(model),
+            episode.martingale,
+            noise,
         )
         complaint = complaint or model.complaint(*episode.paths.points)
         precise = reward.paths >= _PATHS and reward.stderr <= _PRECISION * state.stake and not reward.uncertain
-        if (precise and not asked) or time.perf_counter() > deadline:
+        if not model.source.finite and ((precise and not asked) or time.perf_counter() > deadline):
             break
     return reward, gains.estimate(), complaint
 
@@ -114,6 +126,8 @@ def _judge(run: Run, state: State, solution: Solution, *, hurried: bool) -> tupl
     if outcome == "diverged":
         remedy = "Raise steps or paths, or lower learning_rate." if run.step.damped else "Use the default solver."
         return outcome, f"Improvement steps kept losing reward, or were not finite. {remedy}"
+    if run.model.source.finite:
+        return _judge_on_scenarios(solution)
     if doubt := _doubt(run, state, solution):
         return "stalled", doubt
     if outcome != "converged" and (left := min(sum(schedule.left) / 2, schedule.shortfall)) > ACCEPTABLE:
@@ -127,6 +141,20 @@ def _judge(run: Run, state: State, solution: Solution, *, hurried: bool) -> tupl
             f"{settings.tolerance:g}; raise paths if you need v itself. {_assurance(solution)}"
         )
     return "converged", f"The value has settled. {_assurance(solution)}"
+
+
+def _judge_on_scenarios(solution: Solution) -> tuple[str, str]:
+    """The data decide how good a policy can get, so the question is whether it works on scenarios it has not seen."""
+    assert solution.gain is not None
+    if solution.gain.mean < -2 * solution.gain.stderr:
+        return "stalled", (
+            "On held-out scenarios the best constant control earns more. There is too little data, or its last part "
+            "differs from the rest."
+        )
+    return (
+        "converged",
+        "More training no longer helps on the validation scenarios; with more data a better policy may exist.",
+    )
 
 
 def _assurance(solution: Solution) -> str:

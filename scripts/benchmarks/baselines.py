@@ -12,9 +12,9 @@ from deepshjb.networks.field import EARLY, FULL
 from deepshjb.simulation.adjoint import tail_sums
 from deepshjb.simulation.policy import Policy
 from deepshjb.simulation.rollout import actor, rollout
+from deepshjb.simulation.scales import scale_outputs
 from deepshjb.solver.evaluation import simulate
 from deepshjb.solver.run import Run
-from deepshjb.solver.scales import scale_outputs
 from deepshjb.solver.start import first_state, prepare
 
 
@@ -50,7 +50,7 @@ def backprop(problem, seed, device, *, rate, paths, deep, decay):
     def loss(step):
         noise = run.model.draw(paths, run.stream(step))
         s = run.model.factors(noise)
-        simulated = rollout(run.model, noise, s, actor(policy, field.context(noise.dw, s[:-1])))
+        simulated = rollout(run.model, noise, s, actor(policy, field.context(noise.dw, s[:-1], noise.past)))
         return -simulated.rewards(run.model).sum(0).mean() / field.units.of("value")[0]
 
     for _ in _descend(field, loss, rate, decay):
@@ -69,7 +69,7 @@ def deep_bsde(problem, seed, device, *, rate, paths, deep, decay):
         with torch.no_grad():
             noise = model.draw(paths, run.stream(step))
             s = model.factors(noise)
-            context = field.context(noise.dw, s[:-1])
+            context = field.context(noise.dw, s[:-1], noise.past)
             simulated = rollout(model, noise, s, actor(policy, context))
         t, x = simulated.t, simulated.x[:-1]
         p, psi, v, _ = field(x, context, slice(None))

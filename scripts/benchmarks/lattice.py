@@ -45,7 +45,15 @@ class Lattice(Reference):
         return w[..., : self.problem.common_dim]
 
     def _read(self, table, w, x):
-        """Multilinear interpolation, which goes on straight beyond the ends."""
+        """Multilinear interpolation. Beyond the ends it may go on falling, but not rising."""
+        inside = torch.stack([v.clamp(axis[0], axis[-1]) for axis, v in zip(self.axes[1:], x.unbind(-1))], -1)
+        value = self._interpolate(table, w, inside)
+        if (outside := (inside != x).any(-1)).any():
+            w = w.expand(*x.shape[:-1], 1)
+            value[outside] = value[outside].minimum(self._interpolate(table, w[outside], x[outside]))
+        return value
+
+    def _interpolate(self, table, w, x):
         cells = []
         for axis, v in zip(self.axes, [w[..., 0], *x.unbind(-1)]):
             i = (torch.searchsorted(axis, v.contiguous()) - 1).clamp(0, len(axis) - 2)
@@ -75,7 +83,7 @@ class Lattice(Reference):
         worth = problem.running_reward(t, x, a, s) * self.dt + torch.tensordot(self.chance, later, 1)
         return worth.nan_to_num(-1e30, -1e30, -1e30)
 
-    def _best(self, k, x, w):
+    def _best(self, k, x, w, closer=4):
         """The best control (B, 1) and its worth (B,): the options first, then ever closer around the winner."""
         t, s, found = torch.full_like(w, k * self.dt), self.factor(k, w), []
         low, high = self.options[:1].expand_as(w), self.options[-1:].expand_as(w)
@@ -86,7 +94,7 @@ class Lattice(Reference):
             low, high = floor, torch.where(ends[1] < ends[0], root, torch.inf).amin(-1, keepdim=True).clamp(floor, high)
         for rows in torch.arange(len(x)).split(max(1, 2**17 // (len(self.options) * len(self.z)))):
             a = self.options[:, None, None].expand(-1, len(rows), 1)
-            for _ in range(1 if isinstance(self.problem.controls, ds.Finite) else 4):
+            for _ in range(1 if isinstance(self.problem.controls, ds.Finite) else closer):
                 a = a.clamp(low[rows], high[rows])
                 worth, best = self._worth(k, x[rows], w[rows], a).max(0)
                 below, here, above = (a[(best + i).clamp(0, len(a) - 1), torch.arange(len(rows))] for i in (-1, 0, 1))
@@ -96,7 +104,13 @@ class Lattice(Reference):
 
     def along(self, dw):
         w = (dw.cumsum(0) - dw).sum(-1, keepdim=True)
-        return lambda k, x, s: Truth(*self._best(k, x, w[k]))
+        return lambda k, x, s: Truth(*self._best(k, x, w[k], 8))
+
+    def losses(self, paths):
+        w, lost = (paths.dw.cumsum(0) - paths.dw).sum(-1, keepdim=True), 0
+        for k, (_, x, a, _) in enumerate(zip(*paths.points)):
+            lost += self._best(k, x, w[k], 8)[1] - self._worth(k, x, w[k], a[None])[0]
+        return lost
 
     def simple_rule(self, noise):
         """The named rule, or else the best of the constant controls."""

@@ -1,18 +1,23 @@
-"""Choosing a field's units from simulated paths."""
+"""Choosing a field's units and forecasts from simulated paths."""
 
 import torch
 from torch import Tensor
 
 from ..checks import Checked
 from ..controls import Finite, cover
-from ..model.noise import Noise
+from ..model import Model
+from ..model.noise import Noise, Stream
+from ..model.sources import Part, Recorded
+from ..networks.field import Field
+from ..networks.forecasts import Forecasts
 from ..networks.units import Outputs, Units
-from ..simulation.rollout import hold
 from ..team import Team
+from .rollout import hold
 
 _ALIKE, _ALIKE_OUTPUTS = 0.35, 0.5  # of their spread: coordinates that differ by less may differ by chance
 _SMALLEST = 0.01  # of the value's unit: the least that a derivative is allowed to matter
 _WIDER, _NARROWER, _SHIFTED = 2, 0.4, 1.5  # in the old spread: beyond these, most knots lie where no state is
+_MOST_SCENARIOS = 2**14  # that fit the forecasts
 _MOST_SHRINKING = 5  # at once, since the next policy may need room again
 
 
@@ -88,3 +93,16 @@ def new_location(units: Units, visited: Tensor, team: Team, *, may_shrink: bool)
         (ratio > _WIDER) | ((mean - units.x_mean).abs() > _SHIFTED * units.x_scale) | ((ratio < _NARROWER) & may_shrink)
     )
     return (mean, scale) if moved.any() else None
+
+
+def fit_forecasts(field: Field, model: Model, paths: int, stream: Stream) -> None:
+    """Fit those inputs of a field that forecast the factors, if it has any. A model's come from `paths` paths."""
+    if isinstance(field.memory, Forecasts) and isinstance(model.source, Recorded):
+        parts: tuple[Part, ...] = ("train", "validation")
+        found = (model.draw(min(len(model.source.parts[part]), _MOST_SCENARIOS), stream, part) for part in parts)
+        train, validation = (field.units.factors(torch.cat([noise.past, noise.rows])) for noise in found)
+        field.memory.fit(train, validation, seasonal=not model.source.scenarios.is_history)
+    if field.outlook:
+        noise = model.draw(paths, stream)
+        s = model.factors(noise)
+        field.outlook.fit(s, field.memory(noise.dw, field.units.factors(s[:-1])))

@@ -1,0 +1,117 @@
+"""Where a problem's paths come from: a model in terms of W, or scenarios."""
+
+import math
+from collections.abc import Iterator
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from ..errors import ProblemError
+from ..problem import Problem, scenarios_of
+from ..scenarios import Scenarios
+from .noise import Noise, Stream, draw, factors_of
+
+# What paths are for. "fit" has training paths first and validation paths in its last quarter, which fits hold out.
+Part = Literal["fit", "train", "validation", "test"]
+
+_HELD_SHARES = 0.2, 0.15  # for validation and for the test each: with little data, and with plenty
+_PLENTY = 100  # scenarios that do not overlap
+_FEWEST_SCENARIOS = 2  # in a part, that do not overlap
+_SHUFFLE = 0.6180339887498949  # the golden ratio deals an ensemble out evenly, in case it was sorted
+_BLOCK = 2  # horizons: rewards of windows further apart are taken to be independent
+
+
+class Brownian:
+    """Every path is fresh, so all parts are alike."""
+
+    finite, past = False, 0
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    def draw(self, paths: int, stream: Stream, part: Part) -> Noise:
+        return draw(self.problem, paths, stream)
+
+    def fresh(self, paths: int, chunk: int, stream: Stream, part: Part) -> Iterator[Noise]:
+        """Paths for a figure, in chunks."""
+        for done in range(0, paths, chunk):
+            yield self.draw(min(chunk, paths - done), stream, part)
+
+    def factors(self, noise: Noise) -> Tensor:
+        return factors_of(self.problem, noise.dw)
+
+
+class Recorded(Brownian):
+    """Scenarios in three parts that share no row: to train on, to choose by, and to report on.
+
+    If `unseen`, no choice was made on any of them, so all belong to the test.
+    """
+
+    finite = True
+
+    def __init__(self, problem: Problem, scenarios: Scenarios, like: Tensor, *, unseen: bool = False) -> None:
+        super().__init__(problem)
+        self.scenarios, self.past, self.rows = scenarios, scenarios.past, scenarios.rows.to(like)
+        parts = {"test": torch.arange(len(scenarios))} if unseen else _split(scenarios)
+        self.parts = {name: index.to(like.device) for name, index in parts.items()}
+
+    def independent(self, part: Part) -> int:
+        """How many scenarios of a part could lie side by side."""
+        return min(len(self.parts[part]), math.ceil(len(self.parts[part]) * self.scenarios.stride / self.problem.steps))
+
+    def draw(self, paths: int, stream: Stream, part: Part) -> Noise:
+        counts = {"train": 3 * paths // 4, "validation": paths - 3 * paths // 4} if part == "fit" else {part: paths}
+        picks = []
+        for name, count in counts.items():  # evenly, from a random offset, and in random order
+            have = len(self.parts[name])
+            place = (stream.normal(count).argsort() * have + stream.integers(have, 1)) // max(count, 1)
+            picks.append(self.parts[name][place % have])
+        return self.at(torch.cat(picks), stream)
+
+    def fresh(self, paths: int, chunk: int, stream: Stream, part: Part) -> Iterator[Noise]:
+        """Each scenario of the part equally often, or if there are more than `paths`, evenly spaced ones."""
+        index = self.parts[part][:: math.ceil(len(self.parts[part]) / paths)]
+        # Overlapping windows are grouped in blocks of time, as far as that leaves enough blocks to compare.
+        apart = _BLOCK * self.problem.steps if self.scenarios.is_history else 1
+        blocks = max(
+            min(len(index), 4), min(len(index), int(index[-1] - index[0] + 1) * self.scenarios.stride // apart)
+        )
+        groups = torch.arange(len(index), device=index.device) * blocks // len(index)
+        # Without private randomness, one run of each scenario tells all.
+        starts = self.problem.initial_state(stream.normal(2, self.problem.state_dim))
+        copies = max(1, paths // len(index)) if self.problem.private_dim or starts.diff(dim=0).any() else 1
+        for some, group in zip(index.repeat(copies).split(chunk), groups.repeat(copies).split(chunk)):
+            yield self.at(some, stream)._replace(groups=group[None, :, None].to(self.rows.dtype))
+
+    def at(self, index: Tensor, stream: Stream) -> Noise:
+        """The scenarios `index` (B,), with fresh private noise."""
+        rows = self.rows[
+            torch.arange(self.scenarios.length, device=index.device)[:, None] + index * self.scenarios.stride
+        ]
+        return draw(self.problem, len(index), stream)._replace(past=rows[: self.past], rows=rows[self.past :])
+
+    def factors(self, noise: Noise) -> Tensor:
+        return noise.rows
+
+
+def source_of(problem: Problem, like: Tensor) -> Brownian:
+    scenarios = scenarios_of(problem)
+    return Brownian(problem) if scenarios is None else Recorded(problem, scenarios, like)
+
+
+def _split(scenarios: Scenarios) -> dict[str, Tensor]:
+    """A history is cut in time, with the windows that straddle a cut left out. An ensemble is dealt out."""
+    count, gap = len(scenarios), math.ceil(scenarios.length / scenarios.stride) - 1
+    each = math.ceil(scenarios.steps / scenarios.stride)  # windows in the time of one
+    held = round((count - 2 * gap) * _HELD_SHARES[count >= _PLENTY * each])
+    if held < (_FEWEST_SCENARIOS - 1) * each + 1:
+        needed = math.ceil(((_FEWEST_SCENARIOS - 1) * each + 1) / _HELD_SHARES[0]) + 2 * gap
+        if scenarios.is_history:
+            amount = f"{(needed - 1) * scenarios.stride + scenarios.length} rows, found {len(scenarios.rows)}"
+        else:
+            amount = f"{needed} scenarios, found {count}"
+        raise ProblemError(f"scenarios: too little data to train, validate and test on: expected at least {amount}")
+    order = torch.arange(count) if scenarios.is_history else (torch.arange(count).double() * _SHUFFLE % 1).argsort()
+    parts = order[: -2 * (held + gap)], order[-2 * held - gap : -held - gap], order[-held:]
+    return dict(zip(("train", "validation", "test"), (part.sort().values for part in parts)))

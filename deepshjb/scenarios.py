@@ -1,0 +1,89 @@
+"""Paths from data, in place of a model in terms of W."""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .errors import ProblemError
+
+_MOST_ROWS = 100_000  # in one scenario, as `steps`
+
+
+def _array(values: Any, name: str, axes: int, layout: str) -> Tensor:
+    """`values` in float64, with a last axis added for a single series."""
+    try:
+        array = torch.as_tensor(values if isinstance(values, Tensor) else np.array(values, dtype=float)).detach()
+    except (TypeError, ValueError, RuntimeError):
+        raise ProblemError(f"scenarios: {name} must be an array of numbers, of shape {layout}") from None
+    array = array.to("cpu", torch.float64, copy=True)
+    array = array[..., None] if array.ndim == axes - 1 else array
+    if array.ndim != axes or not array.numel():
+        raise ProblemError(f"scenarios: expected {name} of shape {layout}, found {tuple(array.shape)}")
+    if not array.isfinite().all():
+        where = (~array.isfinite()).nonzero()[0].tolist()
+        raise ProblemError(f"scenarios: expected finite values, found {array[tuple(where)]} in {name}{where}")
+    return array
+
+
+def _count(name: str, value: Any, low: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or not low <= value <= _MOST_ROWS:
+        raise ProblemError(f"scenarios: {name} must be an integer from {low} to {_MOST_ROWS}, found {value!r}")
+    return int(value)
+
+
+class Scenarios:
+    """An ensemble of independent paths of the factors, of shape (n, past + N + 1, k).
+
+    The first `past` rows of each come before t = 0, and the policy may read them.
+    """
+
+    def __init__(self, array: Any, past: int = 0) -> None:
+        ensemble = _array(array, "array", 3, "(n, past + steps + 1, k)")
+        self.past, self.length = _count("past", past, 0), ensemble.shape[1]
+        if self.length < self.past + 2:
+            raise ProblemError(f"scenarios: expected at least past + 2 = {past + 2} rows in each, found {self.length}")
+        # Every scenario is a window of these rows; an ensemble's do not overlap.
+        self.rows, self.stride, self.is_history = ensemble.flatten(0, 1), self.length, False
+
+    @classmethod
+    def from_history(cls, series: Any, steps: int, past: int = 0, stride: int = 1) -> "Scenarios":
+        """Windows of one long series (rows, k), which start `stride` rows apart."""
+        rows, length = _array(series, "series", 2, "(rows, k)"), _count("past", past, 0) + _count("steps", steps, 1) + 1
+        if len(rows) < length:
+            raise ProblemError(f"scenarios: one window needs past + steps + 1 = {length} rows, found {len(rows)}")
+        made = cls(rows[None, :length], past)
+        made.rows, made.stride, made.is_history = rows, _count("stride", stride, 1), True
+        return made
+
+    @property
+    def steps(self) -> int:
+        return self.length - self.past - 1
+
+    @property
+    def factors(self) -> int:
+        return self.rows.shape[1]
+
+    def __len__(self) -> int:
+        return (len(self.rows) - self.length) // self.stride + 1
+
+    def __repr__(self) -> str:
+        kind = "windows of a history" if self.is_history else "paths"
+        return f"Scenarios({len(self)} {kind}, steps={self.steps}, past={self.past}, factors={self.factors})"
+
+    def __deepcopy__(self, memo: dict) -> "Scenarios":
+        return self  # nothing changes it
+
+    def _layout(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("past", "length", "stride", "is_history")}
+
+    def _digest(self) -> str:
+        return hashlib.sha256(repr(self._layout()).encode() + self.rows.numpy().tobytes()).hexdigest()
+
+    @classmethod
+    def _rebuilt(cls, rows: Tensor, layout: dict[str, Any]) -> "Scenarios":
+        made = cls.from_history(rows, layout["length"] - layout["past"] - 1, layout["past"])
+        made.stride, made.is_history = int(layout["stride"]), bool(layout["is_history"])
+        return made

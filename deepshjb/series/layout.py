@@ -1,0 +1,159 @@
+"""Where a table's header, data, times and wanted columns are, judged from its first rows."""
+
+import re
+import unicodedata
+from collections import Counter
+from typing import NamedTuple
+
+from ..errors import DataError, suggest
+from .cells import Cell, Row
+from .dates import clock, stamp
+from .numbers import is_missing, is_number
+from .options import Options
+
+_TIME_NAMES = re.compile(
+    r"(date|datum|time|zeit|timestamp|datetime|day|tag|period|epoch|unix)(\b|_).*|.*[ _](date|time)"
+)
+_HOUR_NAMES = re.compile(r".*(hour|stunde|heure|hora|\bora\b|\buur\b|^he$).*")
+
+
+class Layout(NamedTuple):
+    first: int  # of the given rows, the first with data
+    header: list[Cell]
+    names: list[str]  # for each column
+    wanted: list[int]
+    time: int | None
+    clock: int | None  # a column with the time of day
+    dated: bool  # the time column has dates, not numbers
+
+
+def _kind(cell: Cell) -> str:
+    if is_missing(cell):
+        return ""
+    return (
+        "date"
+        if stamp(cell)
+        else "number"
+        if is_number(cell)
+        else "clock"
+        if clock(cell, hours=False) is not None
+        else "text"
+    )
+
+
+def _plain(name: object) -> str:
+    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
+
+
+def find(names: list[str], wanted: str | int, option: str) -> int:
+    """A column by its number from 0, by its name, or by a start of it that only one name has."""
+    if isinstance(wanted, int):
+        if not 0 <= wanted < len(names):
+            raise DataError(f"{option}: expected a column number from 0 to {len(names) - 1}, found {wanted}")
+        return wanted
+    key, plain = _plain(wanted), [_plain(name) for name in names]
+    found = [i for i, name in enumerate(plain) if name == key] or [
+        i for i, name in enumerate(plain) if name.startswith(key)
+    ]
+    if len(found) > 1:
+        listed = ", ".join(f"{names[i]!r} (number {i})" for i in found[:8])
+        raise DataError(f"{option}: {wanted!r} fits several columns: {listed}. Give more of the name, or the number.")
+    if not found:
+        raise DataError(f"{option}: there is no column {wanted!r}. {suggest(wanted, filter(None, names[:60]))}")
+    return found[0]
+
+
+def lay_out(rows: list[Row], options: Options) -> Layout:
+    kinds = [[_kind(cell) for cell in cells] for _, cells in rows]
+    with_data = [row for row in kinds if {"date", "number"} & set(row)]
+    if not with_data:
+        raise DataError("it has no rows with numbers. If its cells are not parted by , ; | or a tab, say separator=.")
+    bulk = with_data[len(with_data) // 2 :]
+    counts = [Counter(row[i] for row in bulk if row[i:] and row[i]) for i in range(max(map(len, bulk)))]
+    usual = [count.most_common(1)[0][0] if count else "" for count in counts]
+    dates, numbers = ([i for i, kind in enumerate(usual) if kind == name] for name in ("date", "number"))
+
+    def is_data(row: list[str]) -> bool:
+        """A date where the data have theirs, or without dates, more numbers than words where they have numbers."""
+        found = [row[i] if row[i:] else "" for i in numbers]
+        if dates:
+            return bool(row[dates[0] :]) and row[dates[0]] == "date"
+        return found.count("number") > found.count("text") and len(row) > numbers[-1]
+
+    first = next(i for i, row in enumerate(kinds) if is_data(row))
+    # A title may hold a date or a number too, but then the header still lies below it.
+    words = [i for i, row in enumerate(kinds[: min(first + 20, len(kinds) // 2 + 1)]) if _is_header(row, usual)]
+    first = next((i for i, row in enumerate(kinds) if is_data(row) and i > min(words, default=-1)), first)
+    header = _header(rows[:first], options)
+    names = [f"{cell:g}" if isinstance(cell, float) else cell for cell in header]
+    names += [""] * (len(usual) - len(names))
+    usual += [""] * (len(names) - len(usual))
+
+    time = _time_column(names, usual, options)
+    following = None if time is None or usual[time] != "date" else _clock_column(time, names, usual, rows[first:])
+    if options.wanted is not None:
+        wanted = [find(names, column, "columns") for column in options.wanted]
+    else:  # a column without a name, beside named ones, is an index
+        wanted = [i for i in numbers if i not in (time, following) and (names[i] or i or not any(names))]
+    if not wanted:
+        raise DataError("it has no column of numbers. If its cells are not parted by , ; | or a tab, say separator=.")
+    return Layout(first, header, names, wanted, time, following, time is not None and usual[time] != "number")
+
+
+def _is_header(row: list[str], usual: list[str]) -> bool:
+    typed = [row[i] if row[i:] else "" for i, kind in enumerate(usual) if kind in ("date", "number")]
+    return (
+        "text" in typed
+        and typed.count("text") >= len(typed) - 1
+        and "number" not in typed
+        and "date" not in typed
+        and typed[-1] == "text"
+    )
+
+
+def _header(rows: list[Row], options: Options) -> list[Cell]:
+    """Of the rows above the data, the one that has the wanted names; else the fullest, and of those the first."""
+    wanted = [_plain(name) for name in options.wanted or () if isinstance(name, str)]
+
+    def merit(cells: list[Cell]) -> tuple[int, int]:
+        return sum(any(_plain(cell).startswith(name) for cell in cells) for name in wanted), sum(c != "" for c in cells)
+
+    candidates = [cells for _, cells in rows if not str(cells[0]).startswith("sep=")]
+    if candidates and max(merit(cells)[1] for cells in candidates) == 1:
+        candidates.reverse()  # one column: its name stands below any title
+    return max(candidates, key=merit, default=[])
+
+
+def _time_column(names: list[str], usual: list[str], options: Options) -> int | None:
+    if options.time is False:
+        return None
+    if options.time is not None and options.time is not True:
+        return find(names, options.time, "time")
+    dates = [i for i, kind in enumerate(usual) if kind == "date"]
+    counted = [
+        i for i, kind in enumerate(usual[:2]) if kind in ("number", "text") and _TIME_NAMES.fullmatch(_plain(names[i]))
+    ]
+    # Dates that cannot be read must not pass for text, or rows in the wrong order would go unseen.
+    counted = [i for i in counted if usual[i] == "number" or "dat" in _plain(names[i])]
+    return next(iter([i for i in dates if "utc" in _plain(names[i])] or dates or counted), None)
+
+
+def _clock_column(time: int, names: list[str], usual: list[str], rows: list[Row]) -> int | None:
+    stamps = (stamp(cells[time]) for _, cells in rows if cells[time:])
+    if any(found and found.seconds for found in stamps):
+        return None
+    near = [i for i in (time + 1, time - 1, time + 2) if 0 <= i < len(usual)]
+    return next(
+        (
+            i
+            for i in near
+            if usual[i] == "clock"
+            or (
+                usual[i] == "number"
+                and _HOUR_NAMES.fullmatch(_plain(names[i]))
+                and len(names[i]) < 16
+                and "/" not in names[i]
+            )
+        ),
+        None,
+    )

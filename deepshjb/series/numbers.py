@@ -1,0 +1,109 @@
+"""Numbers as people write them."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from ..errors import DataError
+from .cells import Cell
+
+_MISSING = {
+    "",
+    "-",
+    "--",
+    "–",
+    "—",
+    ".",
+    "..",
+    "...",
+    "?",
+    "na",
+    "n/a",
+    "n.a.",
+    "n/e",
+    "nan",
+    "null",
+    "none",
+    "#n/a",
+    "#nv",
+}
+_DECORATION = re.compile(r"^'|[$€£¥₹]|\b(?:EUR|USD|GBP|CHF|AUD)\b|^=\"|\"$")
+_NUMBER = re.compile(r"[-+]?(?:\d[\d.,' ]*|[.,]\d+)(?:[eE][-+]?\d+)?")
+_SPELLINGS = {
+    point: re.compile(
+        rf"[-+]?(?:\d*|[1-9]\d{{0,2}}(?:[{group}' ]\d{{2,3}})*[{group}' ]\d{{3}})(?:[{point}]\d*)?(?:[eE][-+]?\d+)?"
+    )
+    for point, group in (".,", ",.")
+}
+_PLAIN = str.maketrans({"−": "-", "–": "-", "’": "'", "\xa0": " ", "\u202f": " ", "\u2009": " "})
+
+
+def is_missing(cell: Cell) -> bool:
+    return isinstance(cell, str) and cell.casefold() in _MISSING
+
+
+def bare(cell: str) -> str:
+    """Without a currency, and with its sign in front."""
+    text = _DECORATION.sub("", cell.translate(_PLAIN)).strip()
+    if text[:1] == "(" and text[-1:] == ")":
+        return "-" + text[1:-1].strip()
+    return "-" + text[:-1] if text[-1:] == "-" else text.replace("- ", "-")
+
+
+def is_number(cell: Cell) -> bool:
+    return not isinstance(cell, str) or bool(_points(bare(cell)))
+
+
+def _points(text: str) -> str:
+    """The decimal marks with which the text is a number."""
+    return (
+        "".join(point for point, spelling in _SPELLINGS.items() if spelling.fullmatch(text))
+        if _NUMBER.fullmatch(text)
+        else ""
+    )
+
+
+def decimal_mark(cells: Iterable[Cell]) -> str | None:
+    """The mark of the first number that can be read in only one way."""
+    for cell in cells:
+        if isinstance(cell, str) and ("." in cell or "," in cell) and len(points := _points(bare(cell))) == 1:
+            return points
+    return None
+
+
+def parse(cells: Sequence[Cell], rows: Sequence[int], name: str, mark: str | None) -> np.ndarray:
+    """One column, with nan for a missing value. With no `mark`, a number must read the same under both."""
+    values, spelling = np.empty(len(cells)), _SPELLINGS[mark or "."]
+    plain = str.maketrans(
+        {",": None, "'": None, " ": None} if mark != "," else {".": None, "'": None, " ": None, ",": "."}
+    )
+    simple = re.compile(rf"-?\d+(?:[{mark}]\d+)?" if mark else r"-?\d+")
+    for i, cell in enumerate(cells):
+        if not isinstance(cell, str):
+            values[i] = cell
+        elif simple.fullmatch(cell):
+            values[i] = float(cell.replace(",", "."))
+        elif is_missing(cell):
+            values[i] = math.nan
+        elif not (points := _points(text := bare(cell))):
+            raise DataError(
+                f"row {rows[i]}: {cell[:40]!r} in the column {name!r} is not a number. Correct it or leave the cell "
+                "empty; if the data end above it, say last_row=."
+            )
+        elif mark is None and ("." in text or "," in text):
+            raise DataError(
+                f"row {rows[i]}: {cell!r} in the column {name!r} is ambiguous, since its mark may part decimals or "
+                "thousands. Say decimal='.' or decimal=','."
+            )
+        elif not spelling.fullmatch(text):
+            raise DataError(
+                f"row {rows[i]}: {cell!r} in the column {name!r} has the decimal mark {points!r}, but the others "
+                f"have {mark!r}. Correct it, or say decimal={points!r}."
+            )
+        else:
+            values[i] = float(text.translate(plain))
+    if (huge := np.isinf(values)).any():
+        raise DataError(f"row {rows[int(huge.argmax())]}: the number in the column {name!r} is too large")
+    return values

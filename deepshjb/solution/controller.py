@@ -1,0 +1,75 @@
+"""A policy for online use."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..simulation.policy import Policy
+from .query import as_tensor, query
+
+
+class Controller:
+    """It keeps the path of W, or the series, so each call needs only what is new."""
+
+    def __init__(self, policy: Policy, past: Any = None) -> None:
+        self._policy = policy
+        self.reset(past)
+
+    def reset(self, past: Any = None) -> None:
+        """Go back to t = 0. With scenarios, the rows before it (B, past, k) may be given here."""
+        if past is not None and not self._policy.model.source.finite:
+            raise ValueError("past: only a problem with scenarios has one")
+        self._calls, self._path = 0, None if past is None else self._rows(past)
+
+    @property
+    def time(self) -> float:
+        """The time that the next call of `step` is for."""
+        return self._calls * self._policy.model.dt
+
+    def step(self, x: Any, dw: Any = None, *, s: Any = None) -> Tensor:
+        """The control (B, l) for the state x (B, d), given the increment dw (B, m) since the last call.
+
+        The first call is at t = 0 and has no increment. With scenarios, give the new row s (B, k) instead; the first
+        call has the past too, as (B, past + 1, k). A call that raises leaves the controller as it was.
+        """
+        model = self._policy.model
+        if self._calls == model.steps:
+            raise ValueError(f"all {model.steps} steps have been taken; call reset() to start again")
+        if model.source.finite:
+            path = self._longer_series(dw if s is None else s)
+            control = query(self._policy, self.time, x, None, path).control
+        else:
+            path = self._longer_path(len(x), dw)
+            control = query(self._policy, self.time, x, path, s).control
+        self._path, self._calls = path, self._calls + 1
+        return control
+
+    def _longer_path(self, batch: int, dw: Any) -> Tensor:
+        w, noises = self._path, self._policy.model.common_dim
+        if w is None:
+            if dw is not None and as_tensor(dw).any():
+                raise ValueError("dw: the first call is at t = 0, so expected no increment, found one")
+            return torch.zeros(batch, 1, noises, dtype=torch.float64)
+        if not noises:
+            return w
+        found = None if dw is None else tuple(as_tensor(dw).shape)
+        if found != w[:, 0].shape:
+            raise ValueError(f"dw: expected shape {tuple(w[:, 0].shape)}, found {found}")
+        return torch.cat([w, (w[:, -1] + as_tensor(dw).to(w))[:, None]], 1)
+
+    def _longer_series(self, s: Any) -> Tensor:
+        parts = [v for v in (self._path, None if s is None else self._rows(s)) if v is not None]
+        wanted, found = self._policy.model.source.past + self._calls + 1, sum(v.shape[1] for v in parts)
+        if found != wanted or len({len(v) for v in parts}) > 1:
+            raise ValueError(
+                f"s: expected {wanted} rows so far (the past, then one for each call) for one batch of paths, "
+                f"found the shapes {[tuple(v.shape) for v in parts]}"
+            )
+        return torch.cat(parts, 1)
+
+    def _rows(self, s: Any) -> Tensor:
+        rows, factors = as_tensor(s).to("cpu", torch.float64, copy=True), self._policy.field.factors
+        if rows.ndim not in (2, 3) or rows.shape[-1] != factors:
+            raise ValueError(f"s: expected shape (B, {factors}) or (B, rows, {factors}), found {tuple(rows.shape)}")
+        return rows if rows.ndim == 3 else rows[:, None]
