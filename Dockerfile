@@ -6,6 +6,9 @@ ENV PIP_NO_CACHE_DIR=1 PYTHONUNBUFFERED=1 MPLCONFIGDIR=/tmp/matplotlib
 # The environment sees the base image's torch. It borrows that image's pip too, which may come without ensurepip.
 RUN python3 -m venv --system-site-packages --without-pip /opt/venv
 ENV PATH=/opt/venv/bin:$PATH
+# The base image's torchrun would start the system's Python, which does not see this environment.
+RUN printf '#!/bin/sh\nexec /opt/venv/bin/python -m torch.distributed.run "$@"\n' > /opt/venv/bin/torchrun \
+    && chmod +x /opt/venv/bin/torchrun
 
 # Dependencies first, so that a change to the source leaves this layer cached.
 WORKDIR /opt/deepshjb

@@ -1,6 +1,7 @@
 x-common: &common
   build: .
   image: deepshjb
+  shm_size: 2gb # NCCL needs more than the default 64 MB
   volumes:
     - runs:/workspace/runs
 

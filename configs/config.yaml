@@ -4,6 +4,7 @@ defaults:
   - network: default
   - memory: bank
   - solver: default
+  - override hydra/job_logging: none
   - _self_
 
 seed: 0
@@ -11,3 +12,18 @@ device: auto
 dtype: auto
 run_dir: null # a new folder under runs/
 checkpoint_seconds: 30.0
+
+data: # a history or an ensemble, for a problem with the argument `data`; docs/data.md has the options
+  path: null
+  columns: null
+
+hydra:
+  output_subdir: null # the run folder has its own config.yaml
+  run:
+    dir: "" # as run_dir
+  sweep:
+    dir: ""
+  job:
+    config:
+      override_dirname:
+        exclude_keys: [run_dir]

@@ -11,6 +11,11 @@ from .errors import ProblemError
 
 
 def _tensor(values: Any, name: str) -> Tensor:
+    if any(map(callable, values if isinstance(values, list | tuple) else [values])):
+        raise ProblemError(
+            f"controls: {name} must be numbers, found a function. State a limit that depends on the time or the "
+            "state as a row of constraints(t, x, a, s), inside a set that is wide enough."
+        )
     try:
         tensor = torch.as_tensor(values, dtype=torch.float64).detach().clone()
     except (TypeError, ValueError, RuntimeError):
@@ -156,3 +161,12 @@ def inward(controls: ControlSet, a: Tensor, move: Tensor) -> Tensor:
     if isinstance(controls, Box):
         return torch.where(forth.abs() >= back.abs() / 2, forth, back)
     return torch.where(forth.abs().sum(-1, keepdim=True) >= back.abs().sum(-1, keepdim=True) / 2, forth, back)
+
+
+def is_convex(controls: ControlSet, like: Tensor) -> bool:
+    """Whether the set holds the points between its own, as far as a sample shows."""
+    if isinstance(controls, Box | Ball | Simplex | Finite):
+        return not isinstance(controls, Finite)
+    points = cover(controls, 256, like)
+    between = torch.lerp(points, points.roll(1, 0), 0.4)
+    return bool((controls.project(between) - between).abs().max() <= 1e-4 * points.abs().max())

@@ -194,4 +194,9 @@ def placed(problem: Problem, like: Tensor) -> Problem:
         for name, value in vars(module).items():
             if isinstance(value, Tensor):
                 vars(module)[name] = value.to(like) if value.is_floating_point() else value.to(like.device)
-    return twin.to(like.device, like.dtype).requires_grad_(False).eval()
+    twin.to(like.device, like.dtype).requires_grad_(False).eval()
+    for module in twin.modules():
+        if isinstance(module, nn.RNNBase):  # cuDNN differentiates these only in training mode
+            module.train().dropout = 0.0
+            module.flatten_parameters()
+    return twin

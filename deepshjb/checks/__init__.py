@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..controls import ControlSet, Finite
-from ..errors import SettingsError
+from ..controls import ControlSet, is_convex
+from ..errors import ProblemError, SettingsError
 from ..model import Model
 from ..problem import Problem, has_best_control, placed
 from ..settings import Settings
@@ -14,6 +14,7 @@ from . import contract
 from .concavity import check_concavity
 from .constraints import check_constraints
 from .jumps import jumps_in_control, jumps_in_noise, jumps_in_state
+from .mistakes import check_intent, control_in_diffusion
 from .reach import segments
 from .resources import check_size, pick_device
 from .traits import elasticities, has_hills, is_markov, kinks, power_laws, skewed_factors, switches
@@ -60,6 +61,7 @@ def inspect(problem: Problem, settings: Settings) -> Checked:
         trial = _trial(problem, settings, torch.empty(0, dtype=dtype, device=device))
         if settings.dtype == "auto" and trial.needs_float64():
             trial = _trial(problem, settings, torch.empty(0, dtype=torch.float64, device=device))
+        check_intent(problem)
         check_size(trial.problem, settings, trial.x, factors=trial.s.shape[-1])
         contract.check_causality(trial)
         shared = check_constraints(trial)
@@ -74,7 +76,7 @@ def inspect(problem: Problem, settings: Settings) -> Checked:
         jumping = jumps_in_state(trial)
         steady, switching = not jumps_in_noise(trial), switches(trial)
         # A smooth formula for the argmax is all that a solver could want to know of the control.
-        asked = not isinstance(trial.problem.controls, Finite) and (switching or not has_best_control(trial.problem))
+        asked = is_convex(trial.problem.controls, trial.a0) and (switching or not has_best_control(trial.problem))
         smooth_in_control = asked and not jumps_in_control(trial)
         return Checked(
             model=trial.model,
@@ -110,7 +112,12 @@ def _trial(problem: Problem, settings: Settings, like: Tensor) -> Trial:
     problem = placed(problem, like)
     check_size(problem, settings, like)
     contract.check_control_set(problem.controls, like)
-    return run_trial(Model(problem, like), _initial_control(problem.controls, settings, like))
+    try:
+        return run_trial(Model(problem, like), _initial_control(problem.controls, settings, like))
+    except ProblemError as error:
+        if str(error).startswith("diffusion") and (advice := control_in_diffusion(problem)):
+            raise ProblemError(f"{error}. {advice}") from error
+        raise
 
 
 def _initial_control(controls: ControlSet, settings: Settings, like: Tensor) -> Tensor:

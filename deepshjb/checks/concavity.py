@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..controls import cover
+from ..controls import cover, is_convex
 from ..errors import ProblemError
 from .reach import segments
 from .trial import Trial
@@ -16,7 +16,7 @@ def check_concavity(trial: Trial) -> tuple[bool, bool]:
     # Short segments too: a small dent is invisible from afar.
     y = x + (y - x) * torch.logspace(-1.5, 0.5, len(t), dtype=t.dtype, device=t.device).clamp(max=1)[:, None]
     a, b = cover(trial.problem.controls, 2 * len(t), t).chunk(2)
-    middle, between = (x + y) / 2, (a + b) / 2
+    middle = (x + y) / 2
     ulps = 4 * torch.finfo(x.dtype).eps * torch.maximum(x.abs(), y.abs()) * trial.normal(2, *x.shape).sign()
 
     def departure(name: str, *terms: tuple[float, Tensor, Tensor], equal: bool = True) -> Tensor:
@@ -38,7 +38,9 @@ def check_concavity(trial: Trial) -> tuple[bool, bool]:
             )
 
     in_state = (0.5, x, a), (0.5, y, a), (-1.0, middle, a)
-    in_control = (0.5, x, a), (0.5, x, b), (-1.0, x, between)
+    # A coefficient need not exist between the points of a set with gaps, and the bound does not look there.
+    convex = is_convex(trial.problem.controls, t)
+    in_control = (0.5, x, a), (0.5, x, b if convex else a), (-1.0, x, (a + b) / 2 if convex else a)
     mixed = (1.0, x, a), (1.0, y, b), (-1.0, x, b), (-1.0, y, a)
     step, limits = trial.coefficients[0], ["constraints"] * bool(trial.model.limits)
     for name in trial.coefficients[:-2]:
@@ -48,6 +50,8 @@ def check_concavity(trial: Trial) -> tuple[bool, bool]:
         require(name, "affine in x and a together, with no product of the two", departure(name, *mixed))
     separable = not (departure("running_reward", *mixed) > 0).any()
     dent = departure("running_reward", *in_control, equal=False)
+    if not convex:
+        require("running_reward", "a function of x plus a function of a", departure("running_reward", *mixed))
     if not separable:
         # A product of x and a shows only where the two move in proportion, so try moves of every size in a.
         c = torch.lerp(a, b, trial.normal(len(t), 1).mul(-4).abs().neg().exp())
@@ -58,7 +62,7 @@ def check_concavity(trial: Trial) -> tuple[bool, bool]:
         require(name, "concave in x", departure(name, *in_state, equal=False))
     for name in (*trial.coefficients, *limits):
         _check_tangent(trial, name, t, x, y, a, s)
-    return separable, not (dent > 0).any()
+    return separable, convex and not (dent > 0).any()
 
 
 def _check_tangent(trial: Trial, name: str, t: Tensor, x: Tensor, y: Tensor, a: Tensor, s: Tensor) -> None:

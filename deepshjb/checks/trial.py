@@ -115,6 +115,8 @@ class Trial:
 def run_trial(model: Model, a0: Tensor) -> Trial:
     """Simulate under the constant control a0 (l,), or as near to it as the limits allow."""
     problem = model.problem
+    if model.is_euler and not defines(problem, "drift"):
+        raise ProblemError("drift: it is not defined. Write drift(t, x, a, s), or transition(t, x, a, s, news).")
     if not model.is_euler and defines(problem, "diffusion"):
         raise ProblemError("diffusion: expected none beside transition, which is the whole step. Add the noise there.")
     n, d, m, dt = problem.steps, problem.state_dim, problem.common_dim, step_size(problem)

@@ -1,11 +1,15 @@
-"""deepshjb check"""
+"""deepshjb check, and Hydra's flags that only show something."""
 
+import os
+import re
 from argparse import Namespace
 from typing import Any
 
 import yaml
+from hydra._internal.utils import get_args_parser
 
-from .compose import composing
+from ..errors import SettingsError
+from .compose import Command, brief_errors, composing, plain
 from .schema import job_from
 
 
@@ -13,13 +17,37 @@ def as_yaml(config: dict[str, Any]) -> str:
     return yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
 
 
+def shown(command: Command, arguments: Namespace) -> bool:
+    """Print what the flags ask for, if anything."""
+    hydra, name, overrides = command.hydra, command.name, command.overrides
+    if (arguments.resolve or arguments.package) and not arguments.cfg:
+        raise SettingsError("--resolve and --package go with --cfg")
+    with brief_errors():
+        if arguments.shell_completion:
+            if "COMP_LINE" in os.environ:  # Hydra knows of no subcommands
+                os.environ["COMP_LINE"] = re.sub(r"\s(train|check)(?=\s)", "", os.environ["COMP_LINE"], count=1)
+            hydra.shell_completion(name, overrides)
+        elif arguments.hydra_help:
+            parser = get_args_parser()
+            hydra.hydra_help(name, parser, parser.parse_args(overrides))
+        elif arguments.info:
+            hydra.show_info(arguments.info, name, overrides)
+        elif arguments.cfg == "job" and not arguments.package:  # checked, with each value in its type
+            for config in command.jobs(command.composed(overrides)):
+                print(as_yaml(job_from(plain(config)).config), end="")
+        elif arguments.cfg:
+            hydra.show_cfg(name, overrides, arguments.cfg, arguments.package, arguments.resolve)
+        else:
+            return False
+    return True
+
+
 def run(arguments: Namespace) -> None:
-    with composing(arguments) as (_, configs):
-        for config in configs:
-            job = job_from(config)
-            if arguments.cfg:
-                print(as_yaml(job.config), end="")
-                continue
+    with composing(arguments) as command:
+        if shown(command, arguments):
+            return
+        for config in command.jobs(command.composed(command.overrides)):
+            job = job_from(plain(config))
             from ..checks import inspect  # torch loads only once the config is known to be good
             from ..improvement import choose
 

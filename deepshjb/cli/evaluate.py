@@ -3,20 +3,32 @@
 from argparse import Namespace
 from pathlib import Path
 
-from ..errors import ProblemError, RunError
+import torch
+
+from ..errors import ProblemError, RunError, SettingsError
 from ..model.noise import path_of
+from ..problem import scenarios_of
 from ..problems._accuracy import reference_for
-from ..runs.export import PathWriter
+from ..runs.backtest import back_to_back
+from ..runs.export import PathWriter, StepWriter
+from ..scenarios import Scenarios
+from ..series import Series
 from ..simulation.rollout import hold, play
 from ..solution.evaluation import Estimate, Tally, fresh_noise
-from ..solution.solution import constants_of, policy_of
-from .stored import stored_problem, stored_solution
+from ..solution.solution import Solution, constants_of, on_scenarios, policy_of
+from .stored import stored_problem, stored_series, stored_solution
 
 
 def run(arguments: Namespace) -> None:
-    solution = stored_solution(arguments)
-    finer = None
+    solution, series, finer = stored_solution(arguments), None, None
+    if arguments.options and not arguments.data:
+        raise SettingsError(f"{arguments.options[0]}: options for reading a file go with --data")
+    if arguments.data:
+        series = stored_series(arguments)
+        solution = on_scenarios(solution, _scenarios(arguments, solution, series))
     if arguments.refine:
+        if scenarios_of(solution.problem) is not None:
+            raise ProblemError("--refine: scenarios have one time step, so there is no finer grid to try")
         try:
             finer = stored_problem(arguments, steps=solution.problem.steps * arguments.refine)
         except (ValueError, RunError) as error:
@@ -25,34 +37,77 @@ def run(arguments: Namespace) -> None:
     if arguments.save and (target.exists() or not target.parent.is_dir()):
         raise RunError(f"--save: {target} exists already, or its folder does not. Choose another name.")
 
-    policy, problem, reference = policy_of(solution), solution.problem, reference_for(solution.problem)
-    ours, idle, best, complaint = Tally(), Tally(), Tally(), None
-    with PathWriter(target) as writer:
-        for noise in fresh_noise(policy, solution.settings, arguments.paths, solution.seed, "evaluate", arguments.seed):
-            paths, _, reward, variate = play(policy, noise)
-            ours.add(reward, variate)
-            complaint = complaint or policy.model.complaint(*paths.points)
-            idle.add(hold(policy.model, constants_of(solution)[0], noise, paths.s).total(policy.model))
-            if reference:
-                best.add(reference.play(noise).total(reference.model), variate.cpu())
-            if arguments.save:
-                arrays = {name: getattr(paths, name).transpose(0, 1) for name in ("x", "a", "s")}
-                writer.add(arrays | {"w": path_of(noise.dw), "reward": reward})
-        if arguments.save:
-            writer.write(policy.model.times(policy.like)[:, 0])
-
-    print(f"Reward on {arguments.paths:,} fresh paths, with its standard error (status: {solution.status})")
-    _show("policy", ours.estimate())
-    _show("initial control a0", idle.estimate())
-    if reference:
-        _show("reference", best.estimate())
-    if complaint:
-        print(f"Limits were broken: on some paths {complaint}")
+    _compare(solution, arguments, target if arguments.save else None, series)
     if finer:
-        print(f"The same policy in the model with {finer.steps} steps, less its reward with {problem.steps}:")
+        print(f"The same policy in the model with {finer.steps} steps, less its reward with {solution.problem.steps}:")
         _show("time-step bias", solution.time_step_bias(finer, arguments.paths, seed=arguments.seed))
     if arguments.save:
         print(f"The paths are in {target}")
+
+
+def _scenarios(arguments: Namespace, solution: Solution, series: Series) -> Scenarios:
+    """Made by the problem itself if it takes `data`, since it may derive its own columns. A history is back-tested."""
+    own, values = scenarios_of(solution.problem), torch.from_numpy(series.values)
+    if own is None:
+        raise ProblemError("--data: this problem's paths come from W, so it cannot be run on a file")
+    if getattr(solution.problem, "data", None) is not None and values.ndim == 3 - own.is_history:
+        try:
+            own = scenarios_of(stored_problem(arguments, data=values)) or own
+        except RunError:  # it has no such argument
+            pass
+        else:
+            return back_to_back(own)
+    return (
+        Scenarios(values, own.past)
+        if values.ndim == 3
+        else Scenarios.from_history(values, own.steps, own.past, own.steps)
+    )
+
+
+def _compare(solution: Solution, arguments: Namespace, target: Path | None, series: Series | None) -> None:
+    policy, reference = policy_of(solution), reference_for(solution.problem)
+    model, (a0, constant), complaint = policy.model, constants_of(solution), None
+    names = ["policy", "best constant", "gain over it", *["initial control a0"] * (not model.source.finite)]
+    tallies = {name: Tally() for name in [*names, *["reference"] * bool(reference)]}
+    with (
+        StepWriter(target, model, series)
+        if target and target.suffix.lower() == ".csv"
+        else PathWriter(target or Path()) as writer
+    ):
+        for noise in fresh_noise(policy, solution.settings, arguments.paths, solution.seed, "evaluate", arguments.seed):
+            paths, _, reward, variate = play(policy, noise)
+            simple, complaint = (
+                hold(model, constant, noise, paths.s).total(model),
+                complaint or model.complaint(*paths.points),
+            )
+            tallies["policy"].add(reward, variate, noise)
+            tallies["best constant"].add(simple, None, noise)
+            tallies["gain over it"].add(reward - simple, variate, noise)
+            if not model.source.finite:
+                tallies["initial control a0"].add(hold(model, a0, noise, paths.s).total(model))
+            if reference:
+                tallies["reference"].add(reference.play(noise).total(reference.model), variate.cpu())
+            if isinstance(writer, StepWriter):
+                writer.add(paths)
+            elif target:
+                arrays = {name: getattr(paths, name).transpose(0, 1) for name in ("x", "a", "s")}
+                writer.add(arrays | {"w": path_of(noise.dw), "reward": reward})
+        if target and isinstance(writer, PathWriter):
+            writer.write(model.times(policy.like)[:, 0])
+
+    ours = tallies["policy"].estimate()
+    kind = (
+        f"scenarios from {arguments.data}" if series else "held-out scenarios" if model.source.finite else "fresh paths"
+    )
+    print(f"Reward on {ours.paths:,} {kind}, with its standard error (status: {solution.status})")
+    for name, tally in tallies.items():
+        _show(name, tally.estimate())
+    if model.source.finite and solution.problem.concave:
+        bound = solution.certify(min(arguments.paths, ours.paths), seed=arguments.seed)
+        gap = f"{bound.gap:.3g} ± {bound.gap_stderr:.2g}"
+        print(f"{'perfect foresight':20} at most {ours.mean + bound.gap:.6g}, which is {gap} more than the policy")
+    if complaint:
+        print(f"Limits were broken: on some paths {complaint}")
 
 
 def _show(name: str, estimate: Estimate) -> None:

@@ -3,8 +3,10 @@
 import os
 import shlex
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -12,10 +14,11 @@ import torch.distributed as dist
 
 from ..checks.resources import pick_device
 from ..errors import RunError
-from ..runs.folder import create, locked
-from ..runs.training import Interrupted, stored_state, train_in
-from ..solution.manifest import GALLERY, describe, match, read_manifest, stored_step
-from ..solver.loop import Watchers, iterate
+from ..runs.folder import create
+from ..runs.lock import locked
+from ..runs.training import Interrupted, assist, train_in
+from ..settings import Settings
+from ..solution.manifest import GALLERY, describe, match, read_manifest, same_scenarios, stored_step
 from ..solver.run import Run
 from ..solver.start import prepare
 from .check import as_yaml
@@ -27,53 +30,67 @@ def is_distributed() -> bool:
 
 
 @contextmanager
-def _team(device: str) -> Iterator[int]:
-    """Join the other ranks, if any, and give this one's rank."""
+def _team(settings: Settings) -> Iterator[tuple[int, Settings]]:
+    """Join the other ranks, if any. Gives this one's rank, and its settings: cuda:N is the first rank's GPU."""
     if not is_distributed():
-        yield 0
+        yield 0, settings
         return
-    on_gpu = pick_device(device).type == "cuda"
+    local, first = int(os.environ.get("LOCAL_RANK", "0")), settings.device.partition(":")[2]
+    settings = replace(settings, device=f"cuda:{int(first) + local}") if first else settings
+    on_gpu = pick_device(settings.device).type == "cuda"
     if on_gpu:
-        torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))
+        torch.cuda.set_device(pick_device(f"cuda:{int(first or 0) + local}"))
     dist.init_process_group("nccl" if on_gpu else "gloo")
     try:
-        yield dist.get_rank()
+        yield dist.get_rank(), settings
     finally:
         dist.destroy_process_group()
 
 
-def start(job: Job, folder: Path) -> int:
-    """Returns the exit code."""
-    with _team(job.settings.device) as rank:
-        run = Run(prepare(job.problem, job.settings), job.settings, job.config["seed"])
-        if rank == 0:
-            config = job.config | {"run_dir": str(folder)}
-            create(folder, as_yaml(config), describe(run.checked, run.step, job.settings, run.seed))
-        return _train(job, run, folder, rank, resumed=False)
+def start(
+    job: Job, folder: Path, within: Callable[[Callable[[], int]], int] = lambda task: task(), *, fresh: bool = True
+) -> int:
+    """Returns the exit code. The training is run `within` a wrapper, once the folder exists."""
+    with _team(job.settings) as (rank, settings):
+        run = Run(prepare(job.problem, settings), settings, job.config["seed"])
+        if rank:
+            return _assist(run, None)
+        manifest = describe(run.checked, run.step, settings, run.seed)
+        create(folder, as_yaml(job.config | {"run_dir": str(folder)}), manifest, job.problem, fresh=fresh)
+        return within(partial(_train, job, run, folder, folder.absolute()))
 
 
 def carry_on(job: Job, folder: Path) -> int:
-    with _team(job.settings.device) as rank:
+    with _team(job.settings) as (rank, settings):
         manifest = read_manifest(folder)
-        checked = match(manifest, job.problem, pick_device(job.settings.device))
-        run = Run(checked, job.settings, job.config["seed"], stored_step(manifest, checked, job.settings))
-        return _train(job, run, folder, rank, resumed=True)
+        if not same_scenarios(manifest, job.problem):
+            source = (job.config.get("data") or {}).get("path") or "The problem's scenarios"
+            raise RunError(f"{source} changed after {folder} began. Put the old data back, or start a new run.")
+        checked = match(manifest, job.problem, pick_device(settings.device))
+        run = Run(checked, settings, job.config["seed"], stored_step(manifest, checked, settings))
+        return _assist(run, folder) if rank else _train(job, run, folder, folder)
 
 
-def _train(job: Job, run: Run, folder: Path, rank: int, *, resumed: bool) -> int:
-    if rank:  # only rank 0 writes
-        iterate(run, stored_state(run, folder) if resumed else None, Watchers())
-        return 0
+def _assist(run: Run, folder: Path | None) -> int:
+    try:
+        assist(folder, run)
+    except Interrupted as interrupt:
+        return 128 + interrupt.number
+    return 0
+
+
+def _train(job: Job, run: Run, folder: Path, place: Path) -> int:
+    """`folder` is as the user wrote it, and `place` is where it is even if Hydra changes the directory."""
     where = shlex.quote(str(folder))
     trust = "" if type(job.problem).__module__.startswith(GALLERY) else " --trust"
     program = f"torchrun --nproc-per-node={run.team.size} -m deepshjb" if run.team.size > 1 else "deepshjb"
     hint = f"To go on: {program} resume {where}{trust}"
-    with locked(folder):
+    with locked(place):
         print(
             f"{type(job.problem).__name__} on {run.like.device}, {run.like.dtype}. Watch: tensorboard --logdir {where}"
         )
         try:
-            train_in(folder, run, job.config)
+            train_in(place, run, job.config)
         except Interrupted as interrupt:
             print(f"Interrupted; the checkpoint is saved. {hint}", file=sys.stderr)
             return 128 + interrupt.number

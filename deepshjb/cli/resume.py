@@ -4,11 +4,14 @@ from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
 
+import torch
+
 from ..errors import RunError
 from ..runs.folder import CONFIG, RESULT
 from ..settings import Settings
 from ..solution.files import read_json, reading
 from ..solution.manifest import read_manifest
+from .data import series_from
 from .launch import carry_on
 from .schema import Job, settings_from
 from .sources import read_yaml
@@ -28,4 +31,8 @@ def run(arguments: Namespace) -> int:
     if settings_from(config) != settings or config["seed"] != manifest["seed"]:
         raise RunError(f"{folder / CONFIG} has been changed. A run goes on as it began; start a new one instead.")
     settings = replace(settings, device=arguments.device or settings.device)
-    return carry_on(Job(config, settings, stored_problem(arguments)), folder)
+    # Without its file, the run goes on from its own copy of the numbers.
+    data = config.get("data") or {}
+    series = series_from(data) if data.get("path") and Path(data["path"]).exists() else None
+    changes = {} if series is None else {"data": torch.from_numpy(series.values)}
+    return carry_on(Job(config, settings, stored_problem(arguments, **changes)), folder)

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, get_args, get_type_hints
 
 from ..errors import ProblemError, SettingsError, suggest
@@ -32,7 +33,15 @@ class Job:
 def job_from(config: dict[str, Any]) -> Job:
     config = dict(config)
     settings = settings_from(config)
-    return Job(config, settings, problem_from(config["problem"]))
+    data = config.get("data") or {}
+    if isinstance(data, dict) and not any(value is not None for value in data.values()):
+        return Job(config, settings, problem_from(config["problem"]))
+    from .data import series_from  # numpy loads only if it is needed
+
+    if (series := series_from(data)) is None:
+        return Job(config, settings, problem_from(config["problem"]))
+    config["data"] = data | {"path": str(Path(str(data["path"])).expanduser().absolute())}
+    return Job(config, settings, problem_from(config["problem"], series.values))
 
 
 def settings_from(config: dict[str, Any]) -> Settings:
@@ -42,10 +51,12 @@ def settings_from(config: dict[str, Any]) -> Settings:
     nested = [
         f"{name}.{key}" for name, keys in (_SECTIONS | {"problem": list(config["problem"])}).items() for key in keys
     ]
-    for key in config.keys() - {*_TOP, *_SECTIONS, "problem", "run_dir"}:
+    for key in config.keys() - {*_TOP, *_SECTIONS, "problem", "run_dir", "data"}:
         typed = f"{key}.{next(iter(config[key]), '')}" if isinstance(config[key], dict) else str(key)
         moved = [name for name in nested if name.endswith("." + typed.rpartition(".")[2])]
-        hint = suggest(typed, moved or [*_TOP, *_SECTIONS, "problem", "run_dir", *nested]).partition(" Choices")[0]
+        hint = suggest(typed, moved or [*_TOP, *_SECTIONS, "problem", "run_dir", "data.path", *nested]).partition(
+            " Choices"
+        )[0]
         raise SettingsError(f"unknown key {typed}. {hint}")
     for key, kind in _TOP.items():
         config[key] = _typed(key, config.get(key), (kind,))
@@ -67,9 +78,19 @@ def settings_from(config: dict[str, Any]) -> Settings:
         raise SettingsError(_prefixed(str(error), "solver", _SECTIONS["solver"])) from error
 
 
-def problem_from(section: dict[str, Any]) -> "Problem":
+def problem_from(section: dict[str, Any], data: Any = None) -> "Problem":
+    """`data`, an array, becomes the constructor's argument of that name."""
+    import torch
+
     from ..problem import Problem
 
+    if data is not None:
+        if "data" not in inspect.signature(_locate("problem", section.get("_target_"))).parameters:
+            raise SettingsError(
+                f"data.path: {section['_target_']} has no argument `data` to take the file's numbers. "
+                "Choose a problem that has, such as problem=battery."
+            )
+        section = section | {"data": torch.as_tensor(data)}
     problem = _build("problem", section)
     if not isinstance(problem, Problem):
         raise SettingsError(f"problem._target_: expected a deepshjb.Problem, found {type(problem).__name__}")

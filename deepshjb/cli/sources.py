@@ -94,6 +94,12 @@ def register(user_folder: Path | None, primary: str) -> dict[str, list[str]]:
 def _over(base: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
     """A user's main file on top of ours, so that it needs to state only what differs."""
     chosen = [entry for entry in own.get("defaults") or [] if entry != "_self_"]
-    named = {group for entry in chosen if isinstance(entry, dict) for group in entry}
-    kept = [entry for entry in base["defaults"] if isinstance(entry, dict) and not named & set(entry)]
-    return base | own | {"defaults": [*kept, *chosen, "_self_"]}
+    named = {group.replace("/hydra", "hydra") for entry in chosen if isinstance(entry, dict) for group in entry}
+    entries = [entry for entry in base["defaults"] if isinstance(entry, dict) and not named & set(entry)] + chosen
+    entries.sort(key=lambda entry: isinstance(entry, dict) and any(key.startswith("override ") for key in entry))
+    return _merged(base, own) | {"defaults": [*entries, "_self_"]}
+
+
+def _merged(base: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+    both = {key for key, value in own.items() if isinstance(value, dict) and isinstance(base.get(key), dict)}
+    return base | own | {key: _merged(base[key], own[key]) for key in both}

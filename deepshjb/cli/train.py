@@ -1,60 +1,96 @@
 """deepshjb train"""
 
+import math
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
-from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from ..errors import RunError, SettingsError
-from . import check
-from .compose import brief_errors, composing, plain, quote
-from .schema import job_from
+from .check import shown
+from .compose import Command, brief_errors, composing, named_folder, plain, quote
+from .schema import Job, job_from
+
+_LOCAL_LAUNCHERS = (".BasicLauncher", ".JoblibLauncher", ".LocalLauncher")
+# Sweepers minimise unless told otherwise, each in its own words: optuna, nevergrad and ax.
+_MAXIMISE = {"direction": "maximize", "optim.maximize": "true", "ax_config.experiment.minimize": "false"}
 
 
 def run(arguments: Namespace) -> int | None:
-    if arguments.cfg:
-        check.run(arguments)
-        return None
-    with composing(arguments) as (overrides, configs):
-        jobs = [job_from(config) for config in configs]
-        from ..checks import inspect  # torch loads only once the config is known to be good
-        from ..runs.folder import fresh_name, require_unused
-        from .launch import is_distributed, start
+    with composing(arguments) as command:
+        if shown(command, arguments):
+            return None
+        main = command.composed(command.overrides)
+        jobs, sweep = [job_from(plain(config)) for config in command.jobs(main)], command.is_sweep(main)
+        from ..runs.folder import fresh_name  # torch loads only once the config is known to be good
+        from .launch import start
 
-        named, label = configs[0].get("run_dir"), type(jobs[0].problem).__name__.lower()
-        folder = Path(str(named)).expanduser() if named else fresh_name("sweep" if arguments.multirun else label)
-        if not arguments.multirun:
-            return start(jobs[0], folder)
-        if is_distributed():
-            raise SettingsError("--multirun does not work under torchrun; use a launcher for the sweep")
-        # All jobs are checked first, so that a mistake in the last does not wait for the others to train.
-        for job in jobs:
-            inspect(job.problem, replace(job.settings, device="cpu") if _is_remote(overrides) else job.settings)
-        require_unused(folder)
-        ours = [f"hydra.sweep.dir={quote(str(folder))}", "hydra.output_subdir=null", "hydra/job_logging=none"]
-        hydra = GlobalHydra.instance().hydra
-        assert hydra is not None
-        with brief_errors():
-            hydra.multirun(arguments.config_name, _sweep_job, [*ours, *overrides], with_log_configuration=True)
-    return None
+        folder = named_folder(main, sweep=sweep) or fresh_name(
+            "sweep" if sweep else type(jobs[0].problem).__name__.lower()
+        )
+        if sweep:
+            _sweep(command, main, jobs, folder)
+            return None
+
+        def as_hydras_job(task: Callable[[], int]) -> int:
+            """So that its callbacks, logging, `env_set` and `chdir` apply."""
+            overrides = [*command.overrides, f"hydra.run.dir={_literal(folder)}"]
+            with brief_errors():
+                return command.hydra.run(command.name, lambda config: task(), overrides).return_value
+
+        return start(jobs[0], folder, as_hydras_job)
 
 
-def _is_remote(overrides: list[str]) -> bool:
-    """A login node may lack the GPU that its jobs will have."""
-    return any("slurm" in override for override in overrides)
+def _literal(folder: Path) -> str:
+    return quote(str(folder).replace("${", "\\${"))
 
 
-def _sweep_job(config: DictConfig) -> None:
-    from ..runs.folder import CONFIG
+def _sweep(command: Command, main: DictConfig, jobs: list[Job], folder: Path) -> None:
+    from ..checks import inspect
+    from ..runs.folder import require_unused
+    from .launch import is_distributed
+
+    if is_distributed():
+        raise SettingsError("--multirun does not work under torchrun; use a launcher for the sweep")
+    # All jobs are checked first, so that a mistake in the last does not wait for the others to train.
+    local = main.hydra.launcher._target_.endswith(_LOCAL_LAUNCHERS)
+    for job in jobs:  # a login node may lack the GPU that its jobs will have
+        inspect(job.problem, job.settings if local else replace(job.settings, device="cpu"))
+    require_unused(folder)
+    ours = [
+        f"hydra.sweeper.{k}={v}" for k, v in _MAXIMISE.items() if OmegaConf.select(main.hydra.sweeper, k) is not None
+    ]
+    overrides = [*ours, *command.overrides, f"hydra.sweep.dir={_literal(folder)}", "hydra.mode=MULTIRUN"]
+    with brief_errors():
+        command.hydra.multirun(command.name, _sweep_job, overrides)
+
+
+def _sweep_job(config: DictConfig) -> float:
+    """Returns the reward, which is a searching sweeper's objective."""
+    from ..runs.folder import CONFIG, RESULT
+    from ..solution.files import read_json
     from .launch import carry_on, start
 
     folder, job = Path(HydraConfig.get().runtime.output_dir), job_from(plain(config))
-    # The sweep's folder was new, so a run in it can only be this job, requeued by the cluster.
-    code = carry_on(job, folder) if (folder / CONFIG).exists() else start(job, folder)
+    if not (folder / CONFIG).exists():
+        code = start(job, folder, fresh=False)
+    elif not _is_same_job(job, folder):
+        raise RunError(f"{folder} holds another job of this sweep. Make hydra.sweep.subdir differ between jobs.")
+    else:  # the cluster has requeued it
+        code = 0 if (folder / RESULT).exists() else carry_on(job, folder)
     if code > 128:
         raise SystemExit(code)
     if code:
         raise RunError(f"the job in {folder} failed")
+    reward = read_json(folder / RESULT)["reward"]
+    return -math.inf if reward is None else reward
+
+
+def _is_same_job(job: Job, folder: Path) -> bool:
+    from ..runs.folder import CONFIG
+    from .sources import read_yaml
+
+    return read_yaml(folder / CONFIG)[0] | {"run_dir": None} == job.config | {"run_dir": None}

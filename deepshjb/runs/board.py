@@ -44,10 +44,10 @@ class Board:
         image = Summary.Image(width=width, height=height, colorspace=4, encoded_image_string=png)
         self._add(Event(step=step, summary=Summary(value=[Summary.Value(tag=tag, image=image)])))
 
-    def hyperparameters(self, values: dict[str, Any], metrics: list[str]) -> None:
+    def hyperparameters(self, values: dict[str, Any]) -> None:
+        """Only this run's values: a list of columns would bind all runs, and TensorBoard finds them without one."""
         plain = {k: v if isinstance(v, int | float | str) else str(v) for k, v in values.items()}
-        for summary in hparams(plain, dict.fromkeys(metrics, 0.0))[:2]:
-            self._add(Event(summary=summary))
+        self._add(Event(summary=hparams(plain, {})[1]))
 
     def flush(self) -> None:
         pending, self.buffer = self.buffer.getvalue(), io.BytesIO()

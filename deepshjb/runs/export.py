@@ -1,5 +1,7 @@
-"""Simulated paths as an .npz file, written chunk by chunk so that memory stays bounded."""
+"""Simulated paths as an .npz or CSV file, written chunk by chunk so that memory stays bounded."""
 
+import csv
+import io
 import shutil
 import tempfile
 import zipfile
@@ -7,8 +9,14 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from ..model import Model
+from ..model.sources import Recorded
+from ..problem import names_of
+from ..series import Series
+from ..simulation.rollout import Paths
 from ..solution.files import replacing
 
 
@@ -38,3 +46,41 @@ class PathWriter(ExitStack):
                     np.lib.format.write_array_header_1_0(entry, header)
                     spool.seek(0)
                     shutil.copyfileobj(spool, entry)
+
+
+class StepWriter(ExitStack):
+    """A CSV file with one row for each step of each path, and one for its end."""
+
+    def __init__(self, path: Path, model: Model, series: Series | None) -> None:
+        super().__init__()
+        self.path, self.model, self.series, self.count = path, model, series, 0
+
+    def __enter__(self) -> "StepWriter":
+        # The byte-order mark makes a spreadsheet read the names as UTF-8.
+        self.text = io.TextIOWrapper(self.enter_context(replacing(self.path)), "utf-8-sig", newline="")
+        self.callback(self.text.detach)
+        self.rows = csv.writer(self.text)
+        return self
+
+    def add(self, paths: Paths) -> None:
+        model, source, times = self.model, self.model.source, self.series and self.series.times
+        history = source.scenarios if isinstance(source, Recorded) and source.scenarios.is_history else None
+        times = times if history is not None and times is not None and len(times) == len(history.rows) else None
+        if not self.count:
+            sizes = {"factor": paths.s.shape[-1], "state": model.state_dim, "control": model.controls.dim}
+            names = [_as_text(name) for kind, size in sizes.items() for name in names_of(model.problem, kind, size)]
+            self.rows.writerow(["path", "step", *["time"] * (times is not None), "t", *names, "reward"])
+        grid = model.times(paths.x)[:, None].expand(-1, paths.x.shape[1], 1)
+        controls = torch.cat([paths.a, torch.full_like(paths.a[:1], torch.nan)])
+        table = torch.cat([grid, paths.s, paths.x, controls, paths.rewards(model)[..., None]], -1).transpose(0, 1).cpu()
+        for path in table.numpy():
+            first = self.count % len(history) * history.stride + history.past if history is not None else 0
+            for k, numbers in enumerate(path):
+                when = [] if times is None else [str(times[first + k]).replace("T", " ")]
+                self.rows.writerow([self.count, k, *when, *("" if v != v else str(v) for v in numbers)])
+            self.count += 1
+
+
+def _as_text(name: str) -> str:
+    """A spreadsheet would take a name that begins like a formula for one."""
+    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) or name.startswith(("\t", "\r")) else name

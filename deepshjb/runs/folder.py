@@ -3,18 +3,17 @@
 import shutil
 import time
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from ..errors import RunError
+from ..problem import Problem
+from ..solution.data import write_data
 from ..solution.files import write_json, write_text
 from ..solution.manifest import MANIFEST
+from .lock import locked
 
-CONFIG, RESULT, LOCK = "config.yaml", "result.json", ".lock"
+CONFIG, RESULT = "config.yaml", "result.json"
 
 
 def fresh_name(label: str) -> Path:
@@ -28,27 +27,20 @@ def require_unused(folder: Path) -> None:
         raise RunError(f"run_dir: {folder} exists and is not empty. Choose another folder{hint}.")
 
 
-@contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """Be the folder's only writer. The system frees the lock when the process dies."""
-    lock = FileLock(folder / LOCK)
-    try:
-        lock.acquire(timeout=0)
-    except Timeout:
-        raise RunError(f"{folder} is in use by another process") from None
-    try:
-        yield
-    finally:
-        lock.release()
+def create(folder: Path, config: str, manifest: dict[str, Any], problem: Problem, *, fresh: bool = True) -> None:
+    """Make a run's folder. A new one appears with its config inside, so it can be resumed at once.
 
-
-def create(folder: Path, config: str, manifest: dict[str, Any]) -> None:
-    """Make a run's folder. A new one appears with its config inside, so it can be resumed at once."""
+    Unless `fresh`, it is a sweep's, and may hold files of Hydra's.
+    """
 
     def fill(target: Path) -> None:
+        write_data(problem, target)
         write_json(target / MANIFEST, manifest)
         write_text(target / CONFIG, config)
 
+    if not fresh:
+        fill(folder)
+        return
     require_unused(folder)
     if folder.exists():  # perhaps a mounted volume, which cannot be replaced
         with locked(folder):

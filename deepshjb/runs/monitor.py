@@ -35,7 +35,7 @@ class Monitor(Callback):
     def on_iteration(self, record: Record, solution: Solution) -> None:
         n, errors = record.iteration, self.errors(solution, 256) if record.accepted else {}
         if n == 1:
-            self.board.hyperparameters(_flat(self.config), [f"{FINAL}reward", f"{FINAL}seconds"])
+            self.board.hyperparameters(_flat(self.config))
         names = ("reward", "reward_stderr", "change", "unexplained", "step_size", "paths")
         self.board.scalars(n, {f"iteration/{name}": getattr(record, name) for name in names})
         if errors:

@@ -1,17 +1,28 @@
 """Pictures of a solution, as PNG bytes, for TensorBoard and the report."""
 
 import io
+import math
 
 import torch
+from matplotlib import rc_context
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from torch import Tensor
 
 from ..model.noise import Stream
-from ..simulation.rollout import play
+from ..problem import names_of
+from ..simulation.policy import Policy
+from ..simulation.rollout import Episode, Paths, hold, play
 from ..solution.record import Record
-from ..solution.solution import Solution, policy_of
+from ..solution.solution import Solution, constants_of, policy_of
+from .backtest import held_out_run
 
-_SHOWN = 5
+Names = dict[str, list[str]]
+
+_SHOWN, _EACH, _COLUMNS = 5, 2, 4  # sample paths; factors, states or controls; panels side by side
+_FEWEST, _MOST, _POINTS = 64, 1024, 2**16  # paths for the reward's spread, and their points
+_DETAIL = 336  # rows: two weeks of hours
 
 
 def _png(figure: Figure) -> bytes:
@@ -20,42 +31,105 @@ def _png(figure: Figure) -> bytes:
     return buffer.getvalue()
 
 
-def _panels(count: int) -> tuple[Figure, list]:
-    figure = Figure(figsize=(3.6 * count, 3), layout="constrained")
-    axes = list(figure.subplots(1, count, squeeze=False)[0])
-    for panel in axes:
-        panel.spines[["top", "right"]].set_visible(False)
-        panel.grid(alpha=0.25)
-    return figure, axes
+def _panels(count: int) -> tuple[Figure, list[Axes]]:
+    columns = count if count <= _COLUMNS else math.ceil(count / 2)
+    figure = Figure(figsize=(3.6 * columns, 3 * math.ceil(count / columns)), layout="constrained")
+    return figure, [_tidy(figure.add_subplot(math.ceil(count / columns), columns, i + 1)) for i in range(count)]
+
+
+def _tidy(panel: Axes) -> Axes:
+    panel.spines[["top", "right"]].set_visible(False)
+    panel.grid(alpha=0.25)
+    return panel
 
 
 @torch.no_grad()
+@rc_context({"text.parse_math": False})  # a name may hold a $
 def pictures(solution: Solution) -> dict[str, bytes]:
-    """The value and the policy along the first coordinate for one path of W, and some sample paths."""
-    policy = policy_of(solution)
-    model, units, like = policy.model, policy.field.units, policy.like
-    episode = play(policy, model.draw(64, Stream(like, "pictures")))
-    paths, times = episode.paths, model.times(like)[:, 0].cpu()
+    """The value and the policy along the first state, some paths, the reward's spread, and any back-test."""
+    policy, constant = policy_of(solution), constants_of(solution)[1]
+    model, sizes = policy.model, {"factor": policy.field.factors, "state": policy.model.state_dim}
+    names = {
+        kind: names_of(model.problem, kind, size) for kind, size in (sizes | {"control": model.controls.dim}).items()
+    }
+    count = max(_FEWEST, min(_MOST, _POINTS // (model.steps * model.state_dim)))
+    noise = model.draw(count, Stream(policy.like, "pictures"), "test")
+    episode = play(policy, noise)
+    found = _slices(policy, episode, names) | {"paths": _samples(episode.paths, model.times(policy.like), names)}
+    found["spread"] = _spread(episode.reward, hold(model, constant, noise, episode.paths.s).total(model))
+    if run := held_out_run(policy, constant):
+        found["backtest"] = _backtest(policy, *run, names)
+    return found
+
+
+def _slices(policy: Policy, episode: Episode, names: Names) -> dict[str, bytes]:
+    model, units, paths = policy.model, policy.field.units, episode.paths
     (value, (left,)), (control, (right,)) = _panels(1), _panels(1)
     for k in sorted({model.steps * quarter // 4 for quarter in range(4)}):
-        visited, margin = paths.x[k, :, 0], 0.2 * units.x_unit[0] * (units.elasticity[0] == 0)
+        visited = paths.x[k, :_FEWEST, 0]
+        margin = 0.2 * units.x_unit[0] * (units.elasticity[0] == 0) * (model.limits is None)
         x = paths.x[k, :1].repeat(80, 1)
-        x[:, 0] = torch.lerp(visited.min() - margin, visited.max() + margin, torch.linspace(0, 1, 80).to(like))
+        x[:, 0] = torch.lerp(visited.min() - margin, visited.max() + margin, torch.linspace(0, 1, 80).to(x))
         context, t, s = (v[k, :1].expand(80, -1) for v in (episode.context, paths.t, paths.s))
         said = policy.field(x[None], context[None], slice(k, k + 1))
-        left.plot(x[:, 0].cpu(), said.value[0].cpu(), label=f"t = {times[k]:.4g}")
+        left.plot(x[:, 0].cpu(), said.value[0].cpu(), label=f"t = {float(t[0]):.4g}")
         right.plot(x[:, 0].cpu(), policy.control(t, x, getattr(said, policy.layer.acts_on)[0], s)[:, 0].cpu())
-    left.set(title="Value, for one path of W", xlabel="x₁", ylabel="v")
+    left.set(title="Value, for one path", xlabel=names["state"][0], ylabel="v")
     left.legend(fontsize=8)
-    right.set(title="Policy, for the same path", xlabel="x₁", ylabel="a₁")
+    right.set(title="Policy, for the same path", xlabel=names["state"][0], ylabel=names["control"][0])
+    return {"value": _png(value), "policy": _png(control)}
 
-    series = {"Factor s₁": paths.s, "State x₁": paths.x, "Control a₁": paths.a}
-    series = {name: values for name, values in series.items() if values.shape[-1]}
-    samples, axes = _panels(len(series))
-    for panel, (name, values) in zip(axes, series.items()):
-        panel.plot(times[: len(values)], values[:, :_SHOWN, 0].cpu(), linewidth=1)
+
+def _series(paths: Paths, names: Names) -> list[tuple[str, Tensor]]:
+    """The first factors, states and controls, each with its name and its values (times, B)."""
+    arrays = {"factor": paths.s, "state": paths.x, "control": paths.a}
+    return [(name, arrays[kind][..., i].cpu()) for kind in arrays for i, name in enumerate(names[kind][:_EACH])]
+
+
+def _samples(paths: Paths, times: Tensor, names: Names) -> bytes:
+    series = _series(paths, names)
+    figure, axes = _panels(len(series))
+    for panel, (name, values) in zip(axes, series):
+        panel.plot(times[: len(values), 0].cpu(), values[:, :_SHOWN], linewidth=1)
         panel.set(title=name, xlabel="t")
-    return {"value": _png(value), "policy": _png(control), "paths": _png(samples)}
+    return _png(figure)
+
+
+def _spread(ours: Tensor, simple: Tensor) -> bytes:
+    figure, (left, right) = _panels(2)
+    for panel, title, values in ((left, "Reward", ours), (right, "Gain over the best constant control", ours - simple)):
+        values = values[values.isfinite()].cpu()
+        if len(values):
+            low, left_mark, middle, right_mark, high = values.quantile(
+                values.new_tensor([0.002, 0.05, 0.5, 0.95, 0.998])
+            ).tolist()
+            room = 0.01 * (high - low) + 1e-6 * abs(middle) or 1.0
+            panel.hist(values.clamp(low, high), 30, range=(low - room, high + room))
+            panel.set_xlabel(f"5%: {left_mark:.4g}   median: {middle:.4g}   95%: {right_mark:.4g}", fontsize=9)
+        panel.set(title=title, ylabel="paths")
+    return _png(figure)
+
+
+def _backtest(policy: Policy, first_row: int, ours: Paths, simple: Paths, names: Names) -> bytes:
+    """Over the whole held-out part, and in detail over its start."""
+    model, series = policy.model, _series(ours, names)
+    figure = Figure(figsize=(10.8, 2.6 + 1.1 * len(series)), layout="constrained")
+    top, *axes = figure.subplots(1 + len(series), height_ratios=[2.2] + [1] * len(series))
+    rows = first_row + torch.arange(ours.a.shape[0] * ours.a.shape[1])
+    for label, paths in (("policy", ours), ("best constant control", simple)):
+        rewards = paths.rewards(model).double().cpu()
+        rewards[-2] += rewards[-1]
+        top.plot(rows, rewards[:-1].T.flatten().cumsum(0), label=label)
+    top.set(title="Reward so far, over the held-out part of the history", xlabel="row")
+    top.legend(fontsize=8)
+    for panel, (name, values) in zip(axes, series):
+        panel.step(rows[:_DETAIL], values[: model.steps].T.flatten()[:_DETAIL], where="post", linewidth=1)
+        panel.set_ylabel(name, fontsize=9)
+    axes[0].set_title("Its first rows in detail")
+    axes[-1].set_xlabel("row")
+    for panel in (top, *axes):
+        _tidy(panel)
+    return _png(figure)
 
 
 def convergence(history: list[Record]) -> bytes:

@@ -34,6 +34,11 @@ def report(solution: Solution, folder: Path) -> str:
         config = json.dumps(read_json(folder / MANIFEST)["settings"], indent=2)
     rows = "".join(f"<tr><th>{k}</th><td>{escape(v)}</td></tr>" for k, v in summary_rows(solution, result).items())
     name, images = escape(type(solution.problem).__name__), pictures(solution)
+    backtest = ""
+    if "backtest" in images:
+        backtest = "\n<h2>Back-test</h2>\n" + _image(
+            images["backtest"], "Reward, factors, states and controls over time"
+        )
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
@@ -41,6 +46,8 @@ def report(solution: Solution, folder: Path) -> str:
 <h1>{name} <small>{escape(folder.resolve().name)}</small></h1>
 <h2>Verdict</h2>
 <div class="verdict{" converged" * (solution.status == "converged")}"><table>{rows}</table></div>
+<h2>Spread of the reward</h2>
+{_image(images["spread"], "Histograms of the reward and of the gain over the best constant control")}{backtest}
 <h2>Convergence</h2>
 <p>All iterations share their validation paths, so differences are more exact than the error bars suggest.</p>
 {_image(convergence(solution.history), "Reward, change in value and unexplained share by iteration")}

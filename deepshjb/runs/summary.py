@@ -29,6 +29,8 @@ def result_of(solution: Solution, seconds: float, errors: dict[str, float]) -> d
     if certificate := solution.certificate:
         name = "gap" if certificate.is_bound else "estimated_gain"
         result |= {name: certificate.gap, f"{name}_stderr": certificate.gap_stderr}
+    if trained := solution.training_reward:
+        result |= {"training_reward": trained.mean, "training_reward_stderr": trained.stderr}
     if solution.gain:
         result |= {"gain": solution.gain.mean, "gain_stderr": solution.gain.stderr}
         result["best_constant"] = constants_of(solution)[1].tolist()
@@ -53,11 +55,13 @@ def errors_text(errors: dict[str, Any]) -> str:
 def summary_rows(solution: Solution, result: dict[str, Any]) -> dict[str, str]:
     """`result` may be empty, for a solution that did not come from the command."""
     took = f" in {result['seconds']:.1f} s" if "seconds" in result else ""
+    trained = solution.training_reward
+    seen = "fresh paths" if trained is None else f"runs of held-out scenarios; {trained} on the training ones"
     found = gap_share(solution)
     share = "" if found is None else f" ({found:.{1 if found > 0.01 else 3}%} of the gain)"
     rows = {
         "status": f"{solution.status}. {solution.message}",
-        "reward": solution.reward and f"{solution.reward} on {solution.reward.paths:,} fresh paths",
+        "reward": solution.reward and f"{solution.reward} on {solution.reward.paths:,} {seen}",
         "gain": solution.gain and f"{solution.gain} over the best constant control, {show(constants_of(solution)[1])}",
         "optimality": solution.certificate and f"{solution.certificate}{share}",
         "true errors": errors_text(result),

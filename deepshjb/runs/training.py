@@ -1,6 +1,8 @@
 """A solve that lives in a folder: it checkpoints, survives signals and ends with result.json."""
 
+import math
 import signal
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -22,6 +24,8 @@ from .folder import RESULT
 from .monitor import Monitor
 from .summary import result_of, summary_rows
 
+_ASKING = 8  # gradient steps between the ranks' questions to each other
+
 
 class Interrupted(BaseException):
     """A signal ended the run."""
@@ -31,36 +35,52 @@ class Interrupted(BaseException):
 
 
 class Checkpoints:
-    """The solver offers its state after each gradient step and each iteration; this decides when to write."""
+    """The solver offers its state after each gradient step and each iteration; this decides when to write and to stop.
 
-    def __init__(self, path: Path, seconds: float) -> None:
-        self.path, self.seconds = path, seconds
-        self.written, self.final = time.monotonic(), False
-        self.signal: int | None = None
+    Every rank has one, so that all stop at the same point. Only the one with a `path` writes.
+    """
 
-    def __call__(self, state: State, flush: Callable[[], None]) -> None:
-        if self.signal or not state.descent.done or time.monotonic() - self.written >= self.seconds:
+    def __init__(self, run: Run, path: Path | None, seconds: float) -> None:
+        self.run, self.path, self.seconds = run, path, seconds
+        self.written, self.final, self.signal = time.monotonic(), False, 0
+        self.previous: dict[int, Any] = {}
+
+    def __call__(self, state: State, flush: Callable[[], None] = lambda: None) -> None:
+        team, number = self.run.team, self.signal
+        if team.size > 1:  # asking the others makes a GPU wait, so not at every step
+            asked = state.descent.done % _ASKING == 0
+            number = int(team.gather(self.run.like.new_full((1,), number)).max()) if asked else 0
+        if self.path and (number or not state.descent.done or time.monotonic() - self.written >= self.seconds):
             flush()  # first, so that the events are never behind the checkpoint
             header, tensors = state.pack()
             write_archive(self.path, header | {"threads": torch.get_num_threads()}, tensors)
-            self.written, self.final = time.monotonic(), state.outcome is not None
-        if self.signal:
-            raise Interrupted(self.signal)
+            self.written = time.monotonic()
+        self.final = state.outcome is not None
+        if number:
+            team.any(False, self.run.like)  # no rank leaves before the file is written
+            raise Interrupted(number)
 
     def on_signal(self, number: int, frame: object) -> None:
-        if self.signal or self.final:  # asked twice, or nothing left to save
+        if callable(owner := self.previous[number]) and owner is not signal.default_int_handler:
+            # A launcher such as submitit handles this signal, and decides itself when the job ends. Save soon.
+            self.written = -math.inf
+            owner(number, frame)
+        elif self.final or (self.signal and self.run.team.size == 1):  # nothing left to save, or asked twice
             raise Interrupted(number)
-        self.signal = number
+        else:
+            self.signal = number
 
-
-@contextmanager
-def _handling(handler: Callable[[int, Any], None]) -> Iterator[None]:
-    previous = {number: signal.signal(number, handler) for number in (signal.SIGINT, signal.SIGTERM)}
-    try:
-        yield
-    finally:
-        for number, old in previous.items():
-            signal.signal(number, old)
+    @contextmanager
+    def handling_signals(self) -> Iterator[None]:
+        numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+        self.previous = {number: signal.getsignal(number) for number in numbers}
+        for number in numbers:
+            signal.signal(number, self.on_signal)
+        try:
+            yield
+        finally:
+            for number in numbers:
+                signal.signal(number, self.previous[number])
 
 
 @torch.no_grad()
@@ -82,10 +102,17 @@ def stored_state(run: Run, folder: Path) -> State | None:
         )
 
 
+def assist(folder: Path | None, run: Run) -> None:
+    """Train as a rank that writes nothing, from the start or from the checkpoint in `folder`."""
+    checkpoints = Checkpoints(run, None, math.inf)
+    with checkpoints.handling_signals():
+        iterate(run, stored_state(run, folder) if folder else None, Watchers(checkpoint=checkpoints))
+
+
 def train_in(folder: Path, run: Run, config: dict[str, Any]) -> None:
     """Train, or go on from the folder's checkpoint. The caller holds the folder's lock."""
-    checkpoints = Checkpoints(folder / CHECKPOINT, config["checkpoint_seconds"])
-    with _handling(checkpoints.on_signal), ExitStack() as stack:
+    checkpoints = Checkpoints(run, folder / CHECKPOINT, config["checkpoint_seconds"])
+    with checkpoints.handling_signals(), ExitStack() as stack:
         state = stored_state(run, folder)
         done, steps = (len(state.history), state.descent.taken + state.descent.done) if state else (0, 0)
         monitor = Monitor(run.checked.problem, Board(folder, done, steps), config, done)

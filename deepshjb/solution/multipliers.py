@@ -41,7 +41,7 @@ def solve_paths(model: Model, ours: Paths, stage: Stage, precision: float) -> tu
         with torch.enable_grad():
             point = [
                 (ours.x + change[..., :d]).requires_grad_(),
-                (a + change[:-1, :, d:]).clamp(low, high).requires_grad_(),
+                model.controls.project(a + change[:-1, :, d:]).requires_grad_(),
             ]
             by_x, by_a = gradients(stage(*point), point)
         return torch.cat([by_x, pad(by_a, (0, 0, 0, 0, 0, 1))], -1).nan_to_num(0.0, 0.0, 0.0) * unit

@@ -1,0 +1,37 @@
+"""The config's `data` keys: a file, and how to read it."""
+
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from ..errors import DataError, SettingsError, suggest
+from ..series.options import Options
+from ..series.table import Series, read
+
+KEYS = ["path", *(f.name for f in fields(Options))]
+
+
+def options_from(section: object) -> Options:
+    if not isinstance(section, dict):
+        raise SettingsError(f"data must be a group of keys such as data.path, found {section!r}")
+    for key in section.keys() - KEYS:
+        raise SettingsError(f"unknown key data.{key}. {suggest(key, KEYS)}")
+    try:
+        return Options(**{key: value for key, value in section.items() if key != "path" and value is not None})
+    except DataError as error:
+        raise SettingsError(f"data.{error}") from error
+
+
+def series_from(section: dict[str, Any]) -> Series | None:
+    """What the file holds, if the section names one."""
+    options = options_from(section)
+    if section.get("path") is None:
+        if options != Options():
+            raise SettingsError("data.path is missing, but other keys of data say how to read it")
+        return None
+    try:
+        return read(Path(str(section["path"])).expanduser(), options)
+    except DataError as error:
+        raise DataError(
+            f"{error} Here each option is written data.OPTION=VALUE." if "=" in str(error) else str(error)
+        ) from error
