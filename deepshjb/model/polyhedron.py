@@ -41,7 +41,7 @@ def _active_set(point: Tensor, rows: Tensor, offsets: Tensor, soft: int) -> tupl
     may_ask = rows.is_cpu and not torch.compiler.is_compiling()
     for _ in range(20 * n if may_ask else 3 * dim + 2 * soft):
         values = table[..., -1]
-        worst, row = torch.where(binding, torch.inf, values - 1e200 * entering.to(rows.dtype)).min(-1, keepdim=True)
+        worst, row = torch.where(binding, torch.inf, torch.where(entering, -torch.inf, values)).min(-1, keepdim=True)
         going = worst < -tolerance
         if may_ask and not going.any():
             break

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from ..model import Model
 from ..settings import Network, Settings
-from .forecasts import LogForecasts
+from .forecasts import Forecasts, LogForecasts
 from .heads import DenseHead, Head, Layout, LinearHead, ProductHead, SplineHead
 from .hidden import HiddenLayers
 from .memory import Bank, build_memory
@@ -68,7 +68,13 @@ class Field(nn.Module):
         end = self.context_dim if d == 1 else remembered if has_bank and m % d == 0 else None
         boundary = factors + self.memory.of_factors
         own = slice(0 if factors % d == 0 else boundary, end or boundary)
-        self.heads = nn.ModuleDict(_heads(Layout(n, self.sizes, self.context_dim, own), factors, settings.network))
+        self.heads = nn.ModuleDict(
+            _heads(
+                Layout(n, self.sizes, self.context_dim, own),
+                self.context_dim if isinstance(self.memory, Forecasts) else factors,
+                settings.network,
+            )
+        )
 
     def using(self, *names: str) -> list[Head]:
         """Those of the named heads, or of all, that are in use and have any weights."""

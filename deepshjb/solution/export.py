@@ -96,6 +96,8 @@ def export(policy: Policy, path: Path) -> None:
             batch, graph = torch.export.Dim("batch"), _GRAPHS["w" in inputs, "s" in inputs](policy)
             shapes = tuple({0: batch} if v.ndim else None for v in inputs.values())
             program = torch.export.export(graph, tuple(inputs.values()), dynamic_shapes=shapes, strict=False)
+            if path.suffix.lower() == ".onnx":
+                _plain_clamps(program)
             content, run = (_as_onnx if path.suffix.lower() == ".onnx" else _as_pt2)(program, inputs)
             errors = torch.cat([(run(given) - expected).abs() for given, expected in cases])
     except RunError:
@@ -137,6 +139,13 @@ def _as_pt2(program: torch.export.ExportedProgram, inputs: Inputs) -> tuple[byte
     torch.export.save(program, buffer)
     module = torch.export.load(io.BytesIO(buffer.getvalue())).module()
     return buffer.getvalue(), lambda given: module(*given.values())
+
+
+def _plain_clamps(program: torch.export.ExportedProgram) -> None:
+    """torch's ONNX converter fails on a clamp between an int and a float, such as `clamp(0, 1.5)`."""
+    for node in program.graph.nodes:
+        if node.target is torch.ops.aten.clamp.default and node.meta["val"].is_floating_point():
+            node.args = (node.args[0], *(float(v) if isinstance(v, int) else v for v in node.args[1:]))
 
 
 def _as_onnx(program: torch.export.ExportedProgram, inputs: Inputs) -> tuple[bytes, Callable[[Inputs], Tensor]]:

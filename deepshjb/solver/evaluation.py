@@ -58,8 +58,7 @@ def evaluate(
         # The noise of a descent does not shrink with a damped target, so its rate must.
         rate=settings.learning_rate * schedule.effort.rate * min(1.0, 2 * proposal.step_size),
         batch=settings.batch_size or _BATCH * run.boost,
-        # Scenarios come round again, so bold steps would learn them by heart.
-        noisy=run.model.source.finite or measures.errors[0] > _NOISY or proposal.step_size < _SHORT,
+        noisy=measures.errors[0] > _NOISY or proposal.step_size < _SHORT,
         stream=run.stream("batches", len(state.history)),
         start=state.descent if warm else replace(state.descent, optimiser={}),
         after_step=after_step,
