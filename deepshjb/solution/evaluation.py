@@ -16,8 +16,9 @@ from ..model.sources import Part
 from ..settings import Settings
 from ..simulation.policy import Policy
 from ..simulation.rollout import play
+from .variates import variate
 
-_CPU_CHUNK = 4096  # paths; more fall out of the cache
+_CPU_CHUNK = 2048  # paths; more fall out of the cache
 _CARRIERS = 12  # paths; a variance that rests on fewer is itself a guess
 _SMALL = 1e-3  # a relative error below this does not matter, however unsure
 _FEWEST_FOR_VARIATE = 32  # paths; with fewer, fitting its coefficient biases the mean
@@ -109,7 +110,7 @@ def evaluate(policy: Policy, settings: Settings, paths: int, *key: object, part:
     tally, complaint = Tally(), None
     for noise in fresh_noise(policy, settings, paths, *key, part=part):
         episode = play(policy, noise)
-        tally.add(episode.reward, episode.martingale, noise)
+        tally.add(episode.reward, variate(episode.reward, episode.martingale, noise, policy.model.dt), noise)
         complaint = complaint or policy.model.complaint(*episode.paths.points)
     warn_of(complaint)
     return tally.estimate()

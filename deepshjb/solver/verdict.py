@@ -17,12 +17,13 @@ from ..solution.certificate import Certificate
 from ..solution.critic import next_gain
 from ..solution.evaluation import Estimate, Tally, evaluate, fresh_noise
 from ..solution.solution import Solution
+from ..solution.variates import variate
 from .effort import ACCEPTABLE
 from .run import Run
 from .state import State
 
 _POINTS = 20_000_000  # the most time steps that the final evaluation simulates by default
-_PATHS = 4096  # the fewest for the final reward, and for a second opinion
+_FEWEST, _PATHS = 2048, 4096  # paths for the final reward, and for a second opinion
 _HURRIED_PATHS = 64  # for a certificate when time is short
 _UNHURRIED = 8  # iterations' time, which a full certificate or a second opinion may take
 _ENOUGH = 20  # held-out scenarios; with fewer, the standard error is itself off by over a sixth
@@ -83,20 +84,18 @@ def _final_reward(run: Run, checked: Checked, state: State, deadline: float) -> 
     if run.step.acts_on == "gradient" and not (has_best_control(model.problem) or isinstance(model.controls, Finite)):
         cost *= 3 if model.controls.dim == 1 else 30
     cost *= 1 if model.limits is None else 2 if model.limits.shared == () else 20
-    paths, rewards, gains = asked or max(2048, min(100_000, int(_POINTS * run.boost / cost))), Tally(), Tally()
+    paths, rewards, gains = asked or max(_FEWEST, min(100_000, int(_POINTS * run.boost / cost))), Tally(), Tally()
     complaint = None
     if model.source.finite and not asked:  # more runs of the same scenarios soon tell nothing new
         paths = min(paths, 4 * _PATHS)
     for noise in fresh_noise(policy, run.settings, paths, run.seed, "reward"):
         episode = play(policy, noise)
-        reward = rewards.add(episode.reward, episode.martingale, noise).estimate()
-        gains.add(
-            episode.reward - hold(model, checked.yardstick, noise, episode.paths.s).total(model),
-            episode.martingale,
-            noise,
-        )
+        gain = episode.reward - hold(model, checked.yardstick, noise, episode.paths.s).total(model)
+        for tally, values in ((rewards, episode.reward), (gains, gain)):
+            tally.add(values, variate(values, episode.martingale, noise, model.dt), noise)
+        reward = rewards.estimate()
         complaint = complaint or model.complaint(*episode.paths.points)
-        precise = reward.paths >= _PATHS and reward.stderr <= _PRECISION * state.stake and not reward.uncertain
+        precise = reward.paths >= _FEWEST and reward.stderr <= _PRECISION * state.stake and not reward.uncertain
         if not model.source.finite and ((precise and not asked) or time.perf_counter() > deadline):
             break
     return reward, gains.estimate(), complaint
