@@ -1,6 +1,6 @@
 """The problem check: mistakes are found before training, and named."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from ..model import Model
 from ..problem import Problem, has_best_control, placed
 from ..settings import Settings
 from . import contract
+from .axes import Axes, natural_axes
 from .concavity import check_concavity
 from .constraints import check_constraints
 from .jumps import jumps_in_control, jumps_in_noise, jumps_in_state
@@ -43,6 +44,8 @@ class Checked:
     markov: bool = False  # see `traits.is_markov`
     skewed: tuple[int, ...] = ()  # see `traits.skewed_factors`
     hills: bool = False  # see `traits.has_hills`
+    axes: Axes = ()  # see `axes.natural_axes`
+    coupled: bool = False  # likewise
 
     @property
     def problem(self) -> Problem:
@@ -78,7 +81,8 @@ def inspect(problem: Problem, settings: Settings) -> Checked:
         # A smooth formula for the argmax is all that a solver could want to know of the control.
         asked = is_convex(trial.problem.controls, trial.a0) and (switching or not has_best_control(trial.problem))
         smooth_in_control = asked and not jumps_in_control(trial)
-        return Checked(
+        elasticity = elasticities(trial)
+        checked = Checked(
             model=trial.model,
             initial_control=trial.a0,
             yardstick=trial.a0,
@@ -87,7 +91,7 @@ def inspect(problem: Problem, settings: Settings) -> Checked:
             smooth_in_noise=steady and not jumping,
             concave=bool(problem.concave),
             switching=switching,
-            elasticity=elasticities(trial),
+            elasticity=elasticity,
             states=segments(trial, 24)[0],
             separable=separable,
             concave_in_control=concave and smooth_in_control,
@@ -98,6 +102,8 @@ def inspect(problem: Problem, settings: Settings) -> Checked:
             skewed=skewed_factors(trial) if steady else (),
             hills=not problem.concave and has_hills(trial),
         )
+        axes, coupled = natural_axes(trial)
+        return replace(checked, axes=() if elasticity.any() else axes, coupled=coupled)
 
 
 def _check_settings_apply(model: Model, settings: Settings) -> None:

@@ -124,7 +124,7 @@ class Field(nn.Module):
     def integrands(self, x: Tensor, context: Tensor, k: Steps) -> tuple[Tensor, Tensor]:
         """p (K, B, d) and ψ (K, B, m), without the cost of v."""
         p, psi = self.prepare(context, k, "gradient", "psi")(x).split(list(self.sizes[:2]), -1)
-        return p * self.units.p_unit(x), psi * self.units.of("psi")
+        return self.units.gradient(p, x), psi * self.units.of("psi")
 
 
 def _heads(layout: Layout, factors: int, size: Network) -> dict[str, Head]:

@@ -25,10 +25,9 @@ def field_from(tensors: dict[str, Tensor], model: Model, settings: Settings, lik
     skewed = tuple(tensors["outlook.skewed"].tolist()) if "outlook.skewed" in tensors else ()
     choices = len(tensors["units.out_scale"]) - model.state_dim - model.common_dim - 1
     field = new_field(model, len(tensors["units.s_mean"]), choices, settings, like, 0, skewed)
-    for name, head in (
-        (name, field.head(name)) for name in FULL
-    ):  # the number of knots is the stored one, whatever is chosen today
-        knots = len(tensors[f"heads.{name}.weight"])
+    field.units.axes = tensors["units.axes"].to(like) if "units.axes" in tensors else None
+    for name in FULL:  # the number of knots is the stored one, whatever is chosen today
+        head, knots = field.head(name), len(tensors[f"heads.{name}.weight"])
         head.basis = like.new_zeros(model.steps, knots)
         head.weight = nn.Parameter(like.new_zeros(knots, *head.weight.shape[1:]), requires_grad=False)
     field.load_state_dict({key: value for key, value in tensors.items() if not key.startswith((_IN_USE, _DIALS))})

@@ -29,11 +29,15 @@ class Sizes(NamedTuple):
 
 
 class Units(nn.Module):
-    """A coordinate whose elasticity e is not 0 enters by its logarithm, and its p is learned relative to x^e."""
+    """The state enters along the problem's natural `axes`, if it has any.
+
+    A coordinate whose elasticity e is not 0 enters by its logarithm, and its p is learned relative to x^e.
+    """
 
     x_mean: Tensor  # (d,)
     x_scale: Tensor
     elasticity: Tensor
+    axes: Tensor | None  # (d, d), orthogonal
     s_mean: Tensor  # (k,)
     s_scale: Tensor
     out_scale: Tensor  # (d+m+1+e,)
@@ -46,6 +50,7 @@ class Units(nn.Module):
             self.register_buffer(f"{name}_mean", torch.zeros(length))
             self.register_buffer(f"{name}_scale", torch.ones(length))
         self.register_buffer("elasticity", torch.zeros(sizes.gradient))
+        self.register_buffer("axes", None)
         self.register_buffer("out_scale", torch.ones(sum(sizes)))
         self.register_buffer("v_mean", torch.zeros(steps, 1))
 
@@ -54,9 +59,13 @@ class Units(nn.Module):
 
     def warp(self, x: Tensor) -> Tensor:
         """The coordinates (..., d) that `x_mean` and `x_scale` refer to."""
+        if self.axes is not None:
+            return x @ self.axes
         return torch.where(self.elasticity != 0, x.clamp(min=1e-30).log(), x) if self.warped else x
 
     def unwarp(self, y: Tensor) -> Tensor:
+        if self.axes is not None:
+            return y @ self.axes.T
         return torch.where(self.elasticity != 0, y.exp(), y) if self.warped else y
 
     def state(self, x: Tensor) -> Tensor:
@@ -70,14 +79,24 @@ class Units(nn.Module):
     @property
     def x_unit(self) -> Tensor:
         """A typical spread of the state, in its own units: (d,)."""
+        if self.axes is not None:
+            return (self.axes * self.x_scale).norm(dim=1)
         return self.x_scale * torch.where(self.elasticity != 0, self.x_mean.exp(), 1)
 
     def of(self, output: str) -> Tensor:
         """The unit of one of the `Outputs`: (its size,)."""
         return self.out_scale[self.sizes.columns(output)]
 
-    def p_unit(self, x: Tensor) -> Tensor:
-        """What takes p from standard units to the problem's; it broadcasts against x (..., d)."""
+    def gradient(self, standard: Tensor, x: Tensor) -> Tensor:
+        """p (..., d) at x, from standard units to the problem's."""
+        p = standard * self._p_unit(x)
+        return p if self.axes is None else p @ self.axes.T
+
+    def standard_gradient(self, p: Tensor, x: Tensor) -> Tensor:
+        """The inverse of `gradient`."""
+        return (p if self.axes is None else p @ self.axes) / self._p_unit(x)
+
+    def _p_unit(self, x: Tensor) -> Tensor:
         unit = self.of("gradient")
         return unit * (self.elasticity * (self.warp(x) - self.x_mean)).clamp(max=30).exp() if self.warped else unit
 
@@ -85,10 +104,10 @@ class Units(nn.Module):
         """The field's outputs (K, B, d+m+1+e) at x (K, B, d) and the steps k, in the problem's units."""
         p, psi, v, choice = out.split(list(self.sizes), -1)
         value = v[..., 0] * self.of("value") + self.v_mean[k]
-        return Outputs(p * self.p_unit(x), psi * self.of("psi"), value, choice * self.of("choice"))
+        return Outputs(self.gradient(p, x), psi * self.of("psi"), value, choice * self.of("choice"))
 
     def scale(self, outputs: Outputs, x: Tensor) -> Tensor:
         """The inverse of `unscale`, for all steps."""
         p, psi, value, choice = outputs
         rest = torch.cat([psi, (value - self.v_mean)[..., None], choice], -1) / self.out_scale[self.sizes.gradient :]
-        return torch.cat([p / self.p_unit(x), rest], -1)
+        return torch.cat([self.standard_gradient(p, x), rest], -1)

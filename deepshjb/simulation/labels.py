@@ -81,7 +81,7 @@ def make_pool(
     smooth_model = model.smoothed(checked.jumping, units.x_unit)
     found = label(policy, smooth_model, noise, moves, pulling, smooth=checked.smooth_in_noise)
 
-    counts = (steps >= start) & _usable(found, units.p_unit(found.paths.x[:-1]), ~explores[columns])[:paths]
+    counts = (steps >= start) & _usable(found, units, ~explores[columns])[:paths]
     if model.limits:  # a restart may land where no control can keep them
         outside = model.broken(*found.paths.select(slice(paths)).points).any(-1) & explores
         counts &= tail_sums(outside.int()) == 0
@@ -143,10 +143,10 @@ def _second_order(labels: Outputs, said: Outputs, paths: Paths, weight: Tensor, 
     return labels._replace(psi=psi, value=value)
 
 
-def _usable(found: Labelled, p_unit: Tensor, fair: Tensor) -> Tensor:
+def _usable(found: Labelled, units: Units, fair: Tensor) -> Tensor:
     """Paths (B,) with finite labels, less the restarted ones that are wildly out of range."""
     labels = found.labels
-    size = (labels.gradient / p_unit).abs().amax(0)
+    size = units.standard_gradient(labels.gradient, found.paths.x[:-1]).abs().amax(0)
     finite = (size.sum(-1) + labels.psi.abs().sum((0, 2)) + labels.value.abs().sum(0)).isfinite()
     finite &= found.paths.x.isfinite().all(2).all(0)
     usual = torch.where(finite[:, None], size, 0).quantile(0.9, dim=0)

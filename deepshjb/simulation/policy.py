@@ -56,7 +56,7 @@ class Policy:
     def signal(self, prepared: Prepared, x: Tensor) -> Tensor:
         """What the layer reads at x (..., B, d), in the problem's units."""
         units, name = self.field.units, self.layer.acts_on
-        return prepared(x) * (units.p_unit(x) if name == "gradient" else units.of(name))
+        return units.gradient(prepared(x), x) if name == "gradient" else prepared(x) * units.of(name)
 
     def control(self, t: Tensor, x: Tensor, signal: Tensor, s: Tensor) -> Tensor:
         """The action for a given signal: (..., l)."""

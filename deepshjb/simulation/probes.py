@@ -34,7 +34,7 @@ def curvature(policy: Policy, paths: Paths, context: Tensor, probe: Tensor) -> t
         with torch.no_grad():
             for k in field.blocks(context[1:]):
                 later = slice(k.start + 1, k.stop + 1)
-                slope[k] += field.prepare(context[later], later)(x[k]) * field.units.p_unit(x[k])
+                slope[k] += field.units.gradient(field.prepare(context[later], later)(x[k]), x[k])
         return slope
 
     here, there = (one_step_slope(model, paths, control, costate) for control in (a, a + probe))

@@ -47,6 +47,7 @@ def scale_inputs(units: Units, checked: Checked, noise: Noise, team: Team) -> No
     """Standardise from paths under a⁰."""
     model, a0 = checked.model, checked.initial_control
     units.set_elasticity(checked.elasticity)
+    units.axes = a0.new_tensor(checked.axes) if checked.axes else None
     s = model.factors(noise)
     idle = hold(model, a0, noise, s)
     mean, scale = (team.follow_first(v) for v in location(units.warp(idle.x)))
@@ -72,11 +73,11 @@ def scale_outputs(units: Units, labels: Outputs, x: Tensor, weight: Tensor, team
     """Standardise an unfitted field from a pool's labels at the states x (N, B, d), weighted by (N, B)."""
     units.v_mean = (team.sum((labels.value * weight).sum(1)) / team.sum(weight.sum(1)).clamp(min=1))[:, None]
     units.out_scale = torch.ones_like(units.out_scale)
-    parts = [labels.gradient / units.p_unit(x), labels.psi, (labels.value - units.v_mean)[..., None]]
+    parts = [units.standard_gradient(labels.gradient, x), labels.psi, (labels.value - units.v_mean)[..., None]]
     p, psi, v = (team.mean((part.double().square() * weight[..., None]).mean((0, 1))).sqrt() for part in parts)
     v = _positive(v)
     # A gradient that is zero under a⁰ need not stay so.
-    p = torch.maximum(p, _SMALLEST * v / units.x_unit / len(p) * (units.elasticity == 0))
+    p = torch.maximum(p, _SMALLEST * v / units.x_scale / len(p) * (units.elasticity == 0))
     psi = torch.maximum(psi, _SMALLEST**1.5 * psi.amax()) if len(psi) else psi
     psi = torch.where(psi > 0, psi, _SMALLEST * v)
     units.out_scale = torch.cat(

@@ -32,6 +32,8 @@ _SINCE_FORMAT_2 = (
     "markov",
     "skewed",
     "hills",
+    "axes",
+    "coupled",
 )
 _SIZES = ("horizon", "steps", "state_dim", "common_dim", "private_dim")
 
