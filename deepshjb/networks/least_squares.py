@@ -16,7 +16,10 @@ from ..team import Team
 from . import banded
 from .splines import overlap, time_blocks
 
-_RIDGES: tuple[float, ...] = (3e-5, 2e-3, 0.1, 5.0)  # from what float32 sums allow, to hardly any update
+# A ridge, from what float32 sums allow to hardly any update, and a stiffness in time. A quick fit tries the first two.
+Penalties = Sequence[tuple[float, float]]
+_PENALTIES: Penalties = ((3e-5, 0.0), (3e-3, 10.0), (1e-3, 0.2), (0.1, 3.0), (5.0, 0.0))
+_QUICK = 2
 _BENDING = 30  # the penalty on a smooth head's second differences, against that on its weights
 _QUIETEST = 0.03  # of the mean variance: a time with almost no noise must not take all the weight
 Features = Callable[[slice], Tensor]  # a slice of time -> (K, G, B, F)
@@ -98,11 +101,11 @@ def least_squares(
     if smooth:
         bends = penalty.diff(n=2, dim=0)
         penalty = penalty + _BENDING * bends.T @ bends
-    update, ridges = torch.zeros_like(normal.moment[0]), _RIDGES[::2] if quick else _RIDGES
+    update, ridges = torch.zeros_like(normal.moment[0]), _PENALTIES[:_QUICK] if quick else _PENALTIES
     if groups > 1:
         # Coordinates often behave alike: first fit what they share, with all of their data.
         update += _solve(Normal(*(v.sum(-3, keepdim=True) for v in normal)), penalty, parts, ridges)
-        ridges = _RIDGES[1:2] if quick else ridges
+        ridges = _PENALTIES[1:2] if quick else ridges
         normal = Normal(normal.gram, normal.moment - torch.stack([banded.multiply(g, update) for g in normal.gram]))
     update += _solve(normal, penalty, parts, ridges)
 
@@ -113,11 +116,12 @@ def least_squares(
     return update, torch.cat(changes)
 
 
-def _solve(normal: Normal, penalty: Tensor, parts: Sequence[int], ridges: Sequence[float]) -> Tensor:
+def _solve(normal: Normal, penalty: Tensor, parts: Sequence[int], ridges: Penalties) -> Tensor:
     """The update (J, G, F, O) that helps most on the held-out paths; zero if none helps."""
     (gram, held_gram), (moment, held_moment) = normal
     power = gram[0].diagonal(dim1=-2, dim2=-1).mean() + 1e-30
-    updates = banded.solve(gram, torch.stack([strength * power * penalty for strength in ridges]), moment)
+    stiffness = torch.stack([power.new_full((), value) for _, value in ridges])
+    updates = banded.solve(gram, torch.stack([ridge * power * penalty for ridge, _ in ridges]), stiffness, moment)
     slopes, curves = ((updates * v).sum((1, 2, 3)) for v in (held_moment, banded.multiply(held_gram, updates)))
     best = []
     for step, slope, curve in zip(*(v.split(list(parts), -1) for v in (updates, slopes, curves))):

@@ -40,6 +40,7 @@ _LEVELS = (
 )
 TOP = len(_LEVELS) - 1
 _USUAL_STEPS = 50  # the grid that the levels' paths are meant for
+_PATHS_AN_INPUT = 12  # with fewer, a fit adds as much noise to the next labels as it takes out
 BUDGET = 170.0  # of `work`; with clear progress, twice this
 _FEWEST, _MOST = 20, 400  # iterations that the budget allows, however dear or cheap they are
 _MORE_EFFORT_AT, _REJECTIONS = (5, 7), 10  # in a row; by then the step is tiny, so noise is to blame
@@ -90,9 +91,13 @@ class Schedule:
     def effort(self) -> Effort:
         return _LEVELS[self.level]
 
-    def paths(self, steps: int, inputs: int, alike: int) -> int:
-        """Fewer on a long grid, where each path gives more points, and if `alike` coordinates share what they learn."""
+    def paths(self, steps: int, inputs: int, alike: int, *, dense: bool = False) -> int:
+        """Fewer on a long grid, where each path gives more points, and if `alike` coordinates share what they learn.
+
+        More if each output needs `dense` weights on all the inputs.
+        """
         wanted = self.effort.paths * min(4, max(0.5, (_USUAL_STEPS / steps) ** 0.5)) * alike**-0.4
+        wanted = max(wanted, dense * _PATHS_AN_INPUT * inputs * (1 + self.level / 4))
         affordable = BUDGET / _FEWEST / work(steps, inputs, 0, 0)
         return max(64, 16 * round(min(wanted, max(affordable, wanted / 4)) / 16))
 

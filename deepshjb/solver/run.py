@@ -47,7 +47,7 @@ class Run:
     def next_cost(self, schedule: Schedule) -> float:
         """The most `work` that the next iteration can take."""
         steps = self.model.steps
-        paths = self.settings.paths or schedule.paths(steps, self.inputs, 1)
+        paths = self.settings.paths or schedule.paths(steps, self.inputs, 1, dense=self.checked.coupled)
         return work(paths * steps, self.inputs, steps, schedule.fit_steps(self.settings))
 
     def validation(self, schedule: Schedule) -> Noise:
