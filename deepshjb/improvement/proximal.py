@@ -25,6 +25,7 @@ from .base import Improvement, Proposal, evaluated
 
 _JUDGES = 256  # paths for the shortfall, since a projection at every point can be dear
 _FLAT = 0.05  # where c vanishes, a usual slope moves the anchor by the control's scale over this
+_FLAT_ON_DATA = 0.3  # and over this on scenarios, where a sharp switch would be learned by heart
 _POOLED = 0.2  # of the mean curvature at a time, added to each point's: one point's estimate may be far too low
 _MARGIN = 1.0  # control scales beyond a limit, at which an anchor's exact place has half its weight
 _PROBES = 1e-4, 0.3  # the range of a probe's length, in control scales: above rounding, and still local
@@ -159,7 +160,8 @@ class Proximal(Improvement):
                 torch.where(weight > 0, values, torch.nan).nanmedian(1, keepdim=True).values.nan_to_num(0.0)
             )
 
-        flat = _FLAT * (median(g * rate) + (g * rate + by_time(g * rate)) / 10) / (scale * rate)
+        least = _FLAT_ON_DATA if policy.model.source.finite else _FLAT
+        flat = least * (median(g * rate) + (g * rate + by_time(g * rate)) / 10) / (scale * rate)
         flat = flat + 1e-6 * team.mean((flat * scale.square()).mean()) / scale.square() + 1e-30
         each = (by_time(probe * response) / by_time(probe.square())).nan_to_num(0.0, 0.0, 0.0).abs() + by_time(flat)
         each = each.log().mean((0, 1))  # geometric, so that one stiff step does not set it

@@ -48,7 +48,7 @@ _FULL_ROUND, _LONGEST_ROUND = 0.7, 4  # in step sizes, and in iterations
 _LEAST_TRUST, _MOST_TRUST = 0.1, 2.5  # the measured step size is seldom wrong by more
 _SHARPER = 0.6  # an error that falls to this share of its lowest is worth another cheap round,
 _FLOORS = (1e-4, 1e-3, 1e-4)  # unless it is below these relative squared errors of p, ψ and v
-_PATIENCE = 4  # rounds without a gain on the validation scenarios
+_PATIENCE = 8  # rounds without a gain on the validation scenarios
 _HOPELESS = 10  # rounds: a policy that would need more to catch up with a table is given up
 # Shares of the stake:
 _NEGLIGIBLE = 1e-3  # a loss that more work need not chase, if the labels bound it
@@ -184,10 +184,8 @@ class Schedule:
             return following, "converged"
         if finite and following.idle >= _PATIENCE:
             return following, "converged"
-        if (
-            self.level >= TOP - 3
-            and done.behind > max(_HOPELESS * done.gain.mean, ACCEPTABLE / 2) + 2 * done.gain.stderr
-        ):
+        hopeless = done.behind > max(_HOPELESS * done.gain.mean, ACCEPTABLE / 2) + 2 * done.gain.stderr
+        if hopeless and self.level >= TOP - 3 and not finite:
             return following, "outdone"
         better = done.gain.mean > max(2 * done.gain.stderr + _MARGIN * _NEGLIGIBLE, all_heads and done.movement / 2)
         stay = better or (self.is_sharper(errors) and not (bounded and not all_heads))
