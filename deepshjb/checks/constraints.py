@@ -30,7 +30,7 @@ def check_constraints(trial: Trial) -> tuple[int, ...] | None:
         terms = slopes * (a - origin)[:, None]
         found, expected = limits.values(t, x, a, s), terms.sum(-1) + offsets
         size = terms.abs().sum(-1) + limits.at_each(limits.probes, t, x, s).abs().amin(-2) + offsets.abs()
-        size = size + (limits.values(t, 1.001 * x, a, s) - found).abs() * 1000
+        size = size + (limits.values(t, 1.001 * x, a, s) - found).abs() * 1000 + limits.unseen
         if (wrong := (found - expected).abs() > 8 * trial.rounding * (size + size.median(0).values)).any():
             i, row = wrong.nonzero()[0].tolist()
             raise ProblemError(

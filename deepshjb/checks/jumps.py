@@ -79,19 +79,19 @@ def jumps_in_noise(trial: Trial) -> bool:
 
 
 def jumps_in_control(trial: Trial) -> bool:
-    """Whether the step or the reward jumps in a, as a fixed cost does. Half the segments end at the nearest to 0."""
-    (t, x, s), controls = trial.points(128), trial.problem.controls
+    """Whether the slope in a misses a change of the step or the reward: inside the set, or at 0 as for a fixed cost."""
+    (t, x, s), controls = trial.points(64), trial.problem.controls
     start, end = cover(controls, 2 * len(t), t).chunk(2)
-    end = torch.cat([end[:64], controls.project(0 * end[64:])])
+    inner, zero = (torch.lerp(start, end, 0.05), torch.lerp(start, end, 0.95)), controls.project(0 * end)
 
-    def along(name: str, a: Tensor) -> Tensor:
-        return trial.coefficient(name, t, x, a, s).sum(-1)
+    def jumps(name: str) -> bool:
+        def along(a: Tensor) -> Tensor:
+            return trial.coefficient(name, t, x, a, s).sum(-1)
 
-    # The end itself may be singular, as the root of 0 is; there a jump stays when the end is approached.
-    names = trial.coefficients[0], "running_reward"
-    return any(
-        _misses(trial, partial(along, name), start, end) and _stays(partial(along, name), start, end) for name in names
-    )
+        # 0 itself may be singular, as for a root; there a jump stays when it is approached.
+        return _misses(trial, along, *inner) or (_misses(trial, along, start, zero) and _stays(along, start, zero))
+
+    return any(map(jumps, (trial.coefficients[0], "running_reward")))
 
 
 def _stays(function: Callable[[Tensor], Tensor], start: Tensor, end: Tensor) -> bool:

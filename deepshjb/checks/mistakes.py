@@ -56,6 +56,7 @@ def control_in_diffusion(problem: Problem) -> str | None:
 
 def _suspicions(problem: Problem) -> list[str]:
     own = {k: v for kind in type(problem).__mro__[::-1] if kind not in Problem.__mro__ for k, v in vars(kind).items()}
+    own = {name: member for name, member in own.items() if member is not getattr(Problem, name, None)}
     functions = {name: getattr(member, "fget", getattr(member, "__func__", member)) for name, member in own.items()}
     codes = {name: inspect.unwrap(f).__code__ for name, f in functions.items() if inspect.isfunction(f)}
     read: Counter[str] = sum((_loads(code, attributes=True) for code in codes.values()), Counter())

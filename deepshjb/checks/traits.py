@@ -135,6 +135,8 @@ def is_markov(trial: Trial) -> bool:
 
 def skewed_factors(trial: Trial) -> tuple[int, ...]:
     """The positive factors that range over orders of magnitude."""
+    if not trial.s.numel():
+        return ()
     spread = trial.s.log().std(1)[len(trial.s) // 2 :].mean(0)
     return tuple(((trial.s > 0).all(0).all(0) & (spread > _HEAVY)).nonzero()[:_MOST_AXES, 0].tolist())
 

@@ -22,6 +22,7 @@ class Limits:
         self.shared = () if self.controls.dim == 1 else shared
         self.probes, self.to_slopes = _probes(self.controls, like)
         self.bounds = bounds(self.controls, like)
+        self.unseen = float(isinstance(self.controls, Simplex))  # no slope shows the size of a term in Σ a there
 
     def values(self, t: Tensor, x: Tensor, a: Tensor, s: Tensor) -> Tensor:
         """(..., c)"""
@@ -43,7 +44,7 @@ class Limits:
         values, nudge = self.values(t, x, a, s), 2.0**-10
         by_state = (self.values(t, x * (1 + nudge), a, s) - values).abs() / nudge
         size = (by_state + (self.affine(t, x, s)[0] * a[..., None, :]).abs().sum(-1)).nan_to_num(0.0, 0.0)
-        size = size + size.reshape(-1, size.shape[-1]).mean(0)
+        size = size + size.reshape(-1, size.shape[-1]).mean(0) + self.unseen
         # A forced run of steps cannot correct its rounding, which therefore adds up.
         rounding = max(_ROUNDING * self.problem.steps**0.5 * torch.finfo(x.dtype).eps, 1e-8)
         return torch.where(values < -rounding * size, -values, 0)
