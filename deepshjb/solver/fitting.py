@@ -72,11 +72,9 @@ def fit_field(
     field.dials = proposal.dials or {}
     now = pool.now.clone() if warm else torch.zeros_like(pool.now)
     target = field.units.scale(proposal.target, pool.x)
-    weight = (
-        pool.steadiness((target - now)[..., : sum(field.sizes[:2])], field.units, team)
-        if field.using("dense")
-        else pool.weight
-    )
+    weight = pool.weight
+    if settings.damping and field.using("dense"):
+        weight = pool.steadiness((target - now)[..., : sum(field.sizes[:2])], field.units, team)
     fit = Fit(field, pool.x, pool.context, weight, target, now, team, proposal.emphasis)
     fit.recentre()
     if settings.loss == "bsde":

@@ -33,7 +33,7 @@ _PRECISION = 0.003  # the final reward's standard error, well below any loss tha
 _POOR = 0.05  # a policy that loses more is not called converged
 DOUBTFUL = 0.025  # a rival finds only a part of the loss, so it must gain less
 _LARGE = 0.1  # a loss shown by labels that the field cannot explain
-_UNEXPLAINED = 0.4  # of the reward's variance; a rough factor alone leaves less
+_UNEXPLAINED = 0.4  # of the reward's variance; a rough factor alone leaves less, and a coarse grid 2/N more
 _BIGGER = (
     "Raise network.width, network.time_knots or memory.size, use memory=bank or gru, "
     "or give the policy what it lacks as a factor."
@@ -202,6 +202,7 @@ def _doubt(run: Run, state: State, solution: Solution) -> str | None:
         return None
     recent = solution.history[-3:]
     unexplained = median(record.unexplained for record in recent)
-    if unexplained > _UNEXPLAINED and state.schedule.shortfall * median(r.step_size for r in recent) > _LARGE:
+    poor = unexplained > _UNEXPLAINED + 2 / run.model.steps
+    if poor and state.schedule.shortfall * median(r.step_size for r in recent) > _LARGE:
         return f"The fit is poor: the BSDE leaves {unexplained:.0%} of the reward's variance unexplained. {_BIGGER}"
     return None
