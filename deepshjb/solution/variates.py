@@ -29,9 +29,9 @@ def variate(values: Tensor, martingale: Tensor, noise: Noise, dt: float) -> Tens
     terms = torch.cat([martingale[:, None], terms], 1)
     if len(terms) < 2 * _PATHS_A_WEIGHT * terms.shape[1] or not (terms.sum() + values.sum()).isfinite():
         return martingale
-    terms, weights = (terms / terms.square().mean(0).sqrt().clamp(min=1e-300)).tensor_split(2), []
-    for half, target in zip(terms, values.tensor_split(2)):
+    halves, weights = (terms / terms.square().mean(0).sqrt().clamp(min=1e-300)).tensor_split(2), []
+    for half, target in zip(halves, values.tensor_split(2)):
         half = half - half.mean(0)
         ridge = 1e-6 * len(half) * torch.eye(half.shape[1], dtype=half.dtype, device=half.device)
         weights.append(torch.linalg.solve(half.T @ half + ridge, half.T @ (target - target.mean())))
-    return torch.cat([terms[0] @ weights[1], terms[1] @ weights[0]])
+    return torch.cat([halves[0] @ weights[1], halves[1] @ weights[0]])

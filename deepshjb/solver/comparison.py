@@ -1,6 +1,7 @@
 """How a new policy compares with the run's others, on the validation paths."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -50,13 +51,13 @@ def change(after: Field, before: Field, paths: Paths, stake: float, team: Team) 
     return float((new - values(before)).square().mean(0).max()) / scale if scale else 0.0
 
 
-def movement(new: Policy, old: Policy, ends: Tensor, noise: Noise, team: Team) -> float:
+def movement(new: Policy, old: Policy, ends: Tensor, noise: Noise, team: Team) -> Estimate:
     """What the change from `old` to `new` would gain, had it ended at the optimum. `ends` (B,) sums their rewards.
 
     That is four times the bulge of the reward half way between them. Its noise cancels path by path.
     """
     if old.given is not None:
-        return math.inf
+        return Estimate(math.inf, 0.0, 0)
     middle = mixture(new, {new.field: 0.5, old.field: 0.5}, noise, new.model.factors(noise)).total(new.model)
     bulge = Tally().add(4 * team.gather(middle) - 2 * ends).estimate()
-    return max(abs(bulge.mean), bulge.stderr) if math.isfinite(bulge.mean) else math.inf
+    return replace(bulge, mean=abs(bulge.mean)) if math.isfinite(bulge.mean) else Estimate(math.inf, 0.0, 0)

@@ -24,7 +24,7 @@ class Round(NamedTuple):
     """What a round did, as shares of the stake."""
 
     gain: Estimate  # in reward
-    movement: float  # what the change of policy would be worth, had it ended at the optimum
+    movement: Estimate  # what the change of policy would be worth, had it ended at the optimum
     shortfall: float  # what the labels say is left; too high by their noise
     behind: float  # how far the policy is behind a survey's table, or on scenarios, behind the best
     change: float  # in value, as the paper's rule measures it
@@ -51,7 +51,7 @@ _FLOORS = (1e-4, 1e-3, 1e-4)  # unless it is below these relative squared errors
 _PATIENCE = 8  # rounds without a gain on the validation scenarios
 _HOPELESS = 10  # rounds: a policy that would need more to catch up with a table is given up
 # Shares of the stake:
-_NEGLIGIBLE = 1e-3  # a loss that more work need not chase, if the labels bound it
+NEGLIGIBLE = 1e-3  # a loss that more work need not chase, if the labels bound it
 _MARGIN = 0.4  # and this share of it, if only the last rounds' progress suggests it
 _STILL = 1e-4  # progress below this needs no larger pool to confirm it, if the labels show little left
 ACCEPTABLE = 0.01  # a loss that may be left when the budget is spent
@@ -164,7 +164,9 @@ class Schedule:
         """
         errors = [sum(column) / len(column) for column in zip(*self.errors)]
         share, step_size = min(1.0, self.travelled / _FULL_ROUND), self.travelled / self.effort.blend / len(self.errors)
-        clear_gain = max(done.gain.mean - done.gain.stderr, 0.0)
+        clear_gain, moved = max(done.gain.mean - done.gain.stderr, 0.0), max(done.movement.mean, done.movement.stderr)
+        if self.level == TOP:  # no larger pool is left to settle a doubt, so only what is clear counts
+            clear_gain, moved = (max(v.mean - 1.5 * v.stderr, 0.0) for v in (done.gain, done.movement))
         following = replace(
             self,
             rounds=self.rounds + 1,
@@ -172,14 +174,14 @@ class Schedule:
             errors=(),
             lowest=[min(pair) for pair in zip(errors, self.lowest)],
             shortfall=done.shortfall,
-            left=(self.left[1], (clear_gain + done.movement) / share),
+            left=(self.left[1], (clear_gain + moved) / share),
             change=done.change / share,
-            idle=(self.idle + 1) * (done.gain.mean - done.behind <= _NEGLIGIBLE and all_heads),
+            idle=(self.idle + 1) * (done.gain.mean - done.behind <= NEGLIGIBLE and all_heads),
         )
         # A stiff problem can gain only its step size's share of the shortfall.
         shortfall = done.shortfall * step_size**0.5
-        bounded = shortfall <= _NEGLIGIBLE or (shortfall <= 2 * ACCEPTABLE and following.left[1] <= _STILL)
-        settled = self.level >= TOP - 2 and sum(following.left) / 2 <= _MARGIN * _NEGLIGIBLE
+        bounded = shortfall <= NEGLIGIBLE or (shortfall <= 2 * ACCEPTABLE and following.left[1] <= _STILL)
+        settled = self.level >= TOP - 2 and sum(following.left) / 2 <= _MARGIN * NEGLIGIBLE
         if all_heads and (bounded or settled) and following.change <= tolerance:
             return following, "converged"
         if finite and following.idle >= _PATIENCE:
@@ -187,7 +189,7 @@ class Schedule:
         hopeless = done.behind > max(_HOPELESS * done.gain.mean, ACCEPTABLE / 2) + 2 * done.gain.stderr
         if hopeless and self.level >= TOP - 3 and not finite:
             return following, "outdone"
-        better = done.gain.mean > max(2 * done.gain.stderr + _MARGIN * _NEGLIGIBLE, all_heads and done.movement / 2)
+        better = done.gain.mean > max(2 * done.gain.stderr + _MARGIN * NEGLIGIBLE, all_heads and moved / 2)
         stay = better or (self.is_sharper(errors) and not (bounded and not all_heads))
         return replace(following, level=min(TOP, self.level + (not stay))), None
 

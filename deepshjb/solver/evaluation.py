@@ -7,7 +7,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..improvement import Proposal
-from ..networks.field import EARLY, Field
+from ..networks.field import EARLY, LEAN, Field
 from ..simulation.labels import Pool, make_pool
 from .descent import Descent, Trainer
 from .effort import TOP, Schedule
@@ -19,6 +19,7 @@ from .state import State
 _BATCH = 1024  # points; a smaller one costs as much on a CPU
 _IMITATION_LEVEL, _IMITATION_STEPS = 2, 3  # the effort for a field that starts from nothing, and a factor on its steps
 _NOISY = 0.7  # relative squared error of p above which its labels are mostly noise
+_LONG = 0.4  # a step above this moves the target enough to need new features
 _SHORT = 0.25  # a step below this asks for less than a descent's own noise
 
 
@@ -55,7 +56,7 @@ def evaluate(
     train = Trainer(
         loss=settings.loss,
         signal=run.step.acts_on,
-        steps=longer * schedule.fit_steps(settings),
+        steps=longer * schedule.fit_steps(settings) * (longer > 1 or _descends(field, run, schedule, proposal)),
         # The noise of a descent does not shrink with a damped target, so its rate must.
         rate=settings.learning_rate * schedule.effort.rate * min(1.0, 2 * proposal.step_size),
         batch=settings.batch_size or _BATCH * run.boost,
@@ -76,6 +77,14 @@ def evaluate(
         warm=warm,
     )
     return Evaluation(field, descent, measures, proposal.step_size, pool.weight.shape[1] * team.size)
+
+
+def _descends(field: Field, run: Run, schedule: Schedule, proposal: Proposal) -> bool:
+    """Whether to train the hidden features. Least squares on them as they are is five times cheaper."""
+    if run.settings.fit_steps is not None or not run.step.damped or field.in_use == LEAN:
+        return True
+    # New heads get one try without, which is all that an easy problem needs. Short steps share one descent a round.
+    return "hidden" in field.in_use and (not schedule.errors or proposal.step_size >= _LONG)
 
 
 def imitate(run: Run, state: State) -> Field:

@@ -21,13 +21,13 @@ from ..solution.solution import Solution
 from .callback import Callback
 from .comparison import change, judge, movement
 from .descent import Descent
-from .effort import Round, Schedule, work
+from .effort import NEGLIGIBLE, Round, Schedule, work
 from .evaluation import Evaluation, evaluate, imitate, simulate
 from .run import Run
 from .start import first_state, prepare
 from .state import Iterate, State
 from .survey import SURVEY_WORK, plan_survey, survey
-from .verdict import DOUBTFUL, conclude, meets_target
+from .verdict import DOUBTFUL, conclude, meets_target, quick_gap
 
 _TRAINING_SHARE = 0.9  # of `max_seconds`; the rest is for the verdict
 
@@ -123,14 +123,16 @@ def advance(run: Run, state: State, evaluation: Evaluation, new: Iterate, second
 
 def _after_round(run: Run, state: State, shortfall: float) -> State:
     new, old, stake, heads = state.current, state.anchor, state.stake or 1.0, state.current.policy.field.in_use
-    gain, moved, finite = new.gain_over(old), math.inf, run.model.source.finite
+    gain, moved, finite = new.gain_over(old), Estimate(math.inf, 0.0, 0), run.model.source.finite
     if "hidden" in heads:  # no run stops before
         moved = movement(
             new.policy, old.policy, new.outcome[0] + old.outcome[0], run.validation(state.schedule), run.team
         )
+        if moved.mean <= NEGLIGIBLE * stake < shortfall:  # the labels may show only their own noise
+            shortfall = min(shortfall, quick_gap(run, new.policy, len(state.history)))
     done = Round(
         Estimate(gain.mean / stake, gain.stderr / stake, gain.paths),
-        moved / stake,
+        Estimate(moved.mean / stake, moved.stderr / stake, moved.paths),
         shortfall / stake,
         state.best.gain_over(new).mean / stake * (isinstance(state.best.policy.given, Table) or finite),
         change(new.policy.field, old.policy.field, new.paths, state.stake, run.team),
