@@ -59,11 +59,12 @@ class Forecasts(nn.Module):
         for (target, known), (held_target, held_known) in zip(futures, held_futures):
             a, b = phi[known], target[known]
             values, vectors = torch.linalg.eigh(a.T @ a)
+            power = len(a) * phi.square().mean() + 1e-30
             moment = vectors.T @ (a.T @ b)
-            tried = torch.stack([vectors @ (moment / (values + r * values.mean() + 1e-30)[:, None]) for r in _RIDGES])
+            tried = torch.stack([vectors @ (moment / (values + r * power)[:, None]) for r in _RIDGES])
             errors = (held_phi[held_known] @ tried - held_target[held_known]).square().sum(1)
             best = tried[errors.argmin(0), :, torch.arange(b.shape[1], device=b.device)]
-            weights.append(best / (a @ best.T).square().mean(0).sqrt().clamp(min=0.01)[:, None])
+            weights.append(best / (phi @ best.T).square().mean(0).sqrt().clamp(min=0.01)[:, None])
         self.weight = torch.cat(weights).view_as(self.weight).to(self.weight.dtype)
 
     def _cases(self, s: Tensor) -> tuple[Tensor, list[tuple[Tensor, Tensor]]]:
@@ -78,7 +79,7 @@ class Forecasts(nn.Module):
         for start, end in zip(self.edges, self.edges[1:]):
             first, last = times + start, (times + end).clamp(max=steps)
             mean = (sums[last] - sums[first.clamp(max=steps)]) / (last - first).clamp(min=1)[:, None, None]
-            known = (times + end <= steps)[:, None].expand(-1, lags.shape[1])
+            known = (first < steps)[:, None].expand(-1, lags.shape[1])
             targets.append(((mean - future[times]).flatten(0, 1), known.flatten()))
         return lags.flatten(2).flatten(0, 1).double(), targets
 
