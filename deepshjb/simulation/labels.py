@@ -20,6 +20,7 @@ from .rollout import Paths
 _TWINS = 96  # enough for the upper tenth of their stiffness to be stable
 _NUDGE = 0.05  # of the state's spread: small, yet well above rounding
 _NEARBY, _ANYWAY = 0.6, 0.2  # a restart's spread, as shares of the states' at its time and at all times
+_TAILS = 1.5  # and a further share of the latter, for some
 _WILD = 30  # times the usual label: a restart beyond it has left the region that matters
 
 
@@ -120,6 +121,8 @@ def _restarts(checked: Checked, units: Units, visited: Tensor, paths: int, strea
         anywhere = units.warp(checked.states)[stream.integers(len(checked.states), paths)]
         centre = torch.where((kind == 7)[:, None], anywhere, centre)
     spread = _NEARBY * visited.std(1)[start] + _ANYWAY * units.x_scale
+    # Under a power law the rare poor states carry the loss, so they must not be left to extrapolation.
+    spread = spread + _TAILS * units.x_scale * (units.elasticity != 0) * (kind % 2)[:, None]
     return kind >= 5, start, units.unwarp(centre + spread * stream.normal(*centre.shape))
 
 
