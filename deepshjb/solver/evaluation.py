@@ -36,7 +36,7 @@ class Evaluation(NamedTuple):
 def simulate(run: Run, state: State) -> Pool:
     policy, model = state.current.policy, run.model
     alike = model.state_dim if policy.field.in_use == EARLY else 1
-    usual = state.schedule.paths(model.steps, run.inputs, alike, dense=run.checked.coupled)
+    usual = run.pool_size(state.schedule, alike)
     paths, stream = run.share(run.settings.paths or usual * run.boost), run.stream("pool", len(state.history))
     return make_pool(run.checked, policy, run.step.pull, state.current.paths.x, paths, stream)
 

@@ -10,6 +10,7 @@ from ..checks import Checked
 from ..checks.resources import most_paths
 from ..improvement import Improvement, choose
 from ..model.noise import Noise, Stream, seed_for
+from ..model.sources import Recorded
 from ..networks.field import Field, new_field
 from ..settings import Memory, Settings
 from ..simulation.policy import Policy
@@ -24,6 +25,7 @@ from .state import Iterate
 
 _GPU_FACTOR = 8  # a GPU's time goes on launches, so larger batches are nearly free
 _VALIDATION_PATHS = 384  # with common random numbers, enough to see a gain of a thousandth
+_SCENARIO_PATHS = 1024  # a pool may always have so many, for its restarts and its private noise
 _FEWEST_PATHS = 32  # on one rank
 
 
@@ -44,18 +46,25 @@ class Run:
         self.inputs += (2 * checked.factors + remembered * settings.memory.size) * (not forgets)
         self.started = time.perf_counter()
 
+    def pool_size(self, schedule: Schedule, alike: int = 1) -> int:
+        """Over all ranks, before the GPU's factor. More than the scenarios would only repeat them."""
+        paths, source = (
+            schedule.paths(self.model.steps, self.inputs, alike, dense=self.checked.coupled),
+            self.model.source,
+        )
+        return min(paths, max(_SCENARIO_PATHS, source.independent("train"))) if isinstance(source, Recorded) else paths
+
     def next_cost(self, schedule: Schedule) -> float:
         """The most `work` that the next iteration can take."""
         steps = self.model.steps
-        paths = self.settings.paths or schedule.paths(steps, self.inputs, 1, dense=self.checked.coupled)
+        paths = self.settings.paths or self.pool_size(schedule)
         return work(paths * steps, self.inputs, steps, schedule.fit_steps(self.settings))
 
     def validation(self, schedule: Schedule) -> Noise:
         """The paths that compare policies. They grow with the effort, and always begin with `first_paths`."""
         first = self.first_paths
-        more = self.share(schedule.paths(self.model.steps, self.inputs, self.model.state_dim) * self.boost // 2) - len(
-            first.z
-        )
+        usual = schedule.paths(self.model.steps, self.inputs, self.model.state_dim)
+        more = self.share(min(usual // 2, self.pool_size(schedule)) * self.boost) - len(first.z)
         if more <= 0:
             return first
         return first.joined(self.model.draw(more, self.stream("more validation"), "validation"))
