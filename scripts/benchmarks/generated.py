@@ -90,7 +90,7 @@ class _Generated(ds.Problem):
     def terminal_reward(self, x, s):
         return self.money / 2 * self.place(torch.ones_like(x[..., 0]), x, s)
 
-    def limits(self, t, x, a, s):
+    def _rows(self, t, x, a, s):
         y = (x + self.velocity(x, a) / self.steps - self.origin) / self.unit
         return torch.cat([y + 1, 1 - y], -1)
 
@@ -126,5 +126,5 @@ class _Step(_Generated):
 def generated(seed):
     problem = (_Step if random.Random(f"kind {seed}").random() < 0.35 else _Equation)(seed)
     if problem.limited:
-        problem.__class__ = type("Limited", (type(problem),), {"constraints": _Generated.limits})
+        problem.__class__ = type("Limited", (type(problem),), {"constraints": _Generated._rows})
     return problem
