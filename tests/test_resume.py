@@ -14,6 +14,7 @@ import pytest
 from support import COMMAND, events, run, wait_for, weights
 
 import deepshjb as ds
+from deepshjb.runs import lock
 from deepshjb.solution.files import read_archive
 
 JOB = ["problem=ball", "problem.steps=6", "solver.max_iterations=7", "solver.fit_steps=24", "solver.paths=256"]
@@ -127,3 +128,25 @@ def test_two_ranks_with_one_killed_midway(tmp_path, monkeypatch, unbroken):
     assert [path.name for path in whole.iterdir()] == ["run"]
     assert weights(whole / "run") != unbroken[1]  # the second rank's paths count
     assert outcome(whole / "run")[0]["regret"] < unbroken[0]["regret"] + 0.1
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="uses the loopback's name")
+def test_sigterm_under_torchrun_saves_a_run_with_limits(tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    job = ["problem=swing", "problem.days=5", "problem.least=9", *JOB[2:], "checkpoint_seconds=1000", "device=cpu"]
+    with started(tmp_path, *torchrun("train", *job)) as process:
+        wait_for(lambda: progress(tmp_path / "run")[0] >= 1, process)
+        process.terminate()
+        message = process.communicate(timeout=120)[1]
+    assert "the checkpoint is saved" in message and "Connection" not in message
+    subprocess.run(torchrun("resume", "run"), cwd=tmp_path, check=True, timeout=240)
+    assert outcome(tmp_path / "run")[0]["regret"] < 0.1
+
+
+def test_without_flock_a_live_lease_holds_and_a_dead_one_is_reclaimed(tmp_path, monkeypatch):
+    for name, value in {"_has_flock": lambda folder: False, "_RENEWAL": 0.02, "_PATIENCE": 1.0}.items():
+        monkeypatch.setattr(lock, name, value)
+    (tmp_path / lock.LEASE).write_text("another host, killed")
+    with lock.locked(tmp_path), pytest.raises(ds.RunError, match="in use"), lock.locked(tmp_path):
+        pass
+    assert not list(tmp_path.iterdir())
