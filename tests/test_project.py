@@ -58,7 +58,7 @@ def test_every_public_name_exists():
 @pytest.mark.parametrize("method", ["backprop", "deep_bsde"])
 def test_the_baselines_learn(method):
     watch = race.Stopwatch("tracking", 1e9, "cpu")
-    steps = getattr(race.baselines, method)(watch.problem, 0, "cpu", rate=0.03, paths=256, deep=False, decay=30)
+    steps = getattr(race.baselines, method)(watch.problem, 0, "cpu", rate=0.03, paths=256, network="linear", decay=30)
     watch.judge([next(steps) for _ in range(40)][-1])
     assert watch.curve[-1][1] < 0.2
 

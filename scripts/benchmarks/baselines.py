@@ -8,6 +8,7 @@ import math
 import torch
 
 from deepshjb import Settings
+from deepshjb.improvement import choose
 from deepshjb.networks.field import EARLY, FULL
 from deepshjb.simulation.adjoint import tail_sums
 from deepshjb.simulation.policy import Policy
@@ -18,16 +19,37 @@ from deepshjb.solver.run import Run
 from deepshjb.solver.start import first_state, prepare
 
 
-def _setup(problem, seed, device, deep):
-    """A field in standard units, as the solver's first iteration finds them."""
+class Squashed:
+    """The usual last layer: a sigmoid between the bounds, then the limits."""
+
+    acts_on = "choice"
+
+    def __init__(self, scale):
+        self.scale = scale
+
+    def control(self, model, field, t, x, signal, s):
+        low, high = model.controls.low, model.controls.high
+        return model.admit(t, x, torch.lerp(low, high, (4 * signal * self.scale / (high - low)).sigmoid()), s)
+
+
+def _setup(problem, seed, device, network):
+    """A field in standard units, as the solver's first iteration finds them.
+
+    `network` is "linear" for our cheap heads, "field" for all of them, or "plain" for hidden layers alone.
+    """
     settings = Settings(device=device)
     with torch.no_grad():
         run = Run(prepare(problem, settings), settings, seed)
+        if network == "plain":
+            run = Run(run.checked, settings, seed, choose(run.checked, settings, "proximal"))
         state = first_state(run)
         pool, field = simulate(run, state), state.current.policy.field
         scale_outputs(field.units, pool.labels, pool.x, pool.weight, run.team)
-    field.in_use = FULL if deep else EARLY
-    return run, field.requires_grad_(), Policy(run.model, field, run.step)
+    cheap = (*EARLY, "dense") if run.step.choices or run.checked.coupled else EARLY
+    field.in_use = {"linear": cheap, "field": FULL, "plain": ("hidden",)}[network]
+    field.requires_grad_().head("hidden").weight.requires_grad_(network != "plain")
+    # Back-propagation has no slope beyond a projection, so it gets a sigmoid in its place.
+    return run, field, Policy(run.model, field, Squashed(field.dials["scale"]) if run.step.choices else run.step)
 
 
 def _descend(field, loss, rate, decay):
@@ -43,9 +65,9 @@ def _descend(field, loss, rate, decay):
         yield
 
 
-def backprop(problem, seed, device, *, rate, paths, deep, decay):
+def backprop(problem, seed, device, *, rate, paths, network, decay):
     """(a) Back-propagate the reward through the simulation."""
-    run, field, policy = _setup(problem, seed, device, deep)
+    run, field, policy = _setup(problem, seed, device, network)
 
     def loss(step):
         noise = run.model.draw(paths, run.stream(step))
@@ -57,12 +79,12 @@ def backprop(problem, seed, device, *, rate, paths, deep, decay):
         yield policy
 
 
-def deep_bsde(problem, seed, device, *, rate, paths, deep, decay):
+def deep_bsde(problem, seed, device, *, rate, paths, network, decay):
     """(b) One Deep BSDE solve of the nonlinear equation, along the paths of its own current policy.
 
     Following the policy keeps the states where they matter. With no noise in the state, this loss cannot see p.
     """
-    run, field, policy = _setup(problem, seed, device, deep)
+    run, field, policy = _setup(problem, seed, device, network)
     model = run.model
 
     def loss(step):

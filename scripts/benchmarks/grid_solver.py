@@ -60,10 +60,10 @@ class GridSolver(Reference):
                 a = policy[k]
             elif has_best_control(problem) and not isinstance(problem.controls, Finite):
                 for _ in range(7):
-                    a = problem.best_control(t, self.x, self._step(value, t, a, s)[1][:, None], s)
+                    a = problem.best_control(t, self.x, self._carry(value, t, a, s)[1][:, None], s)
             else:
                 a = self._search(value, t, s)
-            value, p, psi = self._step(value, t, a, s)
+            value, p, psi = self._carry(value, t, a, s)
             greedy = a if policy is None else problem.best_control(t, self.x, p[:, None], s)
             tables.insert(0, torch.stack([greedy[:, 0], value, p, psi]))
         return tables
@@ -74,10 +74,10 @@ class GridSolver(Reference):
             options = controls.points
         else:
             options = torch.lerp(controls.low, controls.high, torch.linspace(0, 1, 121).double()[:, None])
-        values = torch.stack([self._step(value, t, a.expand_as(self.x), s, False)[0] for a in options])
+        values = torch.stack([self._carry(value, t, a.expand_as(self.x), s, False)[0] for a in options])
         return options[values.argmax(0)]
 
-    def _step(self, value, t, a, s, slopes=True):
+    def _carry(self, value, t, a, s, slopes=True):
         """v, p and ψ one step earlier, under the control a."""
         problem, count = self.problem, len(self.z)
         dw, private = (self.z * self.dt**0.5)[:, None].expand(-1, len(a), -1).split(1, -1)

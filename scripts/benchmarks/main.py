@@ -1,174 +1,118 @@
-"""scripts/benchmark [accuracy] [large] [scaling] [race] [tune] [device=cuda] [seeds=3] [only=TEXT] [out=DIR]
+"""scripts/benchmark [SECTION ...] [seeds=3] [only=TEXT] [lanes=1] [device=cuda] [out=DIR] [prices=FILE] [release=DIR]
 
-With no section named, it runs all but `tune`. Jobs run one at a time, each in a process of its own, so that
-times and peak memory are theirs alone. Results are merged into benchmarks.json, and the tables are rewritten.
+Sections: accuracy limits hard generated data export large scaling race ablation; with none named, all of these.
+`tune` chooses the baselines' settings, `release` times the checkout DIR, and `tables` only rewrites the tables.
+Each job runs in a process of its own, so that times and peak memory are its alone. With lanes=2, two run side by
+side on one thread each: that is for regrets, not for times. Results are merged into benchmarks.json.
 """
 
-import itertools
 import json
+import os
 import platform
-import resource
 import subprocess
 import sys
-import tempfile
-import time
 import warnings
-from functools import partial
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import cases
+import ablation
+import jobs
 import race
+import rows
 import tables
 import torch
+from generated import FIRST_REPORTED, REPORTED
 
-import deepshjb as ds
 from deepshjb import problems
-from deepshjb.problems._accuracy import accuracy, reference_for
 from deepshjb.solution.files import strict
-from deepshjb.solution.solution import policy_of
 
-# name: (problem, the regret to stay under)
-ACCURACY = {
-    "tracking": (problems.Tracking, 0.001),
-    "tracking, d = 10": (partial(problems.Tracking, dim=10), 0.002),
-    "ball": (problems.BallExample, None),
-    "delayed target": (cases.Delayed, 0.005),
-    "state-dependent noise, bounded control": (partial(cases.Constrained, wobble=0.3), 0.005),
-    **{f"fbm_tracking, H = {h}/16": (partial(problems.FbmTracking, h / 16), 0.001) for h in (1, 4, 12)},
-    **{f"log_cost, λ = {s}": (partial(problems.LogCost, strength=s), 0.005) for s in (1, 10, 40)},
-    "tracking, cost 0.002": (partial(problems.Tracking, cost=0.002), 0.005),
-    "tracking in other units": (cases.OtherUnits, 0.005),
-    "execution, constant liquidity": (partial(problems.Execution, liquidity_vol=0.0), 0.005),
-    "execution": (problems.Execution, None),
-    "non-quadratic, no best_control": (cases.Quartic, 0.01),
-    "storage, H = 0.5": (partial(problems.Storage, 0.5), 0.03),
-    "finite controls, jumping reward": (cases.Digital, 0.03),
-    "double_well": (problems.DoubleWell, 0.1),
-    "storage, H = 0.5, wear 0.01": (partial(problems.Storage, 0.5, 0.01), 0.1),
-    "storage": (problems.Storage, None),
-}
-LARGE = {
-    **{f"fbm_tracking, 1000 steps, H = {h}/16": (partial(problems.FbmTracking, h / 16, 1000), None) for h in (1, 2, 4)},
-    "tracking, d = 100": (partial(problems.Tracking, dim=100), 0.005),
-}
-SCALING = {f"d = {d}, {n} steps": (d, n) for d, n in ((1, 50), (1, 500), (10, 50), (100, 50))}
-TUNING = json.loads(Path(__file__).with_name("tuning.json").read_text())
-LIMITS = {"deepshjb": 30, "backprop": 60, "deep_bsde": 5}  # seconds
+OPTIONS = {"seeds", "only", "lanes", "device", "out", "prices", "release"}
+ONE_SEED = ("generated", "export", "large", "scaling", "ablation", "tune")
+ON_REQUEST = ("tune", "release", "tables")
 
 
-def solve_job(name, seed, device):
-    make, target = (ACCURACY | LARGE)[name]
-    problem, started = make(), time.perf_counter()
-    solution = ds.solve(problem, ds.Settings(device=device), seed=seed)
-    result = {"seconds": time.perf_counter() - started, "gb": peak_gb(device), "status": solution.status}
-    result |= {"target": target, "reward": solution.reward.mean, "reward_stderr": solution.reward.stderr}
-    result |= {"iterations": len(solution.history), "training_seconds": solution.history[-1].seconds}
-    if problem.concave:
-        started = time.perf_counter()
-        certificate = solution.certify(seed=1)
-        result["certify_seconds"] = time.perf_counter() - started
-        gain = solution.reward.mean - cases.idle_reward(problem)
-        result |= {"gap": certificate.gap / gain, "gap_stderr": certificate.gap_stderr / gain}
-    reference = problem.reference() if hasattr(problem, "reference") else reference_for(problem)
-    if reference:
-        paths = max(256, min(16384, 800_000 // (problem.steps * problem.state_dim)))
-        result |= accuracy(policy_of(solution), solution.settings, reference, paths)
-    return result
+def sections(options):
+    """For each section, the name of each row and the function of `jobs` that measures it."""
+    laws = [f"{law}, {count}" for law in ("Rough", "Spikes") for count in (2000, 60)]
+    return {
+        "accuracy": {"deepshjb train": "command"} | dict.fromkeys(rows.ACCURACY, "solve"),
+        "limits": dict.fromkeys(rows.LIMITS, "judged"),
+        "hard": dict.fromkeys(rows.HARD, "judged"),
+        "generated": {str(FIRST_REPORTED + i): "generate" for i in range(REPORTED)},
+        "data": dict.fromkeys(laws, "scenarios") | ({"battery": "battery"} if "prices" in options else {}),
+        "export": dict.fromkeys(problems.__all__, "export"),
+        "large": dict.fromkeys(rows.LARGE, "solve"),
+        "scaling": dict.fromkeys(rows.SCALING, "scaling"),
+        "race": dict.fromkeys(race.entries(), "racing"),
+        "ablation": dict.fromkeys(ablation.names(), "ablate"),
+        "tune": {name: "tune" for name in race.entries() if name.endswith(("backprop", "deep_bsde"))},
+        "release": dict.fromkeys(rows.ACCURACY, "release"),
+        "tables": {},
+    }
 
 
-def scaling_job(name, seed, device):
-    """Iterations of equal effort, with every head in use."""
-    dim, steps = SCALING[name]
-    settings = ds.Settings(
-        device=device, paths=512, fit_steps=128, max_iterations=4, damping=False, memory_budget_gb=8.0
-    )
-
-    class Timer(ds.Callback):
-        def on_iteration(self, record, solution):
-            if record.iteration == 4:
-                seconds = (record.seconds - solution.history[0].seconds) / 3
-                raise StopIteration({"seconds": seconds, "gb": peak_gb(device)})
-
-    try:
-        ds.solve(problems.Tracking(dim=dim, steps=steps), settings, seed=seed, callbacks=[Timer()])
-    except StopIteration as done:
-        return done.value
+def measure(kind, name, seed, options):
+    words = [__file__, "--job", kind, options["prices"] if kind == "battery" else name, str(seed), options["device"]]
+    if kind == "release":
+        words = [str(Path(__file__).with_name("release.py")), options["release"], name, str(seed)]
+    environment = os.environ | ({"OMP_NUM_THREADS": "1"} if int(options["lanes"]) > 1 else {})
+    done = subprocess.run([sys.executable, *words], env=environment, stdout=subprocess.PIPE)
+    return None if done.returncode else json.loads(done.stdout.splitlines()[-1]) | {"seed": seed}
 
 
-def command_job(name, seed, device):
-    """The default command, from start to exit."""
-    with tempfile.TemporaryDirectory() as folder:
-        started = time.perf_counter()
-        command = [sys.executable, "-m", "deepshjb", "train", f"seed={seed}", f"device={device}", "run_dir=run"]
-        subprocess.run(command, cwd=folder, check=True, stdout=subprocess.DEVNULL)
-        wall, result = time.perf_counter() - started, json.loads(Path(folder, "run", "result.json").read_text())
-    return result | {"seconds": wall, "gb": resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e6}
-
-
-def race_job(name, seed, device):
-    problem, method = name.split(" | ")
-    if method == "deep-fbsde-nn":
-        return race.published_solver(seed, device) | {"gb": peak_gb(device)}
-    # Loading kernels is a cost of the first call in a process, whatever the method.
-    ds.solve(problems.Tracking(steps=4), ds.Settings(device=device, max_iterations=1, evaluation_paths=32))
-    result = race.race(problem, method, seed, LIMITS[method], device, **TUNING.get(name, {}))
-    return result | {"limit": LIMITS[method], "gb": peak_gb(device)}
-
-
-def peak_gb(device):
-    if device != "cpu":
-        return torch.cuda.max_memory_allocated() / 1e9
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-
-
-def jobs(section):
-    """(kind, name) for each job of a section."""
-    if section == "race":
-        names = [f"{problem} | {method}" for problem, method in itertools.product(race.RACES, LIMITS)]
-        return [("race", name) for name in names + ["log_cost | deep-fbsde-nn"] * race.has_published_solver()]
-    if section == "accuracy":
-        return [("command", "deepshjb train"), *(("solve", name) for name in ACCURACY)]
-    return [("solve", name) for name in LARGE] if section == "large" else [("scaling", name) for name in SCALING]
+def store(path, change):
+    results = json.loads(path.read_text()) if path.exists() else {}
+    change(results)
+    path.write_text(json.dumps(results, ensure_ascii=False, separators=(",", ":")) + "\n")
+    return results
 
 
 def main(arguments):
-    options = dict(argument.split("=", 1) for argument in arguments if "=" in argument)
-    sections = [argument for argument in arguments if "=" not in argument] or ["accuracy", "large", "scaling", "race"]
-    if {*sections} - {"accuracy", "large", "scaling", "race", "tune"} or {*options} - {
-        "device",
-        "seeds",
-        "only",
-        "out",
-    }:
+    options = {"device": "cpu", "lanes": "1"} | dict(word.split("=", 1) for word in arguments if "=" in word)
+    known, device = sections(options), options["device"]
+    wanted = [word for word in arguments if "=" not in word] or [name for name in known if name not in ON_REQUEST]
+    if {*wanted} - {*known} or {*options} - OPTIONS or ("release" in wanted) != ("release" in options):
         raise SystemExit(__doc__)
-    device, only = options.get("device", "cpu"), options.get("only", "")
-    if "tune" in sections:
-        return race.tune(Path(__file__).with_name("tuning.json"), only, device)
     # The docs' figures are from a CPU, so another device's go elsewhere.
     folder = Path(options.get("out", Path(__file__).parents[2] / "docs" if device == "cpu" else "runs/benchmark"))
     folder.mkdir(parents=True, exist_ok=True)
-    path = folder / "benchmarks.json"
-    results = json.loads(path.read_text()) if path.exists() else {}
-    results["machine"] = f"{device}, {platform.machine()}, {torch.get_num_threads()} threads, torch {torch.__version__}"
-    for section in sections:
-        seeds = int(options.get("seeds", 3 if section in ("accuracy", "race") else 1))
-        for kind, name in (job for job in jobs(section) if only in job[1]):
-            runs = []
-            for seed in range(1 if "deep-fbsde-nn" in name else seeds):  # it takes over a minute
-                command = [sys.executable, __file__, "--job", kind, name, str(seed), device]
-                runs.append(json.loads(subprocess.check_output(command).splitlines()[-1]))
-                print(name, seed, {k: v for k, v in runs[-1].items() if k not in ("curve", "message")}, flush=True)
-            merged = results.get(section, {}) | {name: runs}
-            results[section] = {key: merged[key] for _, key in jobs(section) if key in merged}
-            path.write_text(json.dumps(results, ensure_ascii=False, separators=(",", ":")) + "\n")
-    tables.write(results, folder)
+    first, _, last = options.get("seeds", "").rpartition("-")  # a count, or a range such as 1-2
+    todo = [
+        (section, name, kind, seed)
+        for section in wanted
+        for seed in (
+            range(int(first), int(last) + 1) if first else range(int(last or (1 if section in ONE_SEED else 3)))
+        )
+        for name, kind in known[section].items()
+        if any(text in name for text in options.get("only", "").split("+"))
+    ]
+    path, failed = folder / "benchmarks.json", []
+    with ThreadPoolExecutor(int(options["lanes"])) as pool:
+        for (section, name, _, seed), run in zip(todo, pool.map(lambda j: measure(j[2], j[1], j[3], options), todo)):
+            print(name, run and {key: value for key, value in run.items() if key != "curve"}, flush=True)
+            if run is None:
+                failed.append(name)
+            elif section == "tune":
+                race.TUNING.write_text(json.dumps(race.tuning() | {name: run["best"]}, indent=1, sort_keys=True) + "\n")
+            else:
+
+                def add(results, section=section, name=name, seed=seed, run=run):
+                    # Seed 0 begins a row anew, so that no row mixes two versions of the code.
+                    old = results.setdefault(section, {}).get(name, []) if seed else []
+                    runs = results.get(section, {}) | {name: [*(r for r in old if r["seed"] != seed), run]}
+                    results[section] = {key: runs[key] for key in [*known[section], *runs] if key in runs}
+
+                store(path, add)
+    machine = f"{device}, {platform.machine()}, {os.cpu_count()} cores, torch {torch.__version__}"
+    tables.write(store(path, lambda results: results.update(machine=machine)), folder)
+    if failed:
+        raise SystemExit(f"These jobs failed: {', '.join(failed)}")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", RuntimeWarning)  # statuses are in the results
     if sys.argv[1:2] == ["--job"]:
         kind, name, seed, device = sys.argv[2:]
-        job = {"solve": solve_job, "scaling": scaling_job, "command": command_job, "race": race_job}[kind]
-        print(json.dumps(strict(job(name, int(seed), device))))
+        print(json.dumps(strict(getattr(jobs, kind)(name, int(seed), device))))
     else:
         main(sys.argv[1:])

@@ -9,7 +9,7 @@ import cases
 import numpy as np
 import torch
 from matplotlib.figure import Figure
-from tables import fill, table
+from pages import fill, table
 
 import deepshjb as ds
 from deepshjb.model.noise import Stream, draw, path_of

@@ -6,20 +6,25 @@ import io
 import json
 import math
 import time
+from pathlib import Path
 
 import baselines
+import coupled_cases
+import rivals
 import torch
+from hard_cases import Wavy
+from judging import Judge, reference_of
 
 import deepshjb as ds
 from deepshjb.model.noise import Stream, draw
-from deepshjb.problems import FbmTracking, LogCost, Storage, Tracking
+from deepshjb.problems import FbmTracking, Gas, Hedge, LogCost, Storage, Swing, Tracking
 from deepshjb.problems._accuracy import accuracy, reference_for
 from deepshjb.simulation.rollout import hold, rollout
 from deepshjb.solution.evaluation import Tally
 from deepshjb.solution.solution import policy_of
 
 # name: (problem, regrets to reach, paths that judge a policy)
-RACES = {
+SEPARATE = {
     "tracking": (Tracking, (0.01, 0.001), 1024),
     "tracking d=10": (lambda: Tracking(dim=10), (0.01, 0.001), 256),
     "tracking d=50": (lambda: Tracking(dim=50), (0.01, 0.001), 64),
@@ -27,15 +32,42 @@ RACES = {
     "log_cost": (lambda: LogCost(strength=10.0), (0.01, 0.001), 256),
     "storage": (lambda: Storage(hurst=0.5), (0.03,), 1024),
 }
+HARDER = {
+    "turned d=10": (coupled_cases.turned_tracking, (0.01, 0.001), 256),
+    "turned d=50": (lambda: coupled_cases.turned_tracking(50), (0.01, 0.001), 64),
+    "book": (coupled_cases.book, (0.01, 0.001), 256),
+    "chain": (coupled_cases.chain, (0.01, 0.001), 256),
+    "Wavy d=6 turned": (lambda: Wavy(6, turned=True), (0.03,), 1024),
+    "swing": (Swing, (0.01, 0.001), 2048),
+    "gas": (Gas, (0.01, 0.001), 256),
+    "hedge": (Hedge, (0.01, 0.001), 4096),
+}
+RACES = SEPARATE | HARDER
+LIMITS = {"deepshjb": 30, "backprop": 30, "deep_bsde": 5, "pfhedge": 30}  # seconds
+TUNING = Path(__file__).with_name("tuning.json")
+
+
+def tuning():
+    return json.loads(TUNING.read_text())
+
+
+def entries():
+    names = [f"{name} | {method}" for name in RACES for method in ("deepshjb", "backprop")]
+    names += [f"{name} | deep_bsde" for name in SEPARATE]
+    extras = {"deep_fbsde_nn": "log_cost | deep-fbsde-nn", "pfhedge": "hedge | pfhedge"}
+    return names + [name for module, name in extras.items() if importlib.util.find_spec(module)]
 
 
 class Stopwatch(ds.Callback):
     """Collects (seconds, regret), and says when to stop."""
 
     def __init__(self, name, limit, device):
-        make, self.targets, self.paths = RACES[name]
-        self.problem, self.limit, self.device = make(), limit, device
-        self.reference, self.curve = reference_for(self.problem), []
+        make, self.targets, paths = RACES[name]
+        self.problem, self.limit, self.device, self.curve = make(), limit, device, []
+        reference = reference_of(self.problem)
+        self.errors = Judge(reference, paths)
+        if name in SEPARATE:  # these references give a control variate
+            self.errors = lambda policy: accuracy(policy, ds.Settings(), reference, paths)
         self.start()
 
     def start(self):
@@ -47,30 +79,39 @@ class Stopwatch(ds.Callback):
         return time.perf_counter() - self.started
 
     def judge(self, policy):
+        """At times about a fifth apart, until the last target is reached."""
         seconds = self.elapsed()
-        regret = accuracy(policy, ds.Settings(), self.reference, self.paths)["regret"]
+        if self.curve and (self.is_done or seconds < min(1.2 * self.curve[-1][0] + 0.03, self.limit)):
+            return
+        regret = self.errors(policy)["regret"]
         self.curve.append((seconds, regret if math.isfinite(regret) else 1e9))
         self.started = time.perf_counter() - seconds
-        return regret <= min(self.targets) or seconds >= self.limit
+
+    @property
+    def is_done(self):
+        return self.curve[-1][1] <= min(self.targets) or self.curve[-1][0] >= self.limit
 
     def on_iteration(self, record, solution):
-        return self.judge(policy_of(solution))
+        self.judge(policy_of(solution))
+        return self.elapsed() >= self.limit
 
 
 def race(name, method, seed, limit, device="cpu", **tuning):
     """The curve of one method, and its time to each target; None where the limit came first."""
-    watch = Stopwatch(name, limit, device)
+    watch, result = Stopwatch(name, limit, device), {"limit": limit}
     if method == "deepshjb":  # the whole of solve() counts, its problem check included
-        ds.solve(watch.problem, ds.Settings(device=device, evaluation_paths=32), seed=seed, callbacks=[watch])
+        solution = ds.solve(watch.problem, ds.Settings(device=device), seed=seed, callbacks=[watch])
+        result["returns"] = None if solution.status == "stopped" else watch.elapsed()
     else:
-        steps = getattr(baselines, method)(watch.problem, seed, device, **tuning)
+        steps = getattr(rivals if method == "pfhedge" else baselines, method)(watch.problem, seed, device, **tuning)
         next(steps)  # a baseline gets its set-up, and its first step, for free
         watch.start()
         for policy in steps:
-            if (not watch.curve or watch.elapsed() > 1.15 * watch.curve[-1][0] + 0.05) and watch.judge(policy):
+            watch.judge(policy)
+            if watch.is_done:
                 break
-    between = method != "deepshjb"
-    return {"curve": watch.curve, "seconds": [_crossing(watch.curve, target, between) for target in watch.targets]}
+    times = [_crossing(watch.curve, target, method != "deepshjb") for target in watch.targets]
+    return result | {"curve": watch.curve, "seconds": [v if v and v <= limit else None for v in times]}
 
 
 def _crossing(curve, target, between):
@@ -84,29 +125,19 @@ def _crossing(curve, target, between):
     return None
 
 
-def tune(path, only, device):
-    """Choose each baseline's settings by coordinate search, on a seed that the race does not use."""
-    options = {"rate": (0.03, 0.01, 0.1), "paths": (256, 64, 1024), "decay": (30, 10, 200), "deep": (False, True)}
-    for name in RACES:
-        for method, limit in (("backprop", 12), ("deep_bsde", 4)):
-            key = f"{name} | {method}"
-            if only not in key:
-                continue
-            best, scores = {option: values[0] for option, values in options.items()}, {}
-            for option, values in options.items():
-                trials = [best | {option: value} for value in values]
-                for trial in trials:
-                    if str(trial) not in scores:
-                        result = race(name, method, 100, limit, device, **trial)
-                        # The time to the last target, or failing that, the lowest regret.
-                        scores[str(trial)] = result["seconds"][-1] or limit + min(r for _, r in result["curve"])
-                        print(key, trial, scores[str(trial)], flush=True)
-                best = min(trials, key=lambda trial: scores[str(trial)])
-            path.write_text(json.dumps(json.loads(path.read_text()) | {key: best}, indent=1, sort_keys=True) + "\n")
-
-
-def has_published_solver():
-    return importlib.util.find_spec("deep_fbsde_nn") is not None
+def tune(name, method, device):
+    """Choose a baseline's settings by coordinate search, under the race's limit, on a seed that it does not use."""
+    options = {"network": ("linear", "plain", "field"), "rate": (0.02, 0.005), "paths": (256, 64)}
+    best, scores = tuning().get(f"{name} | {method}", {k: v[0] for k, v in options.items()} | {"decay": 100}), {}
+    for option, values in options.items():
+        trials = [best, *(best | {option: value} for value in values if method == "backprop" or value != "plain")]
+        for trial in trials:
+            if str(trial) not in scores:
+                # The time to the last target, or failing that, the lowest regret. No trial outlasts a winner.
+                result = race(name, method, 100, min([LIMITS[method], *scores.values()]), device, **trial)
+                scores[str(trial)] = result["seconds"][-1] or LIMITS[method] + 1 + min(r for _, r in result["curve"])
+        best = min(trials, key=lambda trial: scores[str(trial)])
+    return {"best": best, "scores": scores}
 
 
 def published_solver(seed, device):

@@ -1,24 +1,11 @@
-"""benchmarks.json as the tables and the plot of benchmarks.md."""
+"""benchmarks.json as the tables of benchmarks.md."""
 
-import re
-from statistics import geometric_mean, mean, median, stdev
+from statistics import geometric_mean, mean, median
 
-from matplotlib.figure import Figure
-from race import RACES
+import race_tables
+from pages import fill, table
 
 PUBLISHED = {"1/16": 0.29936, "2/16": 0.26717, "4/16": 0.20783}  # Bank et al.: their best policy's cost
-METHODS = {"deepshjb": "deepshjb", "backprop": "(a)", "deep_bsde": "(b)", "deep-fbsde-nn": "deep-fbsde-nn"}
-
-
-def table(header, rows):
-    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows])
-
-
-def fill(page, name, text):
-    """Replace what stands between the markers <!-- name --> and <!-- /name -->, or add it."""
-    old, block = page.read_text() if page.exists() else "", f"<!-- {name} -->\n{text}\n<!-- /{name} -->"
-    new, count = re.subn(f"<!-- {name} -->.*?<!-- /{name} -->", lambda _: block, old, flags=re.DOTALL)
-    page.write_text(new if count else f"{old}\n{block}\n")
 
 
 def worst(runs, key, digits=1):
@@ -34,26 +21,40 @@ def longest(runs, key, digits=0):
     return f"{max(run[key] for run in runs):.{digits}f}"
 
 
-def solves(section):
-    header = ["Problem", "Regret %", "Target %", "Control %", "v(0) %", "v %", "∇v %", "ψ %", "Status", "s", "GB"]
-    errors = ["control_error", "initial_value_error", "value_error", "gradient_error", "psi_error"]
-    rows = []
-    for name, runs in section.items():
-        target = f"{100 * runs[0]['target']:g}" if runs[0].get("target") else "–"
-        status = ", ".join(sorted({run["status"] for run in runs}))
-        figures = [worst(runs, "regret", 4), target, *(worst(runs, key) for key in errors)]
-        rows.append([name, *figures, status, longest(runs, "seconds"), longest(runs, "gb", 1)])
-    return table(header, rows)
+def target(runs):
+    if not (wanted := runs[0].get("target")):
+        return "–"
+    return f"{100 * wanted:g}" + ", **missed**" * any(run["regret"] > wanted for run in runs)
 
 
-def certificates(section):
+def status(runs):
+    return ", ".join(sorted({run["status"] for run in runs}))
+
+
+def solves(section, release=None):
+    header = ["Problem", "Seeds", "Regret %", "Target %", "Gap %", "v %", "∇v %", "ψ %", "Status", "s", "GB"]
+    rows, ratios = [], []
+    for name, runs in section.items():
+        errors = (worst(runs, key) for key in ("value_error", "gradient_error", "psi_error"))
+        figures = [len(runs), worst(runs, "regret", 3), target(runs), worst(runs, "gap", 3), *errors, status(runs)]
+        rows.append([name, *figures, longest(runs, "seconds", 1), longest(runs, "gb", 1)])
+        if release:
+            rows[-1].append(longest(release[name], "seconds") if name in release else "–")
+            if name in release:
+                ratios.append(mean(run["seconds"] for run in release[name]) / mean(run["seconds"] for run in runs))
+    if not ratios:
+        return table(header, rows)
+    sooner = f"`solve` returns **{geometric_mean(ratios):.1f}** times sooner than 3ee257b, as a geometric mean"
+    return f"{table([*header, '3ee257b, s'], rows)}\n\n{sooner} over {len(ratios)} rows."
+
+
+def judged(section):
     rows = []
     for name, runs in section.items():
-        if "certify_seconds" in runs[0]:
-            low = min(runs, key=lambda run: run["reward"])
-            times = longest(runs, "certify_seconds", 1), f"{min(run['training_seconds'] for run in runs):.1f}"
-            rows.append([name, f"{low['reward']:.6g} ± {low['reward_stderr']:.2g}", worst(runs, "gap", 4), *times])
-    return table(["Problem", "Lowest reward", "Gap, % of the gain", "Longest certify, s", "Shortest training, s"], rows)
+        low = min(runs, key=lambda run: run["reward"])
+        figures = [f"{low['reward']:.5g} ± {low['reward_stderr']:.2g}", worst(runs, "regret", 2), target(runs)]
+        rows.append([name, len(runs), *figures, worst(runs, "gap"), status(runs), longest(runs, "seconds")])
+    return table(["Problem", "Seeds", "Reward", "Regret %", "Target %", "Gap %", "Status", "s"], rows)
 
 
 def published(section):
@@ -61,74 +62,79 @@ def published(section):
     for name, runs in section.items():
         if cost := PUBLISHED.get(name.rpartition(" ")[2]):
             run = min(runs, key=lambda run: run["reward"])
-            margin = (cost + run["reward"]) / (run["reward_stderr"] ** 2 + 1e-4**2) ** 0.5
-            rows.append(
-                [name, f"{-run['reward']:.5f} ± {run['reward_stderr']:.5f}", f"{cost} ± 0.0001", f"{margin:.1f}"]
-            )
-    return table(["Problem", "Our cost", "Published cost", "Lead, in standard errors"], rows)
+            rows.append([name, f"{-run['reward']:.5f} ± {run['reward_stderr']:.5f}", f"{cost} ± 0.0001"])
+    return table(["Problem", "Our cost", "Published cost"], rows)
 
 
-def _time(runs, index):
-    """The mean time to a target, and its text. A run that hit its limit counts as the limit."""
-    times = [run["seconds"][index] or run["limit"] for run in runs]
-    if all(run["seconds"][index] for run in runs):
-        return mean(times), f"{mean(times):.2f}" + (f" ± {stdev(times) / len(times) ** 0.5:.2f}" if runs[1:] else "")
-    return mean(times), f"> {mean(times):.0f}"
+def generated(section):
+    runs = [run | {"name": name} for name, found in section.items() for run in found]
+    good, poor = [r for r in runs if r["regret"] < 0.005], [r for r in runs if r["regret"] > 0.05]
+
+    def converged(some):
+        return f"{sum(run['status'] == 'converged' for run in some)} of {len(some)}"
+
+    rows = [
+        ["Median regret", f"{median(run['regret'] for run in runs):.2%}", "0.2%"],
+        ["Within 2%", f"{sum(run['regret'] <= 0.02 for run in runs)} of {len(runs)}", "95%"],
+        ["Above 5%, yet `converged`", converged(poor), "none"],
+        ["Under 0.5%, and `converged`", converged(good), "nine in ten"],
+        ["Seconds: median, longest", f"{median(r['seconds'] for r in runs):.0f}, {longest(runs, 'seconds')}", "300"],
+    ]
+    misses = [[r["name"], r["kind"], worst([r], "regret"), r["status"]] for r in runs if r["regret"] > 0.02]
+    listed = f"\n\nThose above 2%:\n\n{table(['Seed', 'Kind', 'Regret %', 'Status'], misses)}" if misses else ""
+    return table(["", "Found", "Target"], rows) + listed
 
 
-def races(section):
-    rows, ends, ratios = [], [], {"first": [], "last": []}
-    for name, (_, targets, _) in RACES.items():
-        runs = {method: section[f"{name} | {method}"] for method in METHODS if f"{name} | {method}" in section}
-        if not {"deepshjb", "backprop", "deep_bsde"} <= {*runs}:
-            continue
-        for index, target in enumerate(targets):
-            (ours, ours_text), (theirs, text), (_, other) = (_time(runs[m], index) for m in list(METHODS)[:3])
-            rows.append([name, f"{target:.1%}", ours_text, text, other, f"{'> ' * ('>' in text)}{theirs / ours:.1f}"])
-            ratios["first"] += [theirs / ours] * (index == 0)
-            ratios["last"] += [theirs / ours] * (index == len(targets) - 1)
-        cells = {
-            m: f"{100 * median(min(r for _, r in run['curve']) for run in v):.3g}%, {longest(v, 'gb', 2)} GB"
-            for m, v in runs.items()
-        }
-        ends.append([name, *(cells.get(method, "–") for method in METHODS)])
-    if not rows:
-        return ""
-    first, last = (geometric_mean(ratios[key]) for key in ("first", "last"))
-    return "\n\n".join(
-        [
-            table(["Problem", "Regret", "deepshjb, s", "(a), s", "(b), s", "(a) / deepshjb"], rows),
-            f"Geometric mean of the last column: **{last:.1f}** at each problem's tighter regret, and "
-            f"**{first:.1f}** at its looser one. A run that hit its limit counts as the limit.",
-            "The lowest regret before the run was stopped (the median over the seeds), and peak memory:",
-            table(["Problem", *METHODS.values()], ends),
-        ]
-    )
+def data(section):
+    rows = [
+        [name, len(runs), worst(runs, "regret", 2), sum(run["covers"] for run in runs), longest(runs, "seconds")]
+        for name, runs in section.items()
+        if name != "battery"
+    ]
+    text = table(["Law, scenarios", "Seeds", "Regret %", "Intervals that cover the truth", "s"], rows)
+    keys = ("ours", "replanning", "lead", "foresight")
+    rows = [
+        [run["seed"], *(f"{run[key]:.1f} ± {run[f'{key}_stderr']:.1f}" for key in keys), f"{run['seconds']:.0f}"]
+        for run in section.get("battery", [])
+    ]
+    header = ["`battery`, seed", "deepshjb", "Planning again each hour", "Our lead", "Perfect foresight", "s"]
+    return f"{text}\n\n{table(header, rows)}" if rows else text
 
 
-def plot(section, path):
-    figure = Figure(figsize=(11, 5.6), layout="constrained")
-    labels = METHODS | {"backprop": "(a) back-propagation", "deep_bsde": "(b) one Deep BSDE"}
-    lines = {}
-    for panel, name in zip(figure.subplots(2, 3).flat, RACES):
-        for colour, (method, label) in enumerate(labels.items()):
-            for run in section.get(f"{name} | {method}", []):
-                seconds, regret = zip(*run["curve"])
-                (lines[label],) = panel.loglog(seconds, [max(r, 1e-5) for r in regret], f"C{colour}.-", lw=1, ms=4)
-        panel.axhline(RACES[name][1][-1], color="grey", linestyle=":")
-        panel.set(title=name, xlabel="seconds", ylabel="regret", ylim=(8e-5, 3))
-    figure.legend(lines.values(), lines, loc="outside lower center", ncols=4)
-    figure.savefig(path, dpi=90)
+def ablation(section):
+    rows = []
+    for name, runs in section.items():
+        switch, problem = name.split(" | ")
+        if switch != "nothing" and (whole := section.get(f"nothing | {problem}")):
+            cells = (f"{worst(v, 'regret', 2)} in {longest(v, 'seconds')} s" for v in (whole, runs))
+            rows.append([switch, problem, *cells])
+    return table(["Part", "Problem", "Regret % with it", "Without"], rows)
+
+
+def scaling(section):
+    rows = [
+        [name, longest(v, "seconds", 2), worst(v, "products", 0), longest(v, "gb", 2)] for name, v in section.items()
+    ]
+    return table(["tracking", "Seconds an iteration", "In matrix products, %", "GB"], rows)
 
 
 def write(results, folder):
-    page, large = folder / "benchmarks.md", results.get("large", {})
+    page = folder / "benchmarks.md"
     fill(page, "machine", f"Measured on: {results['machine']}.")
-    fill(page, "accuracy", solves(results.get("accuracy", {})))
-    fill(page, "certificates", certificates(results.get("accuracy", {}) | large))
-    fill(page, "large", f"{solves(large)}\n\n{published(large)}")
-    rows = [[name, longest(v, "seconds", 2), longest(v, "gb", 2)] for name, v in results.get("scaling", {}).items()]
-    fill(page, "scaling", table(["tracking", "Seconds an iteration", "GB"], rows))
-    if "race" in results:
-        fill(page, "race", races(results["race"]))
-        plot(results["race"], folder / "race.png")
+    makers = {
+        "accuracy": lambda section: solves(section, results.get("release")),
+        "limits": judged,
+        "hard": judged,
+        "generated": generated,
+        "data": data,
+        "export": lambda section: f"Both formats agree with `at` for: {', '.join(section)}.",
+        "race": race_tables.races,
+        "large": lambda section: f"{solves(section)}\n\n{published(section)}",
+        "scaling": scaling,
+        "ablation": ablation,
+    }
+    for name, make in makers.items():
+        if results.get(name):
+            fill(page, name, make(results[name]))
+    if results.get("race"):
+        race_tables.plot(results["race"], folder / "race.png")

@@ -1,0 +1,93 @@
+"""What each head and heuristic buys: the regret after a fixed time, with that one switched off."""
+
+import time
+from functools import partial
+from unittest.mock import patch
+
+import cases
+import coupled_cases
+import hard_cases
+import limit_cases
+from generated import generated
+from judging import reference_of, regret
+
+import deepshjb as ds
+from deepshjb import problems
+from deepshjb.networks.field import Field
+from deepshjb.solution.solution import policy_of
+
+SECONDS = 12
+PROBLEMS = {
+    "tracking d=10": partial(problems.Tracking, dim=10),
+    "turned d=10": coupled_cases.turned_tracking,
+    "book": coupled_cases.book,
+    "storage": partial(problems.Storage, 0.5),
+    "swing": problems.Swing,
+    "Digital": cases.Digital,
+    "Spread": limit_cases.Spread,
+    "Saver": hard_cases.Saver,
+    "Household": partial(hard_cases.Household, 0.0),
+    "Wavy": hard_cases.Wavy,
+    "Dams": limit_cases.Dams,
+    "RoughVariance": hard_cases.RoughVariance,
+    "generated 3": partial(generated, 3),
+}
+
+
+def _without_head(name):
+    using = Field.using
+    return patch.object(
+        Field, "using", lambda self, *names: [head for head in using(self, *names) if head is not self.head(name)]
+    )
+
+
+def _finding(target, value):
+    return partial(patch, f"deepshjb.{target}", lambda *arguments, **options: value)
+
+
+def _setting(target, value):
+    return partial(patch, f"deepshjb.{target}", value)
+
+
+# name: (what switches it off, problems on which it acts)
+SWITCHES = {
+    "linear head": (partial(_without_head, "linear"), ["tracking d=10"]),
+    "spline head": (partial(_without_head, "spline"), ["storage", "Digital"]),
+    "dense head": (partial(_without_head, "dense"), ["book", "swing"]),
+    "hidden layers": (partial(_without_head, "hidden"), ["Wavy", "generated 3"]),
+    "natural axes": (_finding("checks.natural_axes", ((), True)), ["turned d=10"]),
+    "stiffness in time": (
+        _setting("networks.least_squares._PENALTIES", ((3e-5, 0.0), (0.1, 0.0), (2e-3, 0.0), (5.0, 0.0))),
+        ["book", "RoughVariance"],
+    ),
+    "weights for noisy labels": (
+        _setting("simulation.labels.steadiness", lambda residual, inputs, weight, team: 1),
+        ["Household", "RoughVariance"],
+    ),
+    "forecasts of skewed factors": (_finding("checks.skewed_factors", ()), ["RoughVariance"]),
+    "no memory if Markov": (_finding("checks.is_markov", False), ["swing"]),
+    "all heads at once on hills": (_finding("checks.has_hills", False), ["Wavy"]),
+    "plateau at a kink": (_finding("checks.kinks", ()), ["Spread"]),
+    "logarithm of a control": (_finding("checks.power_laws", ()), ["Household"]),
+    "momentum": (_setting("improvement.proximal._MOMENTUM", 0.0), ["swing", "Saver"]),
+    "survey": (_finding("solver.loop.plan_survey", None), ["Dams"]),
+}
+
+
+def names():
+    pairs = [(switch, problem) for switch, (_, used) in SWITCHES.items() for problem in used]
+    return [f"nothing | {problem}" for problem in PROBLEMS] + [" | ".join(pair) for pair in pairs]
+
+
+class _Limit(ds.Callback):
+    def on_iteration(self, record, solution):
+        return record.seconds > SECONDS
+
+
+def run(switch, name, seed, device):
+    problem, started = PROBLEMS[name](), time.perf_counter()
+    with patch.dict({}) if switch == "nothing" else SWITCHES[switch][0]():
+        solution = ds.solve(problem, ds.Settings(device=device, evaluation_paths=32), seed=seed, callbacks=[_Limit()])
+        seconds, reference = time.perf_counter() - started, reference_of(problem)
+        paths = 1024 if problem.state_dim > 2 or hasattr(reference, "tables") else 8192
+        return regret(policy_of(solution), reference, paths) | {"seconds": seconds}

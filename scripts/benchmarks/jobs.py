@@ -1,0 +1,157 @@
+"""One measurement each: (name, seed, device) -> its figures. Each runs in a process of its own."""
+
+import json
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import ablation
+import data_cases
+import numpy as np
+import race
+import replanning
+import rows
+import torch
+from generated import generated
+from judging import reference_of, regret
+from torch.profiler import profile
+
+import deepshjb as ds
+from deepshjb import problems
+from deepshjb.problems._accuracy import accuracy
+from deepshjb.solution.solution import policy_of
+
+_PRODUCTS = ("aten::mm", "aten::bmm", "aten::addmm", "aten::addmm_", "aten::baddbmm", "aten::mv")
+
+
+def peak_gb(device):
+    if device != "cpu":
+        return torch.cuda.max_memory_allocated() / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def timed(problem, seed, device):
+    """A solve with default settings, and its own figures."""
+    started = time.perf_counter()
+    solution = ds.solve(problem, ds.Settings(device=device), seed=seed)
+    result = {"seconds": time.perf_counter() - started, "gb": peak_gb(device), "threads": torch.get_num_threads()}
+    result |= {"status": solution.status, "reward": solution.reward.mean, "reward_stderr": solution.reward.stderr}
+    if problem.concave:
+        gain, certificate = solution.gain.mean, solution.certificate
+        result |= {"gap": certificate.gap / gain, "gap_stderr": certificate.gap_stderr / gain}
+    return solution, result | {"iterations": len(solution.history)}
+
+
+def solve(name, seed, device):
+    make, target = (rows.ACCURACY | rows.LARGE)[name]
+    solution, result = timed(problem := make(), seed, device)
+    if reference := reference_of(problem):
+        paths = max(256, min(8192, 400_000 // (problem.steps * problem.state_dim)))
+        result |= accuracy(policy_of(solution), solution.settings, reference, paths)
+    return result | {"target": target}
+
+
+def judged(name, seed, device):
+    make, target, paths = (rows.LIMITS | rows.HARD)[name]
+    solution, result = timed(problem := make(), seed, device)
+    if paths:
+        result |= regret(policy_of(solution), reference_of(problem), paths)
+    elif isinstance(problem, problems.Hedge):  # it is compared by its reward, so that needs a small error
+        reward = solution.evaluate(100_000)
+        result |= {"reward": reward.mean, "reward_stderr": reward.stderr}
+    return result | {"target": target}
+
+
+def generate(name, seed, device):
+    solution, result = timed(problem := generated(int(name)), seed, device)
+    return result | regret(policy_of(solution), problem.reference(), 1024) | {"kind": problem.describe()}
+
+
+def scenarios(name, seed, device):
+    law, count = name.split(", ")
+    case = getattr(data_cases, law)()
+    solution, result = timed(case.problem(int(count), seed), seed, device)
+    result |= case.judge(solution, 2048)
+    low, high = solution.reward.interval
+    return result | {"covers": low <= result["true_reward"] <= high}
+
+
+def battery(path, seed, device):
+    """Trained on the first 8760 rows, and tested on the windows that follow them back to back."""
+    prices = ds.read_series(path, columns=["Deutschland"])
+    solution, result = timed(problems.Battery(prices[:8760]), seed, device)
+    starts = np.arange(8760, len(prices) - 48, 48)
+    windows = torch.stack([prices[start - 168 : start + 49] for start in starts])
+    level, ours = torch.zeros_like(windows[:, 0]), 0
+    for k in range(48):
+        a = solution.at(k, level, s=windows).control
+        level, ours = level + a[:, :1] - a[:, 1:], ours + windows[:, 168 + k, 0] * (0.9 * a[:, 1] - a[:, 0])
+    theirs = replanning.replan(prices[:, 0].numpy(), 8760, starts)
+    found = {"ours": ours.numpy(), "replanning": theirs, "lead": ours.numpy() - theirs}
+    for key, values in (found | {"foresight": replanning.foresight(prices[:, 0].numpy(), starts)}).items():
+        result |= {key: values.mean(), f"{key}_stderr": values.std() / len(values) ** 0.5}
+    return result
+
+
+def export(name, seed, device):
+    """Export checks its file against `at`, and raises if they differ by more than 1e-4 of the control's range."""
+    settings = ds.Settings(device=device, max_iterations=6, fit_steps=8, paths=64, evaluation_paths=32)
+    kind = getattr(problems, name)
+    solution = ds.solve(type(name, (kind,), {"concave": False})(), settings, seed=seed)  # no certificate is needed
+    with tempfile.TemporaryDirectory() as folder:
+        for suffix in ("onnx", "pt2"):
+            solution.export(Path(folder, f"policy.{suffix}"))
+        return {"bytes": Path(folder, "policy.onnx").stat().st_size}
+
+
+def scaling(name, seed, device):
+    """Iterations of equal effort, with every head in use, and the share of their time in matrix products."""
+    dim, steps = rows.SCALING[name]
+    settings = ds.Settings(device=device, paths=512, fit_steps=128, damping=False, memory_budget_gb=8.0)
+    profiler, result = profile(), {}
+
+    class Timer(ds.Callback):
+        def on_iteration(self, record, solution):
+            if record.iteration == 3:
+                result.update(seconds=(record.seconds - solution.history[0].seconds) / 2, gb=peak_gb(device))
+                profiler.start()
+            if record.iteration == 4:
+                profiler.stop()
+                products = sum(e.self_cpu_time_total for e in profiler.key_averages() if e.key in _PRODUCTS)
+                raise StopIteration(result | {"products": products / 1e6 / result["seconds"]})
+
+    try:
+        ds.solve(problems.Tracking(dim=dim, steps=steps), settings, seed=seed, callbacks=[Timer()])
+    except StopIteration as done:
+        return done.value
+
+
+def command(name, seed, device):
+    """The default command, from start to exit."""
+    with tempfile.TemporaryDirectory() as folder:
+        started = time.perf_counter()
+        words = [sys.executable, "-m", "deepshjb", "train", f"seed={seed}", f"device={device}", "run_dir=run"]
+        subprocess.run(words, cwd=folder, check=True, stdout=subprocess.DEVNULL)
+        wall, result = time.perf_counter() - started, json.loads(Path(folder, "run", "result.json").read_text())
+    kept = {key: value for key, value in result.items() if not key.startswith(("gap", "message"))}
+    return kept | {"seconds": wall, "gb": resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e6}
+
+
+def racing(name, seed, device):
+    problem, method = name.split(" | ")
+    if method == "deep-fbsde-nn":
+        return race.published_solver(seed, device)
+    # Loading kernels is a cost of the first call in a process, whatever the method.
+    ds.solve(problems.Tracking(steps=4), ds.Settings(device=device, max_iterations=1, evaluation_paths=32))
+    return race.race(problem, method, seed, race.LIMITS[method], device, **race.tuning().get(name, {}))
+
+
+def tune(name, seed, device):
+    return race.tune(*name.split(" | "), device)
+
+
+def ablate(name, seed, device):
+    return ablation.run(*name.split(" | "), seed, device)

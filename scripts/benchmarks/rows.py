@@ -1,0 +1,60 @@
+"""The benchmark's problems. Each row is (problem, the regret to stay under), and may add the paths that judge it."""
+
+from functools import partial
+
+import cases
+import coupled_cases
+import hard_cases
+import limit_cases
+
+from deepshjb import problems
+
+ACCURACY = {
+    "tracking": (problems.Tracking, 0.001),
+    "tracking, d = 10": (partial(problems.Tracking, dim=10), 0.002),
+    "ball": (problems.BallExample, None),
+    "delayed target": (cases.Delayed, 0.005),
+    "state-dependent noise, bounded control": (partial(cases.Constrained, wobble=0.3), 0.005),
+    **{f"fbm_tracking, H = {h}/16": (partial(problems.FbmTracking, h / 16), 0.001) for h in (1, 4, 12)},
+    **{f"log_cost, λ = {s}": (partial(problems.LogCost, strength=s), 0.005) for s in (1, 10, 40)},
+    "tracking, cost 0.002": (partial(problems.Tracking, cost=0.002), 0.005),
+    "tracking in other units": (cases.OtherUnits, 0.005),
+    "execution, constant liquidity": (partial(problems.Execution, liquidity_vol=0.0), 0.005),
+    "execution": (problems.Execution, None),
+    "non-quadratic, no best_control": (cases.Quartic, 0.01),
+    "storage, H = 0.5": (partial(problems.Storage, 0.5), 0.03),
+    "finite controls, jumping reward": (cases.Digital, 0.03),
+    "double_well": (problems.DoubleWell, 0.1),
+    "storage, H = 0.5, wear 0.01": (partial(problems.Storage, 0.5, 0.01), 0.1),
+    "storage": (problems.Storage, None),
+}
+LARGE = {
+    **{f"fbm_tracking, 1000 steps, H = {h}/16": (partial(problems.FbmTracking, h / 16, 1000), None) for h in (1, 2, 4)},
+    "tracking, d = 100": (partial(problems.Tracking, dim=100), 0.005),
+    "book, d = 100": (partial(coupled_cases.book, 100), 0.005),
+}
+SCALING = {f"d = {d}, {n} steps": (d, n) for d, n in ((1, 50), (1, 500), (10, 50), (100, 50))}
+LIMITS = {
+    "swing": (problems.Swing, 0.002, 8192),
+    "swing, 365 days": (partial(problems.Swing, 365, 1300.0, 1900.0), 0.002, 2048),
+    "gas": (problems.Gas, 0.002, 2048),
+    "inventory": (problems.Inventory, 0.005, 65536),
+    "Shop": (limit_cases.Shop, 0.005, 65536),
+    "Dams": (limit_cases.Dams, 0.005, 32),
+    "two reservoirs": (partial(problems.Valley, 2, 0.5, 0.0), 0.005, 4096),
+    "storage, hard limits, no wear": (limit_cases.HardStorage, 0.005, 4096),
+    "valley": (problems.Valley, None, 0),
+    **{f"hedge, {name}": (partial(problems.Hedge, name), None, 0) for name in ("call", "average", "lookback")},
+    "merton": (problems.Merton, 0.01, 16384),
+    "Borrower": (limit_cases.Borrower, 0.01, 2048),
+    "Portfolio": (limit_cases.Portfolio, 0.01, 4096),
+}
+HARD = {
+    **{f"Saver, floor {floor:g}": (partial(hard_cases.Saver, floor), 0.01, 32) for floor in (1e-6, 5)},
+    **{f"Household, poor {poor:g}": (partial(hard_cases.Household, poor), 0.01, 65536) for poor in (0.5, 0)},
+    "Wavy": (hard_cases.Wavy, 0.01, 8192),
+    "Wavy, d = 6, turned": (partial(hard_cases.Wavy, 6, turned=True), 0.03, 4096),
+    "Pendulum": (hard_cases.Pendulum, 0.03, 2048),
+    "Car": (hard_cases.Car, None, 0),
+    "RoughVariance": (hard_cases.RoughVariance, 0.03, 65536),
+}
