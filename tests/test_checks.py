@@ -76,7 +76,7 @@ VALID += [lambda: Tracking(steps=1), lambda: Tracking(steps=36), lambda: Trackin
 @pytest.mark.parametrize("dtype", ["auto", "float64"])
 def test_a_valid_smooth_problem_passes_as_smooth(make, dtype):
     checked = inspect(make(), ds.Settings(dtype=dtype))
-    assert (checked.jumping, checked.smooth_in_noise, checked.switching) == ((), True, False)
+    assert (checked.jumping, checked.smooth_in_noise, checked.switching) == ((), True, not checked.model.is_classical)
 
 
 def test_jumps_and_switches_are_found():

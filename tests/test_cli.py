@@ -49,7 +49,7 @@ def test_certify(trained):
 def test_the_report_stands_alone_and_keeps_text_as_text(trained):
     run(trained[0], "report", ".")
     page = (trained[0] / "report.html").read_text()
-    assert page.count('src="data:image/png') == page.count("src=") == 4 and "http://" not in page
+    assert page.count('src="data:image/png') == page.count("src=") == 5 and "http://" not in page
     assert "&lt;i&gt;" in page and "<i>" not in page and "certified gap" in page
 
 

@@ -39,12 +39,28 @@ needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a G
 class OnlyMeta(TorchDispatchMode):
     """Refuses any array on the host, and random numbers drawn there."""
 
+    operations = 0
+
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        self.operations += 1
         result = function(*args, **kwargs or {})
         for value in tree_leaves((args, kwargs, result)):
             if isinstance(value, torch.Tensor) and value.ndim and value.numel() and not value.is_meta:
                 raise AssertionError(f"{function} touches an array on the host")
         return result
+
+
+def on_meta(problem, settings):
+    """The checked problem, and an untrained policy with every head in use."""
+    on_host = inspect(problem, settings)
+    model = Model(placed(problem, META), META, on_host.model.limits and on_host.model.limits.shared)
+    checked = replace(on_host, model=model, **{k: getattr(on_host, k).to(META) for k in ("states", "initial_control")})
+    step = choose(checked, settings, choose(on_host, settings).name)
+    field = new_field(model, checked.factors, step.choices, settings, META, 0)
+    dials = choose(on_host, settings).first_dials(draw(problem, 8, Stream(on_host.states, 0)), Team())
+    field.in_use, field.units.warped = FULL, bool(on_host.elasticity.any())
+    field.dials = {name: value.to(META) for name, value in dials.items()}
+    return checked, Policy(model, field, step)
 
 
 @pytest.mark.parametrize("bug", [lambda x: x + torch.ones(2), lambda x: x.sum().item(), lambda x: x[x > 0]])
@@ -61,21 +77,19 @@ def test_the_guard_catches_planted_bugs(bug):
         (problems.Storage(steps=2), {"memory": ds.Memory(kind="gru")}),
         (cases.Digital(steps=2), {}),
         (cases.Wealth(steps=6), {}),
+        (problems.Merton(steps=2), {}),
+        (problems.Valley(1, steps=2), {}),
         (variant(problems.Tracking, best_control=ds.Problem.best_control)(dim=2, steps=1), {}),
     ],
     ids=lambda value: type(value).__name__,
 )
 def test_the_loops_stay_on_the_device_and_never_wait_for_it(problem, settings):
     settings = ds.Settings(dtype="float32", **settings)
-    on_host = inspect(problem, settings)
-    checked = replace(on_host, model=Model(placed(problem, META), META), states=on_host.states.to(META))
-    step = choose(checked, settings)
-    field = new_field(checked.model, checked.factors, step.choices, settings, META, 0)
-    field.in_use, field.units.warped = FULL, bool(on_host.elasticity.any())
-    policy, stream = Policy(checked.model, field, step), Stream(META, 0)
+    checked, policy = on_meta(problem, settings)
+    field, stream = policy.field, Stream(META, 0)
     with torch.no_grad(), OnlyMeta():
         visited = play(policy, draw(problem, 8, stream)).paths.x
-        pool = make_pool(checked, policy, step.pull, visited, 32, stream)
+        pool = make_pool(checked, policy, policy.layer.pull, visited, 32, stream)
         fit = Fit(field, pool.x, pool.context, pool.weight, pool.now + 1, pool.now, Team())
         fit.recentre()
         for heads in (["linear"], ["spline"], ["dense", "hidden"], ["quadratic", "products"]):
@@ -83,6 +97,19 @@ def test_the_loops_stay_on_the_device_and_never_wait_for_it(problem, settings):
         optimiser, emphasis = Soap(trained_parameters(field, settings.loss)), META.new_ones(4)
         losses = take_step(fit, batches(fit, pool, pool.now, settings.loss, 32, stream), optimiser, emphasis, 1e-3, 0)
     assert losses.is_meta and losses.shape == (4,)
+
+
+@pytest.mark.parametrize("controls", [ds.Box([-1.0] * 2, [1.0] * 2), ds.Ball(1.0, 2), ds.Simplex(2)], ids=str)
+def test_a_simulated_step_takes_few_operations(controls):
+    counts = []
+    for steps in (2, 4):
+        problem = variant(problems.Tracking, best_control=ds.Problem.best_control)(dim=2, steps=steps)
+        problem.controls = controls
+        policy, noise = on_meta(problem, ds.Settings())[1], draw(problem, 8, Stream(META, 0))
+        with OnlyMeta() as guard:
+            play(policy, noise)
+        counts.append(guard.operations)
+    assert 10 < (counts[1] - counts[0]) / 2 <= 150
 
 
 def test_pools_obey_the_memory_budget():

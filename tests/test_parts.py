@@ -16,7 +16,7 @@ from deepshjb.problems import Tracking
 from deepshjb.problems.tracking_reference import reference as exact_tracking
 from deepshjb.solution.evaluation import Estimate
 from deepshjb.solver.comparison import judge
-from deepshjb.solver.effort import TOP, Schedule
+from deepshjb.solver.effort import TOP, Round, Schedule
 from deepshjb.solver.evaluation import simulate
 from deepshjb.solver.run import Run
 from deepshjb.solver.start import first_state, prepare
@@ -85,28 +85,32 @@ def test_least_squares_moves_only_heads_in_use_and_recovers_a_linear_target(firs
     assert fit.errors()[0] < 1e-5
 
 
-def finish_round(schedule, gain=0.0, change=0.0, error=0.5):
-    schedule = schedule.accepted(1.0, [error] * 3, harmful=False, helpful=False)
-    return schedule.after_round(1e-3, Estimate(gain, 0.001, 100), 1.0, change, 0.0)
+def finish_round(schedule, gain=0.0, change=0.0, error=0.5, shortfall=0.0):
+    schedule = schedule.accepted(1.0, 1.0, [error] * 3, harmful=False, helpful=False)
+    return schedule.after_round(
+        Round(Estimate(gain, 0.001, 100), Estimate(gain, 0.0, 100), shortfall, 0.0, change), 1e-3, all_heads=True
+    )
 
 
-def test_effort_rises_only_without_progress_and_a_moving_value_is_not_converged():
-    schedule, outcome = finish_round(Schedule(lowest=[0.5] * 3), gain=0.1)
+def test_effort_rises_only_without_progress():
+    schedule, outcome = finish_round(Schedule(lowest=[0.5] * 3), gain=0.1, shortfall=0.1)
     assert (schedule.level, outcome) == (0, None)
-    assert finish_round(schedule, error=0.1)[0].level == 0 and finish_round(schedule)[0].level == 1
-    for change, expected in ((0.0, "converged"), (0.1, "stalled")):
-        following, outcome = schedule, None
-        while outcome is None:
-            following, outcome = finish_round(following, change=change)
-        assert outcome == expected and following.level <= TOP
+    assert finish_round(schedule, error=0.1, shortfall=0.1)[0].level == 0
+    assert finish_round(schedule, shortfall=0.1)[0].level == 1
+
+
+def test_a_run_stops_when_little_is_left_and_the_value_has_settled():
+    assert finish_round(Schedule())[1] == "converged"
+    assert finish_round(Schedule(), change=0.1)[1] is None and finish_round(Schedule(), shortfall=0.1)[1] is None
+    assert finish_round(Schedule(level=TOP, left=(0.0, 0.0)), shortfall=0.1)[1] == "converged"  # the labels are noisy
 
 
 def test_short_steps_do_not_end_a_round_and_rejections_end_a_run():
-    schedule = Schedule().accepted(0.1, [0.5] * 3, harmful=True, helpful=False)
+    schedule = Schedule().accepted(1.0, 0.1, [0.5] * 3, harmful=True, helpful=False)
     assert not schedule.round_is_over and schedule.trust < 1
     for _ in range(10):
         assert schedule.limit_reached(ds.Settings(), 5) is None
-        schedule = schedule.rejected()
+        schedule = schedule.rejected(1.0)
     assert schedule.limit_reached(ds.Settings(), 5) == "diverged"
 
 

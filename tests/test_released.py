@@ -191,7 +191,8 @@ def test_a_stored_run_answers_as_it_did(name, stored_problems):
     for t, answers in expected["at"].items():
         for key, values in solution.at(float(t), expected["x"], expected["w"])._asdict().items():
             wanted = torch.tensor(answers[key])
-            torch.testing.assert_close(values, wanted, atol=1e-4 * float(wanted.abs().max()), rtol=1e-4)
+            rounding = 1e-3 if key == "control" else 1e-4  # a search on a flat top is exact only to √ε
+            torch.testing.assert_close(values, wanted, atol=1e-4 * float(wanted.abs().max()), rtol=rounding)
     result, again = json.loads((STORED / name / "result.json").read_text()), solution.evaluate(4096)
     stored = solution.status, solution.message, solution.reward.mean, len(solution.history)
     assert stored == (result["status"], result["message"], result["reward"], result["iterations"])

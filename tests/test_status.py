@@ -27,7 +27,8 @@ def test_running_out_of_iterations_is_said():
         (cases.Digital(steps=10), {"network": SMALL, "fit_steps": 0}),
     ],
 )
-def test_a_network_too_small_is_not_converged(problem, settings):
+def test_a_network_too_small_is_not_converged(problem, settings, monkeypatch):
+    monkeypatch.setattr(loop, "plan_survey", lambda run: None)  # a table needs no network
     solution = ds.solve(problem, ds.Settings(paths=2048, evaluation_paths=512, **{"fit_steps": 16, **settings}))
     assert errors(solution)["regret"] > 0.1
     assert solution.status != "converged" and "Raise" in solution.message
