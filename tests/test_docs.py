@@ -10,6 +10,7 @@ from support import ROOT, TINY, quick, run
 
 import deepshjb as ds
 from deepshjb.cli.schema import _SECTIONS
+from deepshjb.problems.battery import made_up_prices
 
 
 def blocks(page, language):
@@ -45,13 +46,23 @@ def test_the_walk_through(tmp_path):
     assert run_commands("docs/problems.md", tmp_path) == 2
 
 
-@pytest.mark.parametrize("name", ["first_solve", "own_problem", "theorems"])
+@pytest.mark.parametrize("name", ["first_solve", "own_problem", "csv_to_onnx", "theorems"])
 def test_notebook(name, tmp_path):
     notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", as_version=4)
     (size,) = (cell for cell in notebook.cells if cell.source.startswith("STEPS, ITERATIONS ="))
     size.source = "STEPS, ITERATIONS = 6, 3"
     NotebookClient(notebook, timeout=200, resources={"metadata": {"path": tmp_path}}).execute()
     assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
+
+
+def test_the_data_page(tmp_path, monkeypatch):
+    """Its commands and its ONNX example are those of test_export.py."""
+    solve, names = ds.solve, {}
+    monkeypatch.setattr(ds, "solve", lambda problem: solve(problem, quick(4)))
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "prices.csv").write_text("Deutschland\n" + "\n".join(f"{v:.2f}" for v in made_up_prices(2000)[:, 0]))
+    exec(blocks("docs/data.md", "python")[0], names)
+    assert names["solution"].gain.mean > 0 and names["ramp"].shape == (1, 1)
 
 
 def test_every_key_is_documented():
