@@ -32,17 +32,19 @@ _PROBES = 1e-4, 0.3  # the range of a probe's length, in control scales: above r
 _SLOWEST = 0.03  # pace; slower still, and a larger pool is the better way to average
 _METRIC_PACE = 0.3  # a new metric moves the projection on shared limits, so it too must come in short steps
 _MOMENTUM = 0.8  # the most of the last move that is repeated
+_RARE, _ROOM = 0.02, 0.25  # a logarithm stays this near to what all but so many paths played at that time
 _STIFFEST = 20  # times the usual curvature: a stiffer point would take the whole fit, so it counts as only this
 
 
 class Proximal(Improvement):
-    """Its dials, each (l,) but the last:
+    """Its dials, each (l,) but the last two:
 
     scale    how far a control can move before that matters much
     metric   the unit in which Π measures distance, and the curvature is about 1
     move     how far the last step moved the control, which is the width over which to measure c
     plateau  half the range of μ that is mapped to 0, for a control with a kink there
     pace     a factor on 1/c, learned from whether the last step was too short or too long
+    range    for each time, the bounds on μ of a control that enters by its logarithm
     """
 
     name, acts_on = "proximal", "choice"
@@ -70,10 +72,15 @@ class Proximal(Improvement):
         return {"scale": scale, "metric": metric, "move": scale, "plateau": 0 * scale, "pace": scale.new_ones(())}
 
     def control(self, model: Model, field: Field, t: Tensor, x: Tensor, signal: Tensor, s: Tensor) -> Tensor:
+        if "range" in field.dials:
+            k = (t[..., 0] / model.dt).round().long().clamp(max=model.steps - 1)
+            signal = signal.clamp(*field.dials["range"][k].unbind(-1))
         return model.admit(t, x, self._wanted(field, signal)[0], s, field.dials["metric"])
 
     def imitate(self, policy: Policy, pool: Pool, team: Team) -> Proposal:
-        a, dials = pool.paths.a, policy.field.dials
+        a, dials = pool.paths.a, dict(policy.field.dials)
+        if self.checked.power_laws:
+            dials["range"] = self._range(pool, team)
         signal = a - self.origin + a.sign() * dials["plateau"]
         signal = torch.where(self.logarithmic, (a / self.origin).clamp(min=1e-9).log(), signal)
         return Proposal(pool.labels._replace(choice=signal), 1.0, 0 * pool.fair, None, dials)
@@ -87,6 +94,13 @@ class Proximal(Improvement):
             return anchor, 0.0
         taken = anchor.clamp(-field.dials["plateau"], field.dials["plateau"])
         return anchor - taken, taken
+
+    def _range(self, pool: Pool, team: Team) -> Tensor:
+        """(N, l, 2). Bounds on μ, since a logarithm that is extrapolated to a rare state can ruin a path."""
+        logs = torch.where(pool.weight[..., None] > 0, (pool.paths.a / self.origin).clamp(min=1e-20).log(), torch.nan)
+        ends = team.mean(logs.nanquantile(logs.new_tensor([_RARE, 1 - _RARE]), dim=1)).movedim(0, -1)
+        sides = ends.new_tensor([-1.0, 1.0])
+        return torch.where(self.logarithmic[:, None] & ends.isfinite(), ends + sides * _ROOM, sides * 1e30)
 
     def _rate(self, a: Tensor) -> Tensor:
         """∂a/∂μ inside the limits, like a."""
@@ -135,6 +149,9 @@ class Proximal(Improvement):
             size = team.sum((moved.square() * free).sum((0, 1))) / team.sum(free.sum((0, 1)))
             dials["move"] = torch.where(size > 0, size.sqrt(), dials["move"])
         length = min(1.0, trust) * float(dials["pace"])
+
+        if self.checked.power_laws:
+            dials["range"] = self._range(pool, team)
 
         few = slice(_JUDGES)
         t, x, a, s, g, reach = (v[:, few] for v in (t, x, a, s, g, reach))
