@@ -163,7 +163,7 @@ def _order(
     steady = [i for i in possible if _is_steady(readings[:, i])]
     if len(steady) == 1 or (readings[:, 0] == readings[:, 1]).all():
         return (steady or possible)[0]
-    if steady and (readings[:, 0].argsort(stable=True) == readings[:, 1].argsort(stable=True)).all():
+    if steady and (readings[:, 0].argsort(kind="stable") == readings[:, 1].argsort(kind="stable")).all():
         return steady[0]  # they give the same rows in the same order
     row, cell = examples[min(int((readings[:, 0] != readings[:, 1]).argmax()), len(examples) - 1)]
     raise DataError(

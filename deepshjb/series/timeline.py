@@ -31,7 +31,7 @@ def regular(rows: Rows, names: list[str], options: Options, *, dated: bool, loca
     steps = np.diff(rows.seconds)
     if (steps < 0).sum() > (steps > 0).sum():
         rows = rows.select(slice(None, None, -1))
-    rows = rows.select(rows.seconds.argsort(stable=True))
+    rows = rows.select(rows.seconds.argsort(kind="stable"))
     if local and 0 < _pace(rows.seconds) <= _HOUR:
         rows = _on_one_clock(rows)
     rows = _without_repeats(rows, options)
@@ -81,7 +81,7 @@ def _on_one_clock(rows: Rows) -> Rows:
                     rows.values[i:last], rows.values[i], 0, 0, True
                 ).all(1)
             shift += _HOUR * (second | (seconds > seconds[again[-1]]))
-    return rows._replace(seconds=seconds + shift).select((seconds + shift).argsort(stable=True))
+    return rows._replace(seconds=seconds + shift).select((seconds + shift).argsort(kind="stable"))
 
 
 def _without_repeats(rows: Rows, options: Options) -> Rows:
