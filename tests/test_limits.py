@@ -193,3 +193,9 @@ def test_a_limit_that_only_the_policy_runs_into_shows_in_the_status():
 def test_the_papers_solver_refuses_what_the_paper_does_not_cover():
     with pytest.raises(ds.SettingsError, match="does not cover constraints"):
         ds.solve(Swing(), ds.Settings(damping=False))
+
+
+def test_rounding_at_zero_is_no_broken_limit():
+    like = torch.zeros(1, 1)
+    model = Model(placed(Gas(), like), like)
+    assert not model.broken(like, like, like - 1e-18, like).any() and model.broken(like, like, like - 1e-4, like).any()

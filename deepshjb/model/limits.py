@@ -11,6 +11,7 @@ from .polyhedron import nearest
 
 _CUTS = 30  # planes that stand in for a curved set; each about halves the distance to it
 _TIE = 1e-4  # relative distance at which a row counts as repeating a bound
+_NEAR_ZERO = 1e-4  # of the range: a control that should be 0 keeps the rounding of one this large
 _ROUNDING = 16  # ulps of a row's largest term, in one step
 
 
@@ -43,7 +44,8 @@ class Limits:
         """By how much each row is broken, or 0 where rounding explains it: (..., c)."""
         values, nudge = self.values(t, x, a, s), 2.0**-10
         by_state = (self.values(t, x * (1 + nudge), a, s) - values).abs() / nudge
-        size = (by_state + (self.affine(t, x, s)[0] * a[..., None, :]).abs().sum(-1)).nan_to_num(0.0, 0.0)
+        reach = a.abs() + _NEAR_ZERO * (self.bounds[1] - self.bounds[0])
+        size = (by_state + (self.affine(t, x, s)[0].abs() * reach[..., None, :]).sum(-1)).nan_to_num(0.0, 0.0)
         size = size + size.reshape(-1, size.shape[-1]).mean(0) + self.unseen
         # A forced run of steps cannot correct its rounding, which therefore adds up.
         rounding = max(_ROUNDING * self.problem.steps**0.5 * torch.finfo(x.dtype).eps, 1e-8)
