@@ -144,7 +144,9 @@ def convergence(history: list[Record]) -> bytes:
     ):
         values = [getattr(record, name) for record in kept]
         panel.plot(n, values, marker=".")
-        panel.set(title=title, yscale="log" if any(value > 0 for value in values) else "linear")
+        panel.set_title(title)
+        if any(value > 0 for value in values):
+            panel.set_yscale("log", nonpositive="mask")
     for panel in (reward, change, unexplained):
         panel.set_xlabel("iteration")
         panel.xaxis.set_major_locator(MaxNLocator(integer=True))
