@@ -35,7 +35,7 @@ class Squashed:
 def _setup(problem, seed, device, network):
     """A field in standard units, as the solver's first iteration finds them.
 
-    `network` is "linear" for our cheap heads, "field" for all of them, or "plain" for hidden layers alone.
+    `network` is "linear" or "dense" for our cheap heads, "field" for all of them, or "plain" for hidden layers alone.
     """
     settings = Settings(device=device)
     with torch.no_grad():
@@ -45,8 +45,13 @@ def _setup(problem, seed, device, network):
         state = first_state(run)
         pool, field = simulate(run, state), state.current.policy.field
         scale_outputs(field.units, pool.labels, pool.x, pool.weight, run.team)
-    cheap = (*EARLY, "dense") if run.step.choices or run.checked.coupled else EARLY
-    field.in_use = {"linear": cheap, "field": FULL, "plain": ("hidden",)}[network]
+    dense = (*EARLY, "dense")
+    field.in_use = {
+        "linear": dense if run.step.choices else EARLY,
+        "dense": dense,
+        "field": FULL,
+        "plain": ("hidden",),
+    }[network]
     field.requires_grad_().head("hidden").weight.requires_grad_(network != "plain")
     # Back-propagation has no slope beyond a projection, so it gets a sigmoid in its place.
     return run, field, Policy(run.model, field, Squashed(field.dials["scale"]) if run.step.choices else run.step)

@@ -1,6 +1,7 @@
 """One measurement each: (name, seed, device) -> its figures. Each runs in a process of its own."""
 
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -150,7 +151,9 @@ def racing(name, seed, device):
 
 
 def tune(name, seed, device):
-    return race.tune(*name.split(" | "), device)
+    """Under the race's own limit, unless TUNING_SECONDS sets a shorter one."""
+    problem, method = name.split(" | ")
+    return race.tune(problem, method, device, float(os.environ.get("TUNING_SECONDS", race.LIMITS[method])))
 
 
 def ablate(name, seed, device):

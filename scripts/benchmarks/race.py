@@ -43,7 +43,7 @@ HARDER = {
     "hedge": (Hedge, (0.01, 0.001), 4096),
 }
 RACES = SEPARATE | HARDER
-LIMITS = {"deepshjb": 30, "backprop": 30, "deep_bsde": 5, "pfhedge": 30}  # seconds
+LIMITS = {"deepshjb": 20, "backprop": 20, "deep_bsde": 5, "pfhedge": 20}  # seconds
 TUNING = Path(__file__).with_name("tuning.json")
 
 
@@ -125,17 +125,17 @@ def _crossing(curve, target, between):
     return None
 
 
-def tune(name, method, device):
-    """Choose a baseline's settings by coordinate search, under the race's limit, on a seed that it does not use."""
-    options = {"network": ("linear", "plain", "field"), "rate": (0.02, 0.005), "paths": (256, 64)}
+def tune(name, method, device, limit):
+    """Choose a baseline's settings by coordinate search, on a seed that the race does not use."""
+    options = {"network": ("linear", "dense", "plain", "field"), "rate": (0.02, 0.005), "paths": (256, 64)}
     best, scores = tuning().get(f"{name} | {method}", {k: v[0] for k, v in options.items()} | {"decay": 100}), {}
     for option, values in options.items():
         trials = [best, *(best | {option: value} for value in values if method == "backprop" or value != "plain")]
         for trial in trials:
             if str(trial) not in scores:
                 # The time to the last target, or failing that, the lowest regret. No trial outlasts a winner.
-                result = race(name, method, 100, min([LIMITS[method], *scores.values()]), device, **trial)
-                scores[str(trial)] = result["seconds"][-1] or LIMITS[method] + 1 + min(r for _, r in result["curve"])
+                result = race(name, method, 100, min([limit, *scores.values()]), device, **trial)
+                scores[str(trial)] = result["seconds"][-1] or limit + 1 + min(r for _, r in result["curve"])
         best = min(trials, key=lambda trial: scores[str(trial)])
     return {"best": best, "scores": scores}
 
