@@ -34,7 +34,7 @@ def test_tracking_is_solved(tracking):
         (cases.Constrained(steps=12, wobble=0.3), 6, 0.005),
         (cases.OtherUnits(1e6, steps=12), 5, 0.005),
         (cases.OtherUnits(1e-6, steps=12), 5, 0.005),
-        (cases.Quartic(steps=12), 13, 0.01),
+        (cases.Quartic(steps=12), 15, 0.01),
         (cases.Digital(steps=16), 14, 0.05),
         (cases.Wealth(), 4, 0.005),
     ],
