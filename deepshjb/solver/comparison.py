@@ -33,8 +33,9 @@ def judge(step: Estimate, lead: Estimate, stake: float, *, may_reject: bool, fin
     loss = -step.mean - min(2 * step.stderr, max(abs(step.mean) / 2, stake))
     accepted = math.isfinite(step.mean) and not (may_reject and loss > _RUINOUS * stake)
     # A later field has seen more data, so it wins unless it is clearly worse.
-    # With `finite` data it has only seen the same again.
-    best = accepted and lead.mean >= -min(2 * lead.stderr, _MOST_DOUBT * stake) * (not finite) - _TIE * stake
+    # With `finite` data it has only seen the same again, so the burden of proof is on it.
+    needed = lead.stderr if finite else -min(2 * lead.stderr, _MOST_DOUBT * stake) - _TIE * stake
+    best = accepted and lead.mean >= needed
     return Judgement(accepted, best, loss > _HARMFUL * stake, step.mean > 4 * step.stderr + _HELPFUL * stake)
 
 
