@@ -73,8 +73,7 @@ class Proximal(Improvement):
 
     def control(self, model: Model, field: Field, t: Tensor, x: Tensor, signal: Tensor, s: Tensor) -> Tensor:
         if "range" in field.dials:
-            k = (t[..., 0] / model.dt).round().long().clamp(max=model.steps - 1)
-            signal = signal.clamp(*field.dials["range"][k].unbind(-1))
+            signal = signal.clamp(*field.dials["range"][model.step_at(t)].unbind(-1))
         return model.admit(t, x, self._wanted(field, signal)[0], s, field.dials["metric"])
 
     def imitate(self, policy: Policy, pool: Pool, team: Team) -> Proposal:

@@ -57,6 +57,10 @@ class Model:
         """(N+1, 1)"""
         return grid(self.problem, like)
 
+    def step_at(self, t: Tensor) -> Tensor:
+        """The step k (...) that begins at the grid time t (..., 1); the last one at T."""
+        return (t[..., 0] / self.dt).round().long().clamp(max=self.steps - 1)
+
     def draw(self, paths: int, stream: Stream, part: Part = "train") -> Noise:
         return self.source.draw(paths, stream, part)
 

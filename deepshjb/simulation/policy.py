@@ -61,8 +61,7 @@ class Policy:
     def control(self, t: Tensor, x: Tensor, signal: Tensor, s: Tensor) -> Tensor:
         """The action for a given signal: (..., l)."""
         if isinstance(self.given, Table):
-            k = (t[..., 0] / self.model.dt).round().long().clamp(max=self.model.steps - 1)
-            return self.model.admit(t, x, self.given.read(k, x, s), s)
+            return self.model.admit(t, x, self.given.read(self.model.step_at(t), x, s), s)
         if self.given is not None:
             return self.model.admit(t, x, self.given.expand(*x.shape[:-1], -1), s)
         return self.layer.control(self.model, self.field, t, x, signal, s)
