@@ -105,13 +105,14 @@ def neutral_costate(model: Model, t: Tensor, x: Tensor, a: Tensor, s: Tensor) ->
     if not drift.requires_grad:
         return p
     # ∂H/∂a is affine in p, so this is a least-squares problem, and autograd gives both products with its matrix.
+    # They are written as sums, since `grad_outputs` makes torch import sympy, which takes as long as an easy solve.
     (rest,), probe = gradients(reward.sum(), [a]), torch.zeros_like(x, requires_grad=True)
-    (by_probe,) = torch.autograd.grad(drift, a, probe, create_graph=True, materialize_grads=True)
+    (by_probe,) = torch.autograd.grad((drift * probe).sum(), a, create_graph=True, materialize_grads=True)
     error, direction, size = rest.nan_to_num(0.0, 0.0, 0.0), p, torch.ones_like(t)
     for _ in range(min(a.shape[-1], _NEUTRAL_STEPS) if by_probe.requires_grad else 0):  # conjugate gradients
-        (uphill,) = torch.autograd.grad(by_probe, probe, error, retain_graph=True)
+        (uphill,) = torch.autograd.grad((by_probe * error).sum(), probe, retain_graph=True)
         direction = uphill + (uphill.square().sum(-1, keepdim=True) / size).nan_to_num(0.0, 0.0) * direction
-        (moved,) = torch.autograd.grad(drift, a, direction, retain_graph=True)
+        (moved,) = torch.autograd.grad((drift * direction).sum(), a, retain_graph=True)
         size = uphill.square().sum(-1, keepdim=True)
         length = (size / moved.square().sum(-1, keepdim=True)).nan_to_num(0.0, 0.0)
         p, error = p - length * direction, error - length * moved

@@ -114,8 +114,9 @@ def _per_move(policy: Policy, paths: Paths, context: Tensor, by_state: Tensor) -
                 return by_state
             moved = drift * -model.dt + 0 * x
 
+        @torch.enable_grad()
         def pull(v: Tensor, moved: Tensor = moved, x: Tensor = x) -> Tensor:
-            return torch.autograd.grad(moved, x, v, retain_graph=True)[0]
+            return torch.autograd.grad((moved * v.detach()).sum(), x, retain_graph=True)[0]
 
         probe = stream.normal(*x.shape).sign()
         gain = (pull(probe / unit) * unit).square().mean(-1, keepdim=True).sqrt()
