@@ -10,6 +10,7 @@ import torch
 from lattice import Lattice
 
 import deepshjb as ds
+from deepshjb.model.noise import Stream
 
 FIRST_REPORTED, REPORTED = 1000, 60
 
@@ -105,8 +106,23 @@ class _Generated(ds.Problem):
         if self.loose > 1:
             options = torch.linspace(-3, 3, 13).double().sinh() * 2
         options = (options * self.rate).clamp(self.controls.low, self.controls.high).unique()
-        points = 3 if self.common_dim and self.private_dim else 5
-        return Lattice(self, [self.origin + self.unit * axis.double() for axis in axes], options, 41, points)
+        lattice = Lattice(
+            self,
+            [self.origin + self.unit * axis.double() for axis in axes],
+            options,
+            91 if self.signal == "heavy" else 61,
+            5,
+        )
+        if self.dim == 1:
+            return lattice
+        # With little noise the paths keep to a few cells, so solve again with the nodes crowded around them.
+        x = lattice.play(lattice.model.draw(256, Stream(options, "lattice"))).x.flatten(0, 1)
+        widths = (x.std(0) / 2).clamp(min=0.1 * self.unit)
+        ends = (6 * self.unit / widths).asinh()
+        axes = [
+            c + w * torch.linspace(-e, e, n).double().sinh() for c, w, e, n in zip(x.mean(0), widths, ends, (161, 111))
+        ]
+        return Lattice(self, axes, options, points=5)
 
 
 class _Equation(_Generated):

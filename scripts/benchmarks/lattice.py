@@ -1,6 +1,6 @@
 """Dynamic programming for any problem with one or two states and one control. It shares no solver code.
 
-Its factors must be a function of (t, W_t), for at most one common noise, or of the last increment alone.
+Its factors must be a function of (t, W_t), for at most one common noise, which must not enter the step itself.
 """
 
 import itertools
@@ -14,6 +14,20 @@ from deepshjb.problems._grids import normal_quadrature
 from deepshjb.problems._reference import Reference, Truth
 from deepshjb.simulation.rollout import hold
 
+_FINER, _W_POINTS = 4, 15
+
+
+def _refined(values, dim):
+    """With `_FINER` times as many cells along `dim`, by cubic interpolation.
+
+    Read linearly, a coarse table has a crease at each node, and a search over controls takes those for gains.
+    """
+    v = values.movedim(dim, -1)
+    v = torch.cat([2 * v[..., :1] - v[..., 1:2], v, 2 * v[..., -1:] - v[..., -2:-1]], -1)
+    u = torch.arange(_FINER).double() / _FINER
+    weights = [-u * (u - 1) * (u - 2), 3 * (u * u - 1) * (u - 2), -3 * u * (u + 1) * (u - 2), u * (u * u - 1)]
+    return torch.cat([(v.unfold(-1, 4, 1) @ torch.stack(weights) / 6).flatten(-2), v[..., -2:-1]], -1).movedim(-1, dim)
+
 
 class Lattice(Reference):
     """`axes` are the nodes of each state, and `options` the controls to try, both increasing.
@@ -25,18 +39,29 @@ class Lattice(Reference):
         super().__init__(problem)
         problem, self.dt, self.rule = self.problem, self.model.dt, rule
         self.options = options.double()
-        reach = 4.5 * problem.horizon**0.5
-        w = torch.linspace(-reach, reach, w_nodes) if problem.common_dim else torch.tensor([-1.0, 1.0])
-        self.axes = [w.double(), *(axis.double() for axis in axes)]
-        one, none = normal_quadrature(points), (torch.zeros(1).double(), torch.ones(1).double())
-        (z, p), (u, q) = (one if n else none for n in (problem.common_dim, problem.private_dim))
-        self.z, self.chance = torch.cartesian_prod(z, u) * self.dt**0.5, torch.outer(p, q).flatten()
-        self.shape = [len(axis) for axis in self.axes]
-        nodes = torch.cartesian_prod(*self.axes)
-        w, x = nodes[:, :1], nodes[:, 1:]
-        self.tables = [None] * problem.steps + [problem.terminal_reward(x, self.factor(problem.steps, w))]
-        for k in reversed(range(problem.steps)):
-            self.tables[k] = self._best(k, x, w)[1]
+        w = torch.linspace(-4.5, 4.5, w_nodes) * problem.horizon**0.5 if problem.common_dim else torch.zeros(1)
+        self.nodes = [axis.double() for axis in (w, *axes)]
+        self.axes = [_refined(axis, 0).sort().values if len(axis) > 1 else axis for axis in self.nodes]
+        z, self.chance = normal_quadrature(points) if problem.private_dim else torch.eye(2).double()[:, 1:]
+        self.z = z * self.dt**0.5
+        self.tables = self._solve()
+
+    def _solve(self):
+        """For each step k, the mean of v one step later over that step's ΔW, on the fine `axes`."""
+        n, self.tables = self.problem.steps, {}
+        fine, nodes = torch.cartesian_prod(*self.axes), torch.cartesian_prod(*self.nodes)
+        value = self.problem.terminal_reward(fine[:, 1:], self.factor(n, fine[:, :1])).view([*map(len, self.axes)])
+        w, (z, chance) = self.axes[0], normal_quadrature(_W_POINTS)
+        move = torch.eye(len(w)).double()
+        if len(w) > 1:
+            place = ((w[:, None] + z * self.dt**0.5 - w[0]) / (w[1] - w[0])).clamp(0, len(w) - 1)
+            move = chance @ (1 - (place[..., None] - torch.arange(len(w))).abs()).relu()
+        for k in reversed(range(n)):
+            self.tables[k] = torch.tensordot(move, value, 1)
+            value = self._best(k, nodes[:, 1:], nodes[:, :1])[1].view([*map(len, self.nodes)])
+            for dim in range(len(w) == 1, value.ndim):
+                value = _refined(value, dim)
+        return self.tables
 
     def factor(self, k, w):
         """s at step k, for W_k = w (..., 1)."""
@@ -58,7 +83,7 @@ class Lattice(Reference):
         for axis, v in zip(self.axes, [w[..., 0], *x.unbind(-1)]):
             i = (torch.searchsorted(axis, v.contiguous()) - 1).clamp(0, len(axis) - 2)
             cells.append((i, (v - axis[i]) / (axis[i + 1] - axis[i])))
-        table, total = table.view(self.shape), 0
+        total = 0
         for corner in itertools.product((0, 1) if self.problem.common_dim else (0,), *[(0, 1)] * x.shape[-1]):
             weight = 1
             for (_, share), up in list(zip(cells, corner))[not self.problem.common_dim :]:
@@ -71,15 +96,14 @@ class Lattice(Reference):
         problem, lead = self.problem, (len(self.z), *a.shape[:-1], -1)
         x, w, s = (v.expand(len(a), -1, -1) for v in (x, w, self.factor(k, w)))
         t = torch.full_like(a, k * self.dt)
-        dw, private = (v[:, None, None, None].expand(*lead[:-1], 1) for v in self.z.T)
-        news = News(self.factor(k + 1, w + dw), dw[..., : problem.common_dim], private[..., : problem.private_dim])
+        private = self.z[:, None, None, None].expand(*lead[:-1], 1)
+        news = News(s.expand(lead), 0 * private[..., : problem.common_dim], private[..., : problem.private_dim])
         many = [v.expand(lead) for v in (t, x, a, s)]
         if has_transition(problem):
             after = problem.transition(*many, news)
         else:
             after = x + problem.drift(t, x, a, s) * self.dt + problem.diffusion(*many[:2], many[3], *news[1:])
-        last = k == problem.steps - 1
-        later = problem.terminal_reward(after, news.s) if last else self._read(self.tables[k + 1], w + dw, after)
+        later = self._read(self.tables[k], w, after)
         worth = problem.running_reward(t, x, a, s) * self.dt + torch.tensordot(self.chance, later, 1)
         return worth.nan_to_num(-1e30, -1e30, -1e30)
 
