@@ -20,6 +20,9 @@ from .splines import overlap, time_blocks
 Penalties = Sequence[tuple[float, float]]
 _PENALTIES: Penalties = ((3e-5, 0.0), (3e-3, 10.0), (1e-3, 0.2), (0.1, 3.0), (5.0, 0.0))
 _QUICK = 2
+_SIZED: Penalties = ((1e-3, 0.01), (0.1, 0.3))  # in units of each knot's own size; see `_sizes`
+_MARGIN = 1.3  # by which those must win, since they also follow noise more readily
+_LIGHT = 10  # a residual's kurtosis, up to which its size at one time is believed
 _BENDING = 30  # the penalty on a smooth head's second differences, against that on its weights
 _QUIETEST = 0.03  # of the mean variance: a time with almost no noise must not take all the weight
 Features = Callable[[slice], Tensor]  # a slice of time -> (K, G, B, F)
@@ -81,7 +84,9 @@ def least_squares(
     steps, paths = weight.shape
     blocks = list(time_blocks(steps, paths, min(groups * width // 2, 256), weight))
 
-    root = (precision(residual[..., 0].mT, weight[..., None], team).mT * weight[:, None]).sqrt()[..., None]
+    trust = precision(residual[..., 0].mT, weight[..., None], team).mT
+    root = (trust * weight[:, None]).sqrt()[..., None]
+    sizes = None if quick else _sizes(basis, residual[..., 0].square() * weight[:, None], trust[..., 0], team)
 
     pairs = torch.cat([basis * pad(basis[:, offset:], (0, offset)) for offset in range(overlap(basis))], 1)
     gram = weight.new_zeros(2, pairs.shape[1], groups * width * width, dtype=torch.float64)
@@ -104,10 +109,16 @@ def least_squares(
     update, ridges = torch.zeros_like(normal.moment[0]), _PENALTIES[:_QUICK] if quick else _PENALTIES
     if groups > 1:
         # Coordinates often behave alike: first fit what they share, with all of their data.
-        update += _solve(Normal(*(v.sum(-3, keepdim=True) for v in normal)), penalty, parts, ridges)
+        update += _solve(
+            Normal(*(v.sum(-3, keepdim=True) for v in normal)),
+            sizes,
+            penalty,
+            parts,
+            ridges,
+        )
         ridges = _PENALTIES[1:2] if quick else ridges
         normal = Normal(normal.gram, normal.moment - torch.stack([banded.multiply(g, update) for g in normal.gram]))
-    update += _solve(normal, penalty, parts, ridges)
+    update += _solve(normal, sizes, penalty, parts, ridges)
 
     update = update.to(weight.dtype)
     changes = []
@@ -116,17 +127,40 @@ def least_squares(
     return update, torch.cat(changes)
 
 
-def _solve(normal: Normal, penalty: Tensor, parts: Sequence[int], ridges: Penalties) -> Tensor:
-    """The update (J, G, F, O) that helps most on the held-out paths; zero if none helps."""
-    (gram, held_gram), (moment, held_moment) = normal
+def _sizes(basis: Tensor, squares: Tensor, trust: Tensor, team: Team) -> Tensor:
+    """How large an update each knot and group may need (J, G), from the residual's squares (N, G, B) and `precision`.
+
+    A time with a large residual counts for less, yet may need a large update, as a short layer before T does.
+    With heavy tails a large residual is only an outlier.
+    """
+    squares = squares.double()
+    kurtosis = (team.mean(squares.square().mean(-1)) / team.mean(squares.mean(-1)).square()).nan_to_num(1.0)
+    means = (basis / basis.sum(0)).T.double()
+    belief = (_LIGHT / (means @ kurtosis)).clamp(max=1).square()
+    return (means @ trust.double()) ** (-belief / 2)
+
+
+def _candidates(gram: Tensor, moment: Tensor, penalty: Tensor, ridges: Penalties) -> Tensor:
     power = gram[0].diagonal(dim1=-2, dim2=-1).mean() + 1e-30
     stiffness = torch.stack([power.new_full((), value) for _, value in ridges])
-    updates = banded.solve(gram, torch.stack([ridge * power * penalty for ridge, _ in ridges]), stiffness, moment)
+    return banded.solve(gram, torch.stack([ridge * power * penalty for ridge, _ in ridges]), stiffness, moment)
+
+
+def _solve(normal: Normal, sizes: Tensor | None, penalty: Tensor, parts: Sequence[int], ridges: Penalties) -> Tensor:
+    """The update (J, G, F, O) that helps most on the held-out paths; zero if none helps."""
+    (gram, held_gram), (moment, held_moment) = normal
+    updates = _candidates(gram, moment, penalty, ridges)
+    if sizes is not None:
+        unit = (sizes if gram.shape[2] > 1 else sizes.mean(1, keepdim=True))[..., None, None]
+        pairs = torch.stack([unit * unit.roll(-offset, 0) for offset in range(len(gram))])
+        updates = torch.cat([updates, _candidates(gram * pairs, moment * unit, penalty, _SIZED) * unit])
     slopes, curves = ((updates * v).sum((1, 2, 3)) for v in (held_moment, banded.multiply(held_gram, updates)))
     best = []
     for step, slope, curve in zip(*(v.split(list(parts), -1) for v in (updates, slopes, curves))):
         slope, curve = slope.sum(-1), curve.sum(-1)
         length = (slope / curve).clamp(0, 1).nan_to_num(0.0)
-        winner = (length * (2 * slope - length * curve)).nan_to_num(0.0).argmax(keepdim=True)
+        gains = (length * (2 * slope - length * curve)).nan_to_num(0.0)
+        gains[len(ridges) :] /= _MARGIN
+        winner = gains.argmax(keepdim=True)
         best.append((length[winner] * step[winner][0]).nan_to_num(0.0, 0.0, 0.0))
     return torch.cat(best, -1)
