@@ -16,11 +16,13 @@ from torch import Tensor
 from ..model import Model
 from ..model.noise import Noise
 from ..networks.field import Field
-from ..networks.units import Outputs
+from ..networks.units import Outputs, Units
+from .fading import fade, traces
 from .policy import Policy
 from .pull import Pull
 from .rollout import Moves, Paths, Tape, rollout
 
+_BENEFIT = 1.5  # of the doubt: the surprise that a variate is tried against is itself only the field's
 _TRACE = 0.8  # per step: how fast later residuals fade from the derivative-free label of ψ
 
 
@@ -77,6 +79,7 @@ def label(
     pulling: Callable[[Policy, Tensor], Pull],
     *,
     smooth: bool,
+    coupled: bool,
 ) -> Labelled:
     """Simulate `model`, which is the policy's own up to smoothing, and differentiate once.
 
@@ -96,8 +99,18 @@ def label(
     pull.attach(paths, tape)
     m = martingale(field, paths, shocks, c)
     now = field.units.unscale(m.scaled, paths.x[:-1].detach())
+    if pull.is_limited:
+        surprise = _marginal_values(model, paths, now.gradient) - now.gradient
+        if moves is not None:  # a restart is no surprise of the step's
+            surprise[:-1] *= moves[0][1:]
+        m = m._replace(by_state=m.by_state * helpful_share(m.by_state, surprise, field.units, paths.x[:-1].detach()))
+    arrived = {}
+    if policy.given is None and pull.is_limited:
+        trace = traces(model, field.units, paths, coupled=coupled)
+        arrived = fade(tape, now.gradient + m.by_state, trace, field.units)
     total = rewards.sum() - (m.by_state * paths.x[:-1]).sum() - (now.gradient * shocks).sum()
     *by_step, by_s, by_c, by_dw = gradients(total, [*tape.x[1:], *tape.a * pull.gives_slope, s, c, direct])
+    costates = torch.stack([arrived.get(k, v) for k, v in enumerate(by_step[: model.steps])])
     paths, slope = paths.detach(), paths.a.detach()[..., :0]
     if pull.gives_slope:  # ΔM's slope in the state is a control variate here too
         t, x, a, s = paths.points
@@ -110,8 +123,25 @@ def label(
         psi = by_dw + gradients((factors * by_s).sum() + (context * (by_c - m.by_context)).sum(), [dw])[0]
     else:
         psi = now.psi + _faded(value - now.value)[..., None] * noise.dw / model.dt
-    labels = Outputs(torch.stack(by_step[: model.steps]) - m.by_state, psi, value, now.choice)
+    labels = Outputs(costates - m.by_state, psi, value, now.choice)
     return Labelled(paths, shocks.detach(), context.detach(), m.scaled, labels, rewards, slope)
+
+
+def _marginal_values(model: Model, paths: Paths, p: Tensor) -> Tensor:
+    """Roughly ∇v at X_1..X_N: the slope of each one's reward, plus the field's p there. Both (N, B, d)."""
+    x = paths.x.detach().requires_grad_()
+    slope = gradients(paths.detach()._replace(x=x).rewards(model).sum(), [x])[0]
+    return slope[1:] + torch.cat([p[1:], torch.zeros_like(p[:1])])
+
+
+def helpful_share(variate: Tensor, surprise: Tensor, units: Units, x: Tensor) -> Tensor:
+    """The share of a control variate to use against a `surprise` in ∇v, after steps from x. All (N, B, d).
+
+    The variate is a derivative of the field that nothing has fitted. Where ψ is mostly noise, it only adds noise.
+    """
+    variate, surprise = (units.standard_gradient(v, x).nan_to_num(0.0, 0.0, 0.0).double() for v in (variate, surprise))
+    share = (variate * surprise).sum() / variate.square().sum()
+    return (_BENEFIT * share).nan_to_num(1.0).clamp(0, 1).to(units.x_mean.dtype)
 
 
 def _faded(residual: Tensor) -> Tensor:

@@ -80,7 +80,7 @@ def make_pool(
     add[:, paths:] += (steps == when)[..., None] * nudge
     noise, moves = model.draw(paths, stream, "fit").select(columns), (1 - restarts[:, columns], add)
     smooth_model = model.smoothed(checked.jumping, units.x_unit)
-    found = label(policy, smooth_model, noise, moves, pulling, smooth=checked.smooth_in_noise)
+    found = label(policy, smooth_model, noise, moves, pulling, smooth=checked.smooth_in_noise, coupled=checked.coupled)
 
     counts = (steps >= start) & _usable(found, units, ~explores[columns])[:paths]
     if model.limits:  # a restart may land where no control can keep them

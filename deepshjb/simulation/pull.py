@@ -23,6 +23,7 @@ class Pull:
     """The exact derivative, in x and in W."""
 
     gives_slope = False  # whether the labels include ∂Y/∂a
+    is_limited = False  # the labels may trade bias away from the fixed point for less noise
 
     def __init__(self, policy: Policy, context: Tensor) -> None:
         self.policy, self.context = policy, context
@@ -49,7 +50,7 @@ class BrakedPull(Pull):
     their multipliers. That of μ is braked wherever it would overshoot a disturbance, or amplify it.
     """
 
-    gives_slope = True
+    gives_slope = is_limited = True
 
     def __init__(self, policy: Policy, context: Tensor, probe: Tensor, rate: Callable[[Tensor], Tensor]) -> None:
         """`probe` (l,) is the size of the disturbance of μ to try, and `rate(a)` is ∂a/∂μ."""
@@ -92,6 +93,8 @@ class BrakedPull(Pull):
 
 class LimitedPull(Pull):
     """A chattering policy would amplify λ − p at each step, so the pull is limited in x and left out in W."""
+
+    is_limited = True
 
     def __init__(self, policy: Policy, context: Tensor) -> None:
         super().__init__(policy, context.detach())

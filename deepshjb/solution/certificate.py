@@ -16,7 +16,7 @@ from ..simulation.policy import Policy
 from ..simulation.rollout import Paths, Tape, play, rollout, shortfall
 from .evaluation import Tally, fresh_noise
 from .multipliers import solve_paths
-from .penalty import fit_correction, has_room_for_correction, penalty
+from .penalty import Correction, fit_correction, has_room_for_correction, penalty
 
 _PILOTS, _CORRECTION_POINTS = 64, 2**17  # paths that tell if the penalty needs a correction, and points that fit it
 _FAR = 1e18  # beyond any bound, so a projection from there maximises a linear function
@@ -75,7 +75,7 @@ def _is_tight(policy: Policy, checked: Checked, noise: Noise, sweeps: int) -> bo
     return bool(gaps.mean() <= _NEGLIGIBLE * play(policy, noise).reward.std())
 
 
-def path_gaps(policy: Policy, checked: Checked, noise: Noise, correction: Tensor | None, sweeps: int) -> Tensor:
+def path_gaps(policy: Policy, checked: Checked, noise: Noise, correction: Correction | None, sweeps: int) -> Tensor:
     """For each path (B,), a bound on what knowing its future is worth, once a zero-mean penalty is paid."""
     model, episode = policy.model, play(policy, noise)
     ours, negligible = episode.paths, _NEGLIGIBLE * episode.reward.std().nan_to_num(0.0)

@@ -8,13 +8,14 @@ from torch import Tensor
 from ..model.noise import Stream
 from ..networks.least_squares import Features, least_squares, remembered
 from ..networks.splines import time_basis
-from ..simulation.adjoint import gradients, martingale
+from ..simulation.adjoint import gradients, helpful_share, martingale
 from ..simulation.policy import Policy, feedback
 from ..simulation.rollout import Episode, Paths
 from ..team import Team
 
 _LARGEST_GAIN, _TERMS = 0.7, 3  # of the series in `_per_move`; a longer one mostly amplifies the field's errors
 _MOST_LOADINGS = 128  # numbers of the correction at one point; beyond, it costs more than the training
+
 _KNOTS, _PASSES = 13, 2
 
 
@@ -25,23 +26,30 @@ class Penalty(NamedTuple):
     p: Tensor
 
 
-def penalty(policy: Policy, paths: Paths, context: Tensor, correction: Tensor | None) -> Penalty:
+class Correction(NamedTuple):
+    share: Tensor  # of the field's own price that is kept
+    weights: Tensor  # on `_surprises`
+
+
+def penalty(policy: Policy, paths: Paths, context: Tensor, correction: Correction | None) -> Penalty:
     p, price, features = _from_field(policy, paths, context)
     if correction is not None:
         basis = time_basis(len(p), _KNOTS).to(p)
-        loadings = features(slice(None))[:, 0] @ torch.tensordot(basis, correction[:, 0], 1)
-        price = price + (loadings.unflatten(-1, (p.shape[-1], -1)) * _surprises(policy, paths)[..., None, :]).sum(-1)
+        loadings = features(slice(None))[:, 0] @ torch.tensordot(basis, correction.weights[:, 0], 1)
+        added = (loadings.unflatten(-1, (p.shape[-1], -1)) * _surprises(policy, paths)[..., None, :]).sum(-1)
+        price = correction.share * price + added
     return Penalty(price.nan_to_num(0.0, 0.0, 0.0), p.nan_to_num(0.0, 0.0, 0.0))
 
 
 def has_room_for_correction(policy: Policy) -> bool:
     model = policy.model
     return (
-        not model.source.finite and 0 < model.state_dim * (2 * model.common_dim + model.private_dim) <= _MOST_LOADINGS
+        not model.source.finite
+        and 0 < model.state_dim * (_orders(policy) * model.common_dim + model.private_dim) <= _MOST_LOADINGS
     )
 
 
-def fit_correction(policy: Policy, episode: Episode) -> Tensor:
+def fit_correction(policy: Policy, episode: Episode) -> Correction:
     """Weights that mend the price, which should be the surprise in the next state's marginal value.
 
     The field gives that only through its derivatives, which nothing has fitted. So what the price leaves of that
@@ -49,7 +57,9 @@ def fit_correction(policy: Policy, episode: Episode) -> Tensor:
     """
     paths = episode.paths
     p, price, features = _from_field(policy, paths, episode.context)
-    left = (_marginal_values(policy, paths, episode.context, p) - price - p).nan_to_num(0.0, 0.0, 0.0)
+    wanted = _marginal_values(policy, paths, episode.context, p) - p
+    share = helpful_share(price, wanted, policy.field.units, paths.x[:-1])
+    left = (wanted - share * price).nan_to_num(0.0, 0.0, 0.0)
     weight, surprises = torch.ones_like(left[..., 0]), _surprises(policy, paths)
     basis, features, updates = time_basis(len(p), _KNOTS).to(p), remembered(features, weight.numel()), []
     for _ in range(_PASSES):  # the product with an increment is a noisy label, whose noise falls with what is left
@@ -57,7 +67,7 @@ def fit_correction(policy: Policy, episode: Episode) -> Tensor:
         update, made = least_squares(basis, features, target[:, None], weight, [1] * target.shape[-1], Team())
         left = left - (made[:, 0].unflatten(-1, (p.shape[-1], -1)) * surprises[..., None, :]).sum(-1)
         updates.append(update)
-    return torch.stack(updates).sum(0)
+    return Correction(share, torch.stack(updates).sum(0))
 
 
 @torch.enable_grad()
@@ -75,9 +85,17 @@ def _marginal_values(policy: Policy, paths: Paths, context: Tensor, p: Tensor) -
 
 
 def _surprises(policy: Policy, paths: Paths) -> Tensor:
-    """Orthonormal functions of a step's increments, with mean zero: (N, B, 2m + m~)."""
+    """Orthonormal functions of a step's increments, with mean zero: (N, B, `_orders`·m + m~)."""
     common, private = (v / policy.model.dt**0.5 for v in (paths.dw, paths.dw_private))
-    return torch.cat([common, (common.square() - 1) / 2**0.5, private], -1)
+    hermite = [torch.ones_like(common), common]
+    for n in range(2, _orders(policy) + 1):
+        hermite.append((common * hermite[-1] - (n - 1) ** 0.5 * hermite[-2]) / n**0.5)
+    return torch.cat([*hermite[1:], private], -1)
+
+
+def _orders(policy: Policy) -> int:
+    """A factor with heavy tails answers to an increment more steeply than any square."""
+    return 3 if policy.field.outlook else 2
 
 
 def _from_field(policy: Policy, paths: Paths, context: Tensor) -> tuple[Tensor, Tensor, Features]:
