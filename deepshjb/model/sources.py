@@ -19,6 +19,7 @@ _HELD_SHARES = 0.2, 0.15  # for validation and for the test each: with little da
 _PLENTY = 100  # scenarios that do not overlap
 _FEWEST_SCENARIOS = 2  # in a part, that do not overlap
 _SHUFFLE = 0.6180339887498949  # the golden ratio deals an ensemble out evenly, in case it was sorted
+_SWAY = 0.7  # the spread of the logarithm of a training window's amplitude
 _BLOCK = 2  # horizons: rewards of windows further apart are taken to be independent
 
 
@@ -67,7 +68,20 @@ class Recorded(Brownian):
             have = len(self.parts[name])
             place = (stream.normal(count).argsort() * have + stream.integers(have, 1)) // max(count, 1)
             picks.append(self.parts[name][place % have])
-        return self.at(torch.cat(picks), stream)
+        noise = self.at(torch.cat(picks), stream)
+        return self._amplified(noise, stream) if part == "fit" and self.scenarios.is_history else noise
+
+    def _amplified(self, noise: Noise, stream: Stream) -> Noise:
+        """The windows made calmer or wilder, since the future of a history seldom keeps to the range of its past."""
+        paths, seen = (
+            len(noise.z),
+            self.rows[: int(self.parts["train"][-1]) * self.scenarios.stride + self.scenarios.length],
+        )
+        factor = (_SWAY * stream.normal(paths, 1).clamp(-2, 2)).exp()
+        centre, low = seen.mean(0), seen.amin(0)
+        floor = torch.where(low >= 0, low, -torch.inf)  # a series that is never negative may have to be so
+        past, rows = ((centre + factor * (v - centre)).maximum(floor) for v in (noise.past, noise.rows))
+        return noise._replace(past=past, rows=rows)
 
     def fresh(self, paths: int, chunk: int, stream: Stream, part: Part) -> Iterator[Noise]:
         """Each scenario of the part equally often, or if there are more than `paths`, evenly spaced ones."""
