@@ -18,7 +18,7 @@ from .jumps import jumps_in_control, jumps_in_noise, jumps_in_state
 from .mistakes import check_intent, control_in_diffusion
 from .reach import segments
 from .resources import check_size, pick_device
-from .traits import elasticities, has_hills, is_markov, kinks, power_laws, skewed_factors, switches
+from .traits import elasticities, has_hills, is_chain, is_markov, kinks, power_laws, skewed_factors, switches
 from .trial import Trial, run_trial
 
 
@@ -98,7 +98,7 @@ def inspect(problem: Problem, settings: Settings) -> Checked:
             smooth_in_control=smooth_in_control,
             kinks=kinks(trial) if smooth_in_control else (),
             power_laws=power_laws(trial) if smooth_in_control else (),
-            markov=steady and is_markov(trial),
+            markov=is_markov(trial) if steady else is_chain(trial),
             skewed=skewed_factors(trial) if steady else (),
             hills=not problem.concave and has_hills(trial),
         )

@@ -14,6 +14,7 @@ from .trial import Trial
 _MOST_AXES = 16  # that are tried for a power law
 _HEAVY = 0.8  # the spread of a logarithm from which a twentieth of the paths carry half the square
 _FORGOTTEN = 1e-4  # of the later factors' slope in W: a part this small is rounding
+_CHAIN_PATHS, _CHAIN_FUTURES, _CHAIN_MEETINGS = 512, 64, 0.15  # the last as a share of the pairs tried
 _LEAST_POWER, _POWER_SPREAD = 0.1, 0.4  # a weaker law is as good as linear; one that varies more is none
 
 
@@ -131,6 +132,22 @@ def is_markov(trial: Trial) -> bool:
         slopes[..., :1] - slopes[..., 1:] @ torch.linalg.pinv(slopes[..., 1:], atol=_FORGOTTEN / 10) @ slopes[..., :1]
     )
     return bool(rest.norm(dim=1).max() <= _FORGOTTEN)
+
+
+def is_chain(trial: Trial) -> bool:
+    """`is_markov` for factors that take a few values: paths that meet, and then share their noise, stay together."""
+    problem, met = trial.problem, []
+    if trial.model.source.finite or not trial.s.shape[-1] or not problem.common_dim:
+        return False
+    for k in {max(1, round(share * problem.steps)) for share in (0.2, 0.4, 0.6, 0.8)}:
+        dw = trial.normal(problem.steps, _CHAIN_PATHS, problem.common_dim) * trial.model.dt**0.5
+        dw[k:] = dw[k:, torch.arange(_CHAIN_PATHS, device=dw.device) % _CHAIN_FUTURES]
+        s = factors_of(problem, dw)[k:].unflatten(1, (-1, _CHAIN_FUTURES))
+        same = (s[:, 1:] == s[:, :-1]).all(-1)
+        if (same[0] & ~same.all(0)).any():
+            return False
+        met.append(same[0].float().mean())
+    return bool(min(met) > _CHAIN_MEETINGS)
 
 
 def skewed_factors(trial: Trial) -> tuple[int, ...]:
