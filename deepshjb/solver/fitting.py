@@ -24,6 +24,7 @@ from .state import Iterate
 
 _STUCK = 0.85  # the linear head has done what it can once it leaves this share of the error
 _EXACT = 0.01  # relative squared error of p below which a change of heads has nothing to win
+_MANY_INPUTS = 4  # with fewer, the big heads have too few weights to pick up much noise
 _SHRINKING_ROUNDS = range(2, 7)  # before them the policy still moves, and after them a restart loses too much
 
 
@@ -82,7 +83,8 @@ def fit_field(
         descent = train(fit, pool)
     else:
         _fit_linear(fit, pool, errors, settings, schedule)
-        worth_racing = schedule.is_new_level and errors[0] > _EXACT and not train.noisy
+        many_inputs = field.sizes.gradient + field.context_dim >= _MANY_INPUTS
+        worth_racing = many_inputs and schedule.is_new_level and errors[0] > _EXACT and not train.noisy
         if field.using("spline") and worth_racing and not isinstance(field.memory, Recurrent):
             fit, descent = _race(fit, pool, train)
         else:
