@@ -26,15 +26,17 @@ class Judgement(NamedTuple):
     helpful: bool
 
 
-def judge(step: Estimate, lead: Estimate, stake: float, *, may_reject: bool, finite: bool = False) -> Judgement:
-    """From the new policy's gains over the last one and over the best one."""
+def judge(step: Estimate, lead: Estimate, stake: float, *, may_reject: bool, unproven: float = 0) -> Judgement:
+    """From the new policy's gains over the last one and over the best one.
+
+    If it is `unproven`, it must lead the best by that many standard errors.
+    """
     # The paper proves that no exact step loses reward, so a clear loss is a numerical failure. A few ruined
     # paths inflate the standard error along with the loss, hence the cap.
     loss = -step.mean - min(2 * step.stderr, max(abs(step.mean) / 2, stake))
     accepted = math.isfinite(step.mean) and not (may_reject and loss > _RUINOUS * stake)
     # A later field has seen more data, so it wins unless it is clearly worse.
-    # With `finite` data it has only seen the same again, so the burden of proof is on it.
-    needed = lead.stderr if finite else -min(2 * lead.stderr, _MOST_DOUBT * stake) - _TIE * stake
+    needed = unproven * lead.stderr if unproven else -min(2 * lead.stderr, _MOST_DOUBT * stake) - _TIE * stake
     best = accepted and lead.mean >= needed
     return Judgement(accepted, best, loss > _HARMFUL * stake, step.mean > 4 * step.stderr + _HELPFUL * stake)
 

@@ -15,11 +15,12 @@ from ..errors import SettingsError
 from ..problem import Problem
 from ..settings import Settings
 from ..simulation.table import Table
-from ..solution.evaluation import Estimate
+from ..solution.evaluation import Estimate, Tally
 from ..solution.record import Record
 from ..solution.solution import Solution
 from .callback import Callback
 from .comparison import change, judge, movement
+from .contest import Contest
 from .descent import Descent
 from .effort import NEGLIGIBLE, Round, Schedule, work
 from .evaluation import Evaluation, evaluate, imitate, simulate
@@ -74,6 +75,7 @@ def iterate(run: Run, stored: State | None, watchers: Watchers) -> Solution:
         state = _look_around(run, state)  # not in the paper, whose noise reaches every state
         state = replace(state, seconds=time.perf_counter() - began)
         state = replace(state, outcome=_outcome(run, state, watchers.callbacks))  # until |vⁿ − vⁿ⁻¹| ≤ ε
+        state = _run_off(run, state)
         watchers.checkpoint(state)
     return conclude(run, state, began + (math.inf if run.settings.max_seconds is None else run.settings.max_seconds))
 
@@ -82,12 +84,13 @@ def advance(run: Run, state: State, evaluation: Evaluation, new: Iterate, second
     """Keep the new policy or take it back, and apply the stopping rule if that ends a round."""
     stake, measures, (field, old) = state.stake, evaluation.measures, (i.policy.field for i in (new, state.current))
     moved = change(field, old, new.paths, stake, run.team)
+    # On scenarios a later policy has only seen the same data again, and a table has won on far more paths.
     verdict = judge(
         new.gain_over(state.current),
         new.gain_over(state.best),
         stake,
         may_reject=run.step.damped,
-        finite=run.model.source.finite,
+        unproven=run.model.source.finite + 2 * isinstance(state.best.policy.given, Table),
     )
     finite = all(map(math.isfinite, [moved, *measures.errors]))
     record = Record(
@@ -167,10 +170,11 @@ def _look_around(run: Run, state: State) -> State:
     if not _has_time_for(run, state, SURVEY_WORK):
         return state
     noise = run.validation(schedule)
-    table, doubt = survey(run, plan, state.best, noise, state.stake)
+    found, doubt = survey(run, plan, state.best.policy, state.stake)
     state = replace(state, schedule=replace(schedule, surveyed=True, doubt=doubt))
-    if table is None:
+    if found is None:
         return state
+    table = run.validate(state.best.policy.field, noise, found)
     # A field that imitates the table both describes it, and can be improved where the table is too coarse.
     field = imitate(run, replace(state, current=table))
     state = replace(state, best=table._replace(policy=replace(table.policy, field=field)), outcome=None)
@@ -179,6 +183,17 @@ def _look_around(run: Run, state: State) -> State:
         state = replace(state, current=pupil, anchor=pupil, previous=None, descent=Descent(taken=state.descent.taken))
         return _rescheduled(run, state, state.schedule.restarted())
     return state
+
+
+def _run_off(run: Run, state: State) -> State:
+    """At the end, a survey's table must beat the last policy once more."""
+    if state.outcome in (None, "max_seconds") or not isinstance(state.best.policy.given, Table):
+        return state
+    contest = Contest(run, "run-off")
+    lead = Tally().add(contest.rewards(state.best.policy) - contest.rewards(state.current.policy)).estimate()
+    if lead.mean <= 0:
+        return replace(state, best=state.current, outcome=None if state.outcome == "outdone" else state.outcome)
+    return replace(state, schedule=replace(state.schedule, doubt=min(state.schedule.doubt, lead.mean / state.stake)))
 
 
 def _has_time_for(run: Run, state: State, cost: float) -> bool:

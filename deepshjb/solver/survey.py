@@ -5,12 +5,12 @@ a prize that no derivative points to. It only proposes a policy, which must then
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..checks.resources import most_paths
 from ..controls import Finite, bounds
 from ..model import Model, News
 from ..model.noise import Noise, Stream
@@ -18,17 +18,22 @@ from ..simulation.plans import control_scale
 from ..simulation.policy import Policy
 from ..simulation.rollout import Paths, actor, rollout
 from ..simulation.table import Table
+from ..solution.evaluation import Tally
+from .contest import Contest
+from .outlook import outlook
 from .run import Run
-from .state import Iterate
 
 _MOST_STATES, _MOST_FACTORS, _MOST_OPTIONS = 3, 2, 64  # beyond these a lattice is too coarse to help
 _STEPS_A_PASS, _STEPS_IN_ALL = 1e7, 3e7  # evaluations of the step: a few seconds
 _MOST_NODES, _MOST_ON_AN_AXIS, _FEWEST_ON_AN_AXIS = 2**20, 144, 8  # the first over all times, as it is stored
 SURVEY_WORK = 12.0  # about all that it adds, in the units of `effort.work`
 _OPTIONS = {1: 13, 2: 7}  # on each axis, by the number of controls
-_DRAWS = 12  # of one step's noise, stratified
-_SCOUTS, _SAMPLES = 1024, 4096  # paths that find the states in reach, and that show how the factors move
-_NEIGHBOURS = 40  # sampled paths for each draw
+_DRAWS, _MOST_DRAWS = 12, 32  # of one step's noise, stratified
+_FINE = 56  # nodes on an axis; beyond, more draws help more
+_SCOUTS = 1024  # paths that find the states in reach
+_SAMPLES, _SAMPLE_POINTS = 2**16, 2**20  # paths, and their points, that show how the factors move
+_POORER = 30  # under a power law, states this much poorer than any scout's still matter
+_MISSES = 3  # passes that found nothing better
 _PASSES, _ZOOM = 8, 3  # each pass looks this much closer at the best policy so far
 _WORTHWHILE = 1e-3  # of the stake: the least gain for which a pass replaces that policy
 
@@ -47,6 +52,9 @@ def plan_survey(run: Run) -> Plan | None:
         return None
     draws, axes = _DRAWS if model.common_dim + model.private_dim else 1, model.state_dim + _has_axis(run)
     nodes = min(_STEPS_A_PASS / (options * draws), _MOST_NODES) / model.steps
+    if draws > 1:  # few steps are long ones, so what they save goes to their noise
+        more = min(_MOST_DRAWS / draws, max(1, nodes / _FINE**axes))
+        draws, nodes = int(draws * more), nodes / more
     each = min(int((nodes * (2 if _has_axis(run) else 1)) ** (1 / axes)), _MOST_ON_AN_AXIS)
     counts = [each] * model.state_dim + [each // 2] * _has_axis(run)
     cost = model.steps * options * draws * float(torch.tensor(counts).prod())
@@ -57,43 +65,49 @@ def _has_axis(run: Run) -> bool:
     return run.checked.factors > 0 and run.model.common_dim > 0
 
 
-def survey(run: Run, plan: Plan, best: Iterate, noise: Noise, stake: float) -> tuple[Iterate | None, float]:
-    """A policy that clearly beats `best` on the validation paths `noise`, if a survey finds one.
+def survey(run: Run, plan: Plan, best: Policy, stake: float) -> tuple[Table | None, float]:
+    """A table that clearly beats the policy `best`, if a survey finds one.
 
     Also returns by what share of the stake the nearest other pass differs from it.
     """
     stream, a0 = Stream(run.like, run.seed, "survey"), run.checked.initial_control
     low, high = bounds(run.model.controls, a0)
     reach = run.team.follow_first(torch.minimum(3 * control_scale(run.model, a0, run.first_paths), high - low))
-    winner, passes, misses = best, [], 0
+    contest, winner, passes, misses = Contest(run, "survey"), best, [], 0
+    record = contest.rewards(best)
     for zoom in range(max(2, min(_PASSES, int(_STEPS_IN_ALL / plan.cost)))):
-        table = _one_pass(run, plan, winner.policy, reach / _ZOOM**zoom, stream)
-        passes.append(run.validate(best.policy.field, noise, table))
-        gain = passes[-1].gain_over(winner)
+        policy = replace(best, given=_one_pass(run, plan, winner, reach / _ZOOM**zoom, stream))
+        passes.append(contest.rewards(policy))
+        gain = Tally().add(passes[-1] - record).estimate()
         if gain.mean > 2 * gain.stderr + _WORTHWHILE * stake:
-            winner, stake = passes[-1], stake + gain.mean
-        elif (misses := misses + 1) * plan.cost > _STEPS_A_PASS * 0.7:
+            winner, record, stake = policy, passes[-1], stake + gain.mean
+        elif (misses := misses + 1) >= _MISSES or misses * plan.cost > _STEPS_A_PASS * 1.5:
             break
-    if winner is best:
+    if winner is best or not isinstance(winner.given, Table):
         return None, math.inf
-    return winner, min(abs(other.gain_over(winner).mean) for other in passes if other is not winner) / stake
+    return winner.given, min(abs(float((other - record).mean())) for other in passes if other is not record) / stake
 
 
 def _one_pass(run: Run, plan: Plan, policy: Policy, reach: Tensor, stream: Stream) -> Table:
     """The best controls within `reach` (l,) of the policy's."""
     model, d, units = run.model, run.model.state_dim, policy.field.units
-    most = most_paths(run.checked.problem, run.settings, run.like, run.checked.factors)
-    samples = model.draw(min(_SAMPLES, most), stream)
+    samples = model.draw(max(_SCOUTS, min(_SAMPLES, _SAMPLE_POINTS // model.steps) * _has_axis(run)), stream)
     s, scouts = model.factors(samples), _scout(policy, samples.select(slice(_SCOUTS)), reach, stream)
     direction = _direction(units.factors(s[1:]), _has_axis(run)) / units.s_scale[:, None]
     level = s @ direction
-    frames = torch.cat([_frames(scouts.x[:-1], plan.counts[0]), _frames(level[:-1], plan.counts[-1])], -1)
+    frames = torch.cat(
+        [
+            _frames(scouts.x[:-1], plan.counts[0], units.elasticity != 0),
+            _frames(level[:-1, : 8 * _SCOUTS], plan.counts[-1]),
+        ],
+        -1,
+    )
     table, controls, later = Table(direction, frames, frames.new_tensor(plan.counts), frames), [], None
     for k in reversed(range(model.steps)):
         nodes = table.nodes(k, plan.counts).view(plan.counts[-1] if _has_axis(run) else 1, -1, len(plan.counts))
-        now, news = _outlook(nodes[:, 0, d:], level[k], s[k : k + 2], samples.dw[k], model, plan.draws, stream)
+        now, news, chance = outlook(nodes[:, 0, d:], level[k], s[k : k + 2], samples.dw[k], model, plan.draws, stream)
         t, x, now = (v.expand(*nodes.shape[:2], -1) for v in (scouts.t[k, 0], nodes[..., :d], now[:, None]))
-        value, a = _Stage(model, t, x, now, news, later).best(_options(model, scouts.a[k]))
+        value, a = _Stage(model, t, x, now, news, chance, later).best(_options(model, scouts.a[k]))
         controls.append(a.flatten(0, 1))
         later = table._replace(frames=frames[k : k + 1], values=value.reshape(1, -1, 1))
     return Table(*map(run.team.follow_first, table._replace(values=torch.stack(controls[::-1]))))
@@ -107,6 +121,7 @@ class _Stage(NamedTuple):
     x: Tensor
     s: Tensor
     news: News  # (draws, R, 1, ...)
+    chance: Tensor  # (draws, R, 1)
     later: Table | None  # the value one step later, unless that is G
 
     def worth(self, a: Tensor) -> Tensor:
@@ -119,7 +134,7 @@ class _Stage(NamedTuple):
             value = model.terminal_reward(after, news.s)
         else:
             value = self.later.read(0, after, self.news.s)[..., 0]
-        return model.running_reward(self.t, self.x, a, self.s) + value.mean(0)
+        return model.running_reward(self.t, self.x, a, self.s) + (value * self.chance).sum(0)
 
     def best(self, options: Tensor) -> tuple[Tensor, Tensor]:
         """The value (R, G), and the control (R, G, l) among or between `options` (n, l)."""
@@ -132,8 +147,10 @@ class _Stage(NamedTuple):
         # The top of the parabola through the best option and its neighbours.
         middle = index.clamp(1, len(options) - 2)
         below, here, above = (worth.gather(0, middle[None] + i)[0] for i in (-1, 0, 1))
-        top = ((above - below) / (2 * (2 * here - above - below))).nan_to_num(0.0, 0.0, 0.0).clamp(-1, 1)[..., None]
-        a = options[middle] + top * (options[middle + 1] - options[middle - 1]) / 2
+        left, centre, right = (options[middle + i, 0] for i in (-1, 0, 1))
+        rise, fall = (here - below) / (centre - left), (above - here) / (right - centre)
+        top = (left + centre) / 2 + (right - left) / 2 * rise / (rise - fall)
+        a = torch.where(top.isfinite(), top, centre).clamp(left, right)[..., None]
         refined = self.worth(a)
         better = refined > value
         return torch.where(better, refined, value), torch.where(better[..., None], a, options[index])
@@ -165,7 +182,7 @@ def _direction(s: Tensor, wanted: bool) -> Tensor:
     return torch.linalg.eigh(rows.T @ rows).eigenvectors[:, -1:]
 
 
-def _frames(z: Tensor, count: int) -> Tensor:
+def _frames(z: Tensor, count: int, logarithmic: Tensor | None = None) -> Tensor:
     """`Table.frame` (N, 4, D) for `count` nodes that cover the points (N, B, D)."""
     if not z.shape[-1]:
         return z.new_zeros(len(z), 4, 0)
@@ -173,6 +190,11 @@ def _frames(z: Tensor, count: int) -> Tensor:
     low, left, centre, right, high = z.nanquantile(z.new_tensor([0.001, 0.1, 0.5, 0.9, 0.999]), dim=1).nan_to_num(0.0)
     least = 1e-3 * (high - low).amax(0) + 1e-5 * centre.abs() + 1e-30
     width = torch.maximum((right - left) / 2, (high - low) / 20).maximum(least)
+    if logarithmic is not None:  # far below the nodes of 0 and `width`, the scale is a logarithm
+        logarithmic = logarithmic & (low > 0)
+        low = torch.where(logarithmic, low / _POORER, low)
+        high, least = torch.maximum(high, centre + least), torch.where(logarithmic, -low, least)
+        centre, width = torch.where(logarithmic, 0, centre), torch.where(logarithmic, low, width)
     first, last = (((v - centre) / width).asinh() for v in (low.minimum(centre - least), high.maximum(centre + least)))
     return torch.stack([centre, width, first, (last - first) / (count - 1)], 1)
 
@@ -182,36 +204,9 @@ def _options(model: Model, tried: Tensor) -> Tensor:
     controls = model.controls
     if isinstance(controls, Finite):
         return controls.points
-    shares = torch.linspace(0, 1, _OPTIONS[controls.dim], dtype=tried.dtype, device=tried.device)
-    axes = torch.lerp(tried.amin(0), tried.amax(0), shares[:, None])
+    count = _OPTIONS[controls.dim]
+    centre, width, first, spacing = _frames(tried[None], count)[0]
+    axes = centre + width * (first + spacing * torch.arange(count, device=tried.device)[:, None]).sinh()
+    # A proportional cost makes exactly 0 the best control over a whole region.
+    axes = axes.scatter(0, axes.abs().argmin(0, keepdim=True), torch.zeros_like(axes).clamp(axes[0], axes[-1]))
     return controls.project(torch.cartesian_prod(*axes.T).view(-1, controls.dim))
-
-
-def _outlook(
-    levels: Tensor, level: Tensor, s: Tensor, dw: Tensor, model: Model, draws: int, stream: Stream
-) -> tuple[Tensor, News]:
-    """The factors (R, k) at the factor `levels` (R, 1), and stratified news (draws, R, 1, ...) from there.
-
-    They come from the sampled paths whose `level` (B, 1) is nearest, with s (2, B, k) now and next, and dw (B, m).
-    """
-
-    def stratified(dim: int) -> Tensor:
-        z = torch.special.ndtri((torch.arange(draws, dtype=dw.dtype, device=dw.device) + 0.5) / draws)
-        z = (z / z.square().mean().sqrt())[stream.normal(draws, dim).argsort(0)] * model.dt**0.5
-        return z[:, None, None].expand(-1, len(levels), 1, -1)
-
-    if not level.shape[-1]:
-        return s[0, :1], News(
-            s[1, :1].expand(draws, 1, 1, -1), stratified(model.common_dim), stratified(model.private_dim)
-        )
-    near = (level.T - levels).abs().topk(min(len(level), draws * _NEIGHBOURS), largest=False).indices
-    # A neighbour's next factors are moved as far as its own distance from the node explains.
-    centred = level - level.mean()
-    slopes = (centred * s).mean(1) / centred.square().mean().clamp(min=1e-30)
-    moved = s[:, near] + (levels[:, None] - level[near]) * slopes[:, None, None]
-    moved = moved.clamp(s.amin(1)[:, None, None], s.amax(1)[:, None, None])
-    order = (moved[1] / s[1].std(0).clamp(min=1e-30)).sum(-1).argsort(1)
-    picks = order[:, ((torch.arange(draws, device=dw.device) + 0.5) * near.shape[1] / draws).long()]
-    rows = torch.arange(len(levels), device=dw.device)[:, None]
-    following, increments = (v[rows, picks].transpose(0, 1)[:, :, None] for v in (moved[1], dw[near]))
-    return moved[0, :, 0], News(following, increments, stratified(model.private_dim))
