@@ -49,6 +49,7 @@ _LEAST_TRUST, _MOST_TRUST = 0.1, 2.5  # the measured step size is seldom wrong b
 _SHARPER = 0.6  # an error that falls to this share of its lowest is worth another cheap round,
 _FLOORS = (1e-4, 1e-3, 1e-4)  # unless it is below these relative squared errors of p, ψ and v
 _PATIENCE = 8  # rounds without a gain on the validation scenarios
+_TOP_PATIENCE = 2  # and on fresh paths, at the top level
 _HOPELESS = 10  # rounds: a policy that would need more to catch up with a table is given up
 # Shares of the stake:
 NEGLIGIBLE = 1e-3  # a loss that more work need not chase, if the labels bound it
@@ -176,7 +177,8 @@ class Schedule:
             shortfall=done.shortfall,
             left=(self.left[1], (clear_gain + moved) / share),
             change=done.change / share,
-            idle=(self.idle + 1) * (done.gain.mean - done.behind <= NEGLIGIBLE and all_heads),
+            idle=(self.idle + 1)
+            * (done.gain.mean - done.behind <= NEGLIGIBLE * (1 if finite else _MARGIN) and all_heads),
         )
         # A stiff problem can gain only its step size's share of the shortfall.
         shortfall = done.shortfall * step_size**0.5
@@ -184,7 +186,9 @@ class Schedule:
         settled = self.level >= TOP - 2 and sum(following.left) / 2 <= _MARGIN * NEGLIGIBLE
         if all_heads and (bounded or settled) and following.change <= tolerance:
             return following, "converged"
-        if finite and following.idle >= _PATIENCE:
+        # At the top, what still moves without a gain is noise that no larger pool is left to remove.
+        worn_out = self.level == TOP and following.left[1] <= ACCEPTABLE and following.change <= tolerance
+        if following.idle >= (_PATIENCE if finite else _TOP_PATIENCE if worn_out else math.inf):
             return following, "converged"
         hopeless = done.behind > max(_HOPELESS * done.gain.mean, ACCEPTABLE / 2) + 2 * done.gain.stderr
         if hopeless and self.level >= TOP - 3 and not finite:

@@ -24,6 +24,7 @@ from .run import Run
 from .state import State
 
 _POINTS = 20_000_000  # the most time steps that the final evaluation simulates by default
+_REPLAYS = 1.5  # and the most paths for each that training has labelled, which costs about a fifth of its time
 _FEWEST, _PATHS = 2048, 4096  # paths for the final reward, and for a second opinion
 _HURRIED_PATHS, _QUICK_SWEEPS = 64, 16  # for a certificate when time is short
 _CERTIFIED_PATHS = 256, 1024  # after a short run, which a full certificate would double, and after a long one
@@ -87,8 +88,8 @@ def _final_reward(run: Run, checked: Checked, state: State, deadline: float) -> 
     if run.step.acts_on == "gradient" and not (has_best_control(model.problem) or isinstance(model.controls, Finite)):
         cost *= 3 if model.controls.dim == 1 else 30
     cost *= 1 if model.limits is None else 2 if model.limits.shared == () else 20
-    paths, rewards, gains = asked or max(_FEWEST, min(100_000, int(_POINTS * run.boost / cost))), Tally(), Tally()
-    complaint = None
+    affordable = min(100_000, _POINTS * run.boost / cost, _REPLAYS * sum(record.paths for record in state.history))
+    paths, rewards, gains, complaint = asked or max(_FEWEST, int(affordable)), Tally(), Tally(), None
     if model.source.finite and not asked:  # more runs of the same scenarios soon tell nothing new
         paths = min(paths, 4 * _PATHS)
     for noise in fresh_noise(policy, run.settings, paths, run.seed, "reward"):
@@ -119,7 +120,7 @@ def _judge(run: Run, state: State, solution: Solution, *, hurried: bool) -> tupl
     if outcome == "max_iterations" or (settings.target_gap is not None and outcome != "diverged"):
         return "max_iterations", f"Ran out of iterations ({len(state.history)}) before {aim}. Raise max_iterations."
     if isinstance(state.best.policy.given, Table):
-        if min(schedule.doubt, state.best.gain_over(state.current).mean / state.stake) <= ACCEPTABLE:
+        if schedule.doubt <= ACCEPTABLE:
             return "converged", f"The policy is a survey's table, and a second search agrees. {_assurance(solution)}"
         return "stalled", (
             "The policy is a table from a coarse survey of all states in reach. No smooth policy came near it, so "
