@@ -42,6 +42,7 @@ TOP = len(_LEVELS) - 1
 _USUAL_STEPS = 50  # the grid that the levels' paths are meant for
 _PATHS_AN_INPUT = 12  # with fewer, a fit adds as much noise to the next labels as it takes out
 BUDGET = 170.0  # of `work`; with clear progress, twice this
+_SOON = 15.0  # of `work`; after it, a further round must promise ever more
 _FEWEST, _MOST = 20, 400  # iterations that the budget allows, however dear or cheap they are
 _MORE_EFFORT_AT, _REJECTIONS = (5, 7), 10  # in a row; by then the step is tiny, so noise is to blame
 _FULL_ROUND, _LONGEST_ROUND = 0.7, 4  # in step sizes, and in iterations
@@ -183,7 +184,8 @@ class Schedule:
         # A stiff problem can gain only its step size's share of the shortfall.
         shortfall = done.shortfall * step_size**0.5
         bounded = shortfall <= NEGLIGIBLE or (shortfall <= 2 * ACCEPTABLE and following.left[1] <= _STILL)
-        settled = self.level >= TOP - 2 and sum(following.left) / 2 <= _MARGIN * NEGLIGIBLE
+        worthwhile = NEGLIGIBLE * min(1.0, _MARGIN * max(1.0, self.work / _SOON))
+        settled = self.level >= TOP - 2 and sum(following.left) / 2 <= worthwhile
         if all_heads and (bounded or settled) and following.change <= tolerance:
             return following, "converged"
         # At the top, what still moves without a gain is noise that no larger pool is left to remove.
