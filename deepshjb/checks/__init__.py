@@ -18,7 +18,7 @@ from .jumps import jumps_in_control, jumps_in_noise, jumps_in_state
 from .mistakes import check_intent, control_in_diffusion
 from .reach import segments
 from .resources import check_size, pick_device
-from .traits import elasticities, has_hills, is_chain, is_markov, kinks, power_laws, skewed_factors, switches
+from .traits import elasticities, has_hills, has_walls, is_chain, is_markov, kinks, power_laws, skewed_factors, switches
 from .trial import Trial, run_trial
 
 
@@ -38,7 +38,7 @@ class Checked:
     states: Tensor  # (n, d): a few that the problem can reach
     separable: bool = True  # the running reward is a function of x plus a function of a; known only if `concave`
     concave_in_control: bool = False  # the running reward; likewise
-    smooth_in_control: bool = False  # the slope in a misses nothing
+    smooth_in_control: bool = False  # the slope in a misses nothing, and no formula for the argmax serves better
     kinks: tuple[int, ...] = ()  # see `traits.kinks`
     power_laws: tuple[int, ...] = ()  # see `traits.power_laws`
     markov: bool = False  # see `traits.is_markov`
@@ -78,8 +78,8 @@ def inspect(problem: Problem, settings: Settings) -> Checked:
             raise SettingsError("target_gap needs a certificate, so the problem must declare concave = True")
         jumping = jumps_in_state(trial)
         steady, switching = not jumps_in_noise(trial), switches(trial)
-        # A smooth formula for the argmax is all that a solver could want to know of the control.
-        asked = is_convex(trial.problem.controls, trial.a0) and (switching or not has_best_control(trial.problem))
+        formula = has_best_control(trial.problem) and not switching and not has_walls(trial)
+        asked = is_convex(trial.problem.controls, trial.a0) and not formula
         smooth_in_control = asked and not jumps_in_control(trial)
         elasticity = elasticities(trial)
         checked = Checked(

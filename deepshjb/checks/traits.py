@@ -15,6 +15,8 @@ _MOST_AXES = 16  # that are tried for a power law
 _HEAVY = 0.8  # the spread of a logarithm from which a twentieth of the paths carry half the square
 _FORGOTTEN = 1e-4  # of the later factors' slope in W: a part this small is rounding
 _CHAIN_PATHS, _CHAIN_FUTURES, _CHAIN_MEETINGS = 512, 64, 0.15  # the last as a share of the pairs tried
+_STIFF, _LOCAL = 0.25, 0.3  # the next reward's curvature in a over this one's, across this share of the states' spread
+_FEW_CONTROLS = 4  # with more, the paper's step learns faster even at walls, as its coordinates share weights
 _LEAST_POWER, _POWER_SPREAD = 0.1, 0.4  # a weaker law is as good as linear; one that varies more is none
 
 
@@ -167,3 +169,27 @@ def has_hills(trial: Trial) -> bool:
         if (torch.minimum(left, right) - middle > 8 * trial.rounding * middle.abs().median()).sum() > 2:
             return True
     return False
+
+
+def has_walls(trial: Trial) -> bool:
+    """Whether a step is stiff at some states and slack at others, as under a soft limit. No one damping suits both."""
+    model, (t, _, s) = trial.model, trial.points(128)
+    if not model.is_classical or isinstance(model.controls, Finite) or model.controls.dim > _FEW_CONTROLS:
+        return False
+    ends, a0 = segments(trial, len(t)), trial.a0.expand(len(t), -1)
+    push = cover(model.controls, len(t), t) - a0
+    move = (model.drift(t, ends[0], a0 + push, s) - model.drift(t, ends[0], a0, s)) * model.dt
+    push = push * (_LOCAL * ends[0].std(0) / move.abs()).nan_to_num(1.0).amin(-1, keepdim=True).clamp(max=1)
+    controls, stiffness = [a0 + share * push for share in (0, 0.5, 1)], []
+
+    def bend(values: list[Tensor]) -> Tensor:
+        found = (2 * values[1] - values[0] - values[2]).abs()
+        return found * (found > 8 * trial.rounding * values[1].abs())
+
+    for x in ends:
+        later = [model.running_reward(t, x + model.drift(t, x, a, s) * model.dt, a0, s) for a in controls]
+        own = [model.running_reward(t, x, a, s) for a in controls]
+        stiffness.append(torch.stack([bend(later), bend(own)]))
+    caused, cost = torch.stack(stiffness).unbind(1)
+    uneven = caused.amin(0) < caused.amax(0) / 10
+    return int((uneven & (cost > 0).all(0) & (caused.amax(0) > _STIFF * cost.amax(0))).sum()) > 2

@@ -12,7 +12,6 @@ from ..controls import Box, Finite, bounds
 from ..model import Model
 from ..model.noise import Noise, Stream
 from ..networks.field import Field
-from ..problem import has_best_control
 from ..settings import Settings
 from ..simulation.labels import Pool
 from ..simulation.plans import control_scale
@@ -61,10 +60,9 @@ class Proximal(Improvement):
         self.origin = torch.where(self.logarithmic & (a0 <= 0), bounds(checked.model.controls, a0)[1] / 1000, a0)
 
     def suitability(self) -> int:
-        checked = self.checked
-        has_formula = has_best_control(checked.problem) and not checked.switching
-        slopes_tell = checked.smooth_in_control and not isinstance(checked.model.controls, Finite)
-        return 3 * (self.damped and slopes_tell and not has_formula)
+        return 3 * (
+            self.damped and self.checked.smooth_in_control and not isinstance(self.checked.model.controls, Finite)
+        )
 
     def first_dials(self, noise: Noise, team: Team) -> dict[str, Tensor]:
         scale = team.follow_first(control_scale(self.checked.model, self.checked.initial_control, noise))
