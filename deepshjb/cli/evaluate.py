@@ -16,6 +16,7 @@ from ..series import Series
 from ..simulation.rollout import hold, play
 from ..solution.evaluation import Estimate, Tally, fresh_noise
 from ..solution.solution import Solution, constants_of, on_scenarios, policy_of
+from ..solution.variates import variate
 from .stored import stored_problem, stored_series, stored_solution
 
 
@@ -75,18 +76,17 @@ def _compare(solution: Solution, arguments: Namespace, target: Path | None, seri
         else PathWriter(target or Path()) as writer
     ):
         for noise in fresh_noise(policy, solution.settings, arguments.paths, solution.seed, "evaluate", arguments.seed):
-            paths, _, reward, variate = play(policy, noise)
-            simple, complaint = (
-                hold(model, constant, noise, paths.s).total(model),
-                complaint or model.complaint(*paths.points),
-            )
-            tallies["policy"].add(reward, variate, noise)
+            paths, _, reward, martingale = play(policy, noise)
+            simple = hold(model, constant, noise, paths.s).total(model)
+            complaint = complaint or model.complaint(*paths.points)
+            tallies["policy"].add(reward, variate(reward, martingale, noise, model.dt), noise)
             tallies["best constant"].add(simple, None, noise)
-            tallies["gain over it"].add(reward - simple, variate, noise)
+            tallies["gain over it"].add(reward - simple, variate(reward - simple, martingale, noise, model.dt), noise)
             if not model.source.finite:
                 tallies["initial control a0"].add(hold(model, a0, noise, paths.s).total(model))
             if reference:
-                tallies["reference"].add(reference.play(noise).total(reference.model), variate.cpu())
+                best = reference.play(noise).total(reference.model).to(reward)
+                tallies["reference"].add(best, variate(best, martingale, noise, model.dt))
             if isinstance(writer, StepWriter):
                 writer.add(paths)
             elif target:
