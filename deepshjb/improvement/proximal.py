@@ -75,9 +75,7 @@ class Proximal(Improvement):
         return model.admit(t, x, self._wanted(field, signal)[0], s, field.dials["metric"])
 
     def imitate(self, policy: Policy, pool: Pool, team: Team) -> Proposal:
-        a, dials = pool.paths.a, dict(policy.field.dials)
-        if self.checked.power_laws:
-            dials["range"] = self._range(pool, team)
+        a, dials = pool.paths.a, self._next_dials(policy.field, pool, team)
         signal = a - self.origin + a.sign() * dials["plateau"]
         signal = torch.where(self.logarithmic, (a / self.origin).clamp(min=1e-9).log(), signal)
         return Proposal(pool.labels._replace(choice=signal), 1.0, 0 * pool.fair, None, dials)
@@ -92,12 +90,15 @@ class Proximal(Improvement):
         taken = anchor.clamp(-field.dials["plateau"], field.dials["plateau"])
         return anchor - taken, taken
 
-    def _range(self, pool: Pool, team: Team) -> Tensor:
-        """(N, l, 2). Bounds on μ, since a logarithm that is extrapolated to a rare state can ruin a path."""
+    def _next_dials(self, field: Field, pool: Pool, team: Team) -> dict[str, Tensor]:
+        """A copy with a new range (N, l, 2), since a logarithm that is extrapolated to a rare state can ruin a path."""
+        if not self.checked.power_laws:
+            return dict(field.dials)
         logs = torch.where(pool.weight[..., None] > 0, (pool.paths.a / self.origin).clamp(min=1e-20).log(), torch.nan)
         ends = team.mean(logs.nanquantile(logs.new_tensor([_RARE, 1 - _RARE]), dim=1)).movedim(0, -1)
         sides = ends.new_tensor([-1.0, 1.0])
-        return torch.where(self.logarithmic[:, None] & ends.isfinite(), ends + sides * _ROOM, sides * 1e30)
+        ends = torch.where(self.logarithmic[:, None] & ends.isfinite(), ends + sides * _ROOM, sides * 1e30)
+        return field.dials | {"range": ends}
 
     def _rate(self, a: Tensor) -> Tensor:
         """∂a/∂μ inside the limits, like a."""
@@ -110,7 +111,7 @@ class Proximal(Improvement):
 
     def propose(self, policy: Policy, previous: Field | None, pool: Pool, trust: float, team: Team) -> Proposal:
         field, (t, x, a, s), weight = policy.field, pool.paths.points, pool.weight[..., None]
-        dials, g, signal = dict(field.dials), pool.slope, pool.labels.choice
+        dials, g, signal = self._next_dials(field, pool, team), pool.slope, pool.labels.choice
         c, dials["metric"] = self._curvature(policy, pool, _METRIC_PACE * min(trust, 1) if previous else 1, team)
         wanted, taken = self._wanted(field, signal)
         reach, rebased = dials["metric"].square() / c, torch.zeros_like(dials["scale"])
@@ -146,9 +147,6 @@ class Proximal(Improvement):
             size = team.sum((moved.square() * free).sum((0, 1))) / team.sum(free.sum((0, 1)))
             dials["move"] = torch.where(size > 0, size.sqrt(), dials["move"])
         length = min(1.0, trust) * float(dials["pace"])
-
-        if self.checked.power_laws:
-            dials["range"] = self._range(pool, team)
 
         few = slice(_JUDGES)
         t, x, a, s, g, reach = (v[:, few] for v in (t, x, a, s, g, reach))

@@ -96,8 +96,6 @@ def export(policy: Policy, path: Path) -> None:
             batch, graph = torch.export.Dim("batch"), _GRAPHS["w" in inputs, "s" in inputs](policy)
             shapes = tuple({0: batch} if v.ndim else None for v in inputs.values())
             program = torch.export.export(graph, tuple(inputs.values()), dynamic_shapes=shapes, strict=False)
-            if path.suffix.lower() == ".onnx":
-                _plain_clamps(program)
             content, run = (_as_onnx if path.suffix.lower() == ".onnx" else _as_pt2)(program, inputs)
             errors = torch.cat([(run(given) - expected).abs() for given, expected in cases])
     except RunError:
@@ -153,6 +151,7 @@ def _as_onnx(program: torch.export.ExportedProgram, inputs: Inputs) -> tuple[byt
         raise RunError('ONNX needs the extra [onnx]: pip install ".[onnx]". A .pt2 file needs nothing more.')
     import onnxruntime
 
+    _plain_clamps(program)
     converted = torch.onnx.export(
         program, dynamo=True, input_names=list(inputs), output_names=["control"], verbose=False
     )

@@ -148,9 +148,8 @@ def _after_round(run: Run, state: State, shortfall: float) -> State:
 
 def _rescheduled(run: Run, state: State, schedule: Schedule) -> State:
     """A new level has more validation paths, so the stored policies are tried again."""
-    if schedule.level == state.schedule.level or len((noise := run.validation(schedule)).z) * run.team.size == len(
-        state.baseline
-    ):
+    noise = None if schedule.level == state.schedule.level else run.validation(schedule)
+    if noise is None or len(noise.z) * run.team.size == len(state.baseline):
         return replace(state, schedule=schedule)
     kept = {id(i): i.policy for i in (state.current, state.best, state.anchor)}
     again = {key: run.validate(policy.field, noise, policy.given) for key, policy in kept.items()}

@@ -48,10 +48,8 @@ class Run:
 
     def pool_size(self, schedule: Schedule, alike: int = 1) -> int:
         """Over all ranks, before the GPU's factor. More than the scenarios would only repeat them."""
-        paths, source = (
-            schedule.paths(self.model.steps, self.inputs, alike, dense=self.checked.coupled),
-            self.model.source,
-        )
+        paths = schedule.paths(self.model.steps, self.inputs, alike, dense=self.checked.coupled)
+        source = self.model.source
         return min(paths, max(_SCENARIO_PATHS, source.independent("train"))) if isinstance(source, Recorded) else paths
 
     def next_cost(self, schedule: Schedule) -> float:

@@ -40,9 +40,7 @@ def first_state(run: Run) -> State:
     field.dials = run.step.first_dials(run.first_paths, run.team)
     if run.checked.hills:  # linear steps would send every path to one hill, and later ones cannot undo that
         field.in_use = all_heads(field)
-    elif (
-        run.step.choices or run.checked.coupled
-    ):  # the linear head has no outputs for the one, nor inputs for the other
+    elif run.step.choices or run.checked.coupled:  # the linear head has no outputs for one, nor inputs for the other
         field.in_use = (*EARLY, "dense")
     start = run.validate(field, run.validation(Schedule()), run.checked.initial_control)
     if not start.outcome[0].isfinite().all():
