@@ -18,9 +18,8 @@ class Contest:
     """Every policy meets the same paths. Only rewards are computed, which is cheap."""
 
     def __init__(self, run: Run, name: str) -> None:
-        self.run, self.name, model = run, name, run.model
-        noisy = model.common_dim + model.private_dim > 0
-        self.chunks = max(1, min(_PATHS, _POINTS // model.steps) * noisy // _CHUNK // run.team.size)
+        self.run, self.name = run, name
+        self.chunks = max(1, min(_PATHS, _POINTS // run.model.steps) // _CHUNK // run.team.size)
 
     def rewards(self, policy: Policy) -> Tensor:
         """(B,), over all ranks."""

@@ -31,6 +31,7 @@ _OPTIONS = {1: 13, 2: 7}  # on each axis, by the number of controls
 _DRAWS, _MOST_DRAWS = 12, 32  # of one step's noise, stratified
 _FINE = 56  # nodes on an axis; beyond, more draws help more
 _SCOUTS = 1024  # paths that find the states in reach
+_WIDER = 1.25  # their starts' spread, so that rare starts too have room to move
 _SAMPLES, _SAMPLE_POINTS = 2**16, 2**20  # paths, and their points, that show how the factors move
 _POORER = 30  # under a power law, states this much poorer than any scout's still matter
 _MISSES = 3  # passes that found nothing better
@@ -76,7 +77,7 @@ def survey(run: Run, plan: Plan, best: Policy, stake: float) -> tuple[Table | No
     contest, winner, passes, misses = Contest(run, "survey"), best, [], 0
     record = contest.rewards(best)
     for zoom in range(max(2, min(_PASSES, int(_STEPS_IN_ALL / plan.cost)))):
-        policy = replace(best, given=_one_pass(run, plan, winner, reach / _ZOOM**zoom, stream))
+        policy = replace(best, given=_one_pass(run, plan, winner, reach / _ZOOM**zoom, stream, wide=not zoom))
         passes.append(contest.rewards(policy))
         gain = Tally().add(passes[-1] - record).estimate()
         if gain.mean > 2 * gain.stderr + _WORTHWHILE * stake:
@@ -88,11 +89,12 @@ def survey(run: Run, plan: Plan, best: Policy, stake: float) -> tuple[Table | No
     return winner.given, min(abs(float((other - record).mean())) for other in passes if other is not record) / stake
 
 
-def _one_pass(run: Run, plan: Plan, policy: Policy, reach: Tensor, stream: Stream) -> Table:
-    """The best controls within `reach` (l,) of the policy's."""
+def _one_pass(run: Run, plan: Plan, policy: Policy, reach: Tensor, stream: Stream, *, wide: bool) -> Table:
+    """The best controls within `reach` (l,) of the policy's. A `wide` pass also looks where it never goes."""
     model, d, units = run.model, run.model.state_dim, policy.field.units
     samples = model.draw(max(_SCOUTS, min(_SAMPLES, _SAMPLE_POINTS // model.steps) * _has_axis(run)), stream)
-    s, scouts = model.factors(samples), _scout(policy, samples.select(slice(_SCOUTS)), reach, stream)
+    s, idle = model.factors(samples), run.checked.initial_control if wide else None
+    scouts = _scout(policy, samples.select(slice(_SCOUTS)), reach, idle, stream)
     direction = _direction(units.factors(s[1:]), _has_axis(run)) / units.s_scale[:, None]
     level = s @ direction
     frames = torch.cat(
@@ -156,20 +158,23 @@ class _Stage(NamedTuple):
         return torch.where(better, refined, value), torch.where(better[..., None], a, options[index])
 
 
-def _scout(policy: Policy, noise: Noise, reach: Tensor, stream: Stream) -> Paths:
-    """Paths whose controls stray from the policy's by up to `reach`, for spells of every length. Some never do."""
-    model, paths, s = policy.model, len(noise.z), policy.model.factors(noise)
-    inner, stray = (
-        actor(policy, policy.field.context(noise.dw, s[:-1], noise.past)),
-        noise.z.new_zeros(paths, len(reach)),
-    )
+def _scout(policy: Policy, noise: Noise, reach: Tensor, idle: Tensor | None, stream: Stream) -> Paths:
+    """Paths whose controls stray from the policy's by up to `reach`, for spells of every length. Some never do.
+
+    A third stray from the control `idle` (l,) instead, since the policy would pull them back to its own hill.
+    """
+    model, paths, noise = policy.model, len(noise.z), noise._replace(z=_WIDER * noise.z)
+    s, stray = model.factors(noise), noise.z.new_zeros(paths, len(reach))
+    inner = actor(policy, policy.field.context(noise.dw, s[:-1], noise.past))
+    free = torch.arange(paths, device=s.device)[:, None] % 3 == 0
     restless = torch.logspace(-math.log10(model.steps), -0.3, paths, dtype=s.dtype, device=s.device)[:, None]
     bold = reach * (torch.arange(paths, device=s.device) % 4)[:, None] / 3
 
     def act(k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
         anew = (torch.special.ndtr(stream.normal(paths, 1)) < restless) | (k == 0)
         stray.copy_(torch.where(anew, bold * stream.normal(*stray.shape).clamp(-1, 1), stray))
-        return model.admit(t, x, (inner(k, t, x, s) + stray).nan_to_num(0.0), s)
+        usual = inner(k, t, x, s) if idle is None else torch.where(free, idle, inner(k, t, x, s))
+        return model.admit(t, x, (usual + stray).nan_to_num(0.0), s)
 
     return rollout(model, noise, s, act)
 
