@@ -32,7 +32,7 @@ def traces(model: Model, units: Units, paths: Paths, *, coupled: bool) -> Tensor
 def fade(tape: Tape, expected: Tensor, trace: Tensor, units: Units) -> dict[int, Tensor]:
     """Make the backward pass move each costate towards the `expected` one (N, B, d), by 1 − `trace`.
 
-    The result fills with the costates as they arrive, at those steps k where that changes anything.
+    The result fills with the costates as they arrive, at least at those steps k where that changes anything.
     """
     arrived, axes = {}, units.axes
 
@@ -40,6 +40,7 @@ def fade(tape: Tape, expected: Tensor, trace: Tensor, units: Units) -> dict[int,
         arrived[k], error = costate, costate - expected[k]
         return expected[k] + (error * trace[k] if axes is None else (error @ axes * trace[k]) @ axes.T)
 
-    for k in (trace < 1).flatten(1).any(1).nonzero()[:, 0].tolist():
+    # Asking which steps matter would make a GPU wait.
+    for k in (trace < 1).flatten(1).any(1).nonzero()[:, 0].tolist() if trace.is_cpu else range(len(trace)):
         tape.x[k + 1].register_hook(partial(hook, k))
     return arrived
