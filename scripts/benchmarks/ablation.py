@@ -21,7 +21,6 @@ PROBLEMS = {
     "tracking d=10": partial(problems.Tracking, dim=10),
     "turned d=10": coupled_cases.turned_tracking,
     "book": coupled_cases.book,
-    "storage": partial(problems.Storage, 0.5),
     "swing": problems.Swing,
     "Digital": cases.Digital,
     "Spread": limit_cases.Spread,
@@ -31,14 +30,20 @@ PROBLEMS = {
     "Dams": limit_cases.Dams,
     "RoughVariance": hard_cases.RoughVariance,
     "generated 3": partial(generated, 3),
+    "double_well": problems.DoubleWell,
+    "storage, wear 0.01": partial(problems.Storage, 0.5, 0.01),
+    "ball": problems.BallExample,
+    "hedge": problems.Hedge,
 }
 
 
-def _without_head(name):
+def _without_head(*dropped):
     using = Field.using
-    return patch.object(
-        Field, "using", lambda self, *names: [head for head in using(self, *names) if head is not self.head(name)]
-    )
+
+    def fewer(field, *names):
+        return [head for head in using(field, *names) if head not in map(field.head, dropped)]
+
+    return patch.object(Field, "using", fewer)
 
 
 def _finding(target, value):
@@ -52,7 +57,14 @@ def _setting(target, value):
 # name: (what switches it off, problems on which it acts)
 SWITCHES = {
     "linear head": (partial(_without_head, "linear"), ["tracking d=10"]),
-    "spline head": (partial(_without_head, "spline"), ["storage", "Digital"]),
+    "spline head": (partial(_without_head, "spline"), ["double_well", "Digital"]),
+    "product heads": (partial(_without_head, "products", "quadratic"), ["tracking d=10"]),
+    "hidden layers alone": (_setting("solver.fitting._MANY_INPUTS", 10**9), ["ball"]),
+    "penalties by each time's size": (_finding("networks.least_squares._sizes", None), ["double_well"]),
+    "fading labels": (_finding("simulation.adjoint.fade", {}), ["double_well"]),
+    "helpful share of ΔM": (_finding("simulation.adjoint.helpful_share", 1), ["RoughVariance", "hedge"]),
+    "proximal step at soft limits": (_finding("checks.has_walls", False), ["storage, wear 0.01"]),
+    "no memory for a chain": (_finding("checks.is_chain", False), ["Household"]),
     "dense head": (partial(_without_head, "dense"), ["book", "swing"]),
     "hidden layers": (partial(_without_head, "hidden"), ["Wavy", "generated 3"]),
     "natural axes": (_finding("checks.natural_axes", ((), True)), ["turned d=10"]),
@@ -70,7 +82,7 @@ SWITCHES = {
     "plateau at a kink": (_finding("checks.kinks", ()), ["Spread"]),
     "logarithm of a control": (_finding("checks.power_laws", ()), ["Household"]),
     "momentum": (_setting("improvement.proximal._MOMENTUM", 0.0), ["swing", "Saver"]),
-    "survey": (_finding("solver.loop.plan_survey", None), ["Dams"]),
+    "survey": (_finding("solver.loop.plan_survey", None), ["Dams", "Wavy"]),
 }
 
 
@@ -89,5 +101,5 @@ def run(switch, name, seed, device):
     with patch.dict({}) if switch == "nothing" else SWITCHES[switch][0]():
         solution = ds.solve(problem, ds.Settings(device=device, evaluation_paths=32), seed=seed, callbacks=[_Limit()])
         seconds, reference = time.perf_counter() - started, reference_of(problem)
-        paths = 1024 if problem.state_dim > 2 or hasattr(reference, "tables") else 8192
+        paths = 1024 if problem.state_dim > 2 or hasattr(reference, "tables") else 16384
         return regret(policy_of(solution), reference, paths) | {"seconds": seconds}

@@ -24,9 +24,13 @@ def _refined(values, dim):
     """
     v = values.movedim(dim, -1)
     v = torch.cat([2 * v[..., :1] - v[..., 1:2], v, 2 * v[..., -1:] - v[..., -2:-1]], -1)
-    u = torch.arange(_FINER).double() / _FINER
-    weights = [-u * (u - 1) * (u - 2), 3 * (u * u - 1) * (u - 2), -3 * u * (u + 1) * (u - 2), u * (u * u - 1)]
-    return torch.cat([(v.unfold(-1, 4, 1) @ torch.stack(weights) / 6).flatten(-2), v[..., -2:-1]], -1).movedim(-1, dim)
+    u, bends = torch.arange(_FINER).double() / _FINER, v.diff(n=2)[..., None]
+    left, right = bends[..., :-1, :], bends[..., 1:, :]
+    # Beside a cliff a cubic would overshoot, and the search would feed on that.
+    most = 1.5 * torch.minimum(left.abs(), right.abs()) * (left * right > 0)
+    bend = torch.lerp(left, right, (1 + u) / 3).clamp(-most, most)
+    fine = torch.lerp(v[..., 1:-2, None], v[..., 2:-1, None], u) - u * (1 - u) / 2 * bend
+    return torch.cat([fine.flatten(-2), v[..., -2:-1]], -1).movedim(-1, dim)
 
 
 class Lattice(Reference):
