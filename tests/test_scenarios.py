@@ -109,3 +109,12 @@ def test_a_saved_run_needs_no_data(battery, tmp_path):
 def test_bad_scenarios_are_named(make, words):
     with pytest.raises(ds.ProblemError, match=words):
         make()
+
+
+def test_only_training_windows_are_made_wilder_and_they_keep_their_sign():
+    problem = Battery(abs(PRICES) + 1, past=24, steps=12)
+    source, stream = Recorded(problem, problem.scenarios, torch.empty(0)), Stream(torch.empty(0), 0)
+    fitted = source.draw(512, stream, "fit").rows
+    assert fitted.max() > source.rows.max() and fitted.min() >= source.rows.min()
+    for part in ("train", "validation", "test"):
+        assert torch.isin(source.draw(64, stream, part).rows, source.rows).all()

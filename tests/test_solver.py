@@ -45,9 +45,7 @@ def test_regret(problem, iterations, regret):
 
 def test_a_hamiltonian_that_is_not_quadratic():
     regret = errors(ds.solve(cases.Quartic(steps=12), quick(13)), paths=4096)["regret"]
-    assert regret < 0.015
-    if regret >= 0.01:
-        pytest.xfail(f"the target is 1%, and the proximal step settles at {regret:.2%}")
+    assert regret < 0.01
 
 
 def test_one_step_without_any_noise():
