@@ -30,7 +30,6 @@ _MARGIN = 1.0  # control scales beyond a limit, at which an anchor's exact place
 _PROBES = 1e-4, 0.3  # the range of a probe's length, in control scales: above rounding, and still local
 _SLOWEST = 0.03  # pace; slower still, and a larger pool is the better way to average
 _METRIC_PACE = 0.3  # a new metric moves the projection on shared limits, so it too must come in short steps
-_MOMENTUM = 0.8  # the most of the last move that is repeated
 _RARE, _ROOM = 0.02, 0.25  # a logarithm stays this near to what all but so many paths played at that time
 _STIFFEST = 20  # times the usual curvature: a stiffer point would take the whole fit, so it counts as only this
 
@@ -142,7 +141,6 @@ class Proximal(Improvement):
             # noise decides the steps they undo each other, so the pace falls and the noise averages out.
             onward = _share(step, moved, emphasis * (self._rate(self.origin) / dials["metric"]).square(), team)
             dials["pace"] = (dials["pace"] / (1 - (dials["pace"] * onward).clamp(-1, 0.5))).clamp(_SLOWEST, 1)
-            step = step + (2 * onward).clamp(0, _MOMENTUM) * moved
             free = weight * (beyond.abs() <= moved.abs())
             size = team.sum((moved.square() * free).sum((0, 1))) / team.sum(free.sum((0, 1)))
             dials["move"] = torch.where(size > 0, size.sqrt(), dials["move"])

@@ -1,6 +1,7 @@
 """What each head and heuristic buys: the regret after a fixed time, with that one switched off."""
 
 import time
+from contextlib import contextmanager
 from functools import partial
 from unittest.mock import patch
 
@@ -24,7 +25,8 @@ PROBLEMS = {
     "swing": problems.Swing,
     "Digital": cases.Digital,
     "Spread": limit_cases.Spread,
-    "Saver": hard_cases.Saver,
+    "gas": problems.Gas,
+    "Wavy d=6 turned": partial(hard_cases.Wavy, 6, turned=True),
     "Household": partial(hard_cases.Household, 0.0),
     "Wavy": hard_cases.Wavy,
     "Dams": limit_cases.Dams,
@@ -46,6 +48,13 @@ def _without_head(*dropped):
     return patch.object(Field, "using", fewer)
 
 
+@contextmanager
+def _without_linear_head():
+    """The dense head must then start at once."""
+    with _without_head("linear"), _finding("checks.natural_axes", ((), True))():
+        yield
+
+
 def _finding(target, value):
     return partial(patch, f"deepshjb.{target}", lambda *arguments, **options: value)
 
@@ -56,7 +65,7 @@ def _setting(target, value):
 
 # name: (what switches it off, problems on which it acts)
 SWITCHES = {
-    "linear head": (partial(_without_head, "linear"), ["tracking d=10"]),
+    "linear head": (_without_linear_head, ["tracking d=10"]),
     "spline head": (partial(_without_head, "spline"), ["double_well", "Digital"]),
     "product heads": (partial(_without_head, "products", "quadratic"), ["tracking d=10"]),
     "hidden layers alone": (_setting("solver.fitting._MANY_INPUTS", 10**9), ["ball"]),
@@ -65,12 +74,12 @@ SWITCHES = {
     "helpful share of ΔM": (_finding("simulation.adjoint.helpful_share", 1), ["RoughVariance", "hedge"]),
     "proximal step at soft limits": (_finding("checks.has_walls", False), ["storage, wear 0.01"]),
     "no memory for a chain": (_finding("checks.is_chain", False), ["Household"]),
-    "dense head": (partial(_without_head, "dense"), ["book", "swing"]),
-    "hidden layers": (partial(_without_head, "hidden"), ["Wavy", "generated 3"]),
+    "dense head": (partial(_without_head, "dense"), ["book"]),
+    "hidden layers": (partial(_without_head, "hidden"), ["Wavy d=6 turned", "hedge", "generated 3"]),
     "natural axes": (_finding("checks.natural_axes", ((), True)), ["turned d=10"]),
     "stiffness in time": (
         _setting("networks.least_squares._PENALTIES", ((3e-5, 0.0), (0.1, 0.0), (2e-3, 0.0), (5.0, 0.0))),
-        ["book", "RoughVariance"],
+        ["book", "gas", "hedge"],
     ),
     "weights for noisy labels": (
         _setting("simulation.labels.steadiness", lambda residual, inputs, weight, team: 1),
@@ -78,10 +87,9 @@ SWITCHES = {
     ),
     "forecasts of skewed factors": (_finding("checks.skewed_factors", ()), ["RoughVariance"]),
     "no memory if Markov": (_finding("checks.is_markov", False), ["swing"]),
-    "all heads at once on hills": (_finding("checks.has_hills", False), ["Wavy"]),
+    "all heads at once on hills": (_finding("checks.has_hills", False), ["Wavy d=6 turned"]),
     "plateau at a kink": (_finding("checks.kinks", ()), ["Spread"]),
     "logarithm of a control": (_finding("checks.power_laws", ()), ["Household"]),
-    "momentum": (_setting("improvement.proximal._MOMENTUM", 0.0), ["swing", "Saver"]),
     "survey": (_finding("solver.loop.plan_survey", None), ["Dams", "Wavy"]),
 }
 

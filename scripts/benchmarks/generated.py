@@ -1,6 +1,6 @@
 """Seeded small problems of many kinds, each with a lattice for its reference.
 
-Seeds below 1000 are for development. The benchmark reports on seeds from 1000, which no choice has seen.
+Seeds below 2000 are for development. The benchmark reports on seeds from 2000, which no choice has seen.
 """
 
 import math
@@ -12,7 +12,7 @@ from lattice import Lattice
 import deepshjb as ds
 from deepshjb.model.noise import Stream
 
-FIRST_REPORTED, REPORTED = 1000, 60
+FIRST_REPORTED, REPORTED = 2000, 60
 
 
 class _Generated(ds.Problem):
