@@ -110,6 +110,16 @@ def test_pt2_serves_every_step_and_batch_size(tmp_path, problem):
         torch.testing.assert_close(graph(torch.tensor(k), x, w, s), expected, atol=1e-4, rtol=1e-4)
 
 
+def test_onnx_for_a_problem_without_factors_or_memory(tmp_path):
+    import onnxruntime
+
+    solution, x = ds.solve(problems.LogCost(dim=4, steps=4), quick(2)), torch.linspace(-1, 1, 12).view(3, 4)
+    solution.export(tmp_path / "policy.onnx")
+    session = onnxruntime.InferenceSession(tmp_path / "policy.onnx")
+    (found,) = session.run(None, {"step": torch.tensor(2).numpy(), "x": x.numpy()})
+    torch.testing.assert_close(torch.tensor(found), solution.at(0.5, x).control, atol=1e-4, rtol=1e-4)
+
+
 def test_what_cannot_be_exported_is_said_and_nothing_is_written(tmp_path):
     def branching(self, t, x, p, s):
         return self.controls.project(p / self.cost) if p.abs().max() < 1e30 else 0 * p

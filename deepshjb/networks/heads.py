@@ -94,7 +94,9 @@ class LinearHead(Head):
     def prepare(self, context: Tensor, k: Steps, columns: slice) -> list[Tensor]:
         layout, first_own = self.layout, 2 + self.layout.radial
         weight = self(k)[..., : columns.stop // layout.d].permute(0, 3, 2, 1).contiguous()  # (K, outputs, features, d)
-        if layout.d == 1:
+        if not layout.own_inputs:  # ONNX cannot reshape an empty array
+            base = context.new_zeros(*context.shape[:2], weight.shape[1] * layout.d)
+        elif layout.d == 1:
             base = context @ weight[:, :, first_own:, 0].mT
         else:
             own = layout.by_coordinate(context)
