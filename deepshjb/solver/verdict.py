@@ -210,7 +210,8 @@ def _doubt(run: Run, state: State, solution: Solution) -> str | None:
     solution.certificate = solution.certificate or step
     if step.gap > 2 * step.gap_stderr + DOUBTFUL * stake:
         return f"The fit is poor: an independent field finds a step that gains {step.gap / stake:.0%} more. {_BIGGER}"
-    if run.step.acts_on != "gradient":  # the other steps' shortfall is mostly noise, so it cannot show a large loss
+    # With the other steps, or with heavy tails, the shortfall is mostly noise, so it cannot show a large loss.
+    if run.step.acts_on != "gradient" or (solution.reward and solution.reward.uncertain):
         return None
     recent = solution.history[-3:]
     unexplained = median(record.unexplained for record in recent)
