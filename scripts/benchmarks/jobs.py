@@ -25,6 +25,7 @@ from deepshjb import problems
 from deepshjb.problems._accuracy import accuracy
 from deepshjb.solution.solution import policy_of
 
+_TRIALS = 20
 _PRODUCTS = ("aten::mm", "aten::bmm", "aten::addmm", "aten::addmm_", "aten::baddbmm", "aten::mv")
 
 
@@ -75,9 +76,20 @@ def scenarios(name, seed, device):
     law, count = name.split(", ")
     case = getattr(data_cases, law)()
     solution, result = timed(case.problem(int(count), seed), seed, device)
-    result |= case.judge(solution, 2048)
-    low, high = solution.reward.interval
-    return result | {"covers": low <= result["true_reward"] <= high}
+    return result | case.judge(solution, 2048)
+
+
+def coverage(name, _, device):
+    """How often the reported interval covers the policy's true reward. Short runs test that as well as long ones."""
+    law, count = name.split(", ")
+    case, covered = getattr(data_cases, law)(), 0
+    for seed in range(_TRIALS):
+        problem = case.problem(int(count), seed)
+        problem.concave = False  # no bound is needed
+        solution = ds.solve(problem, ds.Settings(device=device, max_iterations=4), seed=seed)
+        low, high = solution.reward.interval
+        covered += low <= case.judge(solution, 2048)["true_reward"] <= high
+    return {"covers": covered, "trials": _TRIALS}
 
 
 def battery(path, seed, device):

@@ -1,6 +1,6 @@
 """scripts/benchmark [SECTION ...] [seeds=3] [only=TEXT] [lanes=1] [device=cuda] [out=DIR] [prices=FILE] [release=DIR]
 
-Sections: accuracy limits hard generated data export large scaling race ablation; with none named, all of these.
+Sections: accuracy limits hard generated data coverage export large scaling race ablation; with none named, all of these.
 `tune` chooses the baselines' settings, `release` times the checkout DIR, and `tables` only rewrites the tables.
 Each job runs in a process of its own, so that times and peak memory are its alone. With lanes=2, two run side by
 side on one thread each: that is for regrets, not for times. Results are merged into benchmarks.json.
@@ -27,7 +27,7 @@ from deepshjb import problems
 from deepshjb.solution.files import strict
 
 OPTIONS = {"seeds", "only", "lanes", "device", "out", "prices", "release"}
-ONE_SEED = ("generated", "export", "large", "scaling", "ablation", "tune")
+ONE_SEED = ("generated", "coverage", "export", "large", "scaling", "ablation", "tune")
 ON_REQUEST = ("tune", "release", "tables")
 
 
@@ -40,6 +40,7 @@ def sections(options):
         "hard": dict.fromkeys(rows.HARD, "judged"),
         "generated": {str(FIRST_REPORTED + i): "generate" for i in range(REPORTED)},
         "data": dict.fromkeys(laws, "scenarios") | ({"battery": "battery"} if "prices" in options else {}),
+        "coverage": dict.fromkeys(laws, "coverage"),
         "export": dict.fromkeys(problems.__all__, "export"),
         "large": dict.fromkeys(rows.LARGE, "solve"),
         "scaling": dict.fromkeys(rows.SCALING, "scaling"),

@@ -85,9 +85,10 @@ def generated(section):
     return table(["", "Found", "Target"], rows) + listed
 
 
-def data(section):
+def data(section, coverage):
+    covers = {name: f"{run['covers']} of {run['trials']}" for name, (run,) in coverage.items()}
     rows = [
-        [name, len(runs), worst(runs, "regret", 2), sum(run["covers"] for run in runs), longest(runs, "seconds")]
+        [name, len(runs), worst(runs, "regret", 2), covers.get(name, "–"), longest(runs, "seconds")]
         for name, runs in section.items()
         if name != "battery"
     ]
@@ -126,7 +127,7 @@ def write(results, folder):
         "limits": judged,
         "hard": judged,
         "generated": generated,
-        "data": data,
+        "data": lambda section: data(section, results.get("coverage", {})),
         "export": lambda section: f"Both formats agree with `at` for: {', '.join(section)}.",
         "race": race_tables.races,
         "large": lambda section: f"{solves(section)}\n\n{published(section)}",
