@@ -71,6 +71,7 @@ class Rough:
         return {
             "regret": float(ours / stake),
             "regret_stderr": float(stderr),
+            "loss": float(ours),
             "true_reward": float(simple + stake - ours),
         }
 

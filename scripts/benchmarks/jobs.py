@@ -82,13 +82,16 @@ def scenarios(name, seed, device):
 def coverage(name, _, device):
     """How often the reported interval covers the policy's true reward. Short runs test that as well as long ones."""
     law, count = name.split(", ")
-    case, covered = getattr(data_cases, law)(), 0
+    case, covered, optimum = getattr(data_cases, law)(), 0, None
     for seed in range(_TRIALS):
         problem = case.problem(int(count), seed)
         problem.concave = False  # no bound is needed
         solution = ds.solve(problem, ds.Settings(device=device, max_iterations=4), seed=seed)
         low, high = solution.reward.interval
-        covered += low <= case.judge(solution, 2048)["true_reward"] <= high
+        # The optimum needs many paths to be far sharper than the interval, but it is the same for every seed.
+        found = case.judge(solution, 512 if optimum else 65536)
+        optimum = optimum or found["true_reward"] + found["loss"]
+        covered += low <= optimum - found["loss"] <= high
     return {"covers": covered, "trials": _TRIALS}
 
 

@@ -1,6 +1,6 @@
 """scripts/benchmark [SECTION ...] [seeds=3] [only=TEXT] [lanes=1] [device=cuda] [out=DIR] [prices=FILE] [release=DIR]
 
-Sections: accuracy limits hard generated data coverage export large scaling race ablation; with none named, all of these.
+Sections: accuracy limits hard generated data coverage export large scaling race ablation. None means all.
 `tune` chooses the baselines' settings, `release` times the checkout DIR, and `tables` only rewrites the tables.
 Each job runs in a process of its own, so that times and peak memory are its alone. With lanes=2, two run side by
 side on one thread each: that is for regrets, not for times. Results are merged into benchmarks.json.
