@@ -10,6 +10,7 @@ import torch
 from deepshjb import Settings
 from deepshjb.improvement import choose
 from deepshjb.networks.field import EARLY, FULL
+from deepshjb.problem import has_best_control
 from deepshjb.simulation.adjoint import tail_sums
 from deepshjb.simulation.policy import Policy
 from deepshjb.simulation.rollout import actor, rollout
@@ -40,8 +41,9 @@ def _setup(problem, seed, device, network):
     settings = Settings(device=device)
     with torch.no_grad():
         run = Run(prepare(problem, settings), settings, seed)
-        if network == "plain":
-            run = Run(run.checked, settings, seed, choose(run.checked, settings, "proximal"))
+        if network == "plain" or has_best_control(problem):
+            step = choose(run.checked, settings, "proximal" if network == "plain" else "argmax")
+            run = Run(run.checked, settings, seed, step)
         state = first_state(run)
         pool, field = simulate(run, state), state.current.policy.field
         scale_outputs(field.units, pool.labels, pool.x, pool.weight, run.team)
