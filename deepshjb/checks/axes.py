@@ -12,7 +12,6 @@ from .trial import Trial
 _MOST_STATES = 128  # the derivatives below take d² numbers at each point
 _POINTS = 4
 _APART = 1e-3  # off the diagonal, a share of the squares below this is rounding
-_WEAK = 0.1  # and below this, the first iterations can do without it
 _SIMPLER = 0.5  # other axes must leave less than this share of the interaction
 
 Axes = tuple[tuple[float, ...], ...]
@@ -48,7 +47,7 @@ def natural_axes(trial: Trial) -> tuple[Axes, bool]:
         if (found := interaction(axes)) + _APART < _SIMPLER * least:
             best, least = axes, found
     remembered = len(lined_up) < len(by_others) and trial.s.shape[-1] % d + model.common_dim % d > 0
-    return () if best is None else tuple(map(tuple, best.tolist())), least > _WEAK or remembered
+    return () if best is None else tuple(map(tuple, best.tolist())), least > _APART or remembered
 
 
 def _nearest_rotation(matrix: Tensor) -> Tensor:
