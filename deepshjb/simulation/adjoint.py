@@ -22,7 +22,7 @@ from .policy import Policy
 from .pull import Pull
 from .rollout import Moves, Paths, Tape, rollout
 
-_BENEFIT = 1.5  # of the doubt: the surprise that a variate is tried against is itself only the field's
+_BENEFIT = 4  # of the doubt: the surprise that a variate is tried against is itself only the field's
 _TRACE = 0.8  # per step: how fast later residuals fade from the derivative-free label of ψ
 
 
