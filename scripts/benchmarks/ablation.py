@@ -55,6 +55,12 @@ def _without_linear_head():
         yield
 
 
+@contextmanager
+def _without_hidden_layers():
+    with _without_head("hidden"), _setting("solver.fitting._MANY_INPUTS", 10**9)():
+        yield
+
+
 def _finding(target, value):
     return partial(patch, f"deepshjb.{target}", lambda *arguments, **options: value)
 
@@ -75,7 +81,7 @@ SWITCHES = {
     "proximal step at soft limits": (_finding("checks.has_walls", False), ["storage, wear 0.01"]),
     "no memory for a chain": (_finding("checks.is_chain", False), ["Household"]),
     "dense head": (partial(_without_head, "dense"), ["book"]),
-    "hidden layers": (partial(_without_head, "hidden"), ["Wavy d=6 turned", "hedge", "generated 3"]),
+    "hidden layers": (_without_hidden_layers, ["Wavy d=6 turned", "hedge", "generated 3"]),
     "natural axes": (_finding("checks.natural_axes", ((), True)), ["turned d=10"]),
     "stiffness in time": (
         _setting("networks.least_squares._PENALTIES", ((3e-5, 0.0), (0.1, 0.0), (2e-3, 0.0), (5.0, 0.0))),

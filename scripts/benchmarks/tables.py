@@ -63,7 +63,7 @@ def published(section):
         if cost := PUBLISHED.get(name.rpartition(" ")[2]):
             run = min(runs, key=lambda run: run["reward"])
             rows.append([name, f"{-run['reward']:.5f} ± {run['reward_stderr']:.5f}", f"{cost} ± 0.0001"])
-    return table(["Problem", "Our cost", "Published cost"], rows)
+    return "\n\n" + table(["Problem", "Our cost", "Published cost"], rows) if rows else ""
 
 
 def generated(section):
@@ -130,7 +130,7 @@ def write(results, folder):
         "data": lambda section: data(section, results.get("coverage", {})),
         "export": lambda section: f"Both formats agree with `at` for: {', '.join(section)}.",
         "race": race_tables.races,
-        "large": lambda section: f"{solves(section)}\n\n{published(section)}",
+        "large": lambda section: solves(section) + published(section),
         "scaling": scaling,
         "ablation": ablation,
     }
