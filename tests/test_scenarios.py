@@ -118,3 +118,10 @@ def test_only_training_windows_are_made_wilder_and_they_keep_their_sign():
     assert fitted.max() > source.rows.max() and fitted.min() >= source.rows.min()
     for part in ("train", "validation", "test"):
         assert torch.isin(source.draw(64, stream, part).rows, source.rows).all()
+
+
+def test_a_calendar_column_is_left_as_it_is():
+    data = torch.cat([torch.tensor(PRICES), torch.arange(len(PRICES))[:, None] % 24], 1)
+    problem = Battery(data, past=24, steps=12)
+    rows = Recorded(problem, problem.scenarios, torch.empty(0)).draw(64, Stream(torch.empty(0), 0), "fit").rows
+    assert set(rows[..., 1].diff(dim=0).round(decimals=3).unique().tolist()) == {1, -23}

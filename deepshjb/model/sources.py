@@ -20,6 +20,7 @@ _PLENTY = 100  # scenarios that do not overlap
 _FEWEST_SCENARIOS = 2  # in a part, that do not overlap
 _SHUFFLE = 0.6180339887498949  # the golden ratio deals an ensemble out evenly, in case it was sorted
 _SWAY = 0.7  # the spread of the logarithm of a training window's amplitude
+_AT_THE_TOP = 0.01  # of a series' range, and of its rows
 _BLOCK = 2  # horizons: rewards of windows further apart are taken to be independent
 
 
@@ -73,12 +74,11 @@ class Recorded(Brownian):
 
     def _amplified(self, noise: Noise, stream: Stream) -> Noise:
         """The windows made calmer or wilder, since the future of a history seldom keeps to the range of its past."""
-        paths, seen = (
-            len(noise.z),
-            self.rows[: int(self.parts["train"][-1]) * self.scenarios.stride + self.scenarios.length],
-        )
-        factor = (_SWAY * stream.normal(paths, 1).clamp(-2, 2)).exp()
-        centre, low = seen.mean(0), seen.amin(0)
+        seen = self.rows[: int(self.parts["train"][-1]) * self.scenarios.stride + self.scenarios.length]
+        centre, low, high = seen.mean(0), seen.amin(0), seen.amax(0)
+        # A series that is often at its top, as a flag or the hour is, has a range by nature.
+        free = (seen >= high - _AT_THE_TOP * (high - low)).to(seen.dtype).mean(0) < _AT_THE_TOP
+        factor = (_SWAY * stream.normal(len(noise.z), 1).clamp(-2, 2) * free).exp()
         floor = torch.where(low >= 0, low, -torch.inf)  # a series that is never negative may have to be so
         past, rows = ((centre + factor * (v - centre)).maximum(floor) for v in (noise.past, noise.rows))
         return noise._replace(past=past, rows=rows)
