@@ -100,7 +100,7 @@ def label(
     m = martingale(field, paths, shocks, c)
     now = field.units.unscale(m.scaled, paths.x[:-1].detach())
     if pull.is_limited:
-        surprise = _marginal_values(model, paths, now.gradient) - now.gradient
+        surprise = _rough_costates(model, paths, now.gradient) - now.gradient
         if moves is not None:  # a restart is no surprise of the step's
             surprise[:-1] *= moves[0][1:]
         m = m._replace(by_state=m.by_state * helpful_share(m.by_state, surprise, field.units, paths.x[:-1].detach()))
@@ -127,7 +127,7 @@ def label(
     return Labelled(paths, shocks.detach(), context.detach(), m.scaled, labels, rewards, slope)
 
 
-def _marginal_values(model: Model, paths: Paths, p: Tensor) -> Tensor:
+def _rough_costates(model: Model, paths: Paths, p: Tensor) -> Tensor:
     """Roughly ∇v at X_1..X_N: the slope of each one's reward, plus the field's p there. Both (N, B, d)."""
     x = paths.x.detach().requires_grad_()
     slope = gradients(paths.detach()._replace(x=x).rewards(model).sum(), [x])[0]

@@ -169,6 +169,7 @@ class Schedule:
         clear_gain, moved = max(done.gain.mean - done.gain.stderr, 0.0), max(done.movement.mean, done.movement.stderr)
         if self.level == TOP:  # no larger pool is left to settle a doubt, so only what is clear counts
             clear_gain, moved = (max(v.mean - 1.5 * v.stderr, 0.0) for v in (done.gain, done.movement))
+        in_vain = done.gain.mean - done.behind <= NEGLIGIBLE * (1 if finite else _MARGIN)
         following = replace(
             self,
             rounds=self.rounds + 1,
@@ -178,8 +179,7 @@ class Schedule:
             shortfall=done.shortfall,
             left=(self.left[1], (clear_gain + moved) / share),
             change=done.change / share,
-            idle=(self.idle + 1)
-            * (done.gain.mean - done.behind <= NEGLIGIBLE * (1 if finite else _MARGIN) and all_heads),
+            idle=(self.idle + 1) * (in_vain and all_heads),
         )
         # A stiff problem can gain only its step size's share of the shortfall.
         shortfall = done.shortfall * step_size**0.5

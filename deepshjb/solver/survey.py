@@ -97,13 +97,8 @@ def _one_pass(run: Run, plan: Plan, policy: Policy, reach: Tensor, stream: Strea
     scouts = _scout(policy, samples.select(slice(_SCOUTS)), reach, idle, stream)
     direction = _direction(units.factors(s[1:]), _has_axis(run)) / units.s_scale[:, None]
     level = s @ direction
-    frames = torch.cat(
-        [
-            _frames(scouts.x[:-1], plan.counts[0], units.elasticity != 0),
-            _frames(level[:-1, : 8 * _SCOUTS], plan.counts[-1]),
-        ],
-        -1,
-    )
+    of_states = _frames(scouts.x[:-1], plan.counts[0], units.elasticity != 0)
+    frames = torch.cat([of_states, _frames(level[:-1, : 8 * _SCOUTS], plan.counts[-1])], -1)
     table, controls, later = Table(direction, frames, frames.new_tensor(plan.counts), frames), [], None
     for k in reversed(range(model.steps)):
         nodes = table.nodes(k, plan.counts).view(plan.counts[-1] if _has_axis(run) else 1, -1, len(plan.counts))
