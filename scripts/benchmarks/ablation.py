@@ -81,7 +81,7 @@ SWITCHES = {
     "proximal step at soft limits": (_finding("checks.has_walls", False), ["storage, wear 0.01"]),
     "no memory for a chain": (_finding("checks.is_chain", False), ["Household"]),
     "dense head": (partial(_without_head, "dense"), ["book"]),
-    "hidden layers": (_without_hidden_layers, ["Wavy d=6 turned", "hedge", "generated 3"]),
+    "hidden layers": (_without_hidden_layers, ["Wavy", "Wavy d=6 turned", "hedge", "generated 3"]),
     "natural axes": (_finding("checks.natural_axes", ((), True)), ["turned d=10"]),
     "stiffness in time": (
         _setting("networks.least_squares._PENALTIES", ((3e-5, 0.0), (0.1, 0.0), (2e-3, 0.0), (5.0, 0.0))),
@@ -93,7 +93,7 @@ SWITCHES = {
     ),
     "forecasts of skewed factors": (_finding("checks.skewed_factors", ()), ["RoughVariance"]),
     "no memory if Markov": (_finding("checks.is_markov", False), ["swing"]),
-    "all heads at once on hills": (_finding("checks.has_hills", False), ["Wavy d=6 turned"]),
+    "all heads at once on hills": (_finding("checks.has_hills", False), ["Wavy", "Wavy d=6 turned"]),
     "plateau at a kink": (_finding("checks.kinks", ()), ["Spread"]),
     "logarithm of a control": (_finding("checks.power_laws", ()), ["Household"]),
     "survey": (_finding("solver.loop.plan_survey", None), ["Dams", "Wavy"]),
