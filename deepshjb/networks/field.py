@@ -68,13 +68,8 @@ class Field(nn.Module):
         end = self.context_dim if d == 1 else remembered if has_bank and m % d == 0 else None
         boundary = factors + self.memory.of_factors
         own = slice(0 if factors % d == 0 else boundary, end or boundary)
-        self.heads = nn.ModuleDict(
-            _heads(
-                Layout(n, self.sizes, self.context_dim, own),
-                self.context_dim if isinstance(self.memory, Forecasts) else factors,
-                settings.network,
-            )
-        )
+        present = self.context_dim if isinstance(self.memory, Forecasts) else factors
+        self.heads = nn.ModuleDict(_heads(Layout(n, self.sizes, self.context_dim, present, own), settings.network))
 
     def using(self, *names: str) -> list[Head]:
         """Those of the named heads, or of all, that are in use and have any weights."""
@@ -127,7 +122,7 @@ class Field(nn.Module):
         return self.units.gradient(p, x), psi * self.units.of("psi")
 
 
-def _heads(layout: Layout, factors: int, size: Network) -> dict[str, Head]:
+def _heads(layout: Layout, size: Network) -> dict[str, Head]:
     d, knots = layout.d, size.time_knots
     dense_knots = max(1, min(knots, int(_WORK / (1 + layout.context + d + size.width) ** 3)))
     terms, squares = min(18 if d <= 2 else 9, 2 + layout.own_outputs + layout.own_inputs), 1 < d <= 16
@@ -136,7 +131,7 @@ def _heads(layout: Layout, factors: int, size: Network) -> dict[str, Head]:
         "linear": LinearHead(layout, knots),
         "spline": SplineHead(layout, knots, size.state_knots),
         "dense": DenseHead(layout, dense_knots),
-        "hidden": HiddenLayers(layout, dense_knots, factors, size),
+        "hidden": HiddenLayers(layout, dense_knots, size),
         "quadratic": ProductHead(layout, product_knots, range(min(terms, _EARLY_TERMS)), squares=False),
         "products": ProductHead(layout, product_knots, range(_EARLY_TERMS, terms), squares=squares),
     }

@@ -88,9 +88,9 @@ class Fit:
         residual = (self.target[..., span] - self.now[..., span]).unflatten(-1, (-1, groups)).permute(0, 3, 1, 2)
         columns = (self.field.sizes.columns(name) for name in self.field.sizes._fields)
         parts = [n // groups for c in columns if (n := min(c.stop, span.stop) - max(c.start, span.start)) > 0]
-        update, change = least_squares(
-            first.basis, features, residual.contiguous(), weight, parts, self.team, smooth=first.smooth, quick=quick
-        )
+        problem = first.basis, features, residual.contiguous(), weight, parts, self.team
+        tiers = [tier for head in heads for tier in head.tiers()]
+        update, change = least_squares(*problem, tiers=tiers, smooth=first.smooth, quick=quick)
         for head, own in zip(heads, update.split([head.weight.shape[2] for head in heads], 2)):
             head.weight[..., (span.start - offset) // groups : (span.stop - offset) // groups] += own
         self.now[..., span] += change.permute(0, 2, 3, 1).flatten(2)

@@ -13,6 +13,8 @@ from torch.nn.functional import pad
 from .splines import TimeWeights
 from .units import Sizes, Steps
 
+PRESENT, LEARNED, PAST = range(3)  # tiers of features: what x and s say, the hidden layers, and the memory
+
 _RADIAL_FROM = 4  # dimensions; from here on |x| is hard to build from the coordinates, so it is a feature
 _SPLINE_RANGE = 3.0  # standard deviations, beyond which there is too little data
 _SPLINE_DIMS = 12  # with more coordinates each spline gets fewer knots, so that d solves stay affordable
@@ -25,6 +27,7 @@ class Layout:
     steps: int
     sizes: Sizes
     context: int  # C
+    present: int  # the leading part of the context that is not memory
     own: slice  # the part of the context that lines up with the coordinates of x
 
     @property
@@ -44,6 +47,10 @@ class Layout:
     def own_outputs(self) -> int:
         """For each coordinate: its p, and the ψ that line up with it."""
         return 1 + (0 if self.sizes.psi % self.d else self.sizes.psi // self.d)
+
+    def tiers(self, inputs: range) -> list[int]:
+        """Of some columns of the context."""
+        return [PRESENT if column < self.present else PAST for column in inputs]
 
     def by_coordinate(self, context: Tensor) -> Tensor:
         """(..., own_inputs, d)"""
@@ -66,6 +73,10 @@ class Head(TimeWeights):
     def features(self, x: Tensor, context: Tensor, k: Steps, out: Tensor) -> Tensor:
         """(K, groups, B, features). `out` (K, B, outputs) is what the field says there."""
         raise NotImplementedError
+
+    def tiers(self) -> list[int]:
+        """For each feature, its turn in a fit."""
+        return [PRESENT] * self.weight.shape[2]
 
     def prepare(self, context: Tensor, k: Steps, columns: slice) -> list[Tensor]:
         """All that the outputs `columns` need apart from x, each with time as its first axis.
@@ -90,6 +101,10 @@ class LinearHead(Head):
         radial = [x * self.layout.radius(x)] if self.layout.radial else []
         columns = torch.stack([torch.ones_like(x), x, *radial], -1)
         return torch.cat([columns.transpose(1, 2), self.layout.by_coordinate(context).permute(0, 3, 1, 2)], -1)
+
+    def tiers(self) -> list[int]:
+        layout = self.layout
+        return [PRESENT] * (2 + layout.radial) + layout.tiers(range(layout.own.start, layout.own.stop, layout.d))
 
     def prepare(self, context: Tensor, k: Steps, columns: slice) -> list[Tensor]:
         layout, first_own = self.layout, 2 + self.layout.radial
@@ -149,6 +164,9 @@ class DenseHead(Head):
 
     def features(self, x: Tensor, context: Tensor, k: Steps, out: Tensor) -> Tensor:
         return torch.cat([torch.ones_like(x[..., :1]), context, x], -1)[:, None]
+
+    def tiers(self) -> list[int]:
+        return [PRESENT, *self.layout.tiers(range(self.layout.context)), *[PRESENT] * self.layout.d]
 
     def prepare(self, context: Tensor, k: Steps, columns: slice) -> list[Tensor]:
         constant, by_context, by_state = self(k)[:, 0, :, columns].split([1, self.layout.context, self.layout.d], 1)

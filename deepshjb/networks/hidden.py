@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from ..settings import Network
-from .heads import Head, Layout
+from .heads import LEARNED, Head, Layout
 from .splines import time_basis
 from .units import Steps
 
@@ -17,9 +17,9 @@ class HiddenLayers(Head):
 
     clock: Tensor  # (N, 2): time, plain and stretched at both ends
 
-    def __init__(self, layout: Layout, knots: int, factors: int, size: Network) -> None:
+    def __init__(self, layout: Layout, knots: int, size: Network) -> None:
         super().__init__(layout, knots, 1, size.width, slice(0, sum(layout.sizes)))
-        basis, d = time_basis(layout.steps, size.time_knots), layout.d
+        basis, d, factors = time_basis(layout.steps, size.time_knots), layout.d, layout.present
         stretched = basis @ torch.linspace(-_CLOCK, _CLOCK, basis.shape[1], dtype=torch.float64)
         self.register_buffer("clock", torch.stack([torch.linspace(-_CLOCK, _CLOCK, layout.steps), stretched], 1))
         self.from_state = nn.Linear(d + layout.radial, size.width, bias=False)
@@ -40,6 +40,9 @@ class HiddenLayers(Head):
 
     def features(self, x: Tensor, context: Tensor, k: Steps, out: Tensor) -> Tensor:
         return self._last_layer(x, self._embed(context, k))[:, None]
+
+    def tiers(self) -> list[int]:
+        return [LEARNED] * self.weight.shape[2]
 
     def prepare(self, context: Tensor, k: Steps, columns: slice) -> list[Tensor]:
         top = self(k)[:, 0, :, columns] + self.readout[:, columns]
