@@ -23,6 +23,9 @@ class Limits:
         self.shared = () if self.controls.dim == 1 else shared
         self.probes, self.to_slopes = _probes(self.controls, like)
         self.bounds = bounds(self.controls, like)
+        self.sides = like.new_tensor([1.0, -1.0])[:, None, None]
+        self.origins, self.ends = self.sides * self.probes[0], self.sides[:, 0] * torch.stack(self.bounds)
+        self.far_ends, self.ties = -self.ends.flip(0), self.ends + _TIE * self.ends.abs()
         self.unseen = float(isinstance(self.controls, Simplex))  # no slope shows the size of a term in Σ a there
 
     def values(self, t: Tensor, x: Tensor, a: Tensor, s: Tensor) -> Tensor:
@@ -82,21 +85,22 @@ class Limits:
 
     def _interval(self, slopes: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:
         """The bounds (..., l) from the set and from the rows that touch one control each."""
-        low, high = self.bounds
-        alone = slopes != 0
+        # With the signs of `sides`, a ceiling is a floor too, so both are found at once: (..., 2, l).
+        signed, ends = slopes[..., None, :, :] * self.sides, self.ends
+        alone = signed > 0
         if self.shared != ():
-            alone = alone & (alone.sum(-1, keepdim=True) == 1)
-        edge = self.probes[0] - offsets[..., None] / torch.where(alone, slopes, 1)
-        # Paths often sit where a row just repeats a bound. Its slope would then tell of states out of their reach.
-        floor = torch.where(alone & (slopes > 0), edge, low).amax(-2)
-        floor = torch.where(floor > low + _TIE * low.abs(), floor, floor.detach())
-        ceiling = torch.where(alone & (slopes < 0), edge, high).amin(-2)
-        ceiling = torch.where(ceiling < high - _TIE * high.abs(), ceiling, ceiling.detach())
+            alone = alone & ((signed != 0).sum(-1, keepdim=True) == 1)
+        edges = self.origins - offsets[..., None, :, None] / torch.where(alone, signed, 1)
+        edge = torch.where(alone, edges, ends[:, None]).amax(-2)
         # Rows that cross share the violation. The derivative stays that of each, as on the side where they do not.
-        with torch.no_grad():
-            overlap = (floor - ceiling).clamp(min=0) * torch.where((floor > low) & (ceiling < high), 0.5, 0)
-            inside = [(v + shift).clamp(low, high) for v, shift in ((floor, -overlap), (ceiling, overlap))]
-        return inside[0] + (floor - floor.detach()), inside[1] + (ceiling - ceiling.detach())
+        found = edge.detach()
+        overlap = found.sum(-2, keepdim=True).relu() * (found > ends).all(-2, keepdim=True)
+        found = torch.add(found, overlap, alpha=-0.5).clamp(ends, self.far_ends)
+        if edge.requires_grad:
+            # Paths often sit where a row just repeats a bound. Its slope would then tell of states out of their reach.
+            found = torch.addcmul(found, edge - edge.detach(), edge > self.ties)
+        floor, ceiling = found.unbind(-2)
+        return floor, -ceiling
 
     def _in_any_set(self, a: Tensor, slopes: Tensor, offsets: Tensor) -> Tensor:
         """A convex set enters as planes: a simplex's own, or those that its projection shows to be needed."""
