@@ -130,9 +130,9 @@ def is_markov(trial: Trial) -> bool:
         slopes = torch.stack([torch.autograd.grad(v, dw, retain_graph=True)[0] for v in (later, *present)], -1)
     whole = slopes.flatten(1, 2).double().norm(dim=1, keepdim=True)
     slopes = ((slopes * (times[:-1] < now[:, None])[..., None, None]).flatten(1, 2) / whole).nan_to_num(0.0).cpu()
-    rest = (
-        slopes[..., :1] - slopes[..., 1:] @ torch.linalg.pinv(slopes[..., 1:], atol=_FORGOTTEN / 10) @ slopes[..., :1]
-    )
+    later, present = slopes[..., :1], slopes[..., 1:]
+    inverse = torch.linalg.pinv(present.mT @ present, atol=(_FORGOTTEN / 10) ** 2, hermitian=True)
+    rest = later - present @ (inverse @ (present.mT @ later))
     return bool(rest.norm(dim=1).max() <= _FORGOTTEN)
 
 
