@@ -23,6 +23,7 @@ from .pull import Pull
 from .rollout import Moves, Paths, Tape, rollout
 
 _BENEFIT = 4  # of the doubt: the surprise that a variate is tried against is itself only the field's
+_JUDGES = 256  # paths that tell how far the variate helps
 _TRACE = 0.8  # per step: how fast later residuals fade from the derivative-free label of ψ
 
 
@@ -100,13 +101,18 @@ def label(
     m = martingale(field, paths, shocks, c)
     now = field.units.unscale(m.scaled, paths.x[:-1].detach())
     if pull.is_limited:
-        surprise = _rough_costates(model, paths, now.gradient) - now.gradient
+        few = slice(_JUDGES)
+        surprise = _rough_costates(model, paths.select(few), now.gradient[:, few]) - now.gradient[:, few]
         if moves is not None:  # a restart is no surprise of the step's
-            surprise[:-1] *= moves[0][1:]
-        m = m._replace(by_state=m.by_state * helpful_share(m.by_state, surprise, field.units, paths.x[:-1].detach()))
+            surprise[:-1] *= moves[0][1:, few]
+        share = helpful_share(m.by_state[:, few], surprise, field.units, paths.x[:-1, few].detach())
+        m = m._replace(by_state=m.by_state * share)
     arrived = {}
-    if policy.given is None and pull.is_limited:
-        trace = traces(model, field.units, paths, coupled=coupled)
+    if (
+        policy.given is None
+        and pull.is_limited
+        and (trace := traces(model, field.units, paths, coupled=coupled)) is not None
+    ):
         arrived = fade(tape, now.gradient + m.by_state, trace, field.units)
     total = rewards.sum() - (m.by_state * paths.x[:-1]).sum() - (now.gradient * shocks).sum()
     *by_step, by_s, by_c, by_dw = gradients(total, [*tape.x[1:], *tape.a * pull.gives_slope, s, c, direct])

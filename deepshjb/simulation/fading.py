@@ -15,12 +15,21 @@ from ..networks.units import Units
 from .rollout import Paths, Tape
 
 _NUDGE = 0.03  # of the state's spread: local, yet well above rounding
+_SCOUTS = 32  # paths
 _HARMLESS = 0.3  # the logarithm of a growth, over the whole horizon, that is left alone
 
 
 @torch.no_grad()
-def traces(model: Model, units: Units, paths: Paths, *, coupled: bool) -> Tensor:
-    """The share (N, B, d) of each coordinate's error that a step passes on. It is known when the step begins."""
+def traces(model: Model, units: Units, paths: Paths, *, coupled: bool) -> Tensor | None:
+    """The share (N, B, d) of each coordinate's error that a step passes on. It is known when the step begins.
+
+    None if no error grows on the first paths.
+    """
+    first = _traces(model, units, paths.select(slice(_SCOUTS)), coupled)
+    return _traces(model, units, paths, coupled) if not first.is_cpu or (first < 1).any() else None
+
+
+def _traces(model: Model, units: Units, paths: Paths, coupled: bool) -> Tensor:
     t, x, a, s = paths.points
     nudge = _NUDGE * units.x_scale * Stream(x, "growth").normal(*x.shape).sign()
     here, there = (units.warp(y + model.drift(t, y, a, s) * model.dt) for y in (x, units.unwarp(units.warp(x) + nudge)))
