@@ -9,12 +9,14 @@ from torch import Tensor
 
 from ..model.noise import Noise
 from ..networks.field import Field
+from ..networks.memory import Recurrent
 from ..simulation.policy import Policy
-from ..simulation.rollout import Paths, mixture
+from ..simulation.rollout import Episode, mixture
 from ..solution.evaluation import Estimate, Tally
 from ..team import Team
+from .state import Iterate, Probes
 
-_RUINOUS, _HARMFUL, _HELPFUL = 0.15, 0.003, 0.01  # of the stake; a ruinous step is taken back, a harmful one shortened
+_RUINOUS, HARMFUL, _HELPFUL = 0.15, 0.003, 0.01  # of the stake; a ruinous step is taken back, a harmful one shortened
 _MOST_DOUBT, _TIE = 0.1, 2e-4  # of the stake: how far behind the best a newer policy may seem, by noise and without
 _PROBES, _PROBE_TIMES = 128, 16  # paths and times at which values are compared
 
@@ -38,20 +40,25 @@ def judge(step: Estimate, lead: Estimate, stake: float, *, may_reject: bool, unp
     # A later field has seen more data, so it wins unless it is clearly worse.
     needed = unproven * lead.stderr if unproven else -min(2 * lead.stderr, _MOST_DOUBT * stake) - _TIE * stake
     best = accepted and lead.mean >= needed
-    return Judgement(accepted, best, loss > _HARMFUL * stake, step.mean > 4 * step.stderr + _HELPFUL * stake)
+    return Judgement(accepted, best, loss > HARMFUL * stake, step.mean > 4 * step.stderr + _HELPFUL * stake)
 
 
-def change(after: Field, before: Field, paths: Paths, stake: float, team: Team) -> float:
-    """The paper's sup over t of E|vⁿ − vⁿ⁻¹|² along `paths`, over the value's squared scale."""
-    paths = paths.select(slice(_PROBES))
-    k = torch.arange(0, len(paths.t), max(1, len(paths.t) // _PROBE_TIMES), device=paths.t.device)
+def probes_of(episode: Episode, paths: int) -> Probes:
+    """A few points, on its first `paths` paths, at which values are compared."""
+    steps, first = len(episode.context), slice(min(paths, _PROBES))
+    k = torch.arange(0, steps, max(1, steps // _PROBE_TIMES), device=episode.context.device)
+    return Probes(k, episode.paths.x[k, first], episode.context[k, first])
 
-    def values(field: Field) -> Tensor:
-        return team.gather(field(paths.x[k], field.context(paths.dw, paths.s[:-1], paths.past)[k], k).value.T).double()
 
-    new = values(after)
-    scale = float(new.var()) + stake**2
-    return float((new - values(before)).square().mean(0).max()) / scale if scale else 0.0
+def change(new: Iterate, before: Field, stake: float, team: Team) -> float:
+    """The paper's sup over t of E|vⁿ − vⁿ⁻¹|² along the new policy's paths, over the value's squared scale."""
+    k, x, context = new.probes
+    after = team.gather(new.policy.field(x, context, k).value.T).double()
+    if isinstance(before.memory, Recurrent):  # it is trained, so each field has its own
+        paths = new.paths.select(slice(x.shape[1]))
+        context = before.context(paths.dw, paths.s[:-1], paths.past)[k]
+    scale, squares = float(after.var()) + stake**2, (after - team.gather(before(x, context, k).value.T)).square()
+    return float(squares.mean(0).max()) / scale if scale else 0.0
 
 
 def movement(new: Policy, old: Policy, ends: Tensor, noise: Noise, team: Team) -> Estimate:

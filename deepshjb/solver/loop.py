@@ -83,7 +83,7 @@ def iterate(run: Run, stored: State | None, watchers: Watchers) -> Solution:
 def advance(run: Run, state: State, evaluation: Evaluation, new: Iterate, seconds: float) -> State:
     """Keep the new policy or take it back, and apply the stopping rule if that ends a round."""
     stake, measures, (field, old) = state.stake, evaluation.measures, (i.policy.field for i in (new, state.current))
-    moved = change(field, old, new.paths, stake, run.team)
+    moved = change(new, old, stake, run.team)
     # On scenarios a later policy has only seen the same data again, and a table has won on far more paths.
     verdict = judge(
         new.gain_over(state.current),

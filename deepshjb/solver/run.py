@@ -20,6 +20,7 @@ from ..solution.evaluation import Tally
 from ..solution.record import Record
 from ..solution.solution import Solution
 from ..team import Team
+from .comparison import probes_of
 from .effort import Schedule, work
 from .state import Iterate
 
@@ -75,7 +76,8 @@ class Run:
             [episode.reward, torch.zeros_like(episode.reward) if given is not None else episode.martingale], 1
         )
         reward = Tally().add(*self.team.gather(rows[first]).T).estimate()
-        return Iterate(policy, self.team.gather(rows).T.contiguous(), reward, episode.paths.select(first))
+        outcome = self.team.gather(rows).T.contiguous()
+        return Iterate(policy, outcome, reward, episode.paths.select(first), probes_of(episode, first.stop))
 
     def baseline(self, noise: Noise) -> Tensor:
         """The reward (B,) of the best constant control on the validation paths."""

@@ -20,6 +20,12 @@ _LEAST_STAKE = 0.01  # of the spread of that control's reward: with nothing to g
 _ROUNDING = 1e-5  # of its size, in case it has no spread
 
 
+class Probes(NamedTuple):
+    k: Tensor  # (K,)
+    x: Tensor  # (K, n, d)
+    context: Tensor  # (K, n, C)
+
+
 class Iterate(NamedTuple):
     """A policy that is no longer changed, and how it did on the validation paths."""
 
@@ -27,6 +33,7 @@ class Iterate(NamedTuple):
     outcome: Tensor  # (2, B): the reward and Σ ΔM
     reward: Estimate  # on the first of them, which all iterations share
     paths: Paths  # those
+    probes: Probes
 
     def gain_over(self, other: "Iterate") -> Estimate:
         """On common random numbers."""
