@@ -14,11 +14,12 @@ from . import contract
 from .axes import Axes, natural_axes
 from .concavity import check_concavity
 from .constraints import check_constraints
+from .factors import is_chain, is_markov, skewed_factors
 from .jumps import jumps_in_control, jumps_in_noise, jumps_in_state
 from .mistakes import check_intent, control_in_diffusion
 from .reach import segments
 from .resources import check_size, pick_device
-from .traits import elasticities, has_hills, has_walls, is_chain, is_markov, kinks, power_laws, skewed_factors, switches
+from .traits import elasticities, has_hills, has_walls, kinks, power_laws, switches
 from .trial import Trial, run_trial
 
 
@@ -41,8 +42,8 @@ class Checked:
     smooth_in_control: bool = False  # the slope in a misses nothing, and no formula for the argmax serves better
     kinks: tuple[int, ...] = ()  # see `traits.kinks`
     power_laws: tuple[int, ...] = ()  # see `traits.power_laws`
-    markov: bool = False  # see `traits.is_markov`
-    skewed: tuple[int, ...] = ()  # see `traits.skewed_factors`
+    markov: bool = False  # see `factors.is_markov`
+    skewed: tuple[int, ...] = ()  # see `factors.skewed_factors`
     hills: bool = False  # see `traits.has_hills`
     axes: Axes = ()  # see `axes.natural_axes`
     coupled: bool = False  # likewise
