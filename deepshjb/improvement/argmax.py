@@ -102,11 +102,12 @@ def neutral_costate(model: Model, t: Tensor, x: Tensor, a: Tensor, s: Tensor) ->
         drift, reward = model.drift(t, x, a, s), model.running_reward(t, x, a, s) / model.dt
     except RuntimeError:  # coefficients that autograd cannot follow
         return p
-    if not drift.requires_grad:
+    (rest,) = gradients(reward.sum(), [a])
+    if not (drift.requires_grad and rest.any()):
         return p
     # ∂H/∂a is affine in p, so this is a least-squares problem, and autograd gives both products with its matrix.
     # They are written as sums, since `grad_outputs` makes torch import sympy, which takes as long as an easy solve.
-    (rest,), probe = gradients(reward.sum(), [a]), torch.zeros_like(x, requires_grad=True)
+    probe = torch.zeros_like(x, requires_grad=True)
     (by_probe,) = torch.autograd.grad((drift * probe).sum(), a, create_graph=True, materialize_grads=True)
     error, direction, size = rest.nan_to_num(0.0, 0.0, 0.0), p, torch.ones_like(t)
     for _ in range(min(a.shape[-1], _NEUTRAL_STEPS) if by_probe.requires_grad else 0):  # conjugate gradients
