@@ -102,7 +102,7 @@ def label(
     now = field.units.unscale(m.scaled, paths.x[:-1].detach())
     if pull.is_limited:
         few = slice(_JUDGES)
-        surprise = _rough_costates(model, paths.select(few), now.gradient[:, few]) - now.gradient[:, few]
+        surprise = marginal_values(model, paths.select(few), now.gradient[:, few]) - now.gradient[:, few]
         if moves is not None:  # a restart is no surprise of the step's
             surprise[:-1] *= moves[0][1:, few]
         share = helpful_share(m.by_state[:, few], surprise, field.units, paths.x[:-1, few].detach())
@@ -133,11 +133,17 @@ def label(
     return Labelled(paths, shocks.detach(), context.detach(), m.scaled, labels, rewards, slope)
 
 
-def _rough_costates(model: Model, paths: Paths, p: Tensor) -> Tensor:
-    """Roughly ∇v at X_1..X_N: the slope of each one's reward, plus the field's p there. Both (N, B, d)."""
-    x = paths.x.detach().requires_grad_()
-    slope = gradients(paths.detach()._replace(x=x).rewards(model).sum(), [x])[0]
-    return slope[1:] + torch.cat([p[1:], torch.zeros_like(p[:1])])
+@torch.enable_grad()
+def marginal_values(model: Model, paths: Paths, p: Tensor, control: Callable[[Tensor], Tensor] | None = None) -> Tensor:
+    """∇v at X_1..X_N by the envelope theorem, from the field's p. Both are (N, B, d).
+
+    Where limits move the control with the state, `control` gives it (N, B, l) from the states before each step.
+    """
+    paths = paths.detach()
+    x, (t, _, a, s) = paths.x.clone().requires_grad_(), paths.points
+    a = control(x[:-1]) if control else a
+    ahead = (p * (x[:-1] + model.drift(t, x[:-1], a, s) * model.dt)).sum()
+    return gradients(ahead + paths._replace(x=x, a=a).rewards(model).sum(), [x])[0][1:]
 
 
 def helpful_share(variate: Tensor, surprise: Tensor, units: Units, x: Tensor) -> Tensor:

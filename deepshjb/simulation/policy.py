@@ -58,6 +58,10 @@ class Policy:
         units, name = self.field.units, self.layer.acts_on
         return units.gradient(prepared(x), x) if name == "gradient" else prepared(x) * units.of(name)
 
+    def signals(self, x: Tensor, context: Tensor) -> Tensor:
+        """`signal` at all steps, for x (N, B, d) and a context (N, B, C)."""
+        return torch.cat([self.signal(self.prepare(context[k], k), x[k]) for k in self.field.blocks(context)])
+
     def control(self, t: Tensor, x: Tensor, signal: Tensor, s: Tensor) -> Tensor:
         """The action for a given signal: (..., l)."""
         if isinstance(self.given, Table):

@@ -77,10 +77,7 @@ class BrakedPull(Pull):
         def gains(push: Tensor) -> tuple[Tensor, Tensor]:
             """Of the loop from a_{k−1} to μ_k: its square, and its part along the disturbance."""
             moved, cause = x + push.roll(1, 0), (probe / unit).roll(1, 0)
-            after = [
-                policy.signal(policy.prepare(self.context[k], k), moved[k]) for k in policy.field.blocks(self.context)
-            ]
-            answer = (torch.cat(after) - torch.stack(self.seen)) / self.probe
+            answer = (policy.signals(moved, self.context) - torch.stack(self.seen)) / self.probe
             return (answer * answer).sum(-1) / cause.square().sum(-1), (answer * cause).sum(-1) / cause.square().sum(-1)
 
         size, along = gains((model.drift(t, x, a + probe, s) - model.drift(t, x, a, s)) * model.dt)

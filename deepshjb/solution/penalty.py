@@ -1,5 +1,6 @@
 """The certificate's penalty for foresight. Its mean is zero for any field; a good one makes the bound tight."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -8,14 +9,13 @@ from torch import Tensor
 from ..model.noise import Stream
 from ..networks.least_squares import Features, least_squares, remembered
 from ..networks.splines import time_basis
-from ..simulation.adjoint import gradients, helpful_share, martingale
+from ..simulation.adjoint import helpful_share, marginal_values, martingale
 from ..simulation.policy import Policy, feedback
 from ..simulation.rollout import Episode, Paths
 from ..team import Team
 
 _LARGEST_GAIN, _TERMS = 0.7, 3  # of the series in `_per_move`; a longer one mostly amplifies the field's errors
 _MOST_LOADINGS = 128  # numbers of the correction at one point; beyond, it costs more than the training
-
 _KNOTS, _PASSES = 13, 2
 
 
@@ -57,7 +57,7 @@ def fit_correction(policy: Policy, episode: Episode) -> Correction:
     """
     paths = episode.paths
     p, price, features = _from_field(policy, paths, episode.context)
-    wanted = _marginal_values(policy, paths, episode.context, p) - p
+    wanted = marginal_values(policy.model, paths, p, _limited_control(policy, paths, episode.context)) - p
     share = helpful_share(price, wanted, policy.field.units, paths.x[:-1])
     left = (wanted - share * price).nan_to_num(0.0, 0.0, 0.0)
     weight, surprises = torch.ones_like(left[..., 0]), _surprises(policy, paths)
@@ -70,18 +70,12 @@ def fit_correction(policy: Policy, episode: Episode) -> Correction:
     return Correction(share, torch.stack(updates).sum(0))
 
 
-@torch.enable_grad()
-def _marginal_values(policy: Policy, paths: Paths, context: Tensor, p: Tensor) -> Tensor:
-    """∇v at X_1..X_N by the envelope theorem, from the field's p (N, B, d): (N, B, d)."""
-    model, x, (t, _, a, s) = policy.model, paths.x.clone().requires_grad_(), paths.points
-    if model.limits and policy.given is None:  # the limits move the control with the state
-        with torch.no_grad():
-            signal = torch.cat(
-                [policy.signal(policy.prepare(context[k], k), x[k]) for k in policy.field.blocks(context)]
-            )
-        a = policy.control(t, x[:-1], signal, s)
-    ahead = (p * (x[:-1] + model.drift(t, x[:-1], a, s) * model.dt)).sum()
-    return gradients(ahead + paths._replace(x=x, a=a).rewards(model).sum(), [x])[0][1:]
+def _limited_control(policy: Policy, paths: Paths, context: Tensor) -> Callable[[Tensor], Tensor] | None:
+    """The controls (N, B, l) as a function of the states, through the limits alone; None without such limits."""
+    if not policy.model.limits or policy.given is not None:
+        return None
+    signal = policy.signals(paths.x[:-1], context).detach()
+    return lambda x: policy.control(paths.t, x, signal, paths.s[:-1])
 
 
 def _surprises(policy: Policy, paths: Paths) -> Tensor:
