@@ -25,7 +25,10 @@ _WILD = 30  # times the usual label: a restart beyond it has left the region tha
 
 
 class Twins(NamedTuple):
-    """The pool's first n paths, repeated with one nudge of the state. They measure the curvature of the value."""
+    """The pool's first n paths, repeated with one nudge of the state. They measure the curvature of the value.
+
+    Only a policy that acts on p has any.
+    """
 
     step: Tensor  # (n,): k, where X_{k+1} is nudged
     nudge: Tensor  # (n, d)
@@ -72,7 +75,7 @@ def make_pool(
     restarts = ((steps == start) & explores)[..., None].to(like.dtype)
 
     index = torch.arange(paths, device=like.device)
-    first = index[: min(_TWINS, paths // 4)]
+    first = index[: min(_TWINS, paths // 4) * (policy.layer.acts_on == "gradient")]
     columns = torch.cat([index, first])
     when = (1 + stream.integers(max(n - 1, 1), len(first))).clamp(max=n - 1)
     nudge = _NUDGE * units.x_unit * stream.normal(len(first), model.state_dim)
