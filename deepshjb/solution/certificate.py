@@ -1,5 +1,6 @@
 """An upper bound on what any policy can earn, by information relaxation. docs/certificate.md has the proof."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -17,6 +18,7 @@ from ..simulation.rollout import Paths, Tape, play, rollout, shortfall
 from .evaluation import Tally, fresh_noise
 from .multipliers import solve_paths
 from .penalty import Correction, fit_correction, has_room_for_correction, penalty
+from .record import Record
 
 _PILOTS, _CORRECTION_POINTS = 64, 2**17  # paths that tell if the penalty needs a correction, and points that fit it
 _FAR = 1e18  # beyond any bound, so a projection from there maximises a linear function
@@ -47,12 +49,19 @@ class Certificate:
         return f"estimated gain of one more step {figure}: an estimate, not a bound"
 
 
+def sweeps_after(history: Sequence[Record]) -> int:
+    """A certificate's effort follows the training's, counted in work so that one seed gives one result."""
+    return min(1000, 1 + sum(record.paths + 4 * record.fit_steps for record in history) // 64)
+
+
 @torch.no_grad()
-def bound(policy: Policy, checked: Checked, settings: Settings, paths: int, sweeps: int, *key: object) -> Certificate:
-    """The gap on fresh paths, each solved with at most `sweeps` simulations."""
+def bound(
+    policy: Policy, checked: Checked, settings: Settings, paths: int, sweeps: int, *key: object, enough: float = 0.0
+) -> Certificate:
+    """The gap on fresh paths, each solved with at most `sweeps` simulations. No effort goes into one below `enough`."""
     tally, correction, model = Tally(), None, policy.model
     stream = Stream(policy.like, "correction", *key)
-    if has_room_for_correction(policy) and not _is_tight(policy, checked, model.draw(_PILOTS, stream), sweeps):
+    if has_room_for_correction(policy) and not _is_tight(policy, checked, model.draw(_PILOTS, stream), sweeps, enough):
         count = min(
             max(1024, _CORRECTION_POINTS // model.steps),
             4 * paths,
@@ -61,21 +70,23 @@ def bound(policy: Policy, checked: Checked, settings: Settings, paths: int, swee
         count //= 2 if model.limits and model.limits.shared != () else 1  # there a point is dear
         correction = fit_correction(policy, play(policy, model.draw(max(count, 32), stream)))
     for noise in fresh_noise(policy, settings, paths, "certificate", *key):
-        tally.add(path_gaps(policy, checked, noise, correction, sweeps), None, noise)
+        tally.add(path_gaps(policy, checked, noise, correction, sweeps, enough), None, noise)
     gap = tally.estimate()
     figures = (gap.mean, gap.stderr) if gap.mean < torch.inf else (torch.inf, 0.0)
     return Certificate(*figures, True, gap.paths, model.source.finite)
 
 
-def _is_tight(policy: Policy, checked: Checked, noise: Noise, sweeps: int) -> bool:
+def _is_tight(policy: Policy, checked: Checked, noise: Noise, sweeps: int, enough: float) -> bool:
     """Whether the field's own penalty leaves nothing worth correcting. With limits it never does."""
     if policy.model.limits:
         return False
-    gaps = path_gaps(policy, checked, noise, None, min(sweeps, 5))
-    return bool(gaps.mean() <= _NEGLIGIBLE * play(policy, noise).reward.std())
+    gap = path_gaps(policy, checked, noise, None, min(sweeps, 5), enough).mean()
+    return bool(gap <= enough or gap <= _NEGLIGIBLE * play(policy, noise).reward.std())
 
 
-def path_gaps(policy: Policy, checked: Checked, noise: Noise, correction: Correction | None, sweeps: int) -> Tensor:
+def path_gaps(
+    policy: Policy, checked: Checked, noise: Noise, correction: Correction | None, sweeps: int, enough: float = 0.0
+) -> Tensor:
     """For each path (B,), a bound on what knowing its future is worth, once a zero-mean penalty is paid."""
     model, episode = policy.model, play(policy, noise)
     ours, negligible = episode.paths, _NEGLIGIBLE * episode.reward.std().nan_to_num(0.0)
@@ -114,6 +125,9 @@ def path_gaps(policy: Policy, checked: Checked, noise: Noise, correction: Correc
     def dot(u: Tensor, v: Tensor) -> Tensor:
         return (u * v).sum((0, 2))[:, None]
 
+    def is_solved() -> bool:
+        return bool(upper.mean() <= enough or upper.mean() - lower.mean() <= _SLACK * upper.mean() + negligible)
+
     # Accelerated projected gradient, with a step and a momentum for each path. Every iterate gives a valid
     # bound, so stopping early costs only tightness.
     point = a
@@ -123,7 +137,7 @@ def path_gaps(policy: Policy, checked: Checked, noise: Noise, correction: Correc
     # At a kink no single tangent is tight, but their mean is: the plane `height` + `tilt`·(a − ours).
     tilt, height, weight = torch.zeros_like(slope), torch.zeros_like(step), torch.zeros_like(step)
     for sweep in range(1, sweeps):
-        if sweep % 4 == 1 and upper.mean() - lower.mean() <= _SLACK * upper.mean() + negligible:
+        if sweep % 4 == 1 and is_solved():
             break
         following = model.controls.project(point + step * slope)
         age = torch.where(dot(following - point, following - a) < 0, 0, age + 1)
@@ -139,7 +153,7 @@ def path_gaps(policy: Policy, checked: Checked, noise: Noise, correction: Correc
             tilt = torch.lerp(tilt, slope, sweep * step / weight)
             height = torch.lerp(height, gain + dot(slope, ours.a - point), sweep * step / weight)
             upper = torch.fmin(upper, height[:, 0] + _best_change(policy, ours, tilt, search=False).sum(0))
-    if policy.layer.acts_on != "gradient" and upper.mean() - lower.mean() > _SLACK * upper.mean() + negligible:
+    if policy.layer.acts_on != "gradient" and not is_solved():
         upper = torch.minimum(upper, attempt(a, search=True)[2])
     return upper.clamp(min=0)
 

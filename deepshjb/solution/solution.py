@@ -17,7 +17,7 @@ from ..problem import Problem, scenarios_of
 from ..scenarios import Scenarios
 from ..settings import Settings
 from ..simulation.policy import Policy, policy_from
-from .certificate import Certificate, bound
+from .certificate import Certificate, bound, sweeps_after
 from .controller import Controller
 from .critic import next_gain
 from .data import write_data
@@ -85,9 +85,7 @@ class Solution:
         if not checked.concave:  # declared after the run was stored
             found = inspect(self.problem, Settings(device=str(like.device), dtype=str(like.dtype)))
             checked = replace(checked, separable=found.separable, concave_in_control=found.concave_in_control)
-        # The effort follows the training's, counted in work so that one seed gives one result.
-        work = sum(record.paths + 4 * record.fit_steps for record in self.history)
-        return bound(self._policy, checked, self.settings, paths, min(1000, 1 + work // 64), self.seed, seed)
+        return bound(self._policy, checked, self.settings, paths, sweeps_after(self.history), self.seed, seed)
 
     def time_step_bias(self, finer: Problem, paths: int = 20_000, *, seed: int = 0) -> Estimate:
         """The policy's reward in `finer`, the same problem with a multiple of the steps, less its reward here."""

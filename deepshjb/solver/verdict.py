@@ -14,7 +14,7 @@ from ..simulation.plans import best_constant, best_plan, plan_rewards
 from ..simulation.policy import Policy
 from ..simulation.rollout import hold, play
 from ..simulation.table import Table
-from ..solution.certificate import Certificate, bound
+from ..solution.certificate import Certificate, bound, sweeps_after
 from ..solution.critic import next_gain
 from ..solution.evaluation import Estimate, Tally, evaluate, fresh_noise
 from ..solution.solution import Solution
@@ -24,7 +24,7 @@ from .run import Run
 from .state import State
 
 _POINTS = 20_000_000  # the most time steps that the final evaluation simulates by default
-_REPLAYS = 1.5  # and the most paths for each that training has labelled, which costs about a fifth of its time
+_REPLAYS = 1.0  # and the most paths for each that training has labelled, which costs about a seventh of its time
 _FEWEST, _PATHS = 2048, 4096  # paths for the final reward, and for a second opinion
 _HURRIED_PATHS, _QUICK_SWEEPS = 64, 16  # for a certificate when time is short
 _CERTIFIED_PATHS = 256, 1024  # after a short run, which a full certificate would double, and after a long one
@@ -33,6 +33,7 @@ _ENOUGH = 20  # held-out scenarios; with fewer, the standard error is itself off
 _CONSTANT_POINTS, _CONSTANT_ROUNDS = 2**16, 6  # for the last search for the best constant control
 # Shares of the stake:
 _PRECISION = 0.003  # the final reward's standard error, well below any loss that matters
+_TIGHT = 0.003  # a gap that more effort need not lower
 _POOR = 0.05  # a policy that loses more is not called converged
 DOUBTFUL = 0.025  # a rival finds only a part of the loss, so it must gain less
 _LARGE = 0.1  # a loss shown by labels that the field cannot explain
@@ -53,7 +54,9 @@ def conclude(run: Run, state: State, deadline: float = math.inf) -> Solution:
     hurried = iterations_left < _UNHURRIED
     if solution.problem.concave and iterations_left > 1:
         paths = _HURRIED_PATHS if hurried else _CERTIFIED_PATHS[state.schedule.is_under_way]
-        solution.certificate = solution.certify(paths)
+        key = paths, sweeps_after(state.history), run.seed, 0
+        enough = _TIGHT * state.stake * (run.settings.target_gap is None)
+        solution.certificate = bound(state.best.policy, checked, run.settings, *key, enough=enough)
     if isinstance(run.model.source, Recorded):
         solution.training_reward = evaluate(state.best.policy, run.settings, _PATHS, run.seed, "training", part="train")
     solution.status, solution.message = _judge(run, state, solution, hurried=hurried)
