@@ -21,6 +21,7 @@ Losses = Callable[[], Tensor]  # draws a batch -> the mean squared error of each
 _TIMES = 16  # in one batch of points; each needs its own output weights
 _SIGNAL = 3  # the weight of the output that makes the policy, against 1 for each other
 _WARM_UP = 0.1  # of the steps: a new pool moves the target, which a full rate would overshoot
+_NOISE, _SIGNAL_ONLY = 0.45, 0.85  # shares of a descent that hold good, at which zeal is 0 and 1
 _BOLDNESS = 5  # a descent is cut only if it is this many times too long, since bold steps find better features
 
 
@@ -32,6 +33,11 @@ class Descent:
     taken: int = 0  # in all finished iterations
     done: int = 0  # in this one
     unfinished: dict[str, Tensor] = field(default_factory=dict)  # the weights and the optimiser after those
+    zeal: float = 1.0  # in [0, 1]: how far the last descents have held good on paths that they had not seen
+
+    @property
+    def finished(self) -> "Descent":
+        return replace(self, done=0, unfinished={})
 
 
 @dataclass(frozen=True)
@@ -51,7 +57,7 @@ class Trainer:
     def __call__(self, fit: Fit, pool: Pool, *, longer: int = 1) -> Descent:
         """Train `fit.field`. The result's `optimiser` is the new one."""
         if not self.steps:
-            return Descent(self.start.optimiser, self.start.taken)
+            return self.start.finished
         optimiser = Soap(trained_parameters(fit.field, self.loss))
         _restore(optimiser.state, self.start.optimiser)
         before, first = fit.now, [parameter.clone() for parameter in optimiser.parameters]
@@ -66,14 +72,17 @@ class Trainer:
             errors = take_step(fit, losses, optimiser, emphasis, rate, self.start.taken + step)
             self.after_step(replace(self.start, done=step + 1, unfinished=live), errors[:3])
 
+        done = Descent(optimiser.state, self.start.taken + steps, zeal=self.start.zeal)
         if self.loss == "bsde" or isinstance(fit.field.memory, Recurrent):
             fit.context = fit.field.context(pool.paths.dw, pool.paths.s[:-1], pool.paths.past)
             fit.refresh()
-        else:
+            return done
+        fit.now = others + fit.hidden_part()
+        sound = _held_good(fit, before)
+        if _shorten(fit, optimiser.parameters, first, sound * (1 if self.noisy else _BOLDNESS), emphasis):
             fit.now = others + fit.hidden_part()
-            if _shorten(fit, before, optimiser.parameters, first, emphasis, 1 if self.noisy else _BOLDNESS):
-                fit.now = others + fit.hidden_part()
-        return Descent(optimiser.state, self.start.taken + steps)
+        zeal = (sound[fit.field.sizes._fields.index(self.signal)] - _NOISE) / (_SIGNAL_ONLY - _NOISE)
+        return replace(done, zeal=(done.zeal + float(zeal.clamp(0, 1))) / 2)
 
 
 def _restore(live: dict[str, Tensor], stored: dict[str, Tensor]) -> None:
@@ -114,18 +123,21 @@ def take_step(fit: Fit, losses: Losses, optimiser: Soap, emphasis: Tensor, rate:
     return errors.detach()
 
 
-def _shorten(
-    fit: Fit, before: Tensor, parameters: list[Tensor], first: list[Tensor], emphasis: Tensor, boldness: float
-) -> bool:
-    """Shorten a descent that led from the outputs `before` to `fit.now`, as far as the held-out paths advise.
+def _held_good(fit: Fit, before: Tensor) -> Tensor:
+    """For each of the `Outputs` (4,), the best share of the way from `before` to `fit.now`, on the held-out paths."""
+    held = held_out(before.shape[1])
+    wanted, made = (v[:, held] - before[:, held] for v in (fit.target, fit.now))
+    weight = fit.weights[:, held] * precision(fit.target - before, fit.weights, fit.team)
+    slope, curve = (fit.team.sum(by_output(fit.field, v * made * weight)) for v in (wanted, made))
+    return (slope / curve).nan_to_num(0.0)
+
+
+def _shorten(fit: Fit, parameters: list[Tensor], first: list[Tensor], lengths: Tensor, emphasis: Tensor) -> bool:
+    """Cut a descent from the weights `first` to these `lengths` (4,), if they are below 1.
 
     With noisy labels the hidden layers can learn mostly noise, and would then spoil the other heads' work.
     """
-    field, held = fit.field, held_out(before.shape[1])
-    wanted, made = (v[:, held] - before[:, held] for v in (fit.target, fit.now))
-    weight = fit.weights[:, held] * precision(fit.target - before, fit.weights, fit.team)
-    slope, curve = (fit.team.sum(by_output(field, v * made * weight)) for v in (wanted, made))
-    lengths = (slope / curve * boldness).nan_to_num(0.0).clamp(0, 1)
+    field, lengths = fit.field, lengths.clamp(0, 1)
     shared = lengths @ emphasis / (emphasis.sum() - field.sizes.count(0))
     if shared > 0.999:
         return False

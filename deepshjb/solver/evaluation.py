@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..improvement import Proposal
 from ..networks.field import EARLY, LEAN, Field
+from ..networks.memory import Recurrent
 from ..simulation.labels import Pool, make_pool
 from .descent import Descent, Trainer
 from .effort import TOP, Schedule
@@ -18,6 +19,7 @@ from .state import State
 
 _BATCH = 1024  # points; a smaller one costs as much on a CPU
 _IMITATION_LEVEL, _IMITATION_STEPS = 2, 3  # the effort for a field that starts from nothing, and a factor on its steps
+_ZEALOUS = 2.5  # times the steps and the rate of a descent without zeal
 _NOISY = 0.7  # relative squared error of p above which its labels are mostly noise
 _LONG = 0.4  # a step above this moves the target enough to need new features
 _SHORT = 0.25  # a step below this asks for less than a descent's own noise
@@ -53,12 +55,13 @@ def evaluate(
     settings, schedule, team = run.settings, state.schedule, run.team
     measures = measure(state.current.policy.field.units, pool, proposal.shortfall, team)
     field, warm = starting_field(state.current, run.new_field, settings, schedule, team)
+    steps, rate = _descent_size(run, state)
     train = Trainer(
         loss=settings.loss,
         signal=run.step.acts_on,
-        steps=longer * schedule.fit_steps(settings) * (longer > 1 or _descends(field, run, schedule, proposal)),
+        steps=longer * steps * (longer > 1 or _descends(field, run, schedule, proposal)),
         # The noise of a descent does not shrink with a damped target, so its rate must.
-        rate=settings.learning_rate * schedule.effort.rate * min(1.0, 2 * proposal.step_size),
+        rate=rate * min(1.0, 2 * proposal.step_size),
         batch=settings.batch_size or _BATCH * run.boost,
         noisy=measures.errors[0] > _NOISY or proposal.step_size < _SHORT,
         stream=run.stream("batches", len(state.history)),
@@ -77,6 +80,19 @@ def evaluate(
         warm=warm,
     )
     return Evaluation(field, descent, measures, proposal.step_size, pool.weight.shape[1] * team.size)
+
+
+def _descent_size(run: Run, state: State) -> tuple[int, float]:
+    """Steps and rate. Where descents learn mostly noise, time is better spent on paths; elsewhere they can be bold."""
+    steps, rate = state.schedule.fit_steps(run.settings), run.settings.learning_rate * state.schedule.effort.rate
+    if (
+        run.settings.fit_steps is not None
+        or not run.step.damped
+        or isinstance(state.current.policy.field.memory, Recurrent)
+    ):
+        return steps, rate
+    pace = 1 + (_ZEALOUS - 1) * state.descent.zeal
+    return round(steps * pace / _ZEALOUS), rate * pace
 
 
 def _descends(field: Field, run: Run, schedule: Schedule, proposal: Proposal) -> bool:

@@ -131,7 +131,7 @@ def _fit_the_rest(fit: Fit, pool: Pool, train: Trainer) -> Descent:
     if fit.field.using("products") and not fit.field.using("products")[0].weight.any():
         _fit_products(fit)  # they extrapolate well, so they get v before the others
     fit.solve("spline")
-    descent = train(fit, pool) if fit.field.using("hidden") else Descent(train.start.optimiser, train.start.taken)
+    descent = train(fit, pool) if fit.field.using("hidden") else train.start.finished
     if fit.field.using("spline"):
         fit.solve("dense", "hidden")
     if fit.field.using("quadratic"):

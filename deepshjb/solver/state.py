@@ -1,7 +1,7 @@
 """Everything that a run needs to go on from where it is. It is never changed; `loop.py` makes the next one."""
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -67,7 +67,8 @@ class State:
         groups |= {"optimiser": self.descent.optimiser, "unfinished": self.descent.unfinished}
         data = {
             "constant": {name: policy.is_constant for name, policy in policies.items()},
-            "schedule": asdict(self.schedule) | {"steps_taken": self.descent.taken, "outcome": self.outcome},
+            "schedule": asdict(self.schedule)
+            | {"steps_taken": self.descent.taken, "zeal": self.descent.zeal, "outcome": self.outcome},
             "history": [asdict(record) for record in self.history],
             "seconds": self.seconds,
             "steps_done": self.descent.done,
@@ -90,13 +91,14 @@ class State:
 
         stored, schedule = data["schedule"], Schedule.from_stored(data["schedule"])
         current, best, anchor = (validate(read(group(name), data["constant"][name]), schedule) for name in _ITERATES)
+        descent = Descent(group("optimiser"), stored["steps_taken"], data["steps_done"], group("unfinished"))
         return cls(
             baseline(schedule),
             current,
             best,
             anchor,
             schedule,
-            Descent(group("optimiser"), stored["steps_taken"], data["steps_done"], group("unfinished")),
+            replace(descent, zeal=stored.get("zeal", descent.zeal)),
             tuple(Record(**record) for record in data["history"]),
             data["seconds"],
             read(group("previous"), False).field if group("previous") else None,
