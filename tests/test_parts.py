@@ -85,24 +85,24 @@ def test_least_squares_moves_only_heads_in_use_and_recovers_a_linear_target(firs
     assert fit.errors()[0] < 1e-5
 
 
-def finish_round(schedule, gain=0.0, change=0.0, error=0.5, shortfall=0.0):
+def finish_round(schedule, gain=0.0, change=0.0, error=0.5, shortfall=0.0, heads=FULL):
     schedule = schedule.accepted(1.0, 1.0, [error] * 3, harmful=False, helpful=False)
-    return schedule.after_round(
-        Round(Estimate(gain, 0.001, 100), Estimate(gain, 0.0, 100), shortfall, 0.0, change), 1e-3, all_heads=True
-    )
+    done = Round(Estimate(gain, 0.001, 100), Estimate(gain, 0.0, 100), shortfall, 0.0, change)
+    return schedule.after_round(done, 1e-3, heads=heads)
 
 
 def test_effort_rises_only_without_progress():
-    schedule, outcome = finish_round(Schedule(lowest=[0.5] * 3), gain=0.1, shortfall=0.1)
-    assert (schedule.level, outcome) == (0, None)
-    assert finish_round(schedule, error=0.1, shortfall=0.1)[0].level == 0
-    assert finish_round(schedule, shortfall=0.1)[0].level == 1
+    schedule, outcome = finish_round(Schedule(level=1, lowest=[0.5] * 3), gain=0.1, shortfall=0.1)
+    assert (schedule.level, outcome) == (1, None)
+    assert finish_round(schedule, error=0.1, shortfall=0.1)[0].level == 1
+    assert finish_round(schedule, shortfall=0.1)[0].level == 2
 
 
 def test_a_run_stops_when_little_is_left_and_the_value_has_settled():
     assert finish_round(Schedule())[1] == "converged"
     assert finish_round(Schedule(), change=0.1)[1] is None and finish_round(Schedule(), shortfall=0.1)[1] is None
     assert finish_round(Schedule(level=TOP, left=(0.0, 0.0)), shortfall=0.1)[1] == "converged"  # the labels are noisy
+    assert finish_round(Schedule(), heads=EARLY)[1] is None  # v has not had its own heads yet
 
 
 def test_short_steps_do_not_end_a_round_and_rejections_end_a_run():

@@ -12,7 +12,7 @@ from ..simulation.policy import Policy
 from ..simulation.pull import LimitedPull, Pull, SecantPull
 from ..simulation.rollout import shortfall
 from ..team import Team
-from .base import Improvement, Proposal
+from .base import Improvement, Proposal, Wish
 
 _JUDGES = 256  # paths for the shortfall, since an argmax at every point can be dear
 _STIFFEST = 0.9  # the quantile of κ that sets η; the rest may overshoot, but are too few to matter
@@ -42,18 +42,21 @@ class Argmax(Improvement):
 
     def propose(self, policy: Policy, previous: Field | None, pool: Pool, trust: float, team: Team) -> Proposal:
         model, labels, few = policy.model, pool.labels, slice(_JUDGES)
-        lost = shortfall(model, pool.paths.select(few), labels.gradient[:, few]).nan_to_num(0.0, 0.0).sum(0)
-        if not self.damped:
-            return Proposal(labels, 1.0, lost)
         if policy.given is None:
             p = policy.field.units.unscale(pool.now, pool.x).gradient
         else:
             p = neutral_costate(model, *pool.paths.points)
+        lost, move = shortfall(model, pool.paths.select(few), labels.gradient[:, few])
+        whole = Proposal(labels, 1.0, lost.nan_to_num(0.0, 0.0).sum(0))
+        if policy.given is None:
+            whole = whole._replace(wish=Wish(labels.gradient[:, few] - p[:, few], move))
+        if not self.damped:
+            return whole
         kappa = team.gather(stiffness(model, pool, p))
         eta = step_size_for(kappa, trust, switching=self.checked.switching)
         if policy.given is not None:
             eta = min(eta, trust * first_step_size(kappa, model.steps))
-        return Proposal(labels._replace(gradient=torch.lerp(p, labels.gradient, eta)), eta, lost)
+        return whole._replace(target=labels._replace(gradient=torch.lerp(p, labels.gradient, eta)), step_size=eta)
 
 
 @torch.no_grad()

@@ -20,9 +20,10 @@ from ..simulation.probes import curvature, one_step_slope
 from ..simulation.pull import BrakedPull, Pull
 from ..simulation.table import Table
 from ..team import Team
-from .base import Improvement, Proposal, evaluated
+from .base import Improvement, Proposal, Wish, evaluated
 
 _JUDGES = 256  # paths for the shortfall, since a projection at every point can be dear
+_PACERS = 1024  # and for the pace
 _FLAT = 0.05  # where c vanishes, a usual slope moves the anchor by the control's scale over this
 _FLAT_ON_DATA = 0.3  # and over this on scenarios, where a sharp switch would be learned by heart
 _POOLED = 0.2  # of the mean curvature at a time, added to each point's: one point's estimate may be far too low
@@ -131,27 +132,25 @@ class Proximal(Improvement):
             ..., None
         ]
         if previous is not None:
-            moved = signal - torch.cat(
-                [
-                    Policy(policy.model, previous, self).signal(previous.prepare(pool.context[k], k, "choice"), x[k])
-                    for k in previous.blocks(pool.context)
-                ]
-            )
+            few = slice(_PACERS)
+            moved = signal[:, few] - Policy(policy.model, previous, self).signals(x[:, few], pool.context[:, few])
             # A secant rule. If the new step goes on the way that μ has just moved, the last was too short. Where
             # noise decides the steps they undo each other, so the pace falls and the noise averages out.
-            onward = _share(step, moved, emphasis * (self._rate(self.origin) / dials["metric"]).square(), team)
+            worth = emphasis[:, few] * (self._rate(self.origin) / dials["metric"]).square()
+            onward = _share(step[:, few], moved, worth, team)
             dials["pace"] = (dials["pace"] / (1 - (dials["pace"] * onward).clamp(-1, 0.5))).clamp(_SLOWEST, 1)
-            free = weight * (beyond.abs() <= moved.abs())
+            free = weight[:, few] * (beyond[:, few].abs() <= moved.abs())
             size = team.sum((moved.square() * free).sum((0, 1))) / team.sum(free.sum((0, 1)))
             dials["move"] = torch.where(size > 0, size.sqrt(), dials["move"])
         length = min(1.0, trust) * float(dials["pace"])
 
         few = slice(_JUDGES)
-        t, x, a, s, g, reach = (v[:, few] for v in (t, x, a, s, g, reach))
+        t, x, a, s, g, reach, wanted = (v[:, few] for v in (t, x, a, s, g, reach, wanted))
         change = policy.model.admit(t, x, a + reach * g, s, dials["metric"]) - a
         lost = ((g - change / (2 * reach)) * change * weight[:, few]).nan_to_num(0.0, 0.0, 0.0).sum((0, 2))
         target = pool.labels._replace(choice=signal + rebased + length * (step * weight).nan_to_num(0.0, 0.0, 0.0))
-        return Proposal(target, length, lost, emphasis[..., 0] / team.mean(emphasis.mean()), dials)
+        wish = Wish(g - (wanted - a) / reach, change)
+        return Proposal(target, length, lost, emphasis[..., 0] / team.mean(emphasis.mean()), dials, wish)
 
     def _curvature(self, policy: Policy, pool: Pool, pace: float, team: Team) -> tuple[Tensor, Tensor]:
         """c (N, B, 1), in a metric (l,) that moves at this `pace` towards evening it out between the controls."""

@@ -31,6 +31,10 @@ class Stream:
     def integers(self, below: int, *shape: int) -> Tensor:
         return torch.randint(below, shape, generator=self.generator, device=self.device)
 
+    def choices(self, weights: Tensor, count: int) -> Tensor:
+        """Indices (count,), drawn with replacement in proportion to `weights` (n,)."""
+        return torch.multinomial(weights, count, replacement=True, generator=self.generator)
+
 
 class Noise(NamedTuple):
     z: Tensor  # (B, d)

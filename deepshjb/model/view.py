@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..errors import show
-from ..problem import Problem, grid, hamiltonian, has_constraints, has_transition, step_size
+from ..problem import Problem, grid, has_constraints, has_transition, step_size
 from ..scenarios import Scenarios
 from .argmax import best_control
 from .dynamics import Euler, News, Transition
@@ -95,10 +95,6 @@ class Model:
     def terminal_reward(self, x: Tensor, s: Tensor) -> Tensor:
         """G: (...)."""
         return self.problem.terminal_reward(x, s).to(x.dtype)
-
-    def hamiltonian(self, t: Tensor, x: Tensor, a: Tensor, p: Tensor, s: Tensor) -> Tensor:
-        """H = b·p + f: (...)."""
-        return hamiltonian(self.problem, t, x, a, p, s)
 
     # Admissible controls
 

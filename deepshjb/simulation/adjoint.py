@@ -19,7 +19,7 @@ from ..networks.field import Field
 from ..networks.units import Outputs, Units
 from .fading import fade, traces
 from .policy import Policy
-from .pull import Pull
+from .pull import Pulling
 from .rollout import Moves, Paths, Tape, rollout
 
 _BENEFIT = 4  # of the doubt: the surprise that a variate is tried against is itself only the field's
@@ -77,7 +77,7 @@ def label(
     model: Model,
     noise: Noise,
     moves: Moves | None,
-    pulling: Callable[[Policy, Tensor], Pull],
+    pulling: Pulling,
     *,
     smooth: bool,
     coupled: bool,

@@ -1,6 +1,5 @@
 """A pool of labelled paths under a frozen policy."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,14 +7,14 @@ import torch
 from torch import Tensor
 
 from ..checks import Checked
-from ..model.noise import Stream
+from ..model.noise import Noise, Stream
 from ..networks.scatter import steadiness
 from ..networks.units import Outputs, Units
 from ..team import Team
 from .adjoint import Labelled, label, tail_sums
 from .policy import Policy
-from .pull import Pull
-from .rollout import Paths
+from .pull import Pulling
+from .rollout import Moves, Paths
 
 _TWINS = 96  # enough for the upper tenth of their stiffness to be stable
 _NUDGE = 0.05  # of the state's spread: small, yet well above rounding
@@ -63,7 +62,7 @@ class Pool:
 def make_pool(
     checked: Checked,
     policy: Policy,
-    pulling: Callable[[Policy, Tensor], Pull],
+    pulling: Pulling,
     visited: Tensor,
     paths: int,
     stream: Stream,
@@ -82,8 +81,7 @@ def make_pool(
     add = (restarts * fresh)[:, columns]
     add[:, paths:] += (steps == when)[..., None] * nudge
     noise, moves = model.draw(paths, stream, "fit").select(columns), (1 - restarts[:, columns], add)
-    smooth_model = model.smoothed(checked.jumping, units.x_unit)
-    found = label(policy, smooth_model, noise, moves, pulling, smooth=checked.smooth_in_noise, coupled=checked.coupled)
+    found = _label(checked, policy, pulling, noise, moves)
 
     counts = (steps >= start) & _usable(found, units, ~explores[columns])[:paths]
     if model.limits:  # a restart may land where no control can keep them
@@ -107,6 +105,22 @@ def make_pool(
     labels = _second_order(Outputs(p, psi, value, choice), said, kept, weight, model.dt)
     residual, fair = value[0] - said.value[0], ~explores * weight[-1]
     return Pool(kept, shocks, clean(found.context), rewards, now, labels, slope, residual, weight, fair, twins)
+
+
+def relabel(
+    checked: Checked, policy: Policy, pulling: Pulling, pool: Pool, k: Tensor, path: Tensor, stream: Stream
+) -> Labelled:
+    """Repeat each of the pool's unrestarted paths `path` (n,) until its step `k` (n,), and give it a new future."""
+    old, noise = pool.paths.select(path), policy.model.draw(len(k), stream)
+    steps = torch.arange(len(old.t), device=k.device)[:, None, None]
+    dw, private = (torch.where(steps < k[:, None], *pair) for pair in zip((old.dw, old.dw_private), noise[1:3]))
+    moves = (steps > 0).to(old.t.dtype), (steps == 0) * old.x[:1]
+    return _label(checked, policy, pulling, noise._replace(dw=dw, dw_private=private), moves)
+
+
+def _label(checked: Checked, policy: Policy, pulling: Pulling, noise: Noise, moves: Moves) -> Labelled:
+    model = policy.model.smoothed(checked.jumping, policy.field.units.x_unit)
+    return label(policy, model, noise, moves, pulling, smooth=checked.smooth_in_noise, coupled=checked.coupled)
 
 
 def _restarts(checked: Checked, units: Units, visited: Tensor, paths: int, stream: Stream) -> tuple[Tensor, ...]:

@@ -37,6 +37,9 @@ class Pull:
         pass
 
 
+Pulling = Callable[[Policy, Tensor], Pull]  # a policy and its context (N, B, C) -> its pull
+
+
 class NoPull(Pull):
     """The control is taken as given."""
 

@@ -142,8 +142,11 @@ def play(policy: Policy, noise: Noise) -> Episode:
 
 
 @torch.no_grad()
-def shortfall(model: Model, paths: Paths, p: Tensor) -> Tensor:
-    """(max_a H(a, p) − H(a_k, p)) dt along the paths, for p (N, B, d): (N, B)."""
+def shortfall(model: Model, paths: Paths, p: Tensor) -> tuple[Tensor, Tensor]:
+    """For p (N, B, d): (max_a H(a, p) − H(a_k, p)) dt along the paths (N, B), and the argmax's change of b dt."""
     t, x, a, s = paths.points
     best = model.best_control(t, x, p, s)
-    return (model.hamiltonian(t, x, best, p, s) - model.hamiltonian(t, x, a, p, s)).clamp(min=0) * model.dt
+    move = (model.drift(t, x, best, s) - model.drift(t, x, a, s)) * model.dt
+    return ((move * p).sum(-1) + model.running_reward(t, x, best, s) - model.running_reward(t, x, a, s)).clamp(
+        min=0
+    ), move

@@ -114,7 +114,7 @@ def path_gaps(
             slope, *costates = gradients(gain.sum(), [a, *tape.x[1:]])
         # By concavity the state part lies below its tangent, and the tangent is maximised step by step.
         if policy.layer.acts_on == "gradient" and checked.separable:
-            rest = shortfall(model, paths, torch.stack(costates) - price)
+            rest = shortfall(model, paths, torch.stack(costates) - price)[0]
         else:
             rest = _best_change(
                 policy, paths.detach(), slope, search=checked.separable and (search or not checked.concave_in_control)

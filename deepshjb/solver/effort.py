@@ -5,7 +5,7 @@ change is not taken for convergence. A round without clear progress raises the l
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
@@ -45,10 +45,12 @@ BUDGET = 170.0  # of `work`; with clear progress, twice this
 _SOON = 15.0  # of `work`; after it, a further round must promise ever more
 _FEWEST, _MOST = 20, 400  # iterations that the budget allows, however dear or cheap they are
 _MORE_EFFORT_AT, _REJECTIONS = (5, 7), 10  # in a row; by then the step is tiny, so noise is to blame
-_FULL_ROUND, _LONGEST_ROUND = 0.7, 4  # in step sizes, and in iterations
+_FULL_ROUND, _LONGEST_ROUND = 0.6, 4  # in step sizes, and in iterations
 _LEAST_TRUST, _MOST_TRUST = 0.1, 2.5  # the measured step size is seldom wrong by more
 _SHARPER = 0.6  # an error that falls to this share of its lowest is worth another cheap round,
 _FLOORS = (1e-4, 1e-3, 1e-4)  # unless it is below these relative squared errors of p, ψ and v
+_CLOSING = 0.75  # a shortfall that falls to this share of the last needs no new heads
+_NOISE_OF_V = 50  # tolerances: so much of the error of v against its labels may be their noise
 _PATIENCE = 8  # rounds without a gain on the validation scenarios
 _TOP_PATIENCE = 2  # and on fresh paths, at the top level
 _HOPELESS = 10  # rounds: a policy that would need more to catch up with a table is given up
@@ -83,6 +85,8 @@ class Schedule:
     idle: int = 0  # rounds in a row that gained nothing
     surveyed: bool = False
     doubt: float = math.inf  # how far the passes of a winning survey were apart
+    closing: bool = False  # the last round cut the shortfall clearly
+    bounded: bool = False  # the last round showed that the policy has little left to gain
     tried: int = 1  # the highest level that has seen an iteration, from level 2 on
 
     @classmethod
@@ -116,6 +120,10 @@ class Schedule:
     def is_sharper(self, errors: Sequence[float]) -> bool:
         """Whether any of the errors of p, ψ and v is clearly below that of every round so far."""
         return any(e + floor < _SHARPER * (low + floor) for e, low, floor in zip(errors, self.lowest, _FLOORS))
+
+    def is_nearly_done(self, errors: Sequence[float], tolerance: float) -> bool:
+        """Whether only v is left to settle, and the `errors` of p, ψ and v show that it needs no new features."""
+        return self.bounded and errors[2] <= _NOISE_OF_V * tolerance
 
     @property
     def is_stuck(self) -> bool:
@@ -158,9 +166,9 @@ class Schedule:
         return self.travelled >= _FULL_ROUND or len(self.errors) >= _LONGEST_ROUND
 
     def after_round(
-        self, done: Round, tolerance: float, *, all_heads: bool, finite: bool = False
+        self, done: Round, tolerance: float, *, heads: Collection[str], finite: bool = False
     ) -> tuple["Schedule", str | None]:
-        """The next schedule, and "converged" if more work cannot matter. Until `all_heads` are in use, it can.
+        """The next schedule, and "converged" if more work cannot matter. That depends on the `heads` in use.
 
         With `finite` data, more work soon only learns them by heart.
         """
@@ -169,6 +177,7 @@ class Schedule:
         clear_gain, moved = max(done.gain.mean - done.gain.stderr, 0.0), max(done.movement.mean, done.movement.stderr)
         if self.level == TOP:  # no larger pool is left to settle a doubt, so only what is clear counts
             clear_gain, moved = (max(v.mean - 1.5 * v.stderr, 0.0) for v in (done.gain, done.movement))
+        all_heads, describes_v = "hidden" in heads, "hidden" in heads or "products" in heads
         in_vain = done.gain.mean - done.behind <= NEGLIGIBLE * (1 if finite else _MARGIN)
         following = replace(
             self,
@@ -177,6 +186,7 @@ class Schedule:
             errors=(),
             lowest=[min(pair) for pair in zip(errors, self.lowest)],
             shortfall=done.shortfall,
+            closing=done.shortfall < _CLOSING * self.shortfall,
             left=(self.left[1], (clear_gain + moved) / share),
             change=done.change / share,
             idle=(self.idle + 1) * (in_vain and all_heads),
@@ -186,18 +196,20 @@ class Schedule:
         bounded = shortfall <= NEGLIGIBLE or (shortfall <= 2 * ACCEPTABLE and following.left[1] <= _STILL)
         worthwhile = NEGLIGIBLE * min(1.0, _MARGIN * max(1.0, self.work / _SOON))
         settled = self.level >= TOP - 2 and sum(following.left) / 2 <= worthwhile
-        if all_heads and (bounded or settled) and following.change <= tolerance:
+        following = replace(following, bounded=bounded)
+        if describes_v and (bounded or settled) and following.change <= tolerance:
             return following, "converged"
         # At the top, what still moves without a gain is noise that no larger pool is left to remove.
         worn_out = self.level == TOP and following.left[1] <= ACCEPTABLE and following.change <= tolerance
         if following.idle >= (_PATIENCE if finite else _TOP_PATIENCE if worn_out else math.inf):
             return following, "converged"
         hopeless = done.behind > max(_HOPELESS * done.gain.mean, ACCEPTABLE / 2) + 2 * done.gain.stderr
+        better = done.gain.mean > max(2 * done.gain.stderr + _MARGIN * NEGLIGIBLE, all_heads and moved / 2)
         if hopeless and self.level >= TOP - 3 and not finite:
             return following, "outdone"
-        better = done.gain.mean > max(2 * done.gain.stderr + _MARGIN * NEGLIGIBLE, all_heads and moved / 2)
-        stay = better or (self.is_sharper(errors) and not (bounded and not all_heads))
-        return replace(following, level=min(TOP, self.level + (not stay))), None
+        stay = better or (self.is_sharper(errors) and (describes_v or not bounded))
+        # The first level's pools are too small to be worth a descent.
+        return replace(following, level=min(TOP, max(int(all_heads), self.level + (not stay)))), None
 
     def limit_reached(self, settings: Settings, iterations: int) -> str | None:
         if self.rejections >= _REJECTIONS:

@@ -1,7 +1,8 @@
 """One policy evaluation, at the effort that the schedule and the settings ask for."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from torch import Tensor
@@ -10,6 +11,7 @@ from ..improvement import Proposal
 from ..networks.field import EARLY, LEAN, Field
 from ..networks.memory import Recurrent
 from ..simulation.labels import Pool, make_pool
+from .audit import audit
 from .descent import Descent, Trainer
 from .effort import TOP, Schedule
 from .fitting import fit_field, starting_field
@@ -33,11 +35,12 @@ class Evaluation(NamedTuple):
     measures: Measures
     step_size: float
     paths: int
+    audit: Callable[[float], float]  # see `audit.audit`, given the loss that matters
 
 
 def simulate(run: Run, state: State) -> Pool:
     policy, model = state.current.policy, run.model
-    alike = model.state_dim if policy.field.in_use == EARLY else 1
+    alike = model.state_dim if {*policy.field.in_use} <= {*EARLY, "products"} else 1
     usual = run.pool_size(state.schedule, alike)
     paths, stream = run.share(run.settings.paths or usual * run.boost), run.stream("pool", len(state.history))
     return make_pool(run.checked, policy, run.step.pull, state.current.paths.x, paths, stream)
@@ -55,11 +58,12 @@ def evaluate(
     settings, schedule, team = run.settings, state.schedule, run.team
     measures = measure(state.current.policy.field.units, pool, proposal.shortfall, team)
     field, warm = starting_field(state.current, run.new_field, settings, schedule, team)
+    current = state.current.policy
     steps, rate = _descent_size(run, state)
     train = Trainer(
         loss=settings.loss,
         signal=run.step.acts_on,
-        steps=longer * steps * (longer > 1 or _descends(field, run, schedule, proposal)),
+        steps=longer * steps * (longer > 1 or _descends(field, run, schedule, proposal, measures.errors)),
         # The noise of a descent does not shrink with a damped target, so its rate must.
         rate=rate * min(1.0, 2 * proposal.step_size),
         batch=settings.batch_size or _BATCH * run.boost,
@@ -79,7 +83,10 @@ def evaluate(
         team,
         warm=warm,
     )
-    return Evaluation(field, descent, measures, proposal.step_size, pool.weight.shape[1] * team.size)
+    second_look = partial(audit, run, current, pool, proposal.wish, len(state.history))
+    return Evaluation(
+        field, descent, measures, proposal.step_size, pool.weight.shape[1] * team.size, second_look
+    )
 
 
 def _descent_size(run: Run, state: State) -> tuple[int, float]:
@@ -95,10 +102,12 @@ def _descent_size(run: Run, state: State) -> tuple[int, float]:
     return round(steps * pace / _ZEALOUS), rate * pace
 
 
-def _descends(field: Field, run: Run, schedule: Schedule, proposal: Proposal) -> bool:
+def _descends(field: Field, run: Run, schedule: Schedule, proposal: Proposal, errors: Sequence[float]) -> bool:
     """Whether to train the hidden features. Least squares on them as they are is five times cheaper."""
     if run.settings.fit_steps is not None or not run.step.damped or field.in_use == LEAN:
         return True
+    if schedule.is_nearly_done(errors, run.settings.tolerance):
+        return False
     # New heads get one try without, which is all that an easy problem needs. Short steps share one descent a round.
     return "hidden" in field.in_use and (not schedule.errors or proposal.step_size >= _LONG)
 

@@ -23,6 +23,7 @@ from .effort import Schedule
 from .state import Iterate
 
 _STUCK = 0.85  # the linear head has done what it can once it leaves this share of the error
+_NEAR = 0.1  # of the stake: a larger shortfall is too coarse a guide
 _EXACT = 0.01  # relative squared error of p below which a change of heads has nothing to win
 _MANY_INPUTS = 4  # with fewer, the big heads have too few weights to pick up much noise
 _SHRINKING_ROUNDS = range(2, 7)  # before them the policy still moves, and after them a restart loses too much
@@ -112,8 +113,11 @@ def _fit_linear(fit: Fit, pool: Pool, errors: Sequence[float], settings: Setting
     if early:
         fit.solve("dense", quick=True)
     moving = schedule.gaining or schedule.is_sharper(errors[:2]) or len(schedule.errors) + schedule.rounds < 2
+    closing = schedule.closing and not schedule.bounded and schedule.shortfall <= _NEAR
     stuck = not moving and fit.errors()[0] > _STUCK * before
-    if early and (schedule.level > 0 or not settings.damping or stuck):
+    if early and settings.damping and not field.sizes.choice and schedule.is_nearly_done(errors, settings.tolerance):
+        field.in_use = tuple(name for name in FULL if name in (*field.in_use, "products"))
+    elif early and (not settings.damping or ((schedule.level > 0 or stuck) and not closing)):
         field.in_use = all_heads(field)
         for head in field.using("dense") if field.sizes.choice else ():
             # What it has learned of a curve is junk that the hidden layers would have to cancel.
@@ -128,7 +132,7 @@ def _fit_linear(fit: Fit, pool: Pool, errors: Sequence[float], settings: Setting
 
 def _fit_the_rest(fit: Fit, pool: Pool, train: Trainer) -> Descent:
     """Heads that are not in use are passed over."""
-    if fit.field.using("products") and not fit.field.using("products")[0].weight.any():
+    if fit.field.using("spline") and any(not head.weight.any() for head in fit.field.using("products")):
         _fit_products(fit)  # they extrapolate well, so they get v before the others
     fit.solve("spline")
     descent = train(fit, pool) if fit.field.using("hidden") else train.start.finished

@@ -15,20 +15,21 @@ from ..errors import SettingsError
 from ..problem import Problem
 from ..settings import Settings
 from ..simulation.table import Table
-from ..solution.evaluation import Estimate, Tally
+from ..solution.evaluation import Tally
 from ..solution.record import Record
 from ..solution.solution import Solution
 from .callback import Callback
-from .comparison import change, judge, movement
+from .comparison import change, judge
 from .contest import Contest
 from .descent import Descent
-from .effort import NEGLIGIBLE, Round, Schedule, work
+from .effort import Schedule, work
 from .evaluation import Evaluation, evaluate, imitate, simulate
+from .review import review
 from .run import Run
 from .start import first_state, prepare
 from .state import Iterate, State
 from .survey import SURVEY_WORK, plan_survey, survey
-from .verdict import DOUBTFUL, conclude, meets_target, quick_gap
+from .verdict import DOUBTFUL, conclude, meets_target
 
 _TRAINING_SHARE = 0.9  # of `max_seconds`; the rest is for the verdict
 
@@ -116,34 +117,19 @@ def advance(run: Run, state: State, evaluation: Evaluation, new: Iterate, second
         descent = replace(evaluation.descent, optimiser=state.descent.optimiser)
         return _rescheduled(run, replace(state, descent=descent), state.schedule.rejected(cost))
 
+    helpful = verdict.helpful
     schedule = state.schedule.accepted(
-        cost, record.step_size, measures.errors, harmful=verdict.harmful, helpful=verdict.helpful
+        cost, record.step_size, measures.errors, harmful=verdict.harmful, helpful=helpful
     )
     best = new if verdict.best else state.best
     state = replace(state, current=new, previous=old, best=best, schedule=schedule, descent=evaluation.descent)
-    return _after_round(run, state, measures.shortfall) if schedule.round_is_over else state
+    return _after_round(run, state, evaluation) if schedule.round_is_over else state
 
 
-def _after_round(run: Run, state: State, shortfall: float) -> State:
-    new, old, stake, heads = state.current, state.anchor, state.stake or 1.0, state.current.policy.field.in_use
-    gain, moved, finite = new.gain_over(old), Estimate(math.inf, 0.0, 0), run.model.source.finite
-    if "hidden" in heads:  # no run stops before
-        moved = movement(
-            new.policy, old.policy, new.outcome[0] + old.outcome[0], run.validation(state.schedule), run.team
-        )
-        if moved.mean <= NEGLIGIBLE * stake < shortfall:  # the labels may show only their own noise
-            shortfall = min(shortfall, quick_gap(run, new.policy, len(state.history)))
-    done = Round(
-        Estimate(gain.mean / stake, gain.stderr / stake, gain.paths),
-        Estimate(moved.mean / stake, moved.stderr / stake, moved.paths),
-        shortfall / stake,
-        state.best.gain_over(new).mean / stake * (isinstance(state.best.policy.given, Table) or finite),
-        change(new.policy.field, old.policy.field, new.paths, state.stake, run.team),
-    )
-    schedule, outcome = state.schedule.after_round(
-        done, run.settings.tolerance, all_heads="hidden" in heads, finite=finite
-    )
-    return _rescheduled(run, replace(state, anchor=new, outcome=outcome), schedule)
+def _after_round(run: Run, state: State, evaluation: Evaluation) -> State:
+    done, heads, finite = review(run, state, evaluation), evaluation.field.in_use, run.model.source.finite
+    schedule, outcome = state.schedule.after_round(done, run.settings.tolerance, heads=heads, finite=finite)
+    return _rescheduled(run, replace(state, anchor=state.current, outcome=outcome), schedule)
 
 
 def _rescheduled(run: Run, state: State, schedule: Schedule) -> State:

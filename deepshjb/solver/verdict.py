@@ -11,7 +11,6 @@ from ..model.noise import Stream
 from ..model.sources import Recorded
 from ..problem import has_best_control
 from ..simulation.plans import best_constant, best_plan, plan_rewards
-from ..simulation.policy import Policy
 from ..simulation.rollout import hold, play
 from ..simulation.table import Table
 from ..solution.certificate import Certificate, bound, sweeps_after
@@ -26,7 +25,7 @@ from .state import State
 _POINTS = 20_000_000  # the most time steps that the final evaluation simulates by default
 _REPLAYS = 1.0  # and the most paths for each that training has labelled, which costs about a seventh of its time
 _FEWEST, _PATHS = 2048, 4096  # paths for the final reward, and for a second opinion
-_HURRIED_PATHS, _QUICK_SWEEPS = 64, 16  # for a certificate when time is short
+_HURRIED_PATHS = 64  # for a certificate when time is short
 _CERTIFIED_PATHS = 256, 1024  # after a short run, which a full certificate would double, and after a long one
 _UNHURRIED = 8  # iterations' time, which a full certificate or a second opinion may take
 _ENOUGH = 20  # held-out scenarios; with fewer, the standard error is itself off by over a sixth
@@ -175,14 +174,6 @@ def _assurance(solution: Solution) -> str:
 
 def certified(certificate: Certificate, target: float | None) -> bool:
     return target is not None and certificate.gap + 2 * certificate.gap_stderr <= target
-
-
-def quick_gap(run: Run, policy: Policy, iteration: int) -> float:
-    """A rough certified gap, where one is cheap and can be tight; else infinite."""
-    if not (run.checked.concave and run.step.acts_on == "gradient") or run.model.source.finite:
-        return math.inf
-    found = bound(policy, run.checked, run.settings, _HURRIED_PATHS, _QUICK_SWEEPS, run.seed, "quick", iteration)
-    return float(run.team.follow_first(run.like.new_tensor(found.gap + 2 * found.gap_stderr)))
 
 
 def meets_target(solution: Solution) -> bool:
