@@ -205,7 +205,8 @@ class Schedule:
             return following, "converged"
         hopeless = done.behind > max(_HOPELESS * done.gain.mean, ACCEPTABLE / 2) + 2 * done.gain.stderr
         better = done.gain.mean > max(2 * done.gain.stderr + _MARGIN * NEGLIGIBLE, all_heads and moved / 2)
-        if hopeless and self.level >= TOP - 3 and not finite:
+        stranded = done.behind > 0 and following.idle >= _TOP_PATIENCE and self.level >= TOP - 2 and not better
+        if (stranded or (hopeless and self.level >= TOP - 3)) and not finite:
             return following, "outdone"
         stay = better or (self.is_sharper(errors) and (describes_v or not bounded))
         # The first level's pools are too small to be worth a descent.
