@@ -24,6 +24,7 @@ from .contest import Contest
 from .descent import Descent
 from .effort import Schedule, work
 from .evaluation import Evaluation, evaluate, imitate, simulate
+from .retreat import retreat
 from .review import review
 from .run import Run
 from .start import first_state, prepare
@@ -72,6 +73,7 @@ def iterate(run: Run, stored: State | None, watchers: Watchers) -> Solution:
         proposal = run.step.propose(state.current.policy, state.previous, pool, state.schedule.trust, run.team)
         evaluation = evaluate(run, state, pool, proposal, after_step)  # solve it for (vⁿ, ∇vⁿ, ψⁿ)
         improved = run.validate(evaluation.field, run.validation(state.schedule))  # aⁿ⁺¹ = argmax H(a, ∇vⁿ)
+        evaluation, improved = retreat(run, state, evaluation, improved)
         state = advance(run, state, evaluation, improved, time.perf_counter() - began)  # n ← n + 1
         state = _look_around(run, state)  # not in the paper, whose noise reaches every state
         state = replace(state, seconds=time.perf_counter() - began)
@@ -117,7 +119,7 @@ def advance(run: Run, state: State, evaluation: Evaluation, new: Iterate, second
         descent = replace(evaluation.descent, optimiser=state.descent.optimiser)
         return _rescheduled(run, replace(state, descent=descent), state.schedule.rejected(cost))
 
-    helpful = verdict.helpful
+    helpful = verdict.helpful and not evaluation.cut
     schedule = state.schedule.accepted(
         cost, record.step_size, measures.errors, harmful=verdict.harmful, helpful=helpful
     )
