@@ -1,0 +1,93 @@
+"""The parts that save time must not cost truth. No test here reads a clock."""
+
+import copy
+import math
+
+import pytest
+import torch
+from cases import Constrained
+from judging import regret
+from support import variant
+
+import deepshjb as ds
+from deepshjb.networks.least_squares import least_squares
+from deepshjb.networks.splines import time_basis
+from deepshjb.problems import Tracking
+from deepshjb.solution.solution import policy_of
+from deepshjb.solver.audit import audit
+from deepshjb.solver.evaluation import evaluate, simulate
+from deepshjb.solver.retreat import retreat
+from deepshjb.solver.run import Run
+from deepshjb.solver.start import first_state, prepare
+from deepshjb.solver.state import State
+from deepshjb.team import Team
+
+
+@torch.no_grad()
+def at_policy(solution, error=0.0):
+    """A run at the solution's policy with its signal off by `error` standard units; its pool and its proposal."""
+    settings = ds.Settings(paths=1024)
+    run = Run(prepare(solution.problem, settings), settings, 1)
+    field = copy.deepcopy(policy_of(solution).field)
+    if run.step.choices:
+        field.head("dense").weight[:, 0, 0, -1] += error
+    else:
+        field.head("linear").weight[:, 0, 0, 0] += error
+    current = run.validate(field, run.first_paths)
+    state = State(first_state(run).baseline, current, current, current)
+    pool = simulate(run, state)
+    return run, state, pool, run.step.propose(current.policy, None, pool, 1.0, run.team)
+
+
+@pytest.mark.parametrize("formula", [True, False], ids=["argmax", "proximal"])
+def test_the_audit_drops_the_labels_noise_and_keeps_a_true_loss(formula):
+    kind = Constrained if formula else variant(Constrained, best_control=ds.Problem.best_control)
+    solution = ds.solve(kind(steps=8, bound=2.0), ds.Settings(max_iterations=7, evaluation_paths=32))
+    found = {}
+    for error in (0.0, 0.15):
+        run, state, pool, proposal = at_policy(solution, error)
+        noisy = float((proposal.shortfall * pool.fair[:256]).sum() / pool.fair[:256].sum())
+        with torch.no_grad():
+            found[error] = noisy, audit(run, state.current.policy, pool, proposal.wish, 0, noisy / 8)
+    assert found[0.0][1] < found[0.0][0] / 2
+    loss = regret(state.current.policy, Constrained(steps=8, bound=2.0).reference(), 8192)["loss"]
+    assert found[0.0][1] < loss / 3 and loss / 2 < found[0.15][1] < 2 * loss
+
+
+def test_an_audit_that_would_be_too_dear_claims_nothing(tracking):
+    run, state, pool, proposal = at_policy(tracking)
+    assert audit(run, state.current.policy, pool, proposal.wish, 0, 1e-12) == math.inf
+
+
+def test_a_linear_problem_ends_without_the_large_heads_unless_sharper_fields_are_asked_for(tracking):
+    assert tracking.status == "converged" and "hidden" not in policy_of(tracking).field.in_use
+    sharp = ds.solve(tracking.problem, ds.Settings(tolerance=1e-5, max_iterations=8, evaluation_paths=32))
+    assert "hidden" in policy_of(sharp).field.in_use
+
+
+@torch.no_grad()
+def test_a_step_that_overshoots_is_cut_and_a_sound_one_is_not():
+    settings = ds.Settings()
+    run = Run(prepare(Tracking(steps=8), settings), settings, 0)
+    state = first_state(run)
+    pool = simulate(run, state)
+    proposal = run.step.propose(state.current.policy, None, pool, 1.0, run.team)
+    evaluation = evaluate(run, state, pool, proposal, lambda descent, losses: None)
+    sound = run.validate(evaluation.field, run.first_paths)
+    assert retreat(run, state, evaluation, sound)[1] is sound
+    evaluation.field.head("linear").weight.mul_(6)
+    wild = run.validate(evaluation.field, run.first_paths)
+    cut, kept = retreat(run, state, evaluation, wild)
+    assert wild.gain_over(state.current).mean < 0 < kept.gain_over(state.current).mean
+    assert cut.step_size < evaluation.step_size and cut.field is kept.policy.field
+
+
+def test_a_weak_signal_survives_many_idle_features_and_pure_noise_moves_little():
+    generator = torch.Generator().manual_seed(0)
+    features, noise = (torch.randn(40, 1, 256, n, generator=generator) for n in (30, 1))
+    basis, tiers = time_basis(40, 13).float(), [0] * 2 + [2] * 28
+    plain = 30 * 13 / (40 * 192)  # the error of unpenalised least squares
+    for signal in (0.2 * features[..., :1], 0 * noise):
+        data = basis, lambda k: features[k], signal + noise, torch.ones(40, 256)
+        fitted = least_squares(*data, [1], Team(), tiers=tiers)[1]
+        assert (fitted - signal).square().mean() < plain / 15
