@@ -1,5 +1,6 @@
 """What each head and heuristic buys: the regret after a fixed time, with that one switched off."""
 
+import math
 import time
 from contextlib import contextmanager
 from functools import partial
@@ -14,14 +15,18 @@ from judging import reference_of, regret
 
 import deepshjb as ds
 from deepshjb import problems
+from deepshjb.networks import updates
 from deepshjb.networks.field import Field
+from deepshjb.problems._accuracy import accuracy
 from deepshjb.solution.solution import policy_of
 
 SECONDS = 12
+TO_THE_END = ("ball",)  # what is at stake there is v, which settles last
 PROBLEMS = {
     "tracking d=10": partial(problems.Tracking, dim=10),
     "turned d=10": coupled_cases.turned_tracking,
     "book": coupled_cases.book,
+    "chain": coupled_cases.chain,
     "swing": problems.Swing,
     "Digital": cases.Digital,
     "Spread": limit_cases.Spread,
@@ -61,6 +66,16 @@ def _without_hidden_layers():
         yield
 
 
+def _without_trends():
+    trends = updates._trends
+
+    def none(*arguments):
+        update, jury = trends(*arguments)
+        return 0 * update, jury
+
+    return patch.object(updates, "_trends", none)
+
+
 def _finding(target, value):
     return partial(patch, f"deepshjb.{target}", lambda *arguments, **options: value)
 
@@ -75,27 +90,31 @@ SWITCHES = {
     "spline head": (partial(_without_head, "spline"), ["double_well", "Digital"]),
     "product heads": (partial(_without_head, "products", "quadratic"), ["tracking d=10"]),
     "hidden layers alone": (_setting("solver.fitting._MANY_INPUTS", 10**9), ["ball"]),
-    "penalties by each time's size": (_finding("networks.least_squares._sizes", None), ["double_well"]),
+    "penalties by each time's size": (_setting("networks.updates._MARGIN", 1e30), ["double_well"]),
     "fading labels": (_finding("simulation.adjoint.fade", {}), ["double_well"]),
-    "helpful share of ΔM": (_finding("simulation.adjoint.helpful_share", 1), ["RoughVariance", "hedge"]),
+    "helpful share of ΔM": (_finding("simulation.adjoint.helpful_share", 1), ["RoughVariance"]),
     "proximal step at soft limits": (_finding("checks.has_walls", False), ["storage, wear 0.01"]),
     "no memory for a chain": (_finding("checks.is_chain", False), ["Household"]),
     "dense head": (partial(_without_head, "dense"), ["book"]),
-    "hidden layers": (_without_hidden_layers, ["Wavy", "Wavy d=6 turned", "hedge", "generated 3"]),
+    "hidden layers": (_without_hidden_layers, ["Wavy d=6 turned", "hedge", "generated 3"]),
     "natural axes": (_finding("checks.natural_axes", ((), True)), ["turned d=10"]),
     "stiffness in time": (
-        _setting("networks.least_squares._PENALTIES", ((3e-5, 0.0), (0.1, 0.0), (2e-3, 0.0), (5.0, 0.0))),
-        ["book", "gas", "hedge"],
+        _setting("networks.updates._PENALTIES", ((3e-5, 0.0), (0.1, 0.0), (2e-3, 0.0), (5.0, 0.0))),
+        ["gas", "hedge"],
     ),
     "weights for noisy labels": (
         _setting("simulation.labels.steadiness", lambda residual, inputs, weight, team: 1),
         ["Household", "RoughVariance"],
     ),
     "forecasts of skewed factors": (_finding("checks.skewed_factors", ()), ["RoughVariance"]),
-    "no memory if Markov": (_finding("checks.is_markov", False), ["swing"]),
-    "all heads at once on hills": (_finding("checks.has_hills", False), ["Wavy", "Wavy d=6 turned"]),
+    "no memory if Markov": (_finding("checks.is_markov", False), ["swing", "Wavy d=6 turned"]),
+    "all heads at once on hills": (_finding("checks.has_hills", False), ["double_well", "Wavy d=6 turned"]),
     "plateau at a kink": (_finding("checks.kinks", ()), ["Spread"]),
     "logarithm of a control": (_finding("checks.power_laws", ()), ["Household"]),
+    "trends first": (_without_trends, ["hedge", "swing"]),
+    "audit": (_finding("solver.evaluation.audit", math.inf), ["book", "chain"]),
+    "retreat": (_setting("solver.retreat._TRIES", 0), ["storage, wear 0.01", "gas"]),
+    "zeal": (_setting("solver.evaluation._ZEALOUS", 1.0), ["Wavy d=6 turned", "ball"]),
     "survey": (_finding("solver.loop.plan_survey", None), ["Dams", "Wavy"]),
 }
 
@@ -113,7 +132,10 @@ class _Limit(ds.Callback):
 def run(switch, name, seed, device):
     problem, started = PROBLEMS[name](), time.perf_counter()
     with patch.dict({}) if switch == "nothing" else SWITCHES[switch][0]():
-        solution = ds.solve(problem, ds.Settings(device=device, evaluation_paths=32), seed=seed, callbacks=[_Limit()])
+        settings, callbacks = ds.Settings(device=device, evaluation_paths=32), [_Limit()] * (name not in TO_THE_END)
+        solution = ds.solve(problem, settings, seed=seed, callbacks=callbacks)
         seconds, reference = time.perf_counter() - started, reference_of(problem)
+        if name in TO_THE_END:
+            return accuracy(policy_of(solution), settings, reference, 2048) | {"seconds": seconds}
         paths = 1024 if problem.state_dim > 2 or hasattr(reference, "tables") else 16384
         return regret(policy_of(solution), reference, paths) | {"seconds": seconds}

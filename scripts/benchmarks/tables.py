@@ -1,6 +1,6 @@
 """benchmarks.json as the tables of benchmarks.md."""
 
-from statistics import geometric_mean, mean, median
+from statistics import geometric_mean, mean, median, stdev
 
 import race_tables
 from pages import fill, table
@@ -103,13 +103,25 @@ def data(section, coverage):
 
 
 def ablation(section):
+    """Each pair is compared on the seeds that it shares; with several, ± is the standard error between them."""
+
+    def cell(runs):
+        regrets = [100 * run["regret"] for run in runs]
+        spread = (
+            f"{mean(regrets):.2f} ± {stdev(regrets) / len(runs) ** 0.5:.2f}" if runs[1:] else worst(runs, "regret", 2)
+        )
+        value = f", v {worst(runs, 'value_error')}%" if "value_error" in runs[0] else ""
+        return f"{spread}{value} in {mean(run['seconds'] for run in runs):.0f} s"
+
     rows = []
     for name, runs in section.items():
         switch, problem = name.split(" | ")
         if switch != "nothing" and (whole := section.get(f"nothing | {problem}")):
-            cells = (f"{worst(v, 'regret', 2)} in {longest(v, 'seconds')} s" for v in (whole, runs))
-            rows.append([switch, problem, *cells])
-    return table(["Part", "Problem", "Regret % with it", "Without"], rows)
+            seeds = {run["seed"] for run in runs} & {run["seed"] for run in whole}
+            rows.append(
+                [switch, problem, len(seeds), *(cell([r for r in v if r["seed"] in seeds]) for v in (whole, runs))]
+            )
+    return table(["Part", "Problem", "Seeds", "Regret % with it", "Without"], rows)
 
 
 def scaling(section):
