@@ -209,8 +209,9 @@ class Schedule:
         if (stranded or (hopeless and self.level >= TOP - 3)) and not finite:
             return following, "outdone"
         stay = better or (self.is_sharper(errors) and (describes_v or not bounded))
-        # The first level's pools are too small to be worth a descent.
-        return replace(following, level=min(TOP, max(int(all_heads), self.level + (not stay)))), None
+        if all_heads and self.level == 0:  # the next level trains the hidden layers
+            stay = self.gaining
+        return replace(following, level=min(TOP, self.level + (not stay))), None
 
     def limit_reached(self, settings: Settings, iterations: int) -> str | None:
         if self.rejections >= _REJECTIONS:

@@ -110,7 +110,8 @@ def _descends(field: Field, run: Run, schedule: Schedule, proposal: Proposal, er
     """Whether to train the hidden features. Least squares on them as they are is five times cheaper."""
     if run.settings.fit_steps is not None or not run.step.damped or field.in_use == LEAN:
         return True
-    if schedule.is_nearly_done(errors, run.settings.tolerance):
+    # The first level's pools are too small to be worth a descent.
+    if schedule.level == 0 or schedule.is_nearly_done(errors, run.settings.tolerance):
         return False
     # New heads get one try without, which is all that an easy problem needs. Short steps share one descent a round.
     return "hidden" in field.in_use and (not schedule.errors or proposal.step_size >= _LONG)
