@@ -137,5 +137,5 @@ def run(switch, name, seed, device):
         seconds, reference = time.perf_counter() - started, reference_of(problem)
         if name in TO_THE_END:
             return accuracy(policy_of(solution), settings, reference, 2048) | {"seconds": seconds}
-        paths = 1024 if problem.state_dim > 2 or hasattr(reference, "tables") else 16384
+        paths = 1024 if problem.state_dim > 2 or hasattr(reference, "tables") or problem.steps > 200 else 16384
         return regret(policy_of(solution), reference, paths) | {"seconds": seconds}
