@@ -17,12 +17,8 @@ def multiply(bands: Tensor, vector: Tensor) -> Tensor:
     return product
 
 
-def solve(bands: Tensor, ridges: Tensor, stiffness: Tensor, vector: Tensor) -> Tensor:
-    """The solutions (R, J, G, F, O) under R penalties; 0 where one fails.
-
-    Each adds its ridge (R, F, F) to the diagonal blocks, and resists bending along J with its `stiffness` (R,),
-    in units of the mean block.
-    """
+def solve(bands: Tensor, ridges: Tensor, vector: Tensor) -> Tensor:
+    """The solutions (R, J, G, F, O) with each of the `ridges` (R, F, F) on the diagonal blocks; 0 where one fails."""
     width, knots = bands.shape[:2]
     if width == 1:
         factor, failed = torch.linalg.cholesky_ex(bands[0] + ridges[:, None, None])
@@ -32,13 +28,9 @@ def solve(bands: Tensor, ridges: Tensor, stiffness: Tensor, vector: Tensor) -> T
     # Row j of the upper Cholesky factor: its diagonal block, then the blocks to its right and the eliminated vector.
     size, diagonals, failures = bands.shape[-1], [], []
     rows: list[Tensor] = []
-    bends = torch.eye(knots, dtype=bands.dtype, device=bands.device).diff(n=width - 1, dim=0)
-    bends = torch.nn.functional.pad(bends.T @ bends, (0, width))
-    usual = stiffness[:, None, None, None] * bands[0].mean(0)
     for j in range(knots):
         row = torch.cat([*bands[:, j], vector[j]], -1).repeat(len(ridges), 1, 1, 1)
         row[..., :size] += ridges[:, None]
-        row[..., : width * size] += (bends[j, j : j + width, None] * usual[..., None, :]).flatten(-2)
         for back in range(1, min(width, j + 1)):
             earlier = rows[j - back][..., (back - 1) * size :]
             taken = earlier[..., :size].mT @ earlier

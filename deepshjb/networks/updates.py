@@ -12,11 +12,9 @@ from torch import Tensor
 
 from . import banded
 
-# A ridge, from what float32 sums allow to hardly any update, and a stiffness in time. A quick fit tries the first two.
-Penalties = Sequence[tuple[float, float]]
-_PENALTIES: Penalties = ((3e-5, 0.0), (3e-3, 10.0), (1e-3, 0.2), (0.1, 3.0))
-_QUICK = 2
-_SIZED: Penalties = ((1e-3, 0.01), (0.1, 0.3))  # in units of each knot's own size; see `least_squares._sizes`
+_RIDGES = 3e-5, 0.1, 2e-3, 5.0  # from what float32 sums allow to hardly any update
+_QUICK = 2  # a quick fit tries so many
+_SIZED = 1e-3, 0.1  # in units of each knot's own size; see `least_squares._sizes`
 _MARGIN = 1.3  # by which those must win, since they also follow noise more readily
 _TRENDS = 3  # polynomials in time that the coarse step has
 _TREND_RIDGES = 3e-4, 3e-2
@@ -78,7 +76,7 @@ class _Jury(NamedTuple):
 def best_update(normal: Normal, prior: Prior, parts: Sequence[int]) -> Tensor:
     """(J, G, F, O). The outputs fall into consecutive `parts`, each validated alone."""
     knots, groups = normal.moment.shape[1:3]
-    ridges = _PENALTIES[:_QUICK] if prior.sizes is None else _PENALTIES
+    ridges = _RIDGES[:_QUICK] if prior.sizes is None else _RIDGES
     # Coordinates often behave alike: first fit what they share, with all of their data.
     shared = Normal(*(v.sum(-3, keepdim=True) for v in normal)) if groups > 1 else normal
     update, jury = _trends(shared, prior, parts)
@@ -129,7 +127,7 @@ def _trends(normal: Normal, prior: Prior, parts: Sequence[int]) -> tuple[Tensor,
     return torch.tensordot(shapes, update[index.argsort()].view(degrees, 1, width, -1), 1), jury
 
 
-def _splines(normal: Normal, prior: Prior, jury: _Jury, ridges: Penalties) -> Tensor:
+def _splines(normal: Normal, prior: Prior, jury: _Jury, ridges: Sequence[float]) -> Tensor:
     """An update (J, G, F, O) with weights of its own at each knot."""
     (gram, held_gram), (moment, held_moment) = normal
     updates = _candidates(gram, moment, prior.penalty, ridges)
@@ -144,7 +142,6 @@ def _splines(normal: Normal, prior: Prior, jury: _Jury, ridges: Penalties) -> Te
     return jury.choose(updates * lengths[:, None, None, None], gains)
 
 
-def _candidates(gram: Tensor, moment: Tensor, penalty: Tensor, ridges: Penalties) -> Tensor:
+def _candidates(gram: Tensor, moment: Tensor, penalty: Tensor, ridges: Sequence[float]) -> Tensor:
     power = gram[0].diagonal(dim1=-2, dim2=-1).mean() + 1e-30
-    stiffness = torch.stack([power.new_full((), value) for _, value in ridges])
-    return banded.solve(gram, torch.stack([ridge * power * penalty for ridge, _ in ridges]), stiffness, moment)
+    return banded.solve(gram, torch.stack([ridge * power * penalty for ridge in ridges]), moment)

@@ -98,10 +98,6 @@ SWITCHES = {
     "dense head": (partial(_without_head, "dense"), ["book"]),
     "hidden layers": (_without_hidden_layers, ["Wavy d=6 turned", "hedge", "generated 3"]),
     "natural axes": (_finding("checks.natural_axes", ((), True)), ["turned d=10"]),
-    "stiffness in time": (
-        _setting("networks.updates._PENALTIES", ((3e-5, 0.0), (0.1, 0.0), (2e-3, 0.0), (5.0, 0.0))),
-        ["gas", "hedge"],
-    ),
     "weights for noisy labels": (
         _setting("simulation.labels.steadiness", lambda residual, inputs, weight, team: 1),
         ["Household", "RoughVariance"],
