@@ -32,6 +32,8 @@ def test_errors_fade_only_where_the_step_would_grow_them():
     found = traces(run.model, units, paths, coupled=False)
     assert (found[growth < 0.97] == 1).all()
     torch.testing.assert_close(found, growth.clamp(min=1) ** -2, atol=0.03, rtol=0)
+    run, units = start(Tracking(steps=4))
+    assert traces(run.model, units, hold(run.model, run.like, run.first_paths), coupled=False) is None
 
 
 def test_an_unstable_linear_problem_keeps_its_optimum():
