@@ -21,7 +21,7 @@ from deepshjb.problems._accuracy import accuracy
 from deepshjb.solution.solution import policy_of
 
 SECONDS = 12
-TO_THE_END = ("ball",)  # what is at stake there is v, which settles last
+TO_THE_END = ("ball", "Household 0.5")  # what is at stake there shows only once a run has settled
 PROBLEMS = {
     "tracking d=10": partial(problems.Tracking, dim=10),
     "turned d=10": coupled_cases.turned_tracking,
@@ -33,6 +33,7 @@ PROBLEMS = {
     "gas": problems.Gas,
     "Wavy d=6 turned": partial(hard_cases.Wavy, 6, turned=True),
     "Household": partial(hard_cases.Household, 0.0),
+    "Household 0.5": partial(hard_cases.Household, 0.5),
     "Wavy": hard_cases.Wavy,
     "Dams": limit_cases.Dams,
     "RoughVariance": hard_cases.RoughVariance,
@@ -100,7 +101,7 @@ SWITCHES = {
     "natural axes": (_finding("checks.natural_axes", ((), True)), ["turned d=10"]),
     "weights for noisy labels": (
         _setting("simulation.labels.steadiness", lambda residual, inputs, weight, team: 1),
-        ["Household", "RoughVariance"],
+        ["Household 0.5"],
     ),
     "forecasts of skewed factors": (_finding("checks.skewed_factors", ()), ["RoughVariance"]),
     "no memory if Markov": (_finding("checks.is_markov", False), ["swing", "Wavy d=6 turned"]),
@@ -131,7 +132,7 @@ def run(switch, name, seed, device):
         settings, callbacks = ds.Settings(device=device, evaluation_paths=32), [_Limit()] * (name not in TO_THE_END)
         solution = ds.solve(problem, settings, seed=seed, callbacks=callbacks)
         seconds, reference = time.perf_counter() - started, reference_of(problem)
-        if name in TO_THE_END:
+        if name == "ball":
             return accuracy(policy_of(solution), settings, reference, 2048) | {"seconds": seconds}
         paths = 1024 if problem.state_dim > 2 or hasattr(reference, "tables") or problem.steps > 200 else 16384
         return regret(policy_of(solution), reference, paths) | {"seconds": seconds}
