@@ -128,9 +128,8 @@ class Proximal(Improvement):
         stiffness = most * self._rate(a).square() / reach  # of the worth of a step, in μ
         emphasis = (stiffness * (dials["metric"] / self._rate(self.origin)).square()).mean(-1, keepdim=True)
         emphasis = (emphasis * weight).nan_to_num(0.0, 0.0, 0.0)
-        emphasis *= pool.steadiness((emphasis * step / dials["scale"]).nan_to_num(0.0, 0.0, 0.0), field.units, team)[
-            ..., None
-        ]
+        pressure = (emphasis * step / dials["scale"]).nan_to_num(0.0, 0.0, 0.0)
+        emphasis *= pool.steadiness(pressure, field.units, team)[..., None]
         if previous is not None:
             few = slice(_PACERS)
             moved = signal[:, few] - Policy(policy.model, previous, self).signals(x[:, few], pool.context[:, few])

@@ -47,6 +47,7 @@ class Pool:
     weight: Tensor  # (N, B): 1 where a point counts
     fair: Tensor  # (B,): 1 for a path from the problem's own start
     twins: Twins
+    heavy_tailed: bool
 
     @property
     def x(self) -> Tensor:
@@ -54,7 +55,12 @@ class Pool:
         return self.paths.x[:-1]
 
     def steadiness(self, residual: Tensor, units: Units, team: Team) -> Tensor:
-        """Weights (N, B), at most 1, that even out the noise of a residual (N, B, n)."""
+        """Weights (N, B), at most 1, that even out the noise of a residual (N, B, n).
+
+        With light tails the noisy points are those where the policy switches, and they must keep their weight.
+        """
+        if not self.heavy_tailed:
+            return self.weight
         inputs = [units.state(self.x), units.factors(self.paths.s[:-1]), *self.now.split(list(units.sizes), -1)[:3]]
         return self.weight * steadiness(residual, inputs, self.weight, team)
 
@@ -104,7 +110,8 @@ def make_pool(
     said = units.unscale(now, kept.x[:-1])
     labels = _second_order(Outputs(p, psi, value, choice), said, kept, weight, model.dt)
     residual, fair = value[0] - said.value[0], ~explores * weight[-1]
-    return Pool(kept, shocks, clean(found.context), rewards, now, labels, slope, residual, weight, fair, twins)
+    context, heavy = clean(found.context), checked.heavy_tailed
+    return Pool(kept, shocks, context, rewards, now, labels, slope, residual, weight, fair, twins, heavy)
 
 
 def relabel(
