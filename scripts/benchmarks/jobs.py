@@ -1,7 +1,6 @@
 """One measurement each: (name, seed, device) -> its figures. Each runs in a process of its own."""
 
 import json
-import os
 import resource
 import subprocess
 import sys
@@ -166,9 +165,7 @@ def racing(name, seed, device):
 
 
 def tune(name, seed, device):
-    """Under the race's own limit, unless TUNING_SECONDS sets a shorter one."""
-    problem, method = name.split(" | ")
-    return race.tune(problem, method, device, float(os.environ.get("TUNING_SECONDS", race.LIMITS[method])))
+    return race.tune(*name.split(" | "), device)
 
 
 def ablate(name, seed, device):

@@ -6,6 +6,7 @@ import io
 import json
 import math
 import time
+from functools import cache
 from pathlib import Path
 
 import baselines
@@ -58,16 +59,22 @@ def entries():
     return names + [name for module, name in extras.items() if importlib.util.find_spec(module)]
 
 
+@cache
+def _judged(name):
+    """A problem, and the function that gives a policy's errors on it."""
+    make, _, paths = RACES[name]
+    reference = reference_of(problem := make())
+    if name in SEPARATE:  # these references give a control variate
+        return problem, lambda policy: accuracy(policy, ds.Settings(), reference, paths)
+    return problem, Judge(reference, paths)
+
+
 class Stopwatch(ds.Callback):
     """Collects (seconds, regret), and says when to stop."""
 
-    def __init__(self, name, limit, device):
-        make, self.targets, paths = RACES[name]
-        self.problem, self.limit, self.device, self.curve = make(), limit, device, []
-        reference = reference_of(self.problem)
-        self.errors = Judge(reference, paths)
-        if name in SEPARATE:  # these references give a control variate
-            self.errors = lambda policy: accuracy(policy, ds.Settings(), reference, paths)
+    def __init__(self, name, limit, device, spacing):
+        (self.problem, self.errors), self.targets = _judged(name), RACES[name][1]
+        self.limit, self.device, self.spacing, self.curve = limit, device, spacing, []
         self.start()
 
     def start(self):
@@ -79,9 +86,9 @@ class Stopwatch(ds.Callback):
         return time.perf_counter() - self.started
 
     def judge(self, policy):
-        """At times about a fifth apart, until the last target is reached."""
+        """At times whose ratio is about the `spacing`, until the last target is reached."""
         seconds = self.elapsed()
-        if self.curve and (self.is_done or seconds < min(1.2 * self.curve[-1][0] + 0.03, self.limit)):
+        if self.curve and (self.is_done or seconds < min(self.spacing * (self.curve[-1][0] + 0.1), self.limit)):
             return
         regret = self.errors(policy)["regret"]
         self.curve.append((seconds, regret if math.isfinite(regret) else 1e9))
@@ -96,9 +103,9 @@ class Stopwatch(ds.Callback):
         return self.elapsed() >= self.limit
 
 
-def race(name, method, seed, limit, device="cpu", **tuning):
+def race(name, method, seed, limit, device="cpu", spacing=1.2, **tuning):
     """The curve of one method, and its time to each target; None where the limit came first."""
-    watch, result = Stopwatch(name, limit, device), {"limit": limit}
+    watch, result = Stopwatch(name, limit, device, 0 if method == "deepshjb" else spacing), {"limit": limit}
     if method == "deepshjb":  # the whole of solve() counts, its problem check included
         solution = ds.solve(watch.problem, ds.Settings(device=device), seed=seed, callbacks=[watch])
         result["returns"] = None if solution.status == "stopped" else watch.elapsed()
@@ -125,8 +132,9 @@ def _crossing(curve, target, between):
     return None
 
 
-def tune(name, method, device, limit):
+def tune(name, method, device):
     """Choose a baseline's settings by coordinate search, on a seed that the race does not use."""
+    limit = LIMITS[method]
     options = {"network": ("linear", "dense", "plain", "field"), "rate": (0.02, 0.005), "paths": (256, 64)}
     best, scores = tuning().get(f"{name} | {method}", {k: v[0] for k, v in options.items()} | {"decay": 100}), {}
     for option, values in options.items():
@@ -134,7 +142,7 @@ def tune(name, method, device, limit):
         for trial in trials:
             if str(trial) not in scores:
                 # The time to the last target, or failing that, the lowest regret. No trial outlasts a winner.
-                result = race(name, method, 100, min([limit, *scores.values()]), device, **trial)
+                result = race(name, method, 100, min([limit, *scores.values()]), device, 2.0, **trial)
                 scores[str(trial)] = result["seconds"][-1] or limit + 1 + min(r for _, r in result["curve"])
         best = min(trials, key=lambda trial: scores[str(trial)])
     return {"best": best, "scores": scores}

@@ -29,7 +29,8 @@ def races(section):
             (ours, ours_text), (theirs, text) = times["deepshjb"], times["backprop"]
             sign = {(False, False): "", (False, True): "> ", (True, False): "< "}.get((">" in ours_text, ">" in text))
             ratio = "–" if sign is None else f"{sign}{theirs / ours:.1f}"
-            rows.append([name, f"{target:.1%}", ours_text, text, times.get("deep_bsde", (0, "–"))[1], ratio])
+            seeds = f"{len(runs['deepshjb'])}, {len(runs['backprop'])}"
+            rows.append([name, seeds, f"{target:.1%}", ours_text, text, times.get("deep_bsde", (0, "–"))[1], ratio])
             ratios[name, target] = theirs / ours
         lowest = {m: f"{100 * median(min(r for _, r in run['curve']) for run in v):.2g}" for m, v in runs.items()}
         others = ", ".join(f"{method} {lowest[method]}" for method in list(METHODS)[3:] if method in lowest)
@@ -41,7 +42,7 @@ def races(section):
             means.append([label, *(f"{geometric_mean(ratios[n, t[i]] for n, t in raced):.1f}" for i in (0, -1))])
     return "\n\n".join(
         [
-            table(["Problem", "Regret", "deepshjb, s", "(a), s", "(b), s", "(a) / deepshjb"], rows),
+            table(["Problem", "Seeds: ours, (a)", "Regret", "deepshjb, s", "(a), s", "(b), s", "(a) / deepshjb"], rows),
             "The geometric mean of the last column. A run that hit its limit counts as the limit.",
             table(["Problems", "At the looser regret", "At the tighter regret"], means),
             "When `solve` returns, and the lowest regret seen before a run reached its target or its limit:",
