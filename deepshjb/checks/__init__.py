@@ -52,11 +52,6 @@ class Checked:
     def problem(self) -> Problem:
         return self.model.problem
 
-    @property
-    def heavy_tailed(self) -> bool:
-        """Whether a state, a control or a factor matters over orders of magnitude."""
-        return bool(self.power_laws or self.skewed or self.elasticity.any())
-
 
 def check(problem: Problem, settings: Settings | None = None) -> None:
     """Raise `ProblemError` if the problem breaks its contract, `SettingsError` if the settings misfit it."""

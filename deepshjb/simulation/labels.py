@@ -47,7 +47,7 @@ class Pool:
     weight: Tensor  # (N, B): 1 where a point counts
     fair: Tensor  # (B,): 1 for a path from the problem's own start
     twins: Twins
-    heavy_tailed: bool
+    heavy_tailed: bool  # a state, a control or a factor matters over orders of magnitude
 
     @property
     def x(self) -> Tensor:
@@ -110,7 +110,7 @@ def make_pool(
     said = units.unscale(now, kept.x[:-1])
     labels = _second_order(Outputs(p, psi, value, choice), said, kept, weight, model.dt)
     residual, fair = value[0] - said.value[0], ~explores * weight[-1]
-    context, heavy = clean(found.context), checked.heavy_tailed
+    context, heavy = clean(found.context), bool(checked.power_laws or checked.skewed or units.warped)
     return Pool(kept, shocks, context, rewards, now, labels, slope, residual, weight, fair, twins, heavy)
 
 
