@@ -72,7 +72,7 @@ def _judged(name):
 class Stopwatch(ds.Callback):
     """Collects (seconds, regret), and says when to stop."""
 
-    def __init__(self, name, limit, device, spacing):
+    def __init__(self, name, limit, device, spacing=1.2):
         (self.problem, self.errors), self.targets = _judged(name), RACES[name][1]
         self.limit, self.device, self.spacing, self.curve = limit, device, spacing, []
         self.start()
