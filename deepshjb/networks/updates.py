@@ -49,9 +49,9 @@ class _Jury(NamedTuple):
     noise: Tensor  # (O,): the variance of a slope over its curve
 
     def total(self, values: Tensor) -> Tensor:
-        return torch.cat(
-            [part.sum(-1, keepdim=True).expand_as(part) for part in values.split(list(self.parts), -1)], -1
-        )
+        """Each output's number is replaced by the sum over its part."""
+        parts = values.split(list(self.parts), -1)
+        return torch.cat([part.sum(-1, keepdim=True).expand_as(part) for part in parts], -1)
 
     def lengths(self, slopes: Tensor, curves: Tensor) -> Tensor:
         """The best ones, cut down to 0 as the slope sinks into its own noise."""

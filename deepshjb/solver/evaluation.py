@@ -88,19 +88,15 @@ def evaluate(
         warm=warm,
     )
     second_look = partial(audit, run, current, pool, proposal.wish, len(state.history))
-    return Evaluation(
-        field, descent, measures, proposal.step_size, pool.weight.shape[1] * team.size, second_look, origin
-    )
+    paths = pool.weight.shape[1] * team.size
+    return Evaluation(field, descent, measures, proposal.step_size, paths, second_look, origin)
 
 
 def _descent_size(run: Run, state: State) -> tuple[int, float]:
     """Steps and rate. Where descents learn mostly noise, time is better spent on paths; elsewhere they can be bold."""
     steps, rate = state.schedule.fit_steps(run.settings), run.settings.learning_rate * state.schedule.effort.rate
-    if (
-        run.settings.fit_steps is not None
-        or not run.step.damped
-        or isinstance(state.current.policy.field.memory, Recurrent)
-    ):
+    remembers = isinstance(state.current.policy.field.memory, Recurrent)  # its descents are not judged
+    if run.settings.fit_steps is not None or not run.step.damped or remembers:
         return steps, rate
     pace = 1 + (_ZEALOUS - 1) * state.descent.zeal
     return round(steps * pace / _ZEALOUS), rate * pace
