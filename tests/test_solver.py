@@ -29,7 +29,7 @@ def test_tracking_is_solved(tracking):
         (problems.Execution(liquidity_vol=0.0, steps=20), 16, 0.005),
         (problems.Storage(0.5, steps=24), 20, 0.03),
         (problems.BallExample(steps=12), 8, 0.05),
-        (problems.DoubleWell(dim=4, steps=100), 12, 0.25),
+        (problems.DoubleWell(dim=4, steps=100), 8, 0.25),
         (cases.Delayed(steps=20), 6, 0.005),
         (cases.Constrained(steps=12, wobble=0.3), 6, 0.005),
         (cases.OtherUnits(1e6, steps=12), 5, 0.005),
