@@ -42,16 +42,15 @@ class Argmax(Improvement):
 
     def propose(self, policy: Policy, previous: Field | None, pool: Pool, trust: float, team: Team) -> Proposal:
         model, labels, few = policy.model, pool.labels, slice(_JUDGES)
-        if policy.given is None:
-            p = policy.field.units.unscale(pool.now, pool.x).gradient
-        else:
-            p = neutral_costate(model, *pool.paths.points)
         lost, move = shortfall(model, pool.paths.select(few), labels.gradient[:, few])
         whole = Proposal(labels, 1.0, lost.nan_to_num(0.0, 0.0).sum(0))
         if policy.given is None:
+            p = policy.field.units.unscale(pool.now, pool.x).gradient
             whole = whole._replace(wish=Wish(labels.gradient[:, few] - p[:, few], move))
         if not self.damped:
             return whole
+        if policy.given is not None:
+            p = neutral_costate(model, *pool.paths.points)
         kappa = team.gather(stiffness(model, pool, p))
         eta = step_size_for(kappa, trust, switching=self.checked.switching)
         if policy.given is not None:

@@ -23,10 +23,11 @@ _HARMLESS = 0.3  # the logarithm of a growth, over the whole horizon, that is le
 def traces(model: Model, units: Units, paths: Paths, *, coupled: bool) -> Tensor | None:
     """The share (N, B, d) of each coordinate's error that a step passes on. It is known when the step begins.
 
-    None if no error grows on the first paths.
+    None if no error grows on the first paths. A GPU is not asked, since it would have to wait.
     """
-    first = _traces(model, units, paths.select(slice(_SCOUTS)), coupled)
-    return _traces(model, units, paths, coupled) if not first.is_cpu or (first < 1).any() else None
+    if paths.x.is_cpu and not (_traces(model, units, paths.select(slice(_SCOUTS)), coupled) < 1).any():
+        return None
+    return _traces(model, units, paths, coupled)
 
 
 def _traces(model: Model, units: Units, paths: Paths, coupled: bool) -> Tensor:
