@@ -147,6 +147,5 @@ def shortfall(model: Model, paths: Paths, p: Tensor) -> tuple[Tensor, Tensor]:
     t, x, a, s = paths.points
     best = model.best_control(t, x, p, s)
     move = (model.drift(t, x, best, s) - model.drift(t, x, a, s)) * model.dt
-    return ((move * p).sum(-1) + model.running_reward(t, x, best, s) - model.running_reward(t, x, a, s)).clamp(
-        min=0
-    ), move
+    gain = (move * p).sum(-1) + model.running_reward(t, x, best, s) - model.running_reward(t, x, a, s)
+    return gain.clamp(min=0), move
