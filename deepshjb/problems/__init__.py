@@ -9,7 +9,9 @@ from .gas import Gas
 from .hedge import Hedge
 from .inventory import Inventory
 from .log_cost import LogCost
+from .lost_sales import LostSales
 from .merton import Merton
+from .plant import Plant
 from .storage import Storage
 from .swing import Swing
 from .tracking import Tracking
@@ -25,7 +27,9 @@ __all__ = [
     "Hedge",
     "Inventory",
     "LogCost",
+    "LostSales",
     "Merton",
+    "Plant",
     "Storage",
     "Swing",
     "Tracking",

@@ -1,0 +1,5 @@
+_target_: deepshjb.problems.LostSales
+lead: 2
+shortage: 4.0
+charge: 0.0
+steps: 40

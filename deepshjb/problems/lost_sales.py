@@ -1,0 +1,47 @@
+"""An inventory with a lead time and lost sales, as in Zipkin (Operations Research 56(5)). One step is one period."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..controls import Finite
+from ..model import News
+from ..problem import Problem, whole_number
+from ._shared import between
+
+
+class LostSales(Problem):
+    """Each period the order of `lead` periods ago arrives, a whole order is placed, and a Poisson demand comes.
+
+    Its mean is 5. A unit left costs 1, a unit short costs `shortage` and is lost, and an order costs `charge`. X is the
+    stock after the arrival, then the orders on their way. The reward is minus the period's expected cost.
+    """
+
+    demand, largest_order, largest_demand = 5.0, 20, 30
+    control_names, factor_names = ("order",), ("last demand",)
+    below: Tensor  # (largest_demand,): P(D <= 0), P(D <= 1), ...
+
+    def __init__(self, lead: int = 2, shortage: float = 4.0, charge: float = 0.0, steps: int = 40) -> None:
+        self.lead, self.shortage = whole_number("lead", lead, 1, 20), between("shortage", shortage, 0)
+        self.charge = charge and between("charge", charge, 0)
+        super().__init__(steps, steps, lead, 1, 0, Finite(list(range(self.largest_order + 1))))
+        counts = torch.arange(self.largest_demand, dtype=torch.float64)
+        self.register_buffer("below", torch.special.gammaincc(counts + 1, counts.new_tensor(self.demand)))
+
+    def initial_state(self, z: Tensor) -> Tensor:
+        return torch.full_like(z, self.demand)
+
+    def factors(self, t: Tensor, w: Tensor) -> Tensor:
+        demands = torch.bucketize(torch.special.ndtr(w.diff(dim=1)).contiguous(), self.below)
+        return pad(demands.to(w.dtype), (0, 0, 1, 0))
+
+    def transition(self, t: Tensor, x: Tensor, a: Tensor, s: Tensor, news: News) -> Tensor:
+        coming = torch.cat([x[..., 1:], a], -1)
+        return torch.cat([(x[..., :1] - news.s).relu() + coming[..., :1], coming[..., 1:]], -1)
+
+    def running_reward(self, t: Tensor, x: Tensor, a: Tensor, s: Tensor) -> Tensor:
+        stock = x[..., 0]
+        whole = stock.floor().clamp(0, self.largest_demand - 1)
+        # E(stock − D)⁺ is the integral of D's distribution function.
+        left = pad(self.below.cumsum(0), (1, 0))[whole.long()] + (stock - whole) * self.below[whole.long()]
+        return -(left + self.shortage * (left + self.demand - stock) + self.charge * (a[..., 0] > 0))
