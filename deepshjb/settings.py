@@ -58,6 +58,7 @@ class Memory:
 class Settings:
     """How to solve. `None` leaves a choice to the solver, which adapts it to the problem."""
 
+    method: str = "auto"
     max_iterations: int | None = None
     max_seconds: float | None = None
     tolerance: float = 1e-3
@@ -97,6 +98,9 @@ class Settings:
             if not isinstance(getattr(self, key), kind):
                 raise SettingsError(f"{key} must be a {kind.__name__}, found {getattr(self, key)!r}")
         _choice("loss", self.loss, ["differentiated", "bsde"])
+        _choice("method", self.method, ["auto", "networks", "table"])
+        if self._needs_networks and self.method not in ("auto", "networks"):
+            raise SettingsError(f"method={self.method} does not go with damping=false, loss=bsde or memory=gru")
         object.__setattr__(self, "dtype", str(self.dtype).removeprefix("torch."))
         _choice("dtype", self.dtype, ["auto", "float32", "float64"])
         object.__setattr__(self, "device", str(self.device))
@@ -109,6 +113,10 @@ class Settings:
                 raise SettingsError(
                     f"initial_control must be a list of numbers, found {self.initial_control!r}"
                 ) from None
+
+    @property
+    def _needs_networks(self) -> bool:
+        return not self.damping or self.loss == "bsde" or self.memory.kind == "gru"
 
     @classmethod
     def _from_dict(cls, values: dict[str, Any]) -> "Settings":

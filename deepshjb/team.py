@@ -1,10 +1,14 @@
 """Data parallelism. Every decision is taken from sums over all ranks, so all ranks take the same one."""
 
 from dataclasses import dataclass
+from typing import TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,15 @@ class Team:
     def any(self, flag: bool, like: Tensor) -> bool:
         """Whether any rank raises the flag; `like` gives the device."""
         return flag if self.size == 1 else bool(self.sum(like.new_full((1,), flag)))
+
+    def agree(self, value: T) -> T:
+        """Rank 0's object, on every rank, with its tensors on that rank's device."""
+        if self.size == 1:
+            return value
+        box = [tree_map_only(Tensor, Tensor.cpu, value)]
+        dist.broadcast_object_list(box)
+        device = next(leaf.device for leaf in tree_leaves(value) if isinstance(leaf, Tensor))
+        return tree_map_only(Tensor, lambda tensor: tensor.to(device), box[0])
 
     def follow_first(self, values: Tensor) -> Tensor:
         """Rank 0's values, on every rank."""

@@ -13,23 +13,24 @@ import pytest
 import torch
 from support import errors, points, quick, variant
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 import deepshjb as ds
 from deepshjb import problems
 from deepshjb.checks import inspect
 from deepshjb.checks.resources import bytes_per_path
-from deepshjb.improvement import choose
+from deepshjb.methods.networks.descent import batches, take_step, trained_parameters
+from deepshjb.methods.networks.field.field import FULL, new_field
+from deepshjb.methods.networks.field.fit import Fit
+from deepshjb.methods.networks.improvement import choose
+from deepshjb.methods.networks.labels.pool import make_pool
+from deepshjb.methods.networks.policy import FieldPolicy
+from deepshjb.methods.networks.soap import Soap
 from deepshjb.model import Model
 from deepshjb.model.noise import Stream, draw
-from deepshjb.networks.field import FULL, new_field
-from deepshjb.networks.fit import Fit
 from deepshjb.problem import placed
-from deepshjb.simulation.labels import make_pool
-from deepshjb.simulation.policy import Policy
-from deepshjb.simulation.rollout import play
-from deepshjb.solver.descent import batches, take_step, trained_parameters
-from deepshjb.solver.soap import Soap
+from deepshjb.simulation.policy import play
+from deepshjb.solution.solution import policy_of
 from deepshjb.team import Team
 
 META = torch.empty(0, device="meta")
@@ -60,7 +61,7 @@ def on_meta(problem, settings):
     dials = choose(on_host, settings).first_dials(draw(problem, 8, Stream(on_host.states, 0)), Team())
     field.in_use, field.units.warped = FULL, bool(on_host.elasticity.any())
     field.dials = {name: value.to(META) for name, value in dials.items()}
-    return checked, Policy(model, field, step)
+    return checked, FieldPolicy(model, field, step)
 
 
 @pytest.mark.parametrize("bug", [lambda x: x + torch.ones(2), lambda x: x.sum().item(), lambda x: x[x > 0]])
@@ -110,6 +111,19 @@ def test_a_simulated_step_takes_few_operations(controls):
             play(policy, noise)
         counts.append(guard.operations)
     assert 10 < (counts[1] - counts[0]) / 2 <= 150
+
+
+@pytest.mark.parametrize(
+    "problem", [problems.Plant(steps=3), problems.Battery(past=8, steps=3)], ids=["plant", "battery"]
+)
+def test_a_tables_policy_stays_on_the_device_and_never_waits_for_it(problem):
+    policy = policy_of(ds.solve(problem, quick(1, method="table")))
+    model = Model(placed(problem, META), META, policy.model.limits.shared)
+    stages, search = tree_map_only(torch.Tensor, lambda v: v.to(META), (policy.stages, policy.search))
+    noise = tree_map_only(torch.Tensor, lambda v: v.to(META), policy.model.draw(8, Stream(policy.like, 0)))
+    policy = replace(policy, model=model, stages=stages, search=search, recall=policy.recall.to(META))
+    with OnlyMeta():
+        assert play(policy, noise).martingale.is_meta
 
 
 def test_pools_obey_the_memory_budget():

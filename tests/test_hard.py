@@ -13,9 +13,9 @@ import deepshjb as ds
 from deepshjb.checks import inspect
 from deepshjb.model.noise import Stream, draw
 from deepshjb.problems import Tracking, tracking_reference
-from deepshjb.solution.evaluation import Tally
+from deepshjb.simulation.evaluation import Tally
+from deepshjb.simulation.variates import variate
 from deepshjb.solution.solution import policy_of
-from deepshjb.solution.variates import variate
 
 
 def loss(solution, paths=512):
@@ -32,8 +32,8 @@ def test_steep_penalties_without_noise():
     assert ds.solve(limit_cases.Dams(), ds.Settings(fit_steps=8, paths=256)).reward.mean > 834.9
 
 
-def test_a_survey_finds_a_prize_far_from_the_start(tmp_path):
-    solution = ds.solve(hard_cases.Car(), quick(6, fit_steps=4, paths=128))
+def test_the_table_finds_a_prize_far_from_the_start(tmp_path):
+    solution = ds.solve(hard_cases.Car(), quick(2))
     assert solution.reward.mean > 92
     solution.save(tmp_path)
     assert ds.load(tmp_path, hard_cases.Car()).evaluate(64) == solution.evaluate(64)

@@ -14,7 +14,7 @@ from deepshjb.model.noise import Stream, path_of
 from deepshjb.model.polyhedron import nearest
 from deepshjb.problem import placed
 from deepshjb.problems import Gas, Swing, Valley
-from deepshjb.simulation.rollout import play
+from deepshjb.simulation.policy import play
 from deepshjb.solution.solution import policy_of
 
 SETS = [ds.Box([-1.0, 0.0, -2.0], [1.0, 3.0, 2.0]), ds.Ball(1.5, 3), ds.Simplex(3)]
@@ -83,7 +83,7 @@ def test_admitting_is_a_projection(controls):
 @pytest.mark.parametrize("controls", SETS, ids=lambda value: type(value).__name__)
 def test_shared_limits_on_any_set(controls):
     """The state does not move, so the best control is the target's projection."""
-    solution = ds.solve(Budget(controls), quick(7, fit_steps=16))
+    solution = ds.solve(Budget(controls), quick(7, method="networks", fit_steps=16))
     t, x, a, s = own_paths(solution).points
     model = policy_of(solution).model
     best = model.admit(t, x, 0.6 + s * a.new_tensor([0.3, -0.3, 0.0]), s)
@@ -94,7 +94,7 @@ def test_shared_limits_on_any_set(controls):
 
 def test_a_finite_set_is_sifted():
     points = torch.cartesian_prod(*[torch.tensor([0.0, 0.5])] * 3)
-    solution = ds.solve(Budget(ds.Finite(points)), quick(5, fit_steps=16))
+    solution = ds.solve(Budget(ds.Finite(points)), quick(5, method="networks", fit_steps=16))
     t, x, a, s = own_paths(solution).points
     assert solution.problem.constraints(t, x, a, s).min() >= 0 and (a[..., None, :] == points).all(-1).any(-1).all()
     assert solution.gain.mean > 3 * solution.gain.stderr
@@ -102,11 +102,11 @@ def test_a_finite_set_is_sifted():
 
 @pytest.fixture(scope="module")
 def swing():
-    return ds.solve(Swing(days=8, least=20.0, most=30.0), quick(16, fit_steps=48))
+    return ds.solve(Swing(days=8, least=20.0, most=30.0), quick(16))
 
 
 def test_swing_against_its_grid(swing):
-    assert loss(swing) < 0.06  # a short run; few, large steps are slow to converge
+    assert loss(swing) < 0.002
     optimum, reward = reference_of(swing.problem).optimum, swing.reward
     assert optimum < reward.mean + swing.certificate.gap + 3 * reward.stderr < 1.25 * optimum
 
@@ -149,13 +149,13 @@ def test_an_equality_holds_exactly():
     ids=lambda value: type(value).__name__ if isinstance(value, ds.Problem) else None,
 )
 def test_linear_and_kinked_costs(problem, iterations, most):
-    assert loss(ds.solve(problem, quick(iterations, fit_steps=32))) < most
+    assert loss(ds.solve(problem, quick(iterations, method="networks", fit_steps=32))) < most
 
 
 @pytest.mark.parametrize("damage", [0.0, 1.0])
 @pytest.mark.parametrize("problem", [Gas(capacity=61.0, steps=12), Swing(8, 20.0, 30.0)], ids=["gas", "swing"])
 def test_the_bound_holds_for_barely_trained_and_damaged_policies(problem, damage):
-    solution, generator = ds.solve(problem, quick(1)), torch.Generator().manual_seed(0)
+    solution, generator = ds.solve(problem, quick(1, method="networks")), torch.Generator().manual_seed(0)
     for weight in policy_of(solution).field.parameters():
         weight += damage * torch.randn(weight.shape, generator=generator)
     reward, certificate = solution.evaluate(8192), solution.certify(512)
@@ -186,8 +186,12 @@ def test_a_limit_that_only_the_policy_runs_into_shows_in_the_status():
     def reward(self, t, x, a, s):
         return (a * (s - 20))[..., 0]
 
-    solution = ds.solve(variant(Swing, constraints=rows, running_reward=reward, concave=False)(5, 0.0), quick(4))
+    problem = variant(Swing, constraints=rows, running_reward=reward, concave=False)(5, 0.0)
+    solution = ds.solve(problem, quick(4, method="networks"))
     assert solution.status == "infeasible" and "row 0 at t = 5" in solution.message
+    solution = ds.solve(problem)  # the table sees it coming
+    assert solution.status == "converged" and own_paths(solution).x.max() < 10 + 1e-4
+    assert solution.reward.mean == pytest.approx(ds.solve(Swing(5, 0.0, 10.0)).reward.mean, rel=0.02)
 
 
 def test_the_papers_solver_refuses_what_the_paper_does_not_cover():

@@ -7,22 +7,21 @@ from support import quick, variant
 
 import deepshjb as ds
 from deepshjb.checks import inspect
+from deepshjb.methods.networks.field.least_squares import least_squares
+from deepshjb.methods.networks.labels.adjoint import helpful_share
+from deepshjb.methods.networks.labels.fading import traces
+from deepshjb.methods.networks.method import Networks
 from deepshjb.model.noise import Stream
-from deepshjb.networks.least_squares import least_squares
-from deepshjb.networks.splines import time_basis
 from deepshjb.problems import DoubleWell, Storage, Tracking
-from deepshjb.simulation.adjoint import helpful_share
-from deepshjb.simulation.fading import traces
 from deepshjb.simulation.rollout import hold
-from deepshjb.solver.outlook import outlook
-from deepshjb.solver.run import Run
-from deepshjb.solver.start import first_state, prepare
+from deepshjb.solver.start import prepare
+from deepshjb.splines import time_basis
 from deepshjb.team import Team
 
 
 def start(problem):
-    run = Run(prepare(problem, ds.Settings()), ds.Settings(), 0)
-    return run, first_state(run).current.policy.field.units
+    run = Networks(prepare(problem, ds.Settings()), ds.Settings(), 0)
+    return run, run.first_state().current.policy.field.units
 
 
 def test_errors_fade_only_where_the_step_would_grow_them():
@@ -52,7 +51,7 @@ def test_an_unstable_linear_problem_keeps_its_optimum():
     cost = 0.0
     for _ in range(10):
         cost = 0.1 + 1.2**2 * cost / (1 + 0.1 * cost)
-    solution = ds.solve(Unstable(1.0, 10, 1, 0, 0, ds.Box([-50.0], [50.0])), quick(14, fit_steps=8))
+    solution = ds.solve(Unstable(1.0, 10, 1, 0, 0, ds.Box([-50.0], [50.0])), quick(14, method="networks", fit_steps=8))
     assert solution.reward.mean == pytest.approx(-cost, rel=2e-3)
 
 
@@ -72,15 +71,6 @@ def test_a_short_layer_is_fitted_beside_a_long_quiet_stretch():
         time_basis(steps, 13).float(), lambda k: features[k], truth + noise, torch.ones(steps, 128), [1], Team()
     )
     assert (fitted - truth).square().sum() < 0.15 * truth.square().sum()
-
-
-def test_a_survey_gives_a_rare_event_its_chance():
-    run, _ = start(hard_cases.Household(0.5, steps=4))
-    noise = run.model.draw(2**15, stream := run.stream("test"))
-    s = run.model.factors(noise)
-    now, news, chance = outlook(torch.tensor([[0.5], [2.0]]), s[2], s[2:4], noise.dw[2], run.model, 12, stream)
-    assert now[:, 0].tolist() == [0.5, 2]
-    assert (chance * (news.s[..., 0] < 0.6)).sum(0)[:, 0].tolist() == pytest.approx([0.6, 0.05], abs=0.04)
 
 
 def test_a_chain_is_markov_and_a_barrier_is_not():

@@ -8,18 +8,18 @@ import torch
 from support import errors, quick
 
 import deepshjb as ds
-from deepshjb.improvement import Improvement, Proposal
-from deepshjb.improvement.argmax import step_size_for, stiffness
-from deepshjb.networks.field import EARLY, FULL
-from deepshjb.networks.fit import Fit
+from deepshjb.methods.networks.comparison import judge
+from deepshjb.methods.networks.effort import TOP, Round, Schedule
+from deepshjb.methods.networks.evaluation import simulate
+from deepshjb.methods.networks.field.field import EARLY, FULL
+from deepshjb.methods.networks.field.fit import Fit
+from deepshjb.methods.networks.improvement import Improvement, Proposal
+from deepshjb.methods.networks.improvement.argmax import step_size_for, stiffness
+from deepshjb.methods.networks.method import Networks
 from deepshjb.problems import Tracking
 from deepshjb.problems.tracking_reference import reference as exact_tracking
-from deepshjb.solution.evaluation import Estimate
-from deepshjb.solver.comparison import judge
-from deepshjb.solver.effort import TOP, Round, Schedule
-from deepshjb.solver.evaluation import simulate
-from deepshjb.solver.run import Run
-from deepshjb.solver.start import first_state, prepare
+from deepshjb.simulation.evaluation import Estimate
+from deepshjb.solver.start import prepare
 from deepshjb.solver.verdict import conclude
 from deepshjb.team import Team
 
@@ -31,8 +31,8 @@ def first():
     """A run at a⁰, and a large pool."""
     settings = ds.Settings(paths=20_000, evaluation_paths=512)
     with torch.no_grad():
-        run = Run(prepare(PROBLEM, settings), settings, 0)
-        state = first_state(run)
+        run = Networks(prepare(PROBLEM, settings), settings, 0)
+        state = run.first_state()
         return run, state, simulate(run, state)
 
 

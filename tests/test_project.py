@@ -15,22 +15,8 @@ from support import ROOT, TINY
 
 import deepshjb as ds
 
-LAYERS = [
-    "errors",
-    "text",
-    "arrays",
-    "series",
-    "settings",
-    "team",
-    "controls",
-    "scenarios",
-    "problem",
-    "model",
-    "checks",
-    "networks",
-    "simulation",
-]
-LAYERS += ["improvement", "solution", "solver", "problems", "runs", "cli"]
+LAYERS = """errors text arrays series settings team splines controls scenarios problem model checks memory simulation
+certificate legacy methods solution solver problems runs cli""".split()  # noqa: SIM905
 
 
 def test_a_part_imports_only_the_parts_above_it():
@@ -39,6 +25,17 @@ def test_a_part_imports_only_the_parts_above_it():
         for node in ast.walk(ast.parse(path.read_text())):
             if parts[0] in LAYERS and isinstance(node, ast.ImportFrom) and node.level == len(parts) and node.module:
                 assert LAYERS.index(node.module.partition(".")[0]) < LAYERS.index(parts[0]), (path, node.module)
+
+
+def test_no_method_imports_another():
+    folders = {path.parent.name for path in (ROOT / "deepshjb" / "methods").glob("*/__init__.py")}
+    for name in folders:
+        for path in (ROOT / "deepshjb" / "methods" / name).rglob("*.py"):
+            imports = [
+                node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)
+            ]
+            assert not {(module or "").partition(".")[0] for module in imports} & (folders - {name}), path
+    assert len(folders) > 1
 
 
 def test_only_its_own_package_reads_the_private_members_of_a_solution():

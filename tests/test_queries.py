@@ -3,10 +3,10 @@ import torch
 from support import points, quick
 
 import deepshjb as ds
+from deepshjb.memory.bank import Bank
 from deepshjb.model.noise import Stream, draw, path_of
-from deepshjb.networks.memory import Bank
 from deepshjb.problems import Tracking
-from deepshjb.simulation.rollout import play
+from deepshjb.simulation.policy import play
 from deepshjb.solution.solution import policy_of
 
 

@@ -134,6 +134,7 @@ def test_two_ranks_with_one_killed_midway(tmp_path, monkeypatch, unbroken):
 def test_sigterm_under_torchrun_saves_a_run_with_limits(tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
     job = ["problem=swing", "problem.days=5", "problem.least=9", *JOB[2:], "checkpoint_seconds=1000", "device=cpu"]
+    job.append("solver.method=networks")
     with started(tmp_path, *torchrun("train", *job)) as process:
         wait_for(lambda: progress(tmp_path / "run")[0] >= 1, process)
         process.terminate()
@@ -141,6 +142,22 @@ def test_sigterm_under_torchrun_saves_a_run_with_limits(tmp_path, monkeypatch):
     assert "the checkpoint is saved" in message and "Connection" not in message
     subprocess.run(torchrun("resume", "run"), cwd=tmp_path, check=True, timeout=240)
     assert outcome(tmp_path / "run")[0]["regret"] < 0.1
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="uses the loopback's name")
+def test_a_table_resumes_exactly_and_two_ranks_agree_with_one(tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    job = ["problem=swing", "problem.days=9", "problem.least=20", "problem.most=41", "device=cpu", "solver.tolerance=0"]
+    job += ["solver.method=table", "solver.max_iterations=3"]
+    run(tmp_path, "train", *job, "run_dir=whole")
+    with started(tmp_path, COMMAND, "train", *job, "run_dir=run") as process:
+        wait_for(lambda: progress(tmp_path / "run")[0] >= 1, process)
+        process.kill()
+    assert ds.load(tmp_path / "run").status == "unfinished"
+    run(tmp_path, "resume", "run")
+    assert outcome(tmp_path / "run") == outcome(tmp_path / "whole")
+    subprocess.run(torchrun("train", *job, "run_dir=two"), cwd=tmp_path, check=True, timeout=240)
+    assert outcome(tmp_path / "two")[0]["reward"] == pytest.approx(outcome(tmp_path / "whole")[0]["reward"], rel=1e-3)
 
 
 def test_without_flock_a_live_lease_holds_and_a_dead_one_is_reclaimed(tmp_path, monkeypatch):

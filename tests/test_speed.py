@@ -10,16 +10,16 @@ from judging import regret
 from support import variant
 
 import deepshjb as ds
-from deepshjb.networks.least_squares import least_squares
-from deepshjb.networks.splines import time_basis
+from deepshjb.methods.networks.audit import audit
+from deepshjb.methods.networks.evaluation import evaluate, simulate
+from deepshjb.methods.networks.field.least_squares import least_squares
+from deepshjb.methods.networks.method import Networks
+from deepshjb.methods.networks.retreat import retreat
+from deepshjb.methods.networks.state import State
 from deepshjb.problems import Tracking
 from deepshjb.solution.solution import policy_of
-from deepshjb.solver.audit import audit
-from deepshjb.solver.evaluation import evaluate, simulate
-from deepshjb.solver.retreat import retreat
-from deepshjb.solver.run import Run
-from deepshjb.solver.start import first_state, prepare
-from deepshjb.solver.state import State
+from deepshjb.solver.start import prepare
+from deepshjb.splines import time_basis
 from deepshjb.team import Team
 
 
@@ -27,14 +27,14 @@ from deepshjb.team import Team
 def at_policy(solution, error=0.0):
     """A run at the solution's policy with its signal off by `error` standard units; its pool and its proposal."""
     settings = ds.Settings(paths=1024)
-    run = Run(prepare(solution.problem, settings), settings, 1)
+    run = Networks(prepare(solution.problem, settings), settings, 1)
     field = copy.deepcopy(policy_of(solution).field)
     if run.step.choices:
         field.head("dense").weight[:, 0, 0, -1] += error
     else:
         field.head("linear").weight[:, 0, 0, 0] += error
     current = run.validate(field, run.first_paths)
-    state = State(first_state(run).baseline, current, current, current)
+    state = State(baseline=run.first_state().baseline, current=current, best=current, anchor=current)
     pool = simulate(run, state)
     return run, state, pool, run.step.propose(current.policy, None, pool, 1.0, run.team)
 
@@ -42,7 +42,7 @@ def at_policy(solution, error=0.0):
 @pytest.mark.parametrize("formula", [True, False], ids=["argmax", "proximal"])
 def test_the_audit_drops_the_labels_noise_and_keeps_a_true_loss(formula):
     kind = Constrained if formula else variant(Constrained, best_control=ds.Problem.best_control)
-    solution = ds.solve(kind(steps=8, bound=2.0), ds.Settings(max_iterations=7, evaluation_paths=32))
+    solution = ds.solve(kind(steps=8, bound=2.0), ds.Settings(method="networks", max_iterations=7, evaluation_paths=32))
     found = {}
     for error in (0.0, 0.15):
         run, state, pool, proposal = at_policy(solution, error)
@@ -68,8 +68,8 @@ def test_a_linear_problem_ends_without_the_large_heads_unless_sharper_fields_are
 @torch.no_grad()
 def test_a_step_that_overshoots_is_cut_and_a_sound_one_is_not():
     settings = ds.Settings()
-    run = Run(prepare(Tracking(steps=8), settings), settings, 0)
-    state = first_state(run)
+    run = Networks(prepare(Tracking(steps=8), settings), settings, 0)
+    state = run.first_state()
     pool = simulate(run, state)
     proposal = run.step.propose(state.current.policy, None, pool, 1.0, run.team)
     evaluation = evaluate(run, state, pool, proposal, lambda descent, losses: None)

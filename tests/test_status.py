@@ -6,8 +6,8 @@ import torch
 from support import errors, points, quick, variant
 
 import deepshjb as ds
+from deepshjb.methods.networks import method
 from deepshjb.problems import Storage, Tracking
-from deepshjb.solver import loop
 
 SMALL = ds.Network(width=1, depth=1, time_knots=1, state_knots=2)
 
@@ -27,9 +27,10 @@ def test_running_out_of_iterations_is_said():
         (cases.Digital(steps=10), {"network": SMALL, "fit_steps": 0}),
     ],
 )
-def test_a_network_too_small_is_not_converged(problem, settings, monkeypatch):
-    monkeypatch.setattr(loop, "plan_survey", lambda run: None)  # a table needs no network
-    solution = ds.solve(problem, ds.Settings(paths=2048, evaluation_paths=512, **{"fit_steps": 16, **settings}))
+def test_a_network_too_small_is_not_converged(problem, settings):
+    solution = ds.solve(
+        problem, ds.Settings(method="networks", paths=2048, evaluation_paths=512, **{"fit_steps": 16, **settings})
+    )
     assert errors(solution)["regret"] > 0.1
     assert solution.status != "converged" and "Raise" in solution.message
 
@@ -47,7 +48,7 @@ def test_a_prize_that_no_derivative_sees_is_not_passed_over():
 
 
 def test_a_non_finite_fit_never_replaces_a_good_iterate(monkeypatch):
-    problem, evaluate = Tracking(steps=6), loop.evaluate
+    problem, evaluate = Tracking(steps=6), method.evaluate
     good = ds.solve(problem, quick(3, fit_steps=0))
 
     def poisoned(run, state, *rest):
@@ -56,7 +57,7 @@ def test_a_non_finite_fit_never_replaces_a_good_iterate(monkeypatch):
             evaluation.field.heads["linear"].weight.fill_(math.nan)
         return evaluation
 
-    monkeypatch.setattr(loop, "evaluate", poisoned)
+    monkeypatch.setattr(method, "evaluate", poisoned)
     solution = ds.solve(problem, ds.Settings(evaluation_paths=512, fit_steps=0))
     assert solution.status == "diverged" and not solution.history[-1].accepted
     assert torch.equal(solution.at(0.5, *points(problem)).control, good.at(0.5, *points(problem)).control)

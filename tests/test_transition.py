@@ -22,7 +22,7 @@ class Stepped(Tracking):
 
 def test_the_value_and_its_derivatives_match_the_closed_form():
     problem = Stepped(steps=8)
-    solution, (x, w) = ds.solve(problem, quick(12, fit_steps=16)), points(problem, 256)
+    solution, (x, w) = ds.solve(problem, quick(12, method="networks", fit_steps=16)), points(problem, 256)
     truth = tracking_reference.reference(problem).along(w.diff(dim=1).transpose(0, 1).double())(4, x.double(), None)
     found = solution.at(0.5, x, w)
     for name, exact in truth._asdict().items():
@@ -40,13 +40,13 @@ def test_the_value_and_its_derivatives_match_the_closed_form():
     ids=lambda value: type(value).__name__ if isinstance(value, ds.Problem) else None,
 )
 def test_regret(problem, iterations, most):
-    solution = ds.solve(problem, quick(iterations, fit_steps=32))
+    solution = ds.solve(problem, quick(iterations, method="networks", fit_steps=32))
     assert regret(policy_of(solution), reference_of(problem), 8192)["regret"] < most
 
 
 @pytest.mark.parametrize("damage", [0.0, 0.5])
 def test_the_bound_holds_for_a_poor_policy(damage):
-    solution, generator = ds.solve(Inventory(), quick(2)), torch.Generator().manual_seed(0)
+    solution, generator = ds.solve(Inventory(), quick(2, method="networks")), torch.Generator().manual_seed(0)
     for weight in policy_of(solution).field.parameters():
         weight += damage * torch.randn(weight.shape, generator=generator)
     lost, certificate = regret(policy_of(solution), reference_of(Inventory()), 4096)["loss"], solution.certify()

@@ -1,4 +1,5 @@
 # null leaves the choice to the solver.
+method: auto
 max_iterations: null
 max_seconds: null
 tolerance: 1.0e-3

@@ -13,10 +13,11 @@ from ..runs.backtest import back_to_back
 from ..runs.export import PathWriter, StepWriter
 from ..scenarios import Scenarios
 from ..series import Series
-from ..simulation.rollout import hold, play
-from ..solution.evaluation import Estimate, Tally, fresh_noise
+from ..simulation.evaluation import Estimate, Tally, fresh_noise
+from ..simulation.policy import play
+from ..simulation.rollout import hold
+from ..simulation.variates import variate
 from ..solution.solution import Solution, constants_of, on_scenarios, policy_of
-from ..solution.variates import variate
 from .stored import stored_problem, stored_series, stored_solution
 
 

@@ -14,12 +14,14 @@ import torch.distributed as dist
 
 from ..checks.resources import pick_device
 from ..errors import RunError
+from ..methods import choose, stored_method
+from ..methods.base import Method
 from ..runs.folder import create
 from ..runs.lock import locked
 from ..runs.training import Interrupted, assist, train_in
 from ..settings import Settings
-from ..solution.manifest import GALLERY, describe, match, read_manifest, same_scenarios, stored_step
-from ..solver.run import Run
+from ..solution.files import reading
+from ..solution.manifest import GALLERY, MANIFEST, describe, match, read_manifest, same_scenarios
 from ..solver.start import prepare
 from .check import as_yaml
 from .schema import Job
@@ -52,12 +54,12 @@ def start(
 ) -> int:
     """Returns the exit code. The training is run `within` a wrapper, once the folder exists."""
     with _team(job.settings) as (rank, settings):
-        run = Run(prepare(job.problem, settings), settings, job.config["seed"])
+        method = choose(prepare(job.problem, settings), settings, job.config["seed"])
         if rank:
-            return _assist(run, None)
-        manifest = describe(run.checked, run.step, settings, run.seed)
+            return _assist(method, None)
+        manifest = describe(method.checked, method)
         create(folder, as_yaml(job.config | {"run_dir": str(folder)}), manifest, job.problem, fresh=fresh)
-        return within(partial(_train, job, run, folder, folder.absolute()))
+        return within(partial(_train, job, method, folder, folder.absolute()))
 
 
 def carry_on(job: Job, folder: Path) -> int:
@@ -67,30 +69,30 @@ def carry_on(job: Job, folder: Path) -> int:
             source = (job.config.get("data") or {}).get("path") or "The problem's scenarios"
             raise RunError(f"{source} changed after {folder} began. Put the old data back, or start a new run.")
         checked = match(manifest, job.problem, pick_device(settings.device))
-        run = Run(checked, settings, job.config["seed"], stored_step(manifest, checked, settings))
-        return _assist(run, folder) if rank else _train(job, run, folder, folder)
+        with reading(folder / MANIFEST):
+            method = stored_method(manifest, checked, settings)
+        return _assist(method, folder) if rank else _train(job, method, folder, folder)
 
 
-def _assist(run: Run, folder: Path | None) -> int:
+def _assist(method: Method, folder: Path | None) -> int:
     try:
-        assist(folder, run)
+        assist(folder, method)
     except Interrupted as interrupt:
         return 128 + interrupt.number
     return 0
 
 
-def _train(job: Job, run: Run, folder: Path, place: Path) -> int:
+def _train(job: Job, method: Method, folder: Path, place: Path) -> int:
     """`folder` is as the user wrote it, and `place` is where it is even if Hydra changes the directory."""
     where = shlex.quote(str(folder))
     trust = "" if type(job.problem).__module__.startswith(GALLERY) else " --trust"
-    program = f"torchrun --nproc-per-node={run.team.size} -m deepshjb" if run.team.size > 1 else "deepshjb"
+    program = f"torchrun --nproc-per-node={method.team.size} -m deepshjb" if method.team.size > 1 else "deepshjb"
     hint = f"To go on: {program} resume {where}{trust}"
     with locked(place):
-        print(
-            f"{type(job.problem).__name__} on {run.like.device}, {run.like.dtype}. Watch: tensorboard --logdir {where}"
-        )
+        print(f"{type(job.problem).__name__} on {method.like.device}, {method.like.dtype}, by {method.description()}.")
+        print(f"Watch: tensorboard --logdir {where}")
         try:
-            train_in(place, run, job.config)
+            train_in(place, method, job.config)
         except Interrupted as interrupt:
             print(f"Interrupted; the checkpoint is saved. {hint}", file=sys.stderr)
             return 128 + interrupt.number

@@ -7,11 +7,12 @@ from torch import Tensor
 
 from ..controls import Box, ControlSet, Finite, Simplex, bounds, cover
 from ..problem import Problem
-from .polyhedron import nearest
+from .polyhedron import may_look, nearest
 
 _CUTS = 30  # planes that stand in for a curved set; each about halves the distance to it
 _TIE = 1e-4  # relative distance at which a row counts as repeating a bound
 _NEAR_ZERO = 1e-4  # of the range: a control that should be 0 keeps the rounding of one this large
+_SAMPLE = 512  # points that give the usual size of a row
 _ROUNDING = 16  # ulps of a row's largest term, in one step
 
 
@@ -45,14 +46,29 @@ class Limits:
 
     def broken(self, t: Tensor, x: Tensor, a: Tensor, s: Tensor) -> Tensor:
         """By how much each row is broken, or 0 where rounding explains it: (..., c)."""
+        values = self.values(t, x, a, s)
+        if not may_look(values):
+            size = self._size(t, x, a, s)
+            return self._beyond_rounding(values, size + size.reshape(-1, size.shape[-1]).mean(0))
+        found, doubtful = torch.zeros_like(values), (values < 0).any(-1).nonzero(as_tuple=True)
+        if len(doubtful[0]):
+            every = max(1, values[..., 0].numel() // _SAMPLE) | 1
+            usual = self._size(*(v.flatten(0, -2)[::every] for v in (t, x, a, s))).mean(0)
+            size = self._size(*(v[doubtful] for v in (t, x, a, s)))
+            found[doubtful] = self._beyond_rounding(values[doubtful], size + usual)
+        return found
+
+    def _size(self, t: Tensor, x: Tensor, a: Tensor, s: Tensor) -> Tensor:
+        """Of the terms of each row: (..., c)."""
         values, nudge = self.values(t, x, a, s), 2.0**-10
         by_state = (self.values(t, x * (1 + nudge), a, s) - values).abs() / nudge
         reach = a.abs() + _NEAR_ZERO * (self.bounds[1] - self.bounds[0])
-        size = (by_state + (self.affine(t, x, s)[0].abs() * reach[..., None, :]).sum(-1)).nan_to_num(0.0, 0.0)
-        size = size + size.reshape(-1, size.shape[-1]).mean(0) + self.unseen
+        return (by_state + (self.affine(t, x, s)[0].abs() * reach[..., None, :]).sum(-1)).nan_to_num(0.0, 0.0)
+
+    def _beyond_rounding(self, values: Tensor, size: Tensor) -> Tensor:
         # A forced run of steps cannot correct its rounding, which therefore adds up.
-        rounding = max(_ROUNDING * self.problem.steps**0.5 * torch.finfo(x.dtype).eps, 1e-8)
-        return torch.where(values < -rounding * size, -values, 0)
+        rounding = max(_ROUNDING * self.problem.steps**0.5 * torch.finfo(values.dtype).eps, 1e-8)
+        return torch.where(values < -rounding * (size + self.unseen), -values, 0)
 
     def allowed(self, points: Tensor, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
         """Which of `points` (n, l) meet every row, or failing that, break them least: (..., n)."""
@@ -63,6 +79,17 @@ class Limits:
 
     def project(self, t: Tensor, x: Tensor, a: Tensor, s: Tensor, unit: Tensor | None) -> Tensor:
         """The nearest admissible control. In a `Box`, distance is measured in the `unit` (l,) of each control."""
+        dear = self.shared != () or isinstance(self.controls, Finite)
+        tracked = torch.is_grad_enabled() and any(v.requires_grad for v in (x, a, s))
+        if not (dear and may_look(a)) or tracked:
+            return self._project(t, x, a, s, unit)
+        found = self.controls.project(a).clone()
+        outside = (self.values(t, x, found, s) < 0).any(-1).nonzero(as_tuple=True)
+        if len(outside[0]):
+            found[outside] = self._project(t[outside], x[outside], a[outside], s[outside], unit)
+        return found
+
+    def _project(self, t: Tensor, x: Tensor, a: Tensor, s: Tensor, unit: Tensor | None) -> Tensor:
         controls, origin = self.controls, self.probes[0]
         if isinstance(controls, Finite):
             distance = (a[..., None, :] - controls.points).square().sum(-1)
@@ -117,7 +144,7 @@ class Limits:
             inside = controls.project(found).detach()
             normal = inside - found.detach()
             normal = normal * (normal.abs().amax(-1, keepdim=True) > size)
-            if cut and a.is_cpu and not torch.compiler.is_compiling() and not normal.any():
+            if cut and may_look(a) and not normal.any():
                 break
             rows = torch.cat([rows, normal[..., None, :]], -2)
             offsets = torch.cat([offsets, (normal * (origin - inside)).sum(-1, keepdim=True)], -1)

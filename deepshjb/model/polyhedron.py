@@ -37,8 +37,7 @@ def _active_set(point: Tensor, rows: Tensor, offsets: Tensor, soft: int) -> tupl
     table = torch.cat([rows @ rows.mT + give, slack[..., None]], -1)
     tolerance = _MET * (point.abs().amax(-1, keepdim=True) - slack.amin(-1, keepdim=True).clamp(max=0))
     binding = entering = slack > torch.inf
-    # On a GPU, asking whether all are done would stall the queue; an exported graph cannot ask.
-    may_ask = rows.is_cpu and not torch.compiler.is_compiling()
+    may_ask = may_look(rows)
     for _ in range(20 * n if may_ask else 3 * dim + 2 * soft):
         values = table[..., -1]
         worst, row = torch.where(binding, torch.inf, torch.where(entering, -torch.inf, values)).min(-1, keepdim=True)
@@ -58,3 +57,8 @@ def _active_set(point: Tensor, rows: Tensor, offsets: Tensor, soft: int) -> tupl
         binding, entering = binding ^ flip, entering & ~flip
     mask = binding.to(rows.dtype)
     return table[..., -1] * mask, (table[..., :-1] @ (rows * mask[..., None])) * mask[..., None]
+
+
+def may_look(values: Tensor) -> bool:
+    """Whether to branch on values. On a GPU that would stall the queue, and an exported graph cannot."""
+    return values.is_cpu and not torch.compiler.is_compiling()

@@ -39,6 +39,12 @@ class Model:
         """Whether the paper covers the problem, so that `best_control` applies."""
         return self.is_euler and self.limits is None
 
+    def is_deterministic(self, like: Tensor) -> bool:
+        """Whether all paths are the same."""
+        if self.common_dim or self.private_dim or self.source.finite:
+            return False
+        return not self.start(self.draw(64, Stream(like, "starts"))).diff(dim=0).any()
+
     def smoothed(self, jumping: Collection[str], x_unit: Tensor) -> "Model":
         """The same model, but the named methods report a secant as their slope in x."""
         twin = copy.copy(self)

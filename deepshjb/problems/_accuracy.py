@@ -6,9 +6,9 @@ import torch
 
 from ..problem import Problem
 from ..settings import Settings
-from ..simulation.policy import Policy
-from ..simulation.rollout import Paths, play
-from ..solution.evaluation import Tally, fresh_noise
+from ..simulation.evaluation import Tally, fresh_noise
+from ..simulation.policy import Policy, play
+from ..simulation.rollout import Paths
 from ._reference import Reference, in_float64
 
 _MOST_STEPS = 1000  # beyond, a reference costs more than the training
@@ -25,7 +25,7 @@ def reference_for(problem: Problem) -> Reference | None:
 @torch.no_grad()
 def accuracy(policy: Policy, settings: Settings, reference: Reference, paths: int) -> dict[str, float]:
     """Regret on common random numbers, and relative L² errors along the policy's own paths."""
-    model, field = policy.model, policy.field
+    model = policy.model
     lost, stake = Tally(), Tally()
     squares: dict[str, torch.Tensor] = {}
     for noise in fresh_noise(policy, settings, paths, "accuracy"):
@@ -36,24 +36,23 @@ def accuracy(policy: Policy, settings: Settings, reference: Reference, paths: in
 
         dw, x, s = (v.cpu().double() for v in (noise.dw, ours.paths.x, ours.paths.s))
         oracle, variate = reference.along(dw), torch.zeros_like(best)
-        for block in field.blocks(ours.context):
-            said = field(ours.paths.x[block], ours.context[block], block)._asdict() | {"control": ours.paths.a[block]}
-            for i, k in enumerate(range(block.start, block.stop)):
-                truth = oracle(k, x[k], s[k])
-                # The reference's own martingale, along both sets of paths, takes most noise out of the regret.
-                for sign, point, shock in (
-                    (1, oracle(k, theirs.x[k], s[k]), their_shocks[k]),
-                    (-1, truth, our_shocks[k]),
-                ):
-                    for integrand, increment in ((point.gradient, shock), (point.psi, dw[k])):
-                        if integrand is not None:
-                            variate += sign * (integrand * increment).sum(-1)
-                pairs = {name: (said[name][i], true) for name, true in truth._asdict().items() if true is not None}
-                if k == 0 and "value" in pairs:
-                    pairs["initial_value"] = pairs["value"]
-                for name, (found, true) in pairs.items():
-                    sums = torch.stack([(found.cpu() - true).square().sum(), true.square().sum()])
-                    squares[name] = squares.get(name, 0) + sums
+        for k, (t, state, _, factors) in enumerate(zip(*ours.paths.points)):
+            said = policy.at(k, t, state, ours.context[k], factors)._asdict()
+            truth = oracle(k, x[k], s[k])
+            # The reference's own martingale, along both sets of paths, takes most noise out of the regret.
+            for sign, point, shock in (
+                (1, oracle(k, theirs.x[k], s[k]), their_shocks[k]),
+                (-1, truth, our_shocks[k]),
+            ):
+                for integrand, increment in ((point.gradient, shock), (point.psi, dw[k])):
+                    if integrand is not None:
+                        variate += sign * (integrand * increment).sum(-1)
+            pairs = {name: (said[name], true) for name, true in truth._asdict().items() if true is not None}
+            if k == 0 and "value" in pairs:
+                pairs["initial_value"] = pairs["value"]
+            for name, (found, true) in pairs.items():
+                sums = torch.stack([(found.cpu() - true).square().sum(), true.square().sum()])
+                squares[name] = squares.get(name, 0) + sums
         known = reference.losses(Paths(*(v.cpu().double() for v in ours.paths)))
         lost.add(*((best - ours.reward.cpu(), variate) if known is None else (known,)))
     regret, gain = lost.estimate(), stake.estimate()

@@ -8,8 +8,8 @@ from torch import Tensor
 from ..model.noise import Stream
 from ..model.sources import Recorded
 from ..scenarios import Scenarios
-from ..simulation.policy import Policy
-from ..simulation.rollout import Paths, hold, play
+from ..simulation.policy import Policy, play
+from ..simulation.rollout import Paths, hold
 
 _MOST_WINDOWS = 2000
 

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from ..methods.record import Record
 from ..problem import Problem
 from ..problems._accuracy import accuracy, reference_for
-from ..solution.record import Record
 from ..solution.solution import Solution, policy_of
 from ..solver.callback import Callback
 from .board import FINAL, LOSSES, Board

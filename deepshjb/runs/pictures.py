@@ -10,11 +10,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
+from ..methods.record import Record
 from ..model.noise import Stream
 from ..problem import names_of
-from ..simulation.policy import Policy
-from ..simulation.rollout import Episode, Paths, hold, play
-from ..solution.record import Record
+from ..simulation.policy import Episode, Policy, play
+from ..simulation.rollout import Paths, hold
 from ..solution.solution import Solution, constants_of, policy_of
 from .backtest import held_out_run
 
@@ -48,7 +48,7 @@ def _tidy(panel: Axes) -> Axes:
 def pictures(solution: Solution) -> dict[str, bytes]:
     """The value and the policy along the first state, some paths, the reward's spread, and any back-test."""
     policy, constant = policy_of(solution), constants_of(solution)[1]
-    model, sizes = policy.model, {"factor": policy.field.factors, "state": policy.model.state_dim}
+    model, sizes = policy.model, {"factor": policy.factors, "state": policy.model.state_dim}
     names = {
         kind: names_of(model.problem, kind, size) for kind, size in (sizes | {"control": model.controls.dim}).items()
     }
@@ -63,17 +63,18 @@ def pictures(solution: Solution) -> dict[str, bytes]:
 
 
 def _slices(policy: Policy, episode: Episode, names: Names) -> dict[str, bytes]:
-    model, units, paths = policy.model, policy.field.units, episode.paths
+    model, paths = policy.model, episode.paths
+    unlimited = model.limits is None and not (paths.x[..., 0] > 0).all()  # a positive state may have to stay so
     (value, (left,)), (control, (right,)) = _panels(1), _panels(1)
     for k in sorted({model.steps * quarter // 4 for quarter in range(4)}):
         visited = paths.x[k, :_FEWEST, 0]
-        margin = 0.2 * units.x_unit[0] * (units.elasticity[0] == 0) * (model.limits is None)
+        margin = 0.2 * paths.x[..., 0].std() * unlimited
         x = paths.x[k, :1].repeat(80, 1)
         x[:, 0] = torch.lerp(visited.min() - margin, visited.max() + margin, torch.linspace(0, 1, 80).to(x))
         context, t, s = (v[k, :1].expand(80, -1) for v in (episode.context, paths.t, paths.s))
-        said = policy.field(x[None], context[None], slice(k, k + 1))
-        left.plot(x[:, 0].cpu(), said.value[0].cpu(), label=f"t = {float(t[0]):.4g}")
-        right.plot(x[:, 0].cpu(), policy.control(t, x, getattr(said, policy.layer.acts_on)[0], s)[:, 0].cpu())
+        said = policy.at(k, t, x, context, s)
+        left.plot(x[:, 0].cpu(), said.value.cpu(), label=f"t = {float(t[0]):.4g}")
+        right.plot(x[:, 0].cpu(), said.control[:, 0].cpu())
     left.set(title="Value, for one path", xlabel=names["state"][0], ylabel="v")
     left.legend(fontsize=8)
     right.set(title="Policy, for the same path", xlabel=names["state"][0], ylabel=names["control"][0])

@@ -19,6 +19,7 @@ def result_of(solution: Solution, seconds: float, errors: dict[str, float]) -> d
     result = {
         "status": solution.status,
         "message": solution.message,
+        "method": solution.method,
         "reward": solution.reward.mean,
         "reward_stderr": solution.reward.stderr,
         "reward_paths": solution.reward.paths,
@@ -65,6 +66,6 @@ def summary_rows(solution: Solution, result: dict[str, Any]) -> dict[str, str]:
         "gain": solution.gain and f"{solution.gain} over the best constant control, {show(constants_of(solution)[1])}",
         "optimality": solution.certificate and f"{solution.certificate}{share}",
         "true errors": errors_text(result),
-        "iterations": f"{len(solution.history)}{took}",
+        "iterations": f"{len(solution.history)}{took}, with method={solution.method}",
     }
     return {name: text for name, text in rows.items() if text}

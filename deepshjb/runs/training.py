@@ -12,13 +12,11 @@ from typing import Any
 
 import torch
 
-from ..simulation.policy import policy_from
+from ..methods.base import Method, State
 from ..solution.files import read_archive, reading, write_archive, write_json
 from ..solution.manifest import CHECKPOINT
 from ..solution.solution import write_solution
 from ..solver.loop import Watchers, iterate
-from ..solver.run import Run
-from ..solver.state import State
 from .board import Board
 from .folder import RESULT
 from .monitor import Monitor
@@ -40,24 +38,24 @@ class Checkpoints:
     Every rank has one, so that all stop at the same point. Only the one with a `path` writes.
     """
 
-    def __init__(self, run: Run, path: Path | None, seconds: float) -> None:
-        self.run, self.path, self.seconds = run, path, seconds
+    def __init__(self, method: Method, path: Path | None, seconds: float) -> None:
+        self.method, self.path, self.seconds = method, path, seconds
         self.written, self.final, self.signal = time.monotonic(), False, 0
         self.previous: dict[int, Any] = {}
 
     def __call__(self, state: State, flush: Callable[[], None] = lambda: None) -> None:
-        team, number = self.run.team, self.signal
+        team, number = self.method.team, self.signal
         if team.size > 1:  # asking the others makes a GPU wait, so not at every step
-            asked = state.descent.done % _ASKING == 0
-            number = int(team.gather(self.run.like.new_full((1,), number)).max()) if asked else 0
-        if self.path and (number or not state.descent.done or time.monotonic() - self.written >= self.seconds):
+            asked = state.gradient_steps[1] % _ASKING == 0
+            number = int(team.gather(self.method.like.new_full((1,), number)).max()) if asked else 0
+        if self.path and (number or not state.gradient_steps[1] or time.monotonic() - self.written >= self.seconds):
             flush()  # first, so that the events are never behind the checkpoint
             header, tensors = state.pack()
             write_archive(self.path, header | {"threads": torch.get_num_threads()}, tensors)
             self.written = time.monotonic()
         self.final = state.outcome is not None
         if number:
-            team.any(False, self.run.like)  # no rank leaves before the file is written
+            team.any(False, self.method.like)  # no rank leaves before the file is written
             raise Interrupted(number)
 
     def on_signal(self, number: int, frame: object) -> None:
@@ -65,7 +63,7 @@ class Checkpoints:
             # A launcher such as submitit handles this signal, and decides itself when the job ends. Save soon.
             self.written = -math.inf
             owner(number, frame)
-        elif self.final or (self.signal and self.run.team.size == 1):  # nothing left to save, or asked twice
+        elif self.final or (self.signal and self.method.team.size == 1):  # nothing left to save, or asked twice
             raise Interrupted(number)
         else:
             self.signal = number
@@ -84,7 +82,7 @@ class Checkpoints:
 
 
 @torch.no_grad()
-def stored_state(run: Run, folder: Path) -> State | None:
+def stored_state(method: Method, folder: Path) -> State | None:
     path = folder / CHECKPOINT
     if not path.exists():
         return None
@@ -93,33 +91,27 @@ def stored_state(run: Run, folder: Path) -> State | None:
         # Sums depend on how they are split between threads, so an exact resume needs the same number.
         if header["threads"] != torch.get_num_threads():
             torch.set_num_threads(header["threads"])
-        return State.unpack(
-            header,
-            {key: value.to(run.like.device) for key, value in tensors.items()},
-            lambda group, constant: policy_from(group, run.model, run.step, run.settings, run.like, constant=constant),
-            lambda policy, schedule: run.validate(policy.field, run.validation(schedule), policy.given),
-            lambda schedule: run.baseline(run.validation(schedule)),
-        )
+        return method.read_state(header, {key: value.to(method.like.device) for key, value in tensors.items()})
 
 
-def assist(folder: Path | None, run: Run) -> None:
+def assist(folder: Path | None, method: Method) -> None:
     """Train as a rank that writes nothing, from the start or from the checkpoint in `folder`."""
-    checkpoints = Checkpoints(run, None, math.inf)
+    checkpoints = Checkpoints(method, None, math.inf)
     with checkpoints.handling_signals():
-        iterate(run, stored_state(run, folder) if folder else None, Watchers(checkpoint=checkpoints))
+        iterate(method, stored_state(method, folder) if folder else None, Watchers(checkpoint=checkpoints))
 
 
-def train_in(folder: Path, run: Run, config: dict[str, Any]) -> None:
+def train_in(folder: Path, method: Method, config: dict[str, Any]) -> None:
     """Train, or go on from the folder's checkpoint. The caller holds the folder's lock."""
-    checkpoints = Checkpoints(run, folder / CHECKPOINT, config["checkpoint_seconds"])
+    checkpoints = Checkpoints(method, folder / CHECKPOINT, config["checkpoint_seconds"])
     with checkpoints.handling_signals(), ExitStack() as stack:
-        state = stored_state(run, folder)
-        done, steps = (len(state.history), state.descent.taken + state.descent.done) if state else (0, 0)
-        monitor = Monitor(run.checked.problem, Board(folder, done, steps), config, done)
+        state = stored_state(method, folder)
+        done, steps = (len(state.history), sum(state.gradient_steps)) if state else (0, 0)
+        monitor = Monitor(method.checked.problem, Board(folder, done, steps), config, done)
         stack.enter_context(monitor.bar)
-        solution = iterate(run, state, Watchers([monitor], partial(checkpoints, flush=monitor.flush)))
+        solution = iterate(method, state, Watchers([monitor], partial(checkpoints, flush=monitor.flush)))
         write_solution(solution, folder)
-        seconds = time.perf_counter() - run.started + (state.seconds if state else 0.0)
+        seconds = time.perf_counter() - method.started + (state.seconds if state else 0.0)
         result = result_of(solution, seconds, monitor.errors(solution, 2048))
         monitor.finish(solution, result)
         write_json(folder / RESULT, result)  # last: it marks the run as finished

@@ -1,1 +1,1 @@
-"""Paths under a policy, and the labels that their derivatives give."""
+"""Paths under a policy, and the figures that they give."""

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ..controls import Finite, bounds, cover
 from ..model import Model
+from ..model.derivatives import gradients
 from ..model.noise import Noise
-from .adjoint import gradients
 from .rollout import Paths, hold, rollout
 
 _JUDGES = 24  # paths that compare the plans
@@ -85,7 +85,10 @@ def best_constant(model: Model, a: Tensor, noise: Noise, rounds: int) -> Tensor:
         best = int(rewards.mean(1).argmax())
         gain = rewards[best] - rewards[0]
         doubt = 2 * gain.std() / len(gain) ** 0.5 + _SETTLED * rewards[best].std()
-        if best and (gain.mean() > doubt or not rewards[0].isfinite().all()):
+        if best and (
+            (gain.mean() > doubt and _moves_the_state(model, listed[[0, best]], noise))
+            or not rewards[0].isfinite().all()
+        ):
             # The next optimum is probably about as far as this move was, or as near as 0 is.
             size = ((listed[best] - a) / (high - low)).nan_to_num(0.0).abs().amax()
             lengths = (high - low) * size * torch.logspace(0.5, -3, 2 * _DECADES + 1).to(a)[:, None]
@@ -129,3 +132,12 @@ def control_scale(model: Model, a0: Tensor, noise: Noise) -> Tensor:
     share = torch.where(tame.any(0), shares[:, None], 0).amax(0)
     scale = torch.where(share > 0, share, 1) * (high - low) / 2
     return torch.where(scale > 0, scale, 1)
+
+
+def _moves_the_state(model: Model, pair: Tensor, noise: Noise) -> bool:
+    """False if two controls (2, l) differ by so little that rounding swallows it. That would look like free money."""
+    low, high = bounds(model.controls, pair)
+    if ((pair[0] - pair[1]).abs() > 1e-4 * (high - low)).any():
+        return True
+    x, y = (hold(model, a, noise.select(slice(2))).x for a in pair)
+    return bool(((x - y).abs() > 16 * model.steps * torch.finfo(x.dtype).eps * x.abs()).any())

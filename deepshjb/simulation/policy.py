@@ -1,108 +1,133 @@
-"""A policy: a layer that turns one of a field's outputs into a control, or controls that are simply given."""
+"""What every method's policy offers. The rest of the package knows no more of it."""
 
-import warnings
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
-from typing import Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..model import Model
-from ..networks.field import Field, Prepared
-from ..networks.stored import field_from, field_tensors
-from ..networks.units import Steps
-from ..settings import Settings
-from .table import Table
+from ..model.noise import Noise
+from .rollout import Act, Paths, rollout
 
-_TABLE = "table."
+Decide = Callable[[Tensor, Tensor, Tensor, Tensor, Tensor], Tensor]  # (k (1,), t, x, context (B, C), s) -> a
 
 
-class Layer(Protocol):
-    acts_on: str  # the output of the field that it reads, its signal: "gradient" or "choice"
+class Point(NamedTuple):
+    value: Tensor  # (B,)
+    gradient: Tensor  # (B, d)
+    psi: Tensor  # (B, m)
+    control: Tensor  # (B, l)
 
-    def control(self, model: Model, field: Field, t: Tensor, x: Tensor, signal: Tensor, s: Tensor) -> Tensor:
-        """The admissible control (..., l) for a signal in the problem's units."""
+
+class Episode(NamedTuple):
+    paths: Paths
+    context: Tensor  # (N, B, C)
+    reward: Tensor  # (B,), float64
+    martingale: Tensor  # (B,), float64: Σ ΔM, which has mean zero however poor the policy
 
 
 @dataclass(frozen=True)
-class Policy:
-    """With controls `given`, as a constant (l,) or a table, the policy plays them and the field only describes it."""
-
+class Policy(ABC):
     model: Model
-    field: Field
-    layer: Layer
-    given: Tensor | Table | None = None
-    compiled: bool = False
 
     @property
+    @abstractmethod
     def like(self) -> Tensor:
         """A tensor with the policy's dtype and device."""
-        return self.field.units.x_mean
+
+    @property
+    @abstractmethod
+    def factors(self) -> int:
+        """k"""
 
     @property
     def is_constant(self) -> bool:
-        return isinstance(self.given, Tensor)
+        return False
 
+    @property
+    def may_jump(self) -> bool:
+        """Whether rounding can send the control to another side."""
+        return True
+
+    def context(self, dw: Tensor, s: Tensor, past: Tensor, k: Tensor | None = None) -> Tensor:
+        """What it knows of the past (K, B, C), from dw (K, B, m), s (K, B, k) and a scenario's past.
+
+        Row k reads dw before k and s up to k. Given k (1,), only that row is made.
+        """
+        return s if k is None else s[k]
+
+    @abstractmethod
+    def actor(self, context: Tensor) -> Act:
+        """The policy on a context (N, B, C), to be called for k = 0, 1, ... in turn."""
+
+    @abstractmethod
+    def at(self, k: int, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Point:
+        """At one step before T, for t (B, 1), x (B, d), a context (B, C) and s (B, k)."""
+
+    def at_the_end(self, t: Tensor, x: Tensor, p: Tensor, s: Tensor) -> Tensor:
+        """A control (B, l) for T, where none is taken; p (B, d) is the slope of G."""
+        return self.model.admit(t, x, x.new_zeros(len(x), self.model.controls.dim), s)
+
+    def martingale(self, paths: Paths, context: Tensor) -> Tensor:
+        """Σ ΔM: (B,), float64."""
+        return paths.x.new_zeros(paths.x.shape[1], dtype=torch.float64)
+
+    @abstractmethod
+    def graph(self) -> Decide:
+        """The control, in operations that can be exported. Raises `RunError` if there is no such form."""
+
+    @abstractmethod
     def tensors(self) -> dict[str, Tensor]:
         """All that is stored of it, apart from `is_constant`."""
-        table = self.given._asdict() if isinstance(self.given, Table) else {}
-        return field_tensors(self.field) | {_TABLE + name: value for name, value in table.items()}
-
-    def prepare(self, context: Tensor, k: Steps) -> Prepared:
-        return self.field.prepare(context, k, self.layer.acts_on)
-
-    def signal(self, prepared: Prepared, x: Tensor) -> Tensor:
-        """What the layer reads at x (..., B, d), in the problem's units."""
-        units, name = self.field.units, self.layer.acts_on
-        return units.gradient(prepared(x), x) if name == "gradient" else prepared(x) * units.of(name)
-
-    def signals(self, x: Tensor, context: Tensor) -> Tensor:
-        """`signal` at all steps, for x (N, B, d) and a context (N, B, C)."""
-        return torch.cat([self.signal(self.prepare(context[k], k), x[k]) for k in self.field.blocks(context)])
-
-    def control(self, t: Tensor, x: Tensor, signal: Tensor, s: Tensor) -> Tensor:
-        """The action for a given signal: (..., l)."""
-        if isinstance(self.given, Table):
-            return self.model.admit(t, x, self.given.read(self.model.step_at(t), x, s), s)
-        if self.given is not None:
-            return self.model.admit(t, x, self.given.expand(*x.shape[:-1], -1), s)
-        return self.layer.control(self.model, self.field, t, x, signal, s)
 
 
-def policy_from(
-    tensors: dict[str, Tensor], model: Model, layer: Layer, settings: Settings, a0: Tensor, *, constant: bool
-) -> Policy:
-    """The inverse of `Policy.tensors`, with the dtype and device of a⁰ (l,)."""
-    field = field_from({key: v for key, v in tensors.items() if not key.startswith(_TABLE)}, model, settings, a0)
-    if any(key.startswith(_TABLE) for key in tensors):
-        return Policy(model, field, layer, Table(*(tensors[_TABLE + name].to(a0) for name in Table._fields)))
-    return Policy(model, field, layer, a0 if constant else None)
+@dataclass(frozen=True)
+class Constant(Policy):
+    """As near to one control as the limits allow. It knows nothing of its value."""
+
+    control: Tensor  # (l,)
+    factor_count: int
+
+    @property
+    def like(self) -> Tensor:
+        return self.control
+
+    @property
+    def factors(self) -> int:
+        return self.factor_count
+
+    @property
+    def is_constant(self) -> bool:
+        return True
+
+    def _act(self, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
+        return self.model.admit(t, x, self.control.expand(x.shape[0], -1), s)
+
+    def actor(self, context: Tensor) -> Act:
+        return lambda k, t, x, s: self._act(t, x, s)
+
+    def at(self, k: int, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Point:
+        unknown = t * torch.nan
+        return Point(unknown[:, 0], unknown.expand_as(x), unknown.expand(-1, self.model.common_dim), self._act(t, x, s))
+
+    def graph(self) -> Decide:
+        return lambda k, t, x, context, s: self._act(t, x, s)
+
+    def tensors(self) -> dict[str, Tensor]:
+        return {}
 
 
-def feedback(policy: Policy, prepared: Prepared, t: Tensor, x: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
-    """The signal at x, and the control."""
-    signal = policy.signal(prepared, x)
-    return signal, policy.control(t, x, signal, s)
+def follow(policy: Policy, noise: Noise) -> tuple[Paths, Tensor]:
+    """The paths from the problem's own start, and their context (N, B, C)."""
+    s = policy.model.factors(noise)
+    context = policy.context(noise.dw, s[:-1], noise.past)
+    return rollout(policy.model, noise, s, policy.actor(context)), context
 
 
-@cache
-def compiled_feedback() -> Callable[..., tuple[Tensor, Tensor]]:
-    """`feedback` through torch.compile, which fuses its many small kernels; eager if that fails."""
-    chosen: list[Callable[..., tuple[Tensor, Tensor]]] = []
-
-    def call(*arguments: object) -> tuple[Tensor, Tensor]:
-        try:
-            if not chosen:
-                chosen.append(torch.compile(feedback, dynamic=True))
-            return chosen[0](*arguments)
-        except Exception as error:  # a missing compiler surfaces as many different errors
-            if chosen == [feedback]:
-                raise
-            reason = str(error).strip().partition("\n")[0]
-            warnings.warn(f"torch.compile failed, so the run goes on without it: {reason}", stacklevel=2)
-            chosen[:] = [feedback]
-            return chosen[0](*arguments)
-
-    return call
+@torch.no_grad()
+def play(policy: Policy, noise: Noise) -> Episode:
+    paths, context = follow(policy, noise)
+    return Episode(paths, context, paths.total(policy.model), policy.martingale(paths, context))

@@ -1,7 +1,6 @@
 """The only loop over time."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -9,8 +8,6 @@ from torch import Tensor
 
 from ..model import Model, News
 from ..model.noise import Noise
-from ..networks.field import Field, Prepared
-from .policy import Policy, compiled_feedback, feedback
 
 Act = Callable[[int, Tensor, Tensor, Tensor], Tensor]  # (k, t, x, s) -> a (B, l)
 Moves = tuple[Tensor, Tensor]  # keep (N, B, 1), add (N, B, d): X_k becomes keep·X_k + add
@@ -83,62 +80,6 @@ def hold(model: Model, a: Tensor, noise: Noise, s: Tensor | None = None) -> Path
     """Paths that keep as near to the control a, (l,) or (B, l), as they may."""
     a, s = a.expand(len(noise.z), -1), model.factors(noise) if s is None else s
     return rollout(model, noise, s, lambda k, t, x, s: model.admit(t, x, a, s))
-
-
-def by_step(policy: Policy, context: Tensor) -> Iterator[Prepared]:
-    """The policy's signal as a function of x, for k = 0, 1, ... in turn, on a context (N, B, C)."""
-    blocks = list(policy.field.blocks(context))
-    pieces = context.split(blocks[0].stop)  # slices would each cost a whole context in the backward pass
-    return (now for k, piece in zip(blocks, pieces) for now in policy.prepare(piece, k).by_step())
-
-
-def actor(policy: Policy, context: Tensor, seen: list[Tensor] | None = None) -> Act:
-    """The policy on a context (N, B, C), to be called for k = 0, 1, ... in turn. Each signal is added to `seen`."""
-    if policy.given is not None:
-        return lambda k, t, x, s: policy.control(t, x, x, s)
-    step, prepared = compiled_feedback() if policy.compiled else feedback, by_step(policy, context)
-
-    def act(k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
-        signal, a = step(policy, next(prepared), t, x, s)
-        if seen is not None:
-            seen.append(signal.detach())
-        return a
-
-    return act
-
-
-def mixture(policy: Policy, fields: dict[Field, float], noise: Noise, s: Tensor) -> Paths:
-    """Paths under the policy's layer, acting on a weighted sum of the signals of `fields`."""
-    parts = [(replace(policy, field=field), weight) for field, weight in fields.items()]
-    steps = zip(*(by_step(part, part.field.context(noise.dw, s[:-1], noise.past)) for part, _ in parts))
-
-    def act(k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
-        signal = torch.stack([weight * part.signal(now, x) for (part, weight), now in zip(parts, next(steps))]).sum(0)
-        return policy.layer.control(policy.model, policy.field, t, x, signal, s)
-
-    return rollout(policy.model, noise, s, act)
-
-
-class Episode(NamedTuple):
-    paths: Paths
-    context: Tensor  # (N, B, C)
-    reward: Tensor  # (B,), float64
-    martingale: Tensor  # (B,), float64: Σ ΔM, which has mean zero whatever the field
-
-
-@torch.no_grad()
-def play(policy: Policy, noise: Noise) -> Episode:
-    """Run a policy from the problem's own start."""
-    model, field = policy.model, policy.field
-    s = model.factors(noise)
-    context = field.context(noise.dw, s[:-1], noise.past)
-    paths = rollout(model, noise, s, actor(policy, context))
-    reward, shocks = paths.total(model), paths.shocks(model)
-    martingale = torch.zeros_like(reward)
-    for k in field.blocks(context):
-        p, psi = field.integrands(paths.x[k], context[k], k)
-        martingale += ((p * shocks[k]).sum(-1) + (psi * noise.dw[k]).sum(-1)).sum(0)
-    return Episode(paths, context, reward, martingale)
 
 
 @torch.no_grad()

@@ -69,7 +69,7 @@ class Controller:
         return torch.cat(parts, 1)
 
     def _rows(self, s: Any) -> Tensor:
-        rows, factors = as_tensor(s).to("cpu", torch.float64, copy=True), self._policy.field.factors
+        rows, factors = as_tensor(s).to("cpu", torch.float64, copy=True), self._policy.factors
         if rows.ndim not in (2, 3) or rows.shape[-1] != factors:
             raise ValueError(f"s: expected shape (B, {factors}) or (B, rows, {factors}), found {tuple(rows.shape)}")
         return rows if rows.ndim == 3 else rows[:, None]

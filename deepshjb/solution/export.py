@@ -11,12 +11,10 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from ..controls import Box, Finite, bounds
+from ..controls import bounds
 from ..errors import RunError
 from ..model.noise import Stream, path_of
-from ..problem import has_best_control
-from ..simulation.policy import Policy, feedback
-from ..simulation.rollout import play
+from ..simulation.policy import Decide, Policy, play
 from .files import replacing
 from .query import query
 
@@ -30,9 +28,9 @@ _TIES = 0.01  # of those points: where a control jumps, rounding may pick the ot
 class Graph(nn.Module):
     """(step, x, w, s) -> control. The subclasses leave out an input of width 0."""
 
-    def __init__(self, policy: Policy) -> None:
+    def __init__(self, policy: Policy, decide: Decide) -> None:
         super().__init__()
-        self.policy, self.field, self.problem = policy, policy.field, policy.model.problem
+        self.policy, self.decide, self.problem = policy, decide, policy.model.problem
         self.register_buffer("times", policy.model.times(policy.like))
 
     def control(self, step: Tensor, x: Tensor, w: Tensor | None, s: Tensor | None) -> Tensor:
@@ -46,11 +44,9 @@ class Graph(nn.Module):
             return torch.where(known, path.transpose(0, 1), 0)
 
         w, s = so_far(w, model.steps + 1), so_far(s, past + model.steps + 1)
-        context = policy.field.context(w[1:] - w[:-1], s[past:-1], s[:past], k)
+        context = policy.context(w[1:] - w[:-1], s[past:-1], s[:past], k)
         t, now = self.get_buffer("times")[k].expand(x.shape[0], 1), s[k + past][0]
-        if policy.given is not None:
-            return policy.control(t, x, x, now)
-        return model.controls.project(feedback(policy, next(policy.prepare(context, k).by_step()), t, x, now)[1])
+        return model.controls.project(self.decide(k, t, x, context[0], now))
 
 
 class _Both(Graph):
@@ -82,18 +78,12 @@ def export(policy: Policy, path: Path) -> None:
         raise RunError(f"cannot export to {path}: expected a name that ends in .onnx or .pt2")
     if not policy.like.is_cpu:
         raise RunError("export works on the CPU: save the solution, and load it with device='cpu'")
-    problem, controls = policy.model.problem, policy.model.controls
-    searches = policy.given is None and policy.layer.acts_on == "gradient" and not has_best_control(problem)
-    if searches and not (isinstance(controls, Finite) or (isinstance(controls, Box) and controls.dim == 1)):
-        raise RunError(
-            "cannot export this policy: it finds its control by gradient ascent, which a graph cannot hold. "
-            "Give the problem a best_control, or train it with the default solver."
-        )
+    decide, controls = policy.graph(), policy.model.controls
     cases = list(_cases(policy))
     try:
         with _quiet(), torch.no_grad():
             inputs = cases[len(cases) // 2][0]
-            batch, graph = torch.export.Dim("batch"), _GRAPHS["w" in inputs, "s" in inputs](policy)
+            batch, graph = torch.export.Dim("batch"), _GRAPHS["w" in inputs, "s" in inputs](policy, decide)
             shapes = tuple({0: batch} if v.ndim else None for v in inputs.values())
             program = torch.export.export(graph, tuple(inputs.values()), dynamic_shapes=shapes, strict=False)
             content, run = (_as_onnx if path.suffix.lower() == ".onnx" else _as_pt2)(program, inputs)
@@ -110,7 +100,7 @@ def export(policy: Policy, path: Path) -> None:
         ) from error
     low, high = bounds(controls, policy.like)
     wrong = ~(errors <= _TOLERANCE * (high - low)).all(-1)
-    if wrong.float().mean() > _TIES * (searches or isinstance(controls, Finite) or policy.layer.acts_on == "gradient"):
+    if wrong.float().mean() > _TIES * policy.may_jump:
         raise RunError(
             f"the exported graph differs from `at` by up to {errors.max():.3g} on {int(wrong.sum())} of {len(wrong)} "
             "points, so nothing was written. Does a method of the problem depend on the batch size, as len(x) does?"

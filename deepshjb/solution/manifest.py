@@ -13,14 +13,14 @@ from torch import Tensor
 from .. import __version__
 from ..checks import Checked
 from ..errors import ProblemError, RunError
-from ..improvement import Improvement, choose
+from ..methods.base import Method
 from ..model import Model, News
-from ..problem import Problem, grid, has_transition, placed, scenarios_of, step_size
+from ..problem import Problem, grid, has_constraints, has_transition, placed, scenarios_of, step_size
 from ..settings import Settings
 from .data import data_arguments, read_data
 from .files import read_json, reading, strict
 
-FORMAT = 2
+FORMAT = 3
 MANIFEST, SOLUTION, CHECKPOINT = "run.json", "solution.npz", "checkpoint.npz"
 GALLERY = "deepshjb.problems"
 _SINCE_FORMAT_2 = (
@@ -38,17 +38,17 @@ _SINCE_FORMAT_2 = (
 _SIZES = ("horizon", "steps", "state_dim", "common_dim", "private_dim")
 
 
-def describe(checked: Checked, step: Improvement, settings: Settings, seed: int) -> dict[str, Any]:
+def describe(checked: Checked, method: Method) -> dict[str, Any]:
     problem, kind = checked.problem, type(checked.problem)
     states = checked.states.cpu()
     return strict(
         {
             "format": FORMAT,
             "version": __version__,
-            "seed": seed,
+            "seed": method.seed,
             "dtype": str(states.dtype).removeprefix("torch."),
-            "settings": asdict(settings),
-            "improvement": step.name,
+            "settings": asdict(method.settings),
+            **method.manifest(),
             "problem": {
                 "module": GALLERY if kind.__module__.startswith(f"{GALLERY}.") else kind.__module__,
                 "name": kind.__qualname__,
@@ -64,6 +64,7 @@ def describe(checked: Checked, step: Improvement, settings: Settings, seed: int)
                 "concave": checked.concave,
                 "switching": checked.switching,
                 **{name: getattr(checked, name) for name in _SINCE_FORMAT_2},
+                "ignores_constraints": has_constraints(problem) and not checked.model.limits,
                 "shared_rows": checked.model.limits and checked.model.limits.shared,
                 "elasticity": checked.elasticity.tolist(),
                 "states": states.tolist(),
@@ -138,7 +139,7 @@ def match(manifest: dict[str, Any], problem: Problem, device: torch.device) -> C
         wanted, given = (f"past = {v['past']} and {v['factors']} columns" if v else "none" for v in layouts)
         raise ProblemError(f"the problem does not match the run: expected scenarios with {wanted}, found {given}")
     model = Model(problem, states, None if shared is None else tuple(shared))
-    if manifest["format"] == 1:  # a method named `constraints` had no meaning then
+    if manifest["format"] == 1 or stored.get("ignores_constraints"):  # a method of that name had no meaning then
         model.limits = None
     methods = _fingerprint(problem, states.cpu(), bool(model.limits))
     if different := methods.keys() ^ prints.keys():
@@ -152,12 +153,6 @@ def match(manifest: dict[str, Any], problem: Problem, device: torch.device) -> C
                 f"{stored['name']} with the arguments {stored['arguments']}"
             )
     return Checked(model, a0, yardstick, *facts, elasticity, states, **newer)
-
-
-def stored_step(manifest: dict[str, Any], checked: Checked, settings: Settings) -> Improvement:
-    """A run keeps the step that it began with, whichever a new run would choose."""
-    with reading(Path(MANIFEST)):
-        return choose(checked, settings, manifest["improvement"] if manifest["format"] > 1 else "argmax")
 
 
 def _scenarios(problem: Problem) -> dict[str, Any] | None:

@@ -1,25 +1,17 @@
 """The solution at one time, for a path that is given up to then."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..model import Model
+from ..model.derivatives import gradients
 from ..model.noise import Noise
-from ..networks.units import Outputs
-from ..simulation.adjoint import gradients
-from ..simulation.policy import Policy
-from .evaluation import warn_of
+from ..simulation.evaluation import warn_of
+from ..simulation.policy import Point, Policy
 
 _POINTS = 2**24  # numbers in one padded block of paths
-
-
-class Point(NamedTuple):
-    value: Tensor  # (B,)
-    gradient: Tensor  # (B, d)
-    psi: Tensor  # (B, m)
-    control: Tensor  # (B, l)
 
 
 def as_tensor(values: Any) -> Tensor:
@@ -59,7 +51,7 @@ def query(policy: Policy, t: float, x: Any, w: Any, s: Any) -> Point:
     if not x.isfinite().all():
         raise ValueError("x: expected finite values, found nan or inf")
     if model.source.finite:
-        path = _history("s", s, len(x), model.source.past + k + 1, policy.field.factors, t)
+        path = _history("s", s, len(x), model.source.past + k + 1, policy.factors, t)
     elif s is not None:
         raise ValueError("s: only a problem with scenarios takes its factors directly. Pass the path w.")
     else:
@@ -68,7 +60,7 @@ def query(policy: Policy, t: float, x: Any, w: Any, s: Any) -> Point:
         )
         if path[:, 0].any():
             raise ValueError("w: expected a path that starts at w[:, 0] = 0, found another start")
-    rows = max(1, _POINTS // ((model.steps + model.source.past) * (m + policy.field.factors + 1)))
+    rows = max(1, _POINTS // ((model.steps + model.source.past) * (m + policy.factors + 1)))
     parts = [_at_step(policy, k, u.to(like), v.to(like)) for u, v in zip(x.split(rows), path.split(rows))]
     value, gradient, psi, control = (torch.cat(column) for column in zip(*parts))
     return Point(*(v.to(x) for v in (value, gradient, psi, model.controls.project(control))))
@@ -76,7 +68,7 @@ def query(policy: Policy, t: float, x: Any, w: Any, s: Any) -> Point:
 
 def _at_step(policy: Policy, k: int, x: Tensor, path: Tensor) -> Point:
     """`path` is W, or a scenario's rows, up to the step k."""
-    model, field = policy.model, policy.field
+    model = policy.model
     # The future is never read: the path is held at its last point.
     path = torch.cat([path, path[:, -1:].expand(-1, model.steps - k, -1)], 1).transpose(0, 1)
     if model.source.finite:
@@ -84,19 +76,22 @@ def _at_step(policy: Policy, k: int, x: Tensor, path: Tensor) -> Point:
     else:
         noise = Noise.of(x, path.diff(dim=0), path)
         dw, past, s = noise.dw, noise.past, model.factors(noise)
-    if k == model.steps:
-        with torch.enable_grad():
-            y = x.clone().requires_grad_()
-            try:
-                value = model.terminal_reward(y, s[k])
-            except RuntimeError:  # a reward that autograd cannot follow
-                value = model.smoothed(["terminal_reward"], field.units.x_unit).terminal_reward(y, s[k])
-            (p,) = gradients(value.sum(), [y])
-        said = Outputs(p, torch.zeros_like(dw[0]), value.detach(), x.new_zeros(len(x), field.sizes.choice))
-    else:
-        context = field.context(dw[: k + 1], s[: k + 1], past, torch.tensor([k], device=x.device))
-        said = Outputs(*(v[0] for v in field(x[None], context, slice(k, k + 1))))
     t = model.times(x)[k].expand(len(x), 1)
-    control = policy.control(t, x, getattr(said, policy.layer.acts_on), s[k])
-    warn_of(model.complaint(t, x, control, s[k]) if k < model.steps else None)
-    return Point(said.value, said.gradient, said.psi, control)
+    if k == model.steps:
+        value, p = _terminal(model, x, s[k])
+        return Point(value, p, torch.zeros_like(dw[0]), policy.at_the_end(t, x, p, s[k]))
+    context = policy.context(dw[: k + 1], s[: k + 1], past, torch.tensor([k], device=x.device))
+    point = policy.at(k, t, x, context[0], s[k])
+    warn_of(model.complaint(t, x, point.control, s[k]))
+    return point
+
+
+@torch.enable_grad()
+def _terminal(model: Model, x: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
+    """G (B,) and its slope (B, d)."""
+    x = x.clone().requires_grad_()
+    try:
+        value = model.terminal_reward(x, s)
+    except RuntimeError:  # a reward that autograd cannot follow
+        value = model.smoothed(["terminal_reward"], (1 + x.detach().abs().mean(0)) / 10).terminal_reward(x, s)
+    return value.detach(), gradients(value.sum(), [x])[0]

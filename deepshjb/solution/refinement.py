@@ -10,9 +10,9 @@ from ..model import Model
 from ..model.noise import Noise
 from ..problem import Problem, placed
 from ..settings import Settings
-from ..simulation.policy import Policy
-from ..simulation.rollout import actor, play, rollout
-from .evaluation import Estimate, Tally, fresh_noise
+from ..simulation.evaluation import Estimate, Tally, fresh_noise
+from ..simulation.policy import Policy, play
+from ..simulation.rollout import rollout
 
 
 @torch.no_grad()
@@ -38,7 +38,7 @@ def _difference(policy: Policy, finer: Model, noise: Noise) -> Tensor:
     steps = policy.model.steps
     ratio = finer.steps // steps
     coarse = play(policy, Noise.of(noise.z, *(dw.unflatten(0, (steps, ratio)).sum(1) for dw in noise[1:3])))
-    decide, times, held = actor(policy, coarse.context), policy.model.times(noise.z), []
+    decide, times, held = policy.actor(coarse.context), policy.model.times(noise.z), []
 
     def act(k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
         # As in use: the policy looks at its own times only, and holds its control in between.

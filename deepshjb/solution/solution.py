@@ -9,24 +9,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..certificate.bound import Certificate
 from ..checks import Checked, inspect
 from ..checks.resources import pick_device
 from ..errors import ProblemError, RunError
-from ..improvement import Improvement
+from ..methods import stored_method
+from ..methods.base import Method, group
+from ..methods.record import Record
 from ..problem import Problem, scenarios_of
 from ..scenarios import Scenarios
 from ..settings import Settings
-from ..simulation.policy import Policy, policy_from
-from .certificate import Certificate, bound, sweeps_after
+from ..simulation.evaluation import Estimate, evaluate
+from ..simulation.policy import Point, Policy
 from .controller import Controller
-from .critic import next_gain
 from .data import write_data
-from .evaluation import Estimate, evaluate
 from .export import export
 from .files import read_archive, reading, write_archive, write_json
-from .manifest import CHECKPOINT, MANIFEST, SOLUTION, describe, match, read_manifest, rebuild, stored_step
-from .query import Point, query
-from .record import Record
+from .manifest import CHECKPOINT, MANIFEST, SOLUTION, describe, match, read_manifest, rebuild
+from .query import query
 from .refinement import time_step_bias
 
 _NEWER_FIGURES = ("gain", "training_reward")  # format 1 has none
@@ -37,10 +37,8 @@ class Solution:
     """A policy with its value, and the verdict on both. `solve` and `load` make one."""
 
     _checked: Checked = field(repr=False)
-    _step: Improvement = field(repr=False)
+    _method: Method = field(repr=False)
     _policy: Policy = field(repr=False)
-    settings: Settings = field(repr=False)
-    seed: int = field(repr=False)
     history: list[Record] = field(repr=False)
     status: str = "unfinished"
     message: str = "Training has not finished; this is the policy so far."
@@ -48,6 +46,19 @@ class Solution:
     certificate: Certificate | None = None  # the one that training ended with
     gain: Estimate | None = None  # over the best constant control, on the same paths
     training_reward: Estimate | None = None  # on the scenarios that it was trained on, if any
+
+    @property
+    def settings(self) -> Settings:
+        return self._method.settings
+
+    @property
+    def seed(self) -> int:
+        return self._method.seed
+
+    @property
+    def method(self) -> str:
+        """The name of the method that found it."""
+        return self._method.name
 
     @property
     def problem(self) -> Problem:
@@ -79,13 +90,11 @@ class Solution:
 
     def certify(self, paths: int = 1024, *, seed: int = 0) -> Certificate:
         """How much better any policy can be: a bound if the problem is `concave`, else only an estimate."""
-        if not self.problem.concave:
-            return next_gain(self._policy, self._checked, self._step, self.settings, paths, self.seed, seed)
         checked, like = self._checked, self._checked.states
-        if not checked.concave:  # declared after the run was stored
+        if self.problem.concave and not checked.concave:  # declared after the run was stored
             found = inspect(self.problem, Settings(device=str(like.device), dtype=str(like.dtype)))
             checked = replace(checked, separable=found.separable, concave_in_control=found.concave_in_control)
-        return bound(self._policy, checked, self.settings, paths, sweeps_after(self.history), self.seed, seed)
+        return self._method.certify(self._policy, checked, self.history, paths, self.seed, seed)
 
     def time_step_bias(self, finer: Problem, paths: int = 20_000, *, seed: int = 0) -> Estimate:
         """The policy's reward in `finer`, the same problem with a multiple of the steps, less its reward here."""
@@ -108,7 +117,7 @@ class Solution:
             folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise RunError(f"cannot create {folder}: {error.strerror}") from error
-        manifest = describe(self._checked, self._step, self.settings, self.seed)
+        manifest = describe(self._checked, self._method)
         write_solution(self, folder)
         write_data(self.problem, folder)
         write_json(folder / MANIFEST, manifest)
@@ -174,14 +183,11 @@ def load(
     path = folder / (CHECKPOINT if (folder / CHECKPOINT).exists() and not (folder / SOLUTION).exists() else SOLUTION)
     header, tensors = read_archive(path)
     with reading(path), torch.no_grad():
-        best = {name.removeprefix("best/"): value for name, value in tensors.items() if name.startswith("best/")}
         if "yardstick" in header:  # the last search's, which had more paths than the manifest's
             checked = replace(checked, yardstick=checked.yardstick.new_tensor(header["yardstick"]))
-        step = stored_step(manifest, checked, settings)
-        policy = policy_from(
-            best, checked.model, step, settings, checked.initial_control, constant=header["constant"]["best"]
-        )
-        solution = Solution(checked, step, policy, settings, manifest["seed"], [Record(**r) for r in header["history"]])
+        method = stored_method(manifest, checked, settings)
+        policy = method.read_policy(group(tensors, "best"), constant=header["constant"]["best"])
+        solution = Solution(checked, method, policy, [Record(**r) for r in header["history"]])
         if path.name == SOLUTION:
             solution.status, solution.message = header["status"], header["message"]
             solution.reward = header["reward"] and Estimate(**header["reward"])

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from ..solution.record import Record
+from ..methods.record import Record
 from ..solution.solution import Solution
 
 

@@ -1,0 +1,116 @@
+"""Prices for the limits on each path of the certificate, by an interior-point method.
+
+Any prices that are not negative give a valid bound, so this needs only to be roughly right. Each Newton step is a
+linear-quadratic control problem, which a Riccati recursion solves.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..controls import Simplex, bounds
+from ..model import Model
+from ..model.derivatives import gradients
+from ..simulation.rollout import Paths
+
+Stage = Callable[[Tensor, Tensor], Tensor]  # x (N+1, B, d), a (N, B, l) -> a sum of terms of one time each
+
+_ITERATIONS = 30
+_CENTRING, _INSIDE = 0.12, 0.99  # each step aims at this share of the barrier, and stops this short of the boundary
+_ROOM = 1e-5  # of a row's size: gives an equality an inside
+
+
+def solve_paths(model: Model, ours: Paths, stage: Stage, precision: float) -> tuple[Tensor, Tensor]:
+    """Controls (N, B, l) that maximise `stage` within the limits, to about `precision` a path, and prices (N, B, c)."""
+    assert model.limits
+    d, (t, x, a, s), (low, high) = model.state_dim, ours.points, bounds(model.controls, ours.a)
+    moves = _jacobian(lambda x, a: model.step(t, x, a, s, ours.news), x, a)[1]
+    values, rows = _jacobian(lambda x, a: _all_rows(model, t, x, a, s), x, a)
+    unit = torch.cat([ours.x.std((0, 1)), a.std((0, 1))]).double()
+    unit = torch.maximum(unit, torch.cat([moves[..., d:].abs().mean((0, 1)) @ unit[d:], 1e-3 * a.abs().mean((0, 1))]))
+    unit = torch.where(unit > 0, unit, torch.cat([torch.ones_like(unit[:d]), (high - low).clamp(min=1e-30)]))
+    moves, rows = moves * unit / unit[:d, None], rows * unit
+    size = rows.norm(dim=-1).mean((0, 1)).clamp(min=1e-30)
+    values, rows = values / size + _ROOM, rows / size[:, None]
+
+    def slope_at(z: Tensor) -> Tensor:
+        """The last time has the final state, and no control."""
+        change = (z * unit).to(x.dtype)
+        with torch.enable_grad():
+            point = [
+                (ours.x + change[..., :d]).requires_grad_(),
+                model.controls.project(a + change[:-1, :, d:]).requires_grad_(),
+            ]
+            by_x, by_a = gradients(stage(*point), point)
+        return torch.cat([by_x, pad(by_a, (0, 0, 0, 0, 0, 1))], -1).nan_to_num(0.0, 0.0, 0.0) * unit
+
+    z = values.new_zeros(len(t) + 1, t.shape[1], len(unit))
+    slope = slope_at(z)
+    barrier = slope[:-1, :, d:].abs().mean().clamp(min=1e-3 * float(slope.abs().mean()) + 1e-30) / 30
+    slack = values.clamp(min=0.3)
+    price, width, count = barrier / slack, 0.3, values.shape[0] * values.shape[2]
+    for _ in range(_ITERATIONS):
+        # Secants, whose width follows the steps, so that a kink looks like the curvature that the step will meet.
+        shifts = width * torch.eye(len(unit)).to(z)
+        bend = torch.stack([(slope_at(z - e) - slope_at(z + e))[..., i] for i, e in enumerate(shifts)], -1) / (
+            2 * width
+        )
+        target = _CENTRING * (price * slack).mean((0, 2), keepdim=True)
+        stiffness, missing = price / slack, values + (rows @ z[:-1, ..., None])[..., 0] - slack
+        hessian = torch.diag_embed(bend.clamp(min=0) + 1e-9 * barrier)
+        hessian[:-1] += rows.mT @ (stiffness[..., None] * rows)
+        slope[:-1] += ((target / slack - stiffness * missing)[..., None, :] @ rows)[..., 0, :]
+        step = _riccati(moves, hessian, slope).nan_to_num(0.0, 0.0, 0.0)
+        widening = (rows @ step[:-1, ..., None])[..., 0] + missing
+        rise = target / slack - stiffness * widening - price
+        primal, dual = (
+            _INSIDE / (-dv / v).amax((0, 2), keepdim=True).clamp(min=_INSIDE)
+            for v, dv in ((slack, widening), (price, rise))
+        )
+        z, slack, price = z + primal * step, slack + primal * widening, price + dual * rise
+        slope, width = slope_at(z), max(float((primal * step).abs().mean()), width / 2, 1e-3)
+        if (price * slack).mean() * count < precision:
+            break
+    limits = model.limits.values(t[:1], x[:1], a[:1], s[:1]).shape[-1]
+    controls = model.controls.project(a + (z[:-1] * unit)[..., d:].to(a.dtype))
+    return controls, (price / size)[..., :limits].to(a.dtype).nan_to_num(0.0, 0.0, 0.0).clamp(min=0)
+
+
+def _all_rows(model: Model, t: Tensor, x: Tensor, a: Tensor, s: Tensor) -> Tensor:
+    """The limits, then the box around the control set."""
+    assert model.limits
+    low, high = bounds(model.controls, a)
+    excess = a.sum(-1, keepdim=True) - 1
+    faces = [excess, -excess] if isinstance(model.controls, Simplex) else [high - a]
+    return torch.cat([model.limits.values(t, x, a, s), a - low, *faces], -1)
+
+
+@torch.enable_grad()
+def _jacobian(function: Callable[[Tensor, Tensor], Tensor], x: Tensor, a: Tensor) -> tuple[Tensor, Tensor]:
+    """A pointwise function's values (N, B, n) and derivative (N, B, n, d+l), in float64."""
+    z = torch.cat([x, a], -1).requires_grad_()
+    values = function(*z.tensor_split([x.shape[-1]], -1)) + 0 * z[..., :1]
+    rows = [torch.autograd.grad(column.sum(), z, retain_graph=True)[0] for column in values.unbind(-1)]
+    return values.detach().double(), torch.stack(rows, -2).double()
+
+
+def _riccati(moves: Tensor, hessian: Tensor, slope: Tensor) -> Tensor:
+    """The z = (x, a) (N+1, B, d+l) that maximises Σ slope·z − z·hessian·z/2, with x_0 = 0 and x_{k+1} = moves_k·z_k."""
+    d = moves.shape[-2]
+    # With a leading constant 1, one matrix holds both the curvature and the slope.
+    forms, moves = pad(hessian, (1, 0, 1, 0)), pad(moves, (1, 0, 1, 0))
+    forms[..., 0, 1:] = forms[..., 1:, 0] = -slope
+    moves[..., 0, 0] = 1
+    value, gains = forms[-1, :, : d + 1, : d + 1], []
+    for form, move in zip(reversed(forms[:-1].unbind()), reversed(moves.unbind())):
+        form = form + move.mT @ value @ move
+        cross, own = form[:, d + 1 :, : d + 1], form[:, d + 1 :, d + 1 :]
+        gains.append(-cross / own if own.shape[-1] == 1 else -torch.linalg.solve_ex(own, cross)[0])
+        value = form[:, : d + 1, : d + 1] + cross.mT @ gains[-1]
+    state, found = moves[0, :, :, :1], []
+    for move, gain in zip(moves, reversed(gains)):
+        found.append(torch.cat([state, gain @ state], 1))
+        state = move @ found[-1]
+    return torch.stack([*found, pad(state, (0, 0, 0, slope.shape[-1] - d))])[:, :, 1:, 0]

@@ -1,0 +1,1 @@
+"""Code that only opens the runs of earlier releases."""

@@ -1,0 +1,1 @@
+"""Policy iteration with networks for v, its gradient and ψ."""

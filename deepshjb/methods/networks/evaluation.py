@@ -1,0 +1,110 @@
+"""One policy evaluation, at the effort that the schedule and the settings ask for."""
+
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ...memory.bank import Recurrent
+from .audit import audit
+from .descent import Descent, Trainer
+from .effort import Schedule
+from .field.field import EARLY, LEAN, Field
+from .fitting import fit_field, starting_field
+from .improvement import Proposal
+from .labels.pool import Pool, make_pool
+from .measure import Measures, measure
+from .run import Run
+from .state import State
+
+_BATCH = 1024  # points; a smaller one costs as much on a CPU
+_ZEALOUS = 2.5  # times the steps and the rate of a descent without zeal
+_NOISY = 0.7  # relative squared error of p above which its labels are mostly noise
+_LONG = 0.4  # a step above this moves the target enough to need new features
+_SHORT = 0.25  # a step below this asks for less than a descent's own noise
+
+
+class Evaluation(NamedTuple):
+    """A freshly fitted field, and what its pool showed."""
+
+    field: Field
+    descent: Descent
+    measures: Measures
+    step_size: float
+    paths: int
+    audit: Callable[[float], float]  # see `audit.audit`, given the loss that matters
+    origin: Field | None  # where the step began, unless the field was built anew on the way
+    cut: bool = False  # by a `retreat`
+
+
+def simulate(run: Run, state: State) -> Pool:
+    policy, model = state.current.policy, run.model
+    alike = model.state_dim if {*policy.field.in_use} <= {*EARLY, "products"} else 1
+    usual = run.pool_size(state.schedule, alike)
+    paths, stream = run.share(run.settings.paths or usual * run.boost), run.stream("pool", len(state.history))
+    return make_pool(run.checked, policy, run.step.pull, state.current.paths.x, paths, stream)
+
+
+def evaluate(
+    run: Run,
+    state: State,
+    pool: Pool,
+    proposal: Proposal,
+    after_step: Callable[[Descent, Tensor], None],
+) -> Evaluation:
+    settings, schedule, team = run.settings, state.schedule, run.team
+    measures = measure(state.current.policy.field.units, pool, proposal.shortfall, team)
+    field, warm = starting_field(state.current, run.new_field, settings, schedule, team)
+    current = state.current.policy
+    origin = current.field if warm else copy.deepcopy(field) if current.is_constant else None
+    steps, rate = _descent_size(run, state)
+    train = Trainer(
+        loss=settings.loss,
+        signal=run.step.acts_on,
+        steps=steps * _descends(field, run, schedule, proposal, measures.errors),
+        # The noise of a descent does not shrink with a damped target, so its rate must.
+        rate=rate * min(1.0, 2 * proposal.step_size),
+        batch=settings.batch_size or _BATCH * run.boost,
+        noisy=measures.errors[0] > _NOISY or proposal.step_size < _SHORT,
+        stream=run.stream("batches", len(state.history)),
+        start=state.descent if warm else replace(state.descent, optimiser={}),
+        after_step=after_step,
+    )
+    field, descent = fit_field(
+        field,
+        pool,
+        proposal,
+        measures.errors,
+        settings,
+        schedule,
+        train,
+        team,
+        warm=warm,
+    )
+    second_look = partial(audit, run, current, pool, proposal.wish, len(state.history))
+    paths = pool.weight.shape[1] * team.size
+    return Evaluation(field, descent, measures, proposal.step_size, paths, second_look, origin)
+
+
+def _descent_size(run: Run, state: State) -> tuple[int, float]:
+    """Steps and rate. Where descents learn mostly noise, time is better spent on paths; elsewhere they can be bold."""
+    steps, rate = state.schedule.fit_steps(run.settings), run.settings.learning_rate * state.schedule.effort.rate
+    remembers = isinstance(state.current.policy.field.memory, Recurrent)  # its descents are not judged
+    if run.settings.fit_steps is not None or not run.step.damped or remembers:
+        return steps, rate
+    pace = 1 + (_ZEALOUS - 1) * state.descent.zeal
+    return round(steps * pace / _ZEALOUS), rate * pace
+
+
+def _descends(field: Field, run: Run, schedule: Schedule, proposal: Proposal, errors: Sequence[float]) -> bool:
+    """Whether to train the hidden features. Least squares on them as they are is five times cheaper."""
+    if run.settings.fit_steps is not None or not run.step.damped or field.in_use == LEAN:
+        return True
+    # The first level's pools are too small to be worth a descent.
+    if schedule.level == 0 or schedule.is_nearly_done(errors, run.settings.tolerance):
+        return False
+    # New heads get one try without, which is all that an easy problem needs. Short steps share one descent a round.
+    return "hidden" in field.in_use and (not schedule.errors or proposal.step_size >= _LONG)

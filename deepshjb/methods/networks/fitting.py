@@ -1,0 +1,165 @@
+"""Policy evaluation: fit a field to the labels of one pool, starting from the last field."""
+
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ...memory.bank import Recurrent
+from ...memory.forecasts import Forecasts
+from ...model.derivatives import tail_sums
+from ...settings import Settings
+from ...team import Team
+from .descent import Descent, Trainer
+from .effort import Schedule
+from .field.field import FULL, LEAN, Field
+from .field.fit import Fit
+from .improvement import Proposal
+from .labels.pool import Pool
+from .scales import new_location, scale_outputs
+from .state import Iterate
+
+_STUCK = 0.85  # the linear head has done what it can once it leaves this share of the error
+_NEAR = 0.1  # of the gain: a larger shortfall is too coarse a guide
+_EXACT = 0.01  # relative squared error of p below which a change of heads has nothing to win
+_MANY_INPUTS = 4  # with fewer, the big heads have too few weights to pick up much noise
+_SHRINKING_ROUNDS = range(2, 7)  # before them the policy still moves, and after them a restart loses too much
+
+
+def starting_field(
+    current: Iterate, blank: Callable[[], Field], settings: Settings, schedule: Schedule, team: Team
+) -> tuple[Field, bool]:
+    """The field to fit, and whether it is a warm start. It is a new one if the states have outgrown its units."""
+    old = current.policy.field
+    mean, scale = old.units.x_mean, old.units.x_scale
+    if current.policy.given is None:
+        # Only least squares can rebuild a field from one pool.
+        rebuildable = settings.loss != "bsde" and not isinstance(old.memory, Recurrent) and old.in_use != LEAN
+        moved = new_location(old.units, current.paths.x, team, may_shrink=schedule.rounds in _SHRINKING_ROUNDS)
+        if moved is None or not rebuildable or schedule.rejections:
+            return copy.deepcopy(old), True
+        mean, scale = moved
+    field = blank()
+    field.units, field.in_use, field.dials = copy.deepcopy(old.units), old.in_use, old.dials
+    field.outlook = old.outlook
+    if isinstance(old.memory, Forecasts):
+        field.memory = old.memory
+    field.units.x_mean, field.units.x_scale = mean, scale
+    return field, False
+
+
+def fit_field(
+    field: Field,
+    pool: Pool,
+    proposal: Proposal,
+    errors: Sequence[float],
+    settings: Settings,
+    schedule: Schedule,
+    train: Trainer,
+    team: Team,
+    *,
+    warm: bool,
+) -> tuple[Field, Descent]:
+    """`errors` are those of the last field's p, ψ and v on this pool."""
+    old = [v.clone() for v in _weights(field)] if warm and settings.damping and schedule.effort.blend < 1 else None
+    if not warm:
+        scale_outputs(field.units, pool.labels, pool.x, pool.weight, team)
+        choice = field.dials.get("scale", proposal.target.choice.square().mean().sqrt().clamp(min=1e-30))
+        field.units.of("choice").copy_(team.mean(choice))
+    field.dials = proposal.dials or {}
+    now = pool.now.clone() if warm else torch.zeros_like(pool.now)
+    target = field.units.scale(proposal.target, pool.x)
+    weight = pool.weight
+    if settings.damping and field.using("dense"):
+        weight = pool.steadiness((target - now)[..., : sum(field.sizes[:2])], field.units, team)
+    fit = Fit(field, pool.x, pool.context, weight, target, now, team, proposal.emphasis)
+    fit.recentre()
+    if settings.loss == "bsde":
+        field.in_use = FULL
+        descent = train(fit, pool)
+    else:
+        _fit_linear(fit, pool, errors, settings, schedule)
+        many_inputs = field.sizes.gradient + field.context_dim >= _MANY_INPUTS
+        worth_racing = many_inputs and schedule.is_new_level and errors[0] > _EXACT and not train.noisy
+        if field.using("spline") and worth_racing and not isinstance(field.memory, Recurrent):
+            fit, descent = _race(fit, pool, train)
+        else:
+            descent = _fit_the_rest(fit, pool, train)
+    fit.recentre()
+    if old and fit.field is field:
+        for new, previous in zip(_weights(field), old):
+            new.lerp_(previous, 1 - schedule.effort.blend)
+    return fit.field, descent
+
+
+def all_heads(field: Field) -> tuple[str, ...]:
+    """A policy that acts on a choice has little use for the last digit of v, which is the dearest."""
+    return tuple(name for name in FULL if name != "products" or not field.sizes.choice)
+
+
+def _weights(field: Field) -> list[Tensor]:
+    return [field.units.v_mean, *field.parameters()]
+
+
+def _fit_linear(fit: Fit, pool: Pool, errors: Sequence[float], settings: Settings, schedule: Schedule) -> None:
+    """Fit the linear heads. While they alone gain reward or remove much of the error, no other is worth its time."""
+    field, before, start, early = fit.field, fit.errors()[0], fit.now.clone(), not fit.field.using("hidden")
+    fit.solve("linear", quick=early)
+    if early:
+        fit.solve("dense", quick=True)
+    moving = schedule.gaining or schedule.is_sharper(errors[:2]) or len(schedule.errors) + schedule.rounds < 2
+    closing = schedule.closing and not schedule.bounded and schedule.shortfall <= _NEAR
+    stuck = not moving and fit.errors()[0] > _STUCK * before
+    if early and settings.damping and not field.sizes.choice and schedule.is_nearly_done(errors, settings.tolerance):
+        field.in_use = tuple(name for name in FULL if name in (*field.in_use, "products"))
+    elif early and (not settings.damping or ((schedule.level > 0 or stuck) and not closing)):
+        field.in_use = all_heads(field)
+        for head in field.using("dense") if field.sizes.choice else ():
+            # What it has learned of a curve is junk that the hidden layers would have to cancel.
+            head.weight.zero_()
+            fit.refresh()
+    if not settings.damping:
+        # A full step leaves the old field a poor control variate, so v's labels get the p and ψ just fitted.
+        p, psi, *_ = field.units.unscale(fit.now - start, pool.x)
+        increments = ((p * pool.shocks).sum(-1) + (psi * pool.paths.dw).sum(-1)) * pool.weight
+        fit.target[..., field.sizes.columns("value")] -= tail_sums(increments)[..., None] / field.units.of("value")
+
+
+def _fit_the_rest(fit: Fit, pool: Pool, train: Trainer) -> Descent:
+    """Heads that are not in use are passed over."""
+    if fit.field.using("spline") and any(not head.weight.any() for head in fit.field.using("products")):
+        _fit_products(fit)  # they extrapolate well, so they get v before the others
+    fit.solve("spline")
+    descent = train(fit, pool) if fit.field.using("hidden") else train.start.finished
+    if fit.field.using("spline"):
+        fit.solve("dense", "hidden")
+    if fit.field.using("quadratic"):
+        _fit_products(fit)
+    return descent
+
+
+def _fit_products(fit: Fit) -> None:
+    fit.refresh()  # their features read p and ψ
+    fit.solve("quadratic", "products", quick=True)
+
+
+def _race(fit: Fit, pool: Pool, train: Trainer) -> tuple[Fit, Descent]:
+    """Least squares against the hidden layers on their own; the held-out paths choose.
+
+    For a smooth function of many inputs the hidden layers need far fewer parameters than the big heads, and
+    so pick up less noise.
+    """
+    lean = replace(fit, field=copy.deepcopy(fit.field))
+    lean.field.using("hidden")[0].weight.zero_()
+    lean.field.in_use = LEAN
+    lean.refresh()
+    descent = train(lean, pool, longer=2)
+    fit.solve("spline")
+    fit.solve("dense", "hidden")
+    _fit_products(fit)
+    ratios = ((lean.errors() + 1e-12) / (fit.errors() + 1e-12)).log()
+    if ratios[0] < 0 and ratios.sum() < 0:
+        return lean, descent
+    return fit, replace(descent, optimiser=train.start.optimiser)

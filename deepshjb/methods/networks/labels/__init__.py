@@ -1,0 +1,1 @@
+"""Labels for the networks, from the derivatives of simulated paths."""

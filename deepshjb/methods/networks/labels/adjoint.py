@@ -1,0 +1,153 @@
+"""Labels for (p, ψ, v) from the linear BSDE of a policy and from its derivatives.
+
+With ΔM_k = p_k·(σΔW + σ~ΔW~) + ψ_k·ΔW and Y_k = G + Σ_{j≥k} (f_j dt − ΔM_j):
+
+    v_k = E_k[Y_k]      p_k = E_k[∂Y_{k+1}/∂X_{k+1}]      ψ_k = E_k[∂Y_{k+1}/∂ΔW_k at fixed X_{k+1}]
+
+These hold for any field inside ΔM; the better it is, the less noisy the labels.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ....model import Model
+from ....model.derivatives import gradients, tail_sums
+from ....model.noise import Noise
+from ....simulation.rollout import Moves, Paths, Tape, rollout
+from ..field.field import Field
+from ..field.units import Outputs, Units
+from ..policy import FieldPolicy
+from .fading import fade, traces
+from .pull import Pulling
+
+_BENEFIT = 4  # of the doubt: the surprise that a variate is tried against is itself only the field's
+_JUDGES = 256  # paths that tell how far the variate helps
+_TRACE = 0.8  # per step: how fast later residuals fade from the derivative-free label of ψ
+
+
+class Martingale(NamedTuple):
+    scaled: Tensor  # (N, B, d+m+1+e): the field along the paths, in its standard units
+    increments: Tensor  # (N, B): ΔM_k
+    by_state: Tensor  # (N, B, d): ∂ΔM_k/∂X_k through p and ψ
+    by_context: Tensor  # (N, B, C)
+
+
+class Labelled(NamedTuple):
+    paths: Paths
+    shocks: Tensor  # (N, B, d)
+    context: Tensor  # (N, B, C)
+    scaled: Tensor  # (N, B, d+m+1+e): what the field says now
+    labels: Outputs  # each (N, B, ...); `choice` is what the field says
+    rewards: Tensor  # (N+1, B)
+    slope: Tensor  # (N, B, l): ∂Y_k/∂a_k, if the pull gives it; else of width 0
+
+
+@torch.enable_grad()
+def martingale(field: Field, paths: Paths, shocks: Tensor, context: Tensor) -> Martingale:
+    """ΔM and its derivatives; all times of a block go through the field in one call."""
+    pieces = []
+    for k in field.blocks(context):
+        x, c = paths.x[k].detach().requires_grad_(), context[k].detach().requires_grad_()
+        out = field.prepare(c, k, "gradient", "choice")(x)
+        p, psi, *_ = field.units.unscale(out, x, k)
+        increments = (p * shocks[k].detach()).sum(-1) + (psi * paths.dw[k].detach()).sum(-1)
+        slopes = gradients(increments.sum(), [x, c])
+        with torch.no_grad():
+            pieces.append((field.with_products(out.detach(), x, c, k), increments.detach(), *slopes))
+    return Martingale(*map(torch.cat, zip(*pieces)))
+
+
+@torch.enable_grad()
+def label(
+    policy: FieldPolicy,
+    model: Model,
+    noise: Noise,
+    moves: Moves | None,
+    pulling: Pulling,
+    *,
+    smooth: bool,
+    coupled: bool,
+) -> Labelled:
+    """Simulate `model`, which is the policy's own up to smoothing, and differentiate once.
+
+    `pulling` says how the policy's own derivative enters. Unless `smooth` in W, the label of ψ comes from the
+    BSDE's residual, with no derivative.
+    """
+    field = policy.field
+    dw = noise.dw.detach().requires_grad_(smooth and model.common_dim > 0)
+    factors = model.factors(noise._replace(dw=dw))
+    context = field.context(dw, factors[:-1], noise.past)
+    s, c = (v.detach().requires_grad_(v.requires_grad) for v in (factors, context))
+    pull, tape = pulling(policy, c), Tape([], [])
+    # A transition's increments cannot be told from its factors, so both count, less the shock that p accounts for.
+    direct = noise.dw.detach().requires_grad_(dw.requires_grad and not model.is_euler)
+    paths = rollout(model, noise._replace(dw=direct), s, pull.act, moves, tape)
+    rewards, shocks = paths.rewards(model), paths.shocks(model)
+    pull.attach(paths, tape)
+    m = martingale(field, paths, shocks, c)
+    now = field.units.unscale(m.scaled, paths.x[:-1].detach())
+    if pull.is_limited:
+        few = slice(_JUDGES)
+        surprise = marginal_values(model, paths.select(few), now.gradient[:, few]) - now.gradient[:, few]
+        if moves is not None:  # a restart is no surprise of the step's
+            surprise[:-1] *= moves[0][1:, few]
+        share = helpful_share(m.by_state[:, few], surprise, field.units, paths.x[:-1, few].detach())
+        m = m._replace(by_state=m.by_state * share)
+    arrived = {}
+    if (
+        policy.given is None
+        and pull.is_limited
+        and (trace := traces(model, field.units, paths, coupled=coupled)) is not None
+    ):
+        arrived = fade(tape, now.gradient + m.by_state, trace, field.units)
+    total = rewards.sum() - (m.by_state * paths.x[:-1]).sum() - (now.gradient * shocks).sum()
+    *by_step, by_s, by_c, by_dw = gradients(total, [*tape.x[1:], *tape.a * pull.gives_slope, s, c, direct])
+    costates = torch.stack([arrived.get(k, v) for k, v in enumerate(by_step[: model.steps])])
+    paths, slope = paths.detach(), paths.a.detach()[..., :0]
+    if pull.gives_slope:  # ΔM's slope in the state is a control variate here too
+        t, x, a, s = paths.points
+        aim = model.drift(t, x, (a := a.clone().requires_grad_()), s) * model.dt
+        slope = torch.stack(by_step[model.steps :]) - gradients((aim * m.by_state).sum(), [a])[0]
+
+    rewards = rewards.detach()
+    value = tail_sums(rewards[:-1] - m.increments) + rewards[-1]
+    if smooth:
+        psi = by_dw + gradients((factors * by_s).sum() + (context * (by_c - m.by_context)).sum(), [dw])[0]
+    else:
+        psi = now.psi + _faded(value - now.value)[..., None] * noise.dw / model.dt
+    labels = Outputs(costates - m.by_state, psi, value, now.choice)
+    return Labelled(paths, shocks.detach(), context.detach(), m.scaled, labels, rewards, slope)
+
+
+@torch.enable_grad()
+def marginal_values(model: Model, paths: Paths, p: Tensor, control: Callable[[Tensor], Tensor] | None = None) -> Tensor:
+    """∇v at X_1..X_N by the envelope theorem, from the field's p. Both are (N, B, d).
+
+    Where limits move the control with the state, `control` gives it (N, B, l) from the states before each step.
+    """
+    paths = paths.detach()
+    x, (t, _, a, s) = paths.x.clone().requires_grad_(), paths.points
+    a = control(x[:-1]) if control else a
+    ahead = (p * (x[:-1] + model.drift(t, x[:-1], a, s) * model.dt)).sum()
+    return gradients(ahead + paths._replace(x=x, a=a).rewards(model).sum(), [x])[0][1:]
+
+
+def helpful_share(variate: Tensor, surprise: Tensor, units: Units, x: Tensor) -> Tensor:
+    """The share of a control variate to use against a `surprise` in ∇v, after steps from x. All (N, B, d).
+
+    The variate is a derivative of the field that nothing has fitted. Where ψ is mostly noise, it only adds noise.
+    """
+    variate, surprise = (units.standard_gradient(v, x).nan_to_num(0.0, 0.0, 0.0).double() for v in (variate, surprise))
+    share = (variate * surprise).sum() / variate.square().sum()
+    return (_BENEFIT * share).nan_to_num(1.0).clamp(0, 1).to(units.x_mean.dtype)
+
+
+def _faded(residual: Tensor) -> Tensor:
+    """Σ_j trace^j δ_{k+j}, from the residuals R_k = Σ_j δ_{k+j} (N, B), by doubling."""
+    total = residual - torch.cat([residual[1:], torch.zeros_like(residual[:1])])
+    for reach in (1, 2, 4, 8, 16):
+        total = torch.cat([total[:-reach] + _TRACE**reach * total[reach:], total[-reach:]])
+    return total

@@ -1,0 +1,56 @@
+"""Labels that lean on the fitted p where the dynamics are unstable.
+
+There the backward pass multiplies a label's error at every step, and its noise gets heavy tails. So each step shrinks
+the error by as much as it would have grown. At a fixed point the errors have mean zero, so that stays put.
+"""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ....model import Model
+from ....model.noise import Stream
+from ....simulation.rollout import Paths, Tape
+from ..field.units import Units
+
+_NUDGE = 0.03  # of the state's spread: local, yet well above rounding
+_SCOUTS = 32  # paths
+_HARMLESS = 0.3  # the logarithm of a growth, over the whole horizon, that is left alone
+
+
+@torch.no_grad()
+def traces(model: Model, units: Units, paths: Paths, *, coupled: bool) -> Tensor | None:
+    """The share (N, B, d) of each coordinate's error that a step passes on. It is known when the step begins.
+
+    None if no error grows on the first paths. A GPU is not asked, since it would have to wait.
+    """
+    if paths.x.is_cpu and not (_traces(model, units, paths.select(slice(_SCOUTS)), coupled) < 1).any():
+        return None
+    return _traces(model, units, paths, coupled)
+
+
+def _traces(model: Model, units: Units, paths: Paths, coupled: bool) -> Tensor:
+    t, x, a, s = paths.points
+    nudge = _NUDGE * units.x_scale * Stream(x, "growth").normal(*x.shape).sign()
+    here, there = (units.warp(y + model.drift(t, y, a, s) * model.dt) for y in (x, units.unwarp(units.warp(x) + nudge)))
+    growth = ((there - here) / nudge).nan_to_num(1.0, 1.0, 1.0)
+    growth = growth.mean(-1, keepdim=True) if coupled else growth  # or cross terms would pass for growth
+    return (growth - _HARMLESS / model.steps).clamp(min=1) ** -2
+
+
+def fade(tape: Tape, expected: Tensor, trace: Tensor, units: Units) -> dict[int, Tensor]:
+    """Make the backward pass move each costate towards the `expected` one (N, B, d), by 1 − `trace`.
+
+    The result fills with the costates as they arrive, at least at those steps k where that changes anything.
+    """
+    arrived, axes = {}, units.axes
+
+    def hook(k: int, costate: Tensor) -> Tensor:
+        arrived[k], error = costate, costate - expected[k]
+        return expected[k] + (error * trace[k] if axes is None else (error @ axes * trace[k]) @ axes.T)
+
+    # Asking which steps matter would make a GPU wait.
+    for k in (trace < 1).flatten(1).any(1).nonzero()[:, 0].tolist() if trace.is_cpu else range(len(trace)):
+        tape.x[k + 1].register_hook(partial(hook, k))
+    return arrived

@@ -1,0 +1,186 @@
+"""A policy: a layer that turns one of a field's outputs into a control, or controls that are simply given."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from ...controls import Box, Finite
+from ...errors import RunError
+from ...legacy.survey import Table
+from ...model import Model
+from ...model.noise import Noise
+from ...problem import has_best_control
+from ...settings import Settings
+from ...simulation.policy import Decide, Point, Policy
+from ...simulation.rollout import Act, Paths, rollout
+from .field.field import Field, Prepared
+from .field.stored import field_from, field_tensors
+from .field.units import Outputs, Steps
+
+_TABLE = "table."
+
+
+class Layer(Protocol):
+    acts_on: str  # the output of the field that it reads, its signal: "gradient" or "choice"
+
+    def control(self, model: Model, field: Field, t: Tensor, x: Tensor, signal: Tensor, s: Tensor) -> Tensor:
+        """The admissible control (..., l) for a signal in the problem's units."""
+
+
+@dataclass(frozen=True)
+class FieldPolicy(Policy):
+    """With controls `given`, as a constant (l,) or a stored survey, it plays them and the field only describes it."""
+
+    field: Field
+    layer: Layer
+    given: Tensor | Table | None = None
+    compiled: bool = False
+
+    @property
+    def like(self) -> Tensor:
+        return self.field.units.x_mean
+
+    @property
+    def factors(self) -> int:
+        return self.field.factors
+
+    @property
+    def may_jump(self) -> bool:
+        return self.layer.acts_on == "gradient" or isinstance(self.model.controls, Finite)
+
+    @property
+    def is_constant(self) -> bool:
+        return isinstance(self.given, Tensor)
+
+    def tensors(self) -> dict[str, Tensor]:
+        table = self.given._asdict() if isinstance(self.given, Table) else {}
+        return field_tensors(self.field) | {_TABLE + name: value for name, value in table.items()}
+
+    def context(self, dw: Tensor, s: Tensor, past: Tensor, k: Tensor | None = None) -> Tensor:
+        return self.field.context(dw, s, past, k)
+
+    def actor(self, context: Tensor) -> Act:
+        return actor(self, context)
+
+    def at(self, k: int, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Point:
+        said = Outputs(*(v[0] for v in self.field(x[None], context[None], slice(k, k + 1))))
+        return Point(said.value, said.gradient, said.psi, self.control(t, x, getattr(said, self.layer.acts_on), s))
+
+    def at_the_end(self, t: Tensor, x: Tensor, p: Tensor, s: Tensor) -> Tensor:
+        signal = p if self.layer.acts_on == "gradient" else x.new_zeros(len(x), self.field.sizes.choice)
+        return self.control(t, x, signal, s)
+
+    def martingale(self, paths: Paths, context: Tensor) -> Tensor:
+        total, shocks = super().martingale(paths, context), paths.shocks(self.model)
+        for k in self.field.blocks(context):
+            p, psi = self.field.integrands(paths.x[k], context[k], k)
+            total += ((p * shocks[k]).sum(-1) + (psi * paths.dw[k]).sum(-1)).sum(0)
+        return total
+
+    def graph(self) -> Decide:
+        if self.given is not None:
+            return lambda k, t, x, context, s: self.control(t, x, x, s)
+        controls = self.model.controls
+        searches = self.layer.acts_on == "gradient" and not has_best_control(self.model.problem)
+        if searches and not (isinstance(controls, Finite) or (isinstance(controls, Box) and controls.dim == 1)):
+            raise RunError(
+                "cannot export this policy: it finds its control by gradient ascent, which a graph cannot hold. "
+                "Give the problem a best_control, or train it with the default solver."
+            )
+        return lambda k, t, x, context, s: feedback(self, next(self.prepare(context[None], k).by_step()), t, x, s)[1]
+
+    def prepare(self, context: Tensor, k: Steps) -> Prepared:
+        return self.field.prepare(context, k, self.layer.acts_on)
+
+    def signal(self, prepared: Prepared, x: Tensor) -> Tensor:
+        """What the layer reads at x (..., B, d), in the problem's units."""
+        units, name = self.field.units, self.layer.acts_on
+        return units.gradient(prepared(x), x) if name == "gradient" else prepared(x) * units.of(name)
+
+    def signals(self, x: Tensor, context: Tensor) -> Tensor:
+        """`signal` at all steps, for x (N, B, d) and a context (N, B, C)."""
+        return torch.cat([self.signal(self.prepare(context[k], k), x[k]) for k in self.field.blocks(context)])
+
+    def control(self, t: Tensor, x: Tensor, signal: Tensor, s: Tensor) -> Tensor:
+        """The action for a given signal: (..., l)."""
+        if isinstance(self.given, Table):
+            return self.model.admit(t, x, self.given.read(self.model.step_at(t), x, s), s)
+        if self.given is not None:
+            return self.model.admit(t, x, self.given.expand(*x.shape[:-1], -1), s)
+        return self.layer.control(self.model, self.field, t, x, signal, s)
+
+
+def policy_from(
+    tensors: dict[str, Tensor], model: Model, layer: Layer, settings: Settings, a0: Tensor, *, constant: bool
+) -> FieldPolicy:
+    """The inverse of `FieldPolicy.tensors`, with the dtype and device of a⁰ (l,)."""
+    field = field_from({key: v for key, v in tensors.items() if not key.startswith(_TABLE)}, model, settings, a0)
+    if any(key.startswith(_TABLE) for key in tensors):
+        return FieldPolicy(model, field, layer, Table(*(tensors[_TABLE + name].to(a0) for name in Table._fields)))
+    return FieldPolicy(model, field, layer, a0 if constant else None)
+
+
+def feedback(policy: FieldPolicy, prepared: Prepared, t: Tensor, x: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
+    """The signal at x, and the control."""
+    signal = policy.signal(prepared, x)
+    return signal, policy.control(t, x, signal, s)
+
+
+@cache
+def compiled_feedback() -> Callable[..., tuple[Tensor, Tensor]]:
+    """`feedback` through torch.compile, which fuses its many small kernels; eager if that fails."""
+    chosen: list[Callable[..., tuple[Tensor, Tensor]]] = []
+
+    def call(*arguments: object) -> tuple[Tensor, Tensor]:
+        try:
+            if not chosen:
+                chosen.append(torch.compile(feedback, dynamic=True))
+            return chosen[0](*arguments)
+        except Exception as error:  # a missing compiler surfaces as many different errors
+            if chosen == [feedback]:
+                raise
+            reason = str(error).strip().partition("\n")[0]
+            warnings.warn(f"torch.compile failed, so the run goes on without it: {reason}", stacklevel=2)
+            chosen[:] = [feedback]
+            return chosen[0](*arguments)
+
+    return call
+
+
+def by_step(policy: FieldPolicy, context: Tensor) -> Iterator[Prepared]:
+    """The policy's signal as a function of x, for k = 0, 1, ... in turn, on a context (N, B, C)."""
+    blocks = list(policy.field.blocks(context))
+    pieces = context.split(blocks[0].stop)  # slices would each cost a whole context in the backward pass
+    return (now for k, piece in zip(blocks, pieces) for now in policy.prepare(piece, k).by_step())
+
+
+def actor(policy: FieldPolicy, context: Tensor, seen: list[Tensor] | None = None) -> Act:
+    """The policy on a context (N, B, C), to be called for k = 0, 1, ... in turn. Each signal is added to `seen`."""
+    if policy.given is not None:
+        return lambda k, t, x, s: policy.control(t, x, x, s)
+    step, prepared = compiled_feedback() if policy.compiled else feedback, by_step(policy, context)
+
+    def act(k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
+        signal, a = step(policy, next(prepared), t, x, s)
+        if seen is not None:
+            seen.append(signal.detach())
+        return a
+
+    return act
+
+
+def mixture(policy: FieldPolicy, fields: dict[Field, float], noise: Noise, s: Tensor) -> Paths:
+    """Paths under the policy's layer, acting on a weighted sum of the signals of `fields`."""
+    parts = [(replace(policy, field=field), weight) for field, weight in fields.items()]
+    steps = zip(*(by_step(part, part.field.context(noise.dw, s[:-1], noise.past)) for part, _ in parts))
+
+    def act(k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
+        signal = torch.stack([weight * part.signal(now, x) for (part, weight), now in zip(parts, next(steps))]).sum(0)
+        return policy.layer.control(policy.model, policy.field, t, x, signal, s)
+
+    return rollout(policy.model, noise, s, act)

@@ -1,0 +1,1 @@
+"""A backward sweep over a table in x, with a regression on the memory."""

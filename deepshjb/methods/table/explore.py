@@ -1,0 +1,70 @@
+"""Paths that stray from the policy's own, to show which states the table must cover."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...controls import bounds
+from ...model import Model, News
+from ...model.noise import Stream
+from ...simulation.rollout import Paths
+
+_SMALLEST, _LARGEST = 0.004, 0.3  # of the window: the range of the small changes of a control
+_RETURNS = 0.3  # the chance at each step that a path which stays near goes back to a visited state
+_WORTH_CLIPPING = 3  # bounds that are less than this many times wider than a window are the window
+
+
+def window_for(model: Model, played: Tensor, reach: Tensor) -> tuple[Tensor, Tensor]:
+    """The box (l,), (l,) of sensible controls: those `played` (..., l), and `reach` (l,) around them."""
+    low, high = bounds(model.controls, played)
+    played = played.flatten(0, -2).nan_to_num(0.0)
+    least, most = played.amin(0), played.amax(0)
+    margin = torch.maximum(reach, (most - least) / 4)
+    whole = high - low <= _WORTH_CLIPPING * (most - least + 2 * margin)
+    return torch.where(whole, low, low.maximum(least - margin)), torch.where(whole, high, high.minimum(most + margin))
+
+
+def explore(
+    model: Model, visited: Paths, window: tuple[Tensor, Tensor], count: int, stream: Stream, *, beyond: bool
+) -> Paths:
+    """`count` paths that stay near the `visited` ones, then as many that go far. They jump, so they earn nothing.
+
+    Those that go far often make full moves, and so find the levels at which the value has its kinks.
+    """
+    (low, high), steps, paths = window, model.steps, 2 * count
+    noise, index = model.draw(paths, stream), torch.arange(paths, device=low.device)
+    s, own, is_far = model.factors(noise), index % visited.x.shape[1], (index >= count)[:, None]
+
+    def uniform(*shape: int) -> Tensor:
+        return torch.special.ndtr(stream.normal(*shape))
+
+    def log_uniform(least: float, most: float) -> Tensor:
+        return (math.log(least) + uniform(paths, 1) * math.log(most / least)).exp()
+
+    draws = uniform(steps, paths, len(low))
+    full = torch.where(draws < 0.4, low, torch.where(draws > 0.6, high, torch.zeros_like(low).clamp(low, high)))
+    bold = torch.where((index % 3 > 0)[:, None], full, torch.lerp(low, high, draws))
+    if beyond:  # the window is only a guess, so some paths look at every scale up to the bounds
+        ends = torch.where(draws < 0.5, *bounds(model.controls, low))
+        wider = (ends - (middle := (low + high) / 2)) * ((high - low) / (2 * (ends - middle).abs())).nan_to_num(
+            1.0
+        ).clamp(max=1) ** uniform(paths, 1)
+        bold = torch.where((index % 5 == 0)[:, None], middle + wider, bold)
+    switches = uniform(steps, paths, 1) < log_uniform(0.5 / steps, 0.7)
+    held = (torch.arange(steps, device=low.device)[:, None, None] * switches).cummax(0).values
+    played = visited.a.nan_to_num(0.0).flatten(0, 1).std(0)
+    width = torch.where(played > 1e-6 * (high - low), 4 * played, high - low).minimum(high - low)
+    timid = visited.a[:, own] + log_uniform(_SMALLEST, _LARGEST) * width * stream.normal(*draws.shape)
+    wanted = torch.where(is_far, bold.gather(0, held.expand_as(bold)), timid)
+    returns = uniform(steps, paths, 1) < torch.where(is_far, (index % 2)[:, None] * 2 / steps, _RETURNS)
+
+    # Users ask about any state at any time, so some paths start where the policy only comes later.
+    x = visited.x[stream.integers(steps + 1, paths) * (is_far[:, 0] & (index % 4 == 0)), own]
+    times, states, controls = model.times(x)[:-1, None].expand(-1, paths, 1), [], []
+    for k, t in enumerate(times):
+        states.append(x)
+        controls.append(model.admit(t, x, wanted[k], s[k]))
+        x = model.step(t, x, controls[-1], s[k], News(s[k + 1], noise.dw[k], noise.dw_private[k]))
+        x = torch.where(returns[k] | ~(x.abs() < 1e15), visited.x[k + 1, own], x)
+    return Paths(times, s, torch.stack([*states, x]), torch.stack(controls), noise.dw, noise.dw_private, noise.past)

@@ -1,0 +1,63 @@
+"""What one step's regression reads of the past."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+_MOST_PAIRS = 3  # noises whose products with each other count as surprises
+_MOST_SQUARES = 64  # and whose squares do
+
+
+class Features(NamedTuple):
+    """φ = (1, u, relu(v·weight + bias)) for the inputs u, which are affine in the context.
+
+    v is u, then u's `ranked` part in sorted order: what is best or worst of several matters, whichever it is.
+    """
+
+    project: Tensor  # (C, I)
+    centre: Tensor  # (C,)
+    ranked: Tensor  # (1 + I, n): takes (1, u) to quantities in one unit
+    weight: Tensor  # (I + n, H)
+    bias: Tensor  # (H,)
+
+    @classmethod
+    def none(cls, context: Tensor) -> "Features":
+        """φ = 1, for a context (B, C)."""
+        empty = context.new_zeros(0, 0)
+        return cls(context.new_zeros(context.shape[1], 0), 0 * context[0], empty, empty, context.new_zeros(0))
+
+    def inputs(self, context: Tensor) -> Tensor:
+        """v (B, I + n), from a context (B, C)."""
+        u = (context - self.centre) @ self.project
+        if not self.ranked.shape[-1]:
+            return u
+        return torch.cat([u, torch.addmm(self.ranked[0], u, self.ranked[1:]).sort(-1).values], -1)
+
+    def __call__(self, context: Tensor) -> Tensor:
+        """(B, F)"""
+        one = context.new_ones(context.shape[0], 1)
+        if not self.project.shape[-1]:
+            return one
+        v = self.inputs(context)
+        return torch.cat([one, v, torch.addmm(self.bias, v, self.weight).relu()], -1)
+
+
+def surprises(dw: Tensor, dw_private: Tensor, dt: float) -> Tensor:
+    """Orthonormal functions (..., J) of a step's increments, with mean zero. ΔW/√dt comes first, the private last."""
+    return torch.cat([_hermite(dw / dt**0.5), _hermite(dw_private / dt**0.5)], -1)
+
+
+def count_surprises(common: int, private: int) -> int:
+    return surprises(torch.zeros(common), torch.zeros(private), 1.0).shape[0]
+
+
+def _hermite(z: Tensor) -> Tensor:
+    count, terms = z.shape[-1], [z]
+    if count <= _MOST_SQUARES:
+        terms.append((z * z - 1) / 2**0.5)
+    if count <= _MOST_PAIRS:
+        terms += [z[..., i : i + 1] * z[..., i + 1 :] for i in range(count)]
+    if count == 1:
+        terms.append(z * (z * z - 3) / 6**0.5)
+    return torch.cat(terms, -1)

@@ -1,0 +1,41 @@
+"""The table's context: the factors, and where they are not Markov, the package's memory of their past."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from ...memory.bank import NoMemory, build_memory
+from ...memory.forecasts import Forecasts, fit_to_scenarios
+from ...model import Model
+from ...model.noise import Stream
+from ...model.sources import Recorded
+from ...settings import Memory
+
+_PATHS = 256  # that give the factors' units
+
+
+class Recall(nn.Module):
+    mean: Tensor  # (k,)
+    scale: Tensor
+
+    def __init__(self, model: Model, factors: int, settings: Memory | None) -> None:
+        super().__init__()
+        if settings and model.source.finite:  # a table chooses between single steps, so it needs finer forecasts
+            settings = replace(settings, size=min(2 * settings.size, 256))
+        self.memory = build_memory(settings, model, factors) if settings else NoMemory()
+        self.register_buffer("mean", torch.zeros(factors))
+        self.register_buffer("scale", torch.ones(factors))
+
+    def fit(self, model: Model, stream: Stream) -> None:
+        s = model.factors(model.draw(_PATHS, stream)).flatten(0, 1)
+        self.mean, self.scale = s.mean(0), torch.where(s.std(0) > 0, s.std(0), 1)
+        if isinstance(self.memory, Forecasts) and isinstance(model.source, Recorded):
+            fit_to_scenarios(self.memory, model.source, lambda s: (s - self.mean) / self.scale, stream)
+
+    def context(self, dw: Tensor, s: Tensor, past: Tensor, k: Tensor | None = None) -> Tensor:
+        """As `Policy.context`."""
+        if not self.memory.size:
+            return s if k is None else s[k]
+        series = ((torch.cat([past, s]) if past.shape[0] else s) - self.mean) / self.scale
+        return torch.cat([s, self.memory(dw, series)] if k is None else [s[k], self.memory.at(k, dw, series)], -1)

@@ -1,0 +1,122 @@
+"""One pass: explore around a policy's paths, lay out the nodes, and sweep."""
+
+from functools import cached_property
+
+from torch import Tensor
+
+from ...checks import Checked
+from ...model.noise import Noise, Stream
+from ...settings import Settings
+from ...simulation.plans import control_scale
+from ...simulation.rollout import Paths, hold
+from ...team import Team
+from .expectation import Effort, Expectation, OneFactor, Quadrature, Regression
+from .explore import explore, window_for
+from .memory import Recall
+from .plan import Future, count_values, effort_for, layout_for, nodes_needed, search_for
+from .policy import TablePolicy
+from .search import Search
+from .structure import Structure, is_independent, structure_of, varying
+from .sweep import sweep
+
+_VALIDATION_PATHS, _EXPLORERS = 256, 256
+TOP = 6  # the highest level
+_REACH = 3  # control scales around the controls played so far, in the first pass
+
+
+class Passes:
+    """What all passes of one solve share."""
+
+    def __init__(self, checked: Checked, settings: Settings, seed: int, team: Team) -> None:
+        self.checked, self.settings, self.seed, self.team = checked, settings, seed, team
+        self.model, self.like = checked.model, checked.initial_control
+
+    @cached_property
+    def first_look(self) -> tuple[Paths, Structure, Search]:
+        """The choice of method needs it too."""
+        return self._look_around(self.idle, 0)
+
+    def most_nodes(self, budget: float) -> int:
+        """On an axis, in the finest pass that costs no more."""
+        efforts = (self._effort(self.idle, *self.first_look, level) for level in range(TOP + 1))
+        return max((effort.nodes for effort in efforts if effort.work <= budget), default=0)
+
+    def stream(self, *purpose: object) -> Stream:
+        """All ranks draw alike, and share out the nodes."""
+        return Stream(self.like, self.seed, *purpose)
+
+    @cached_property
+    def validation(self) -> Noise:
+        paths = 2 if self.model.is_deterministic(self.like) else _VALIDATION_PATHS * (1 + self.model.source.finite)
+        return self.model.draw(paths, self.stream("validation"), "validation")
+
+    @cached_property
+    def future(self) -> Future:
+        noise = self.validation
+        columns = varying(self.model.factors(noise))
+        if not columns or is_independent(self.model, noise):
+            return "independent"
+        markov = self.checked.markov or self.settings.memory.kind == "none"
+        return "one factor" if markov and len(columns) == 1 and not self.model.source.finite else "any"
+
+    @cached_property
+    def recall(self) -> Recall:
+        remembers = self.future == "any" and not self.checked.markov
+        recall = Recall(self.model, self.checked.factors, self.settings.memory if remembers else None).to(self.like)
+        if remembers:
+            recall.fit(self.model, self.stream("memory"))
+        return recall
+
+    @cached_property
+    def idle(self) -> Paths:
+        return hold(self.model, self.like, self.validation)
+
+    @cached_property
+    def _reach(self) -> Tensor:
+        return _REACH * control_scale(self.model, self.like, self.validation)
+
+    def _look_around(self, visited: Paths, level: int) -> tuple[Paths, Structure, Search]:
+        window = window_for(self.model, visited.a, self._reach / 2**level)
+        explored = explore(self.model, visited, window, _EXPLORERS, self.stream("explore", level), beyond=level < 2)
+        return explored, structure_of(self.model, explored), search_for(self.checked, explored, window, level)
+
+    def _future(self, structure: Structure) -> Future:
+        """Even independent factors are inputs, if the noise in the state depends on them."""
+        if self.future != "independent" or not (structure.noisy and structure.noise_reads_s):
+            return self.future
+        return "one factor" if len(varying(self.idle.s)) == 1 else "any"
+
+    def _effort(self, visited: Paths, explored: Paths, structure: Structure, search: Search, level: int) -> Effort:
+        future, values = self._future(structure), count_values(explored)
+        return effort_for(
+            self.model,
+            future,
+            structure,
+            search,
+            values,
+            nodes_needed(self.model, structure, visited, level),
+            level,
+            self.settings.paths,
+        )
+
+    def _expectation(self, structure: Structure, effort: Effort, stream: Stream) -> Expectation:
+        model, future = self.model, self._future(structure)
+        if future == "independent":
+            return Quadrature(model, structure, effort.draws, stream)
+        if future == "one factor":
+            return OneFactor(model, structure, effort, stream)
+        noise = model.draw(effort.paths, stream, "fit")
+        s = model.factors(noise)
+        return Regression(model, noise, s, self.recall.context(noise.dw, s[:-1], noise.past), effort.knots, stream)
+
+    def one_pass(self, visited: Paths, number: int, strictness: float) -> tuple[TablePolicy, Effort]:
+        level = min(number, TOP)
+        explored, structure, search = self._look_around(visited, level) if number else self.first_look
+        effort = self._effort(visited, explored, structure, search, level)
+        layout = self.team.agree(
+            layout_for(self.checked, self._future(structure), structure, search, visited, explored, effort.nodes, level)
+        )
+        expectation = self._expectation(structure, effort, self.stream("paths", number))
+        stages = sweep(self.model, layout, expectation, self.team, strictness)
+        finer = search._replace(zooms=search.zooms + (len(search.low) == 1 or not search.concave))
+        return TablePolicy(self.model, stages, finer, self.recall), effort

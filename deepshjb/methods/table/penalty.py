@@ -1,0 +1,80 @@
+"""The certificate's penalty from a table: the surprise in the next value, to first order in the post-decision state.
+
+Its mean is zero for any table. A good one only makes the bound tight.
+"""
+
+import torch
+from torch import Tensor
+
+from ...certificate.bound import Penalty
+from ...model import News
+from ...model.noise import Stream
+from ...simulation.policy import Episode
+from ...simulation.rollout import Paths
+from .expectation import stratified
+from .features import surprises
+from .policy import TablePolicy
+from .stage import post_decision
+
+_DRAWS, _POINTS = 2048, 2**13  # the most inner draws for one z, and for one step
+_MOST_STEPS = 64  # on longer grids the steps are short, so inner draws would buy nothing
+_NUDGE = 0.05  # of a cell
+
+
+def penalty(policy: TablePolicy, stream: Stream, episode: Episode) -> Penalty:
+    model, ours = policy.model, episode.paths
+    pairs = len(policy.stages[0].grid.axes) > model.state_dim
+    independent = all(len(stage.weights) == 1 for stage in policy.stages) and len(policy.stages[0].loadings) > 0
+    inner = independent and not pairs and not model.source.finite and model.steps <= _MOST_STEPS
+    calm = torch.stack([stage.calm for stage in policy.stages])[:, None]
+
+    def after(paths: Paths) -> Tensor:
+        return torch.cat([paths.x[:-1], paths.a], -1) if pairs else post_decision(model, *paths.points, calm)
+
+    own = after(ours)
+    price = _by_inner_draws(policy, ours, own, calm, stream) if inner else _by_loadings(policy, episode)
+    price = price.nan_to_num(0.0, 0.0, 0.0)
+    return Penalty(lambda paths: (price * (after(paths) - own)).sum(-1))
+
+
+def _by_loadings(policy: TablePolicy, episode: Episode) -> Tensor:
+    """(N, B, D): a sum of the surprises, with weights that are known before them."""
+    ours = episode.paths
+    news, points = surprises(ours.dw, ours.dw_private, policy.model.dt), enumerate(zip(*ours.points))
+    return torch.stack(
+        [policy.read(k, policy.after(k, *v), episode.context[k], news[k], slope=True) for k, v in points]
+    )
+
+
+def _by_inner_draws(policy: TablePolicy, ours: Paths, z: Tensor, calm: Tensor, stream: Stream) -> Tensor:
+    """(N, B, d): the marginal value after each step from z, less its mean over other news. The past must tell nothing.
+
+    At a kinked cost that marginal value jumps with the news, which no short sum of smooth surprises can follow.
+    """
+    model, m = policy.model, policy.model.common_dim
+    draws = stratified(_DRAWS, m + model.private_dim, stream, shifted=True).to(z) * model.dt**0.5
+    dw, private = (v.expand(model.steps, -1, -1) for v in draws.split([m, model.private_dim], -1))
+    others = News(model.factors(model.draw(_DRAWS, stream)._replace(dw=dw))[1:], dw, private)
+    t, x, a, s = (v[:, :1].expand(-1, _DRAWS, -1) for v in ours.points)
+    own, noise, prices = ours.x[1:] - z, model.step(t, x, a, s, others) - post_decision(model, *first, calm), []
+    for k, stage in enumerate(policy.stages):
+        nudges = torch.stack([_NUDGE * axis.diff().median() for axis in stage.grid.axes])
+        # Paths often share z, which then needs its draws only once.
+        cells, cell = (z[k] / nudges).round().unique(dim=0, return_inverse=True)
+        every = min(_DRAWS // 32, 2 ** (len(cells) * _DRAWS // _POINTS).bit_length())
+        some = torch.arange(0, _DRAWS, every, device=z.device) + stream.integers(every, 1)
+        inner = _marginal_values(policy, k + 1, cells * nudges + noise[k, some, None], others.s[k, some], nudges)
+        mine = _marginal_values(policy, k + 1, (cells[cell] * nudges + own[k])[:, None], ours.s[k + 1], nudges)
+        prices.append(mine[:, 0] - inner.mean(0)[cell])
+    return torch.stack(prices)
+
+
+def _marginal_values(policy: TablePolicy, k: int, x: Tensor, s: Tensor, nudges: Tensor) -> Tensor:
+    """∇v (B, n, d) at the step k, for x (B, n, d) and s (B, k)."""
+    model, moved = policy.model, (x[:, :, None] + torch.cat([nudges.diag(), -nudges.diag()])).flatten(1, 2)
+    if k < model.steps:
+        value = policy.best(k, model.times(x)[k, None], moved, s, s)[1]
+    else:
+        value = model.terminal_reward(moved, s[:, None].expand(-1, moved.shape[1], -1))
+    above, below = value.unflatten(1, (x.shape[1], -1)).chunk(2, -1)
+    return ((above - below) / (2 * nudges)).nan_to_num(0.0, 0.0, 0.0)

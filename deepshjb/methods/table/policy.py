@@ -1,0 +1,115 @@
+"""The table's policy: at each step, the argmax of f dt + C."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ...model import News
+from ...simulation.policy import Decide, Point, Policy
+from ...simulation.rollout import Act, Paths
+from .features import surprises
+from .memory import Recall
+from .search import Search
+from .stage import Choice, Stage
+from .stored import pack, stacked
+
+_NUMBERS = 2**23  # in the rows of the table that are made at once
+
+
+@dataclass(frozen=True)
+class TablePolicy(Policy):
+    stages: list[Stage]
+    search: Search
+    recall: Recall
+
+    @property
+    def like(self) -> Tensor:
+        return self.search.low
+
+    @property
+    def factors(self) -> int:
+        return len(self.stages[0].calm)
+
+    def context(self, dw: Tensor, s: Tensor, past: Tensor, k: Tensor | None = None) -> Tensor:
+        return self.recall.context(dw, s, past, k)
+
+    def choices(self, k: int, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> list[Choice]:
+        """For states x (B, n, d) at a context (B, C), in blocks of paths that fit the memory."""
+        stage = self.stages[k]
+        rows = len(x) if len(stage.weights) == 1 else _block(stage)
+        blocks = zip(x.split(rows), s.split(rows), context.split(rows))
+        return [Choice(self.model, stage, t[0], x, s, stage.table(context)) for x, s, context in blocks]
+
+    def best(self, k: int, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
+        """The control (B, n, l) and the value (B, n), less the stage's level."""
+        a, value = zip(*(self.search(choice) for choice in self.choices(k, t, x, context, s)))
+        return torch.cat(a), torch.cat(value)
+
+    def actor(self, context: Tensor) -> Act:
+        return lambda k, t, x, s: self.best(k, t, x[:, None], context[k], s)[0][:, 0]
+
+    def after(self, k: int, t: Tensor, x: Tensor, a: Tensor, s: Tensor) -> list[Tensor]:
+        """The coordinates of the post-decision state, each (B, 1, 1), for x (B, d) and a (B, l)."""
+        stage = self.stages[k]
+        return list(Choice(self.model, stage, t[0], x[:, None], s, stage.weights).after(a[:, None, None]))
+
+    def read(
+        self, k: int, z: list[Tensor], context: Tensor, news: Tensor | None = None, *, slope: bool = False
+    ) -> Tensor:
+        """C (B,) at z, or its `slope` (B, D). Given the surprises `news` (B, J), the same of the next value less C."""
+        stage, found = self.stages[k], []
+        rows = len(context) if news is None and len(stage.weights) == 1 else _block(stage)
+        for block in (slice(i, i + rows) for i in range(0, len(context), rows)):
+            here = [v[block] for v in z]
+            if news is None:
+                table = stage.table(context[block])
+            elif stage.loadings.shape[1] == 1:  # the paths share each loading, so none needs a row of its own
+                parts = [
+                    self._read(stage, row, here, slope) * v[:, None] for row, v in zip(stage.loadings, news[block].T)
+                ]
+                found.append(sum(parts, news.new_zeros(len(here[0]), len(z) if slope else 1)))
+                continue
+            else:
+                table = stage.surprise(context[block], news[block])
+            found.append(self._read(stage, table, here, slope))
+        return torch.cat(found) if slope else torch.cat(found)[:, 0]
+
+    def _read(self, stage: Stage, table: Tensor, z: list[Tensor], slope: bool) -> Tensor:
+        return (stage.grid.slope(table, z) if slope else stage.grid.read(table, z, cautious=False)).flatten(1)
+
+    def at(self, k: int, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Point:
+        model, (a, value) = self.model, (v[:, 0] for v in self.best(k, t, x[:, None], context, s))
+        z, psi = self.after(k, t, x, a, s), [x[:, :0]]
+        p = self.read(k, z, context, slope=True)[:, : model.state_dim]
+        # The loading on ΔW is p·σ + ψ.
+        for unit in torch.eye(model.common_dim, len(self.stages[k].loadings)).to(x):
+            dw = unit[: model.common_dim].expand(len(x), -1) * model.dt**0.5
+            news = News(s[None], dw[None], x.new_zeros(1, len(x), model.private_dim))
+            moved = (p * model.shock(t[None], x[None], a[None], s[None], news)[0]).sum(-1)
+            psi.append((self.read(k, z, context, unit.expand(len(x), -1)) - moved)[:, None] / model.dt**0.5)
+        return Point(value + self.stages[k].level, p, torch.cat(psi, -1), a)
+
+    def martingale(self, paths: Paths, context: Tensor) -> Tensor:
+        total = super().martingale(paths, context)
+        if len(self.stages[0].loadings):
+            news = surprises(paths.dw, paths.dw_private, self.model.dt)
+            for k, point in enumerate(zip(*paths.points)):
+                total += self.read(k, self.after(k, *point), context[k], news[k]).nan_to_num(0.0, 0.0, 0.0)
+        return total
+
+    def graph(self) -> Decide:
+        stage_at = stacked(self.stages)
+
+        def decide(k: Tensor, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Tensor:
+            stage = stage_at(k)
+            return self.search(Choice(self.model, stage, t[0], x[:, None], s, stage.table(context)))[0][:, 0]
+
+        return decide
+
+    def tensors(self) -> dict[str, Tensor]:
+        return pack(self.stages, self.search, self.recall)
+
+
+def _block(stage: Stage) -> int:
+    return max(1, _NUMBERS // stage.grid.size) * (1 if stage.weights.is_cpu else 16)

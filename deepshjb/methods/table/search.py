@@ -1,0 +1,194 @@
+"""The argmax of f dt + C over the admissible controls, by line searches that need no derivative."""
+
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...controls import Box, Finite
+from .grid import rows_of
+from .stage import Choice
+
+_FINISH = -1  # the round that tries a line's ends, 0, and the controls that lead to a node
+_ZOOM = 4  # points of a later round, which is three times finer than the last
+_PARALLEL = 1e-4  # a limit whose slope along a line is below this share of its terms does not bound it
+_MOST_DIRECTIONS, _LARGEST_SUPPORT = 16, 4
+_SCATTER = 8  # starts for each control, where there may be several hills
+
+
+class Search(NamedTuple):
+    """With several controls, the `directions` are the edges along which limits or post-decision states stay put."""
+
+    low: Tensor  # (l,): the window in which the first round looks
+    high: Tensor
+    directions: Tensor  # (n, l), each as long as the window
+    cells: int  # of the first round
+    zooms: int  # rounds after it
+    concave: bool  # so one start is enough
+    projects: bool  # candidates are projected, since the set is no box, or the limits' slopes vary
+
+    @property
+    def sweeps(self) -> list[list[int]]:
+        """The rounds to spend on each direction, sweep after sweep."""
+        zooms = list(range(1, self.zooms + 1))
+        return [[0, *zooms, _FINISH]] if len(self.low) == 1 else [[0], [0], *([r] for r in zooms), [_FINISH]]
+
+    @property
+    def evaluations(self) -> int:
+        """At one point."""
+        each = {0: self.cells + 3 * (len(self.low) > 1), _FINISH: 5}
+        return len(self.directions) * sum(each.get(r, _ZOOM) for sweep in self.sweeps for r in sweep)
+
+    def __call__(self, choice: Choice) -> tuple[Tensor, Tensor]:
+        """The best control (R, n, l), and its worth (R, n)."""
+        controls, several = choice.model.controls, len(self.low) > 1
+        if isinstance(controls, Finite):
+            return _among_points(choice, controls.points)
+        # The control nearest to 0 is kept apart: a fixed cost makes it a peak that would trap a search.
+        idle = choice.admit(torch.zeros_like(self.low).view(1, 1, 1, -1))
+        at_rest = choice.worth(idle)
+        a, worth = idle, at_rest if several else torch.full_like(at_rest, -torch.inf)
+        if several and not self.concave:
+            starts = torch.lerp(self.low, self.high, _scatter(len(self.low), a))
+            a, worth = best_of(choice, choice.admit(starts[None, None]))
+        slack, rates = self._limits(choice, a)
+        # Masks as terms of a sum, so that a line's ends take four operations.
+        inverse = torch.where(rates != 0, -1 / rates, 0)
+        floors, ceilings = (torch.where(side * rates > 0, 0, -side * torch.inf).to(a) for side in (1, -1))
+        a = a.movedim(-1, 0)  # arithmetic is several times faster with the short axis outermost
+        for rounds in self.sweeps:
+            for i, u in enumerate(self.directions.unbind()):
+                reach = slack.clamp(min=0) * inverse[i]
+                ends = (reach + floors[i]).amax(0), (reach + ceilings[i]).amin(0)
+                a, tau, worth = self._along(choice, a, worth, u, ends, rounds)
+                slack = slack if self.projects else torch.addcmul(slack, tau, rates[i])
+        a = torch.where((at_rest >= worth)[..., None], idle, a.movedim(0, -1))
+        return a[:, :, 0], torch.maximum(at_rest, worth)[..., 0]
+
+    def _limits(self, choice: Choice, a: Tensor) -> tuple[Tensor, Tensor]:
+        """The slack (rows, R or 1, n, 1) of the bounds and limits at a, and its rate along each direction."""
+        box, limits, u = choice.model.controls, choice.model.limits, self.directions
+        if self.projects or not isinstance(box, Box):
+            sides = torch.cat([one := torch.ones_like(u[:, :1]), -one], 1)
+            return torch.ones_like(a[..., 0]).expand(2, -1, -1, -1), sides[..., None, None, None]
+        slack, rates = torch.cat([a - box.low, box.high - a], -1), torch.cat([u, -u], 1).T.view(1, 1, 1, -1, len(u))
+        if limits:
+            t, x, _, s = choice.arguments(u[:1, None, None], reads_s=choice.limits_read_s)
+            slopes, offsets = limits.affine(t, x, s)
+            own = slopes @ u.T
+            own = own * (own.abs() > _PARALLEL * (slopes.abs() @ u.abs().T))
+            slack = torch.cat([slack, offsets + (slopes * (a - limits.probes[0])[..., None, :]).sum(-1)], -1)
+            rates = torch.cat([rates.expand(*own.shape[:3], -1, -1), own], -2)
+        return slack.movedim(-1, 0).contiguous(), rates.permute(4, 3, 0, 1, 2).contiguous()
+
+    def _along(
+        self, choice: Choice, a: Tensor, worth: Tensor, u: Tensor, ends: tuple[Tensor, Tensor], rounds: list[int]
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The best a + τ·u (l, R, n, 1) for τ between the `ends`; then τ and the worth, each (R, n, 1)."""
+        (least, most), u, several = ends, u.view(-1, 1, 1, 1), len(u) > 1
+        length, tau = (most - least).clamp(max=1), torch.zeros_like(least)
+
+        def controls(tau: Tensor) -> Tensor:
+            moved = torch.addcmul(a, tau, u)
+            if several and not self.concave:  # a move back to 0 must end exactly there
+                moved = moved * (moved.abs() > 4 * torch.finfo(a.dtype).eps * a.abs())
+            moved = moved.movedim(0, -1)
+            return choice.admit(moved) if self.projects else choice.model.controls.project(moved)
+
+        for number in rounds:
+            if number > 0:
+                tried = torch.addcmul(tau, length, _steps(a), value=1 / (self.cells * 3**number))
+            else:
+                along = u / (self.high - self.low).clamp(min=1e-30).square().view_as(u)
+                along = along / (along * u).sum()
+                zero = -(a * along).sum(0)
+                if number == 0:
+                    centre = zero + ((self.low + self.high).view_as(u) * along).sum() / 2
+                    first = (centre - length / 2).clamp(least, most - length)
+                    shares = torch.linspace(
+                        0.5 / self.cells, 1 - 0.5 / self.cells, self.cells, dtype=a.dtype, device=a.device
+                    )
+                    parts = [torch.addcmul(first, length, shares)]
+                else:
+                    probe = torch.where(most - tau > tau - least, length, -length) / (4 * self.cells)
+                    parts = _to_nodes(choice, controls, tau, probe)
+                parts += [least, most, zero] if number or several else []
+                rows = rows_of(*parts)
+                tried = torch.cat([v.expand(rows, a.shape[2], -1) for v in parts], -1)
+            tried = tried.clamp(least, most)
+            top, index = choice.worth(controls(tried)).max(-1, keepdim=True)
+            tau = torch.where(top > worth, tried.expand(top.shape[0], -1, -1).gather(-1, index), tau)
+            worth = torch.maximum(top, worth)
+        return controls(tau).movedim(-1, 0), tau, worth
+
+
+def _steps(like: Tensor) -> Tensor:
+    """−2, −1, 1, 2."""
+    steps = torch.linspace(-1.5, 1.5, _ZOOM, dtype=like.dtype, device=like.device)
+    return steps + steps.sign() / 2
+
+
+def best_of(choice: Choice, candidates: Tensor, allowed: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """The best (R, n, 1, l) of some admissible candidates (R or 1, n or 1, c, l), and its worth (R, n, 1)."""
+    worth = choice.worth(candidates)
+    if allowed is not None:  # one that is allowed wins even if it is worth nothing
+        worth = torch.where(allowed, worth.clamp(min=torch.finfo(worth.dtype).min), -torch.inf)
+    worth, index = worth.max(-1, keepdim=True)
+    index = index[..., None].expand(-1, -1, -1, candidates.shape[-1])
+    return candidates.expand(*worth.shape[:2], -1, -1).gather(2, index), worth
+
+
+def _among_points(choice: Choice, points: Tensor) -> tuple[Tensor, Tensor]:
+    allowed, limits = None, choice.model.limits
+    if limits:
+        t, x, _, s = (v[:, :, 0] for v in choice.arguments(points[None, None, :1], reads_s=choice.limits_read_s))
+        allowed = limits.allowed(points, t, x, s)
+    a, worth = best_of(choice, points[None, None], allowed)
+    return a[:, :, 0], worth[..., 0]
+
+
+def _to_nodes(choice: Choice, controls: Callable[[Tensor], Tensor], tau: Tensor, probe: Tensor) -> list[Tensor]:
+    """The τ (R, n, 1) at which z meets the nodes on either side of it. A kink of C is often the best place."""
+    found, grid = [], choice.stage.grid
+    for i, z in enumerate(choice.after(controls(torch.cat([tau, tau + probe], -1)))):
+        if z.shape[-1] > 1:
+            here, there = z.split(1, -1)
+            steps = ((node - here) * probe / (there - here) for node in grid.cell(i, here)[1:])
+            found += [tau + step.nan_to_num(0.0, 0.0, 0.0) for step in steps]
+    return found
+
+
+def _scatter(dim: int, like: Tensor) -> Tensor:
+    """Evenly spread points (n, dim) of the unit cube, by Roberts' sequence."""
+    root = 2.0
+    for _ in range(20):
+        root = (1 + root) ** (1 / (dim + 1))
+    index = torch.arange(max(_SCATTER * dim, dim), dtype=like.dtype, device=like.device)
+    return (0.5 + index[:, None] * root ** -(1 + index[:dim])) % 1
+
+
+def edges(normals: Tensor, width: Tensor) -> Tensor:
+    """Directions (n, l) that move q controls and keep q − 1 of the linear forms `normals` (r, l), fewest first.
+
+    For a linear programme, a point that none of them improves is the best.
+    """
+    normals, found = (normals * width).double().cpu(), list[Tensor]()
+    normals = torch.nn.functional.normalize(normals[(normals != 0).sum(-1) > 1], dim=-1)
+    normals = normals[~((normals @ normals.T).abs() > 1 - _PARALLEL / 100).triu(1).any(0)]
+    free = (width > 0).nonzero()[:, 0].tolist() or [0]
+    for size in range(1, _LARGEST_SUPPORT + 1):
+        for moved, kept in itertools.product(
+            itertools.combinations(free, size), itertools.combinations(range(len(normals)), size - 1)
+        ):
+            if len(found) >= max(_MOST_DIRECTIONS, 2 * len(free)):
+                break
+            block = torch.cat([normals[list(kept)][:, list(moved)], normals.new_zeros(1, size)])
+            _, values, vectors = torch.linalg.svd(block)
+            u = normals.new_zeros(len(width))
+            u[list(moved)] = vectors[-1] / vectors[-1].abs().max()
+            is_new = all((u - v).abs().max() > _PARALLEL < (u + v).abs().max() for v in found)
+            if (values[:-1] > _PARALLEL).all() and (vectors[-1].abs() > _PARALLEL).all() and is_new:
+                found.append(u)
+    return torch.stack(found).to(width) * torch.where(width > 0, width, 1)

@@ -1,0 +1,145 @@
+"""The backward sweep: from T to 0, take the expectation of the next value at each node, then the argmax."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...controls import Finite
+from ...model import Model, News
+from ...team import Team
+from .expectation import Expectation, Fitted, Step
+from .grid import Grid
+from .search import Search, best_of
+from .stage import Choice, Stage, post_decision
+from .structure import Structure
+
+PILOTS, SHORTLIST = 24, 12  # rows that get a full search where there are many, and their controls that the rest try
+_BLOCK = 2**15  # points of a search that stay in a CPU's cache
+
+
+class Layout(NamedTuple):
+    """Where one pass looks."""
+
+    structure: Structure
+    states: list[Grid]  # for X_1..X_N
+    posts: list[Grid]  # for the post-decision state of each step
+    calm: Tensor  # (N, k)
+    search: Search
+    curved: bool  # whether to read between the nodes by `Grid.bends`
+
+
+def shortlists(model: Model, structure: Structure, rows: int) -> bool:
+    """Whether most rows try only the controls that won on a few. These are then admissible, and worked out, for all."""
+    return rows > 4 * PILOTS and not structure.limits_read_s and not isinstance(model.controls, Finite)
+
+
+def sweep(model: Model, layout: Layout, expectation: Expectation, team: Team, strictness: float) -> list[Stage]:
+    """A node at which the limits cannot be kept loses up to `strictness` times the value's range."""
+    times, stages = model.times(layout.calm), list[Stage]()
+    s, x = expectation.rows(model.steps)[0], layout.states[-1].nodes()
+    value = model.terminal_reward(x.expand(len(s), -1, -1), s[:, None].expand(-1, len(x), -1))
+    level = times.new_zeros((), dtype=torch.float64)
+    for k in reversed(range(model.steps)):
+        value = _finite(value)
+        shift = value.amax(1).mean()
+        value, level = value - shift, level + shift
+        features, weights, loadings = _continuation(model, layout, expectation, k, value)
+        weights, loadings, grid = weights.to(value), loadings.to(value), layout.posts[k]
+        bends = grid.bends(weights) if layout.curved and layout.structure.additive else weights[:0]
+        stage = Stage(grid, layout.calm[k], features, weights, level.to(value), loadings, bends)
+        stages.append(stage)
+        if k:
+            s, context = expectation.rows(k)
+            reads = layout.structure.step_reads_s, layout.structure.limits_read_s
+            choice = Choice(model, stage, times[k], layout.states[k - 1].nodes()[None], s, stage.table(context), *reads)
+            value = _values(choice, layout, team, strictness)
+    return stages[::-1]
+
+
+def _finite(value: Tensor) -> Tensor:
+    """A node (R, n) outside the problem's domain is worse than all others."""
+    known = value.abs() < 1e30
+    worst, best = torch.where(known, value, torch.inf).min(), torch.where(known, value, -torch.inf).max()
+    return torch.where(known, value, (2 * worst - best).nan_to_num(0.0, 0.0, 0.0))
+
+
+def _continuation(model: Model, layout: Layout, expectation: Expectation, k: int, value: Tensor) -> Fitted:
+    """From the next value (R, n) on its own rows and nodes."""
+    step, grid = expectation.step(k), layout.states[k]
+    if layout.structure.noisy and expectation.private is None:
+        value = value if step.rows is None else step.rows.to(value) @ value
+        bends = grid.bends(value) if layout.curved and len(value) == 1 else None
+        blocks = [
+            grid.read(value, after.unbind(-1), bends) for after in _next_states(model, layout, k, step, len(step.s))
+        ]
+        return expectation.fit(k, _finite(torch.cat(blocks, 1)))
+    if step.rows is None:
+        return expectation.fit(k, value)
+    moments = value[None]
+    if expectation.private:  # it is averaged out on the few rows
+        increments, chances = expectation.private
+        s, dw = (v[:1].expand(len(increments), -1) for v in (step.s, step.news.dw))
+        states = _next_states(model, layout, k, Step(s, News(s, dw, increments), None), len(s) * len(value) // 4)
+        blocks = [chances.to(value) @ _finite(grid.read(value, after[None].unbind(-1))) for after in states]
+        moments = torch.cat(blocks, -1).transpose(0, 1)
+    # The rows are fewer than the nodes, so they are fitted first.
+    features, weights, loadings = expectation.fit(k, step.rows)
+    moments = moments.double()
+    private = weights @ moments[1:] if loadings.shape[1] == len(weights) else loadings[:0] @ moments[0]
+    return Fitted(features, weights @ moments[0], torch.cat([loadings @ moments[0], private]))
+
+
+def _next_states(model: Model, layout: Layout, k: int, step: Step, cost: int) -> Iterator[Tensor]:
+    """From blocks of the post-decision nodes, in each sample: (B, nodes, d). A node `cost`s so many points."""
+    d, z, count = model.state_dim, layout.posts[k].nodes(), len(step.s)
+    t = model.times(z)[k]
+
+    def after(x: Tensor, a: Tensor) -> Tensor:
+        lead = count, len(x), -1
+        news = News(*(v[:, None].expand(lead) for v in step.news))
+        return model.step(t.expand(lead), x.expand(lead), a.expand(lead), step.s[:, None].expand(lead), news)
+
+    blocks = z.split(max(1, (8 * _BLOCK if z.is_cpu else 2**24) // max(cost, 1)))
+    if not layout.structure.additive:
+        return (after(block[:, :d], block[:, d:]) for block in blocks)
+    x, a = z[len(z) // 2].expand(count, -1), model.controls.project(layout.search.low).expand(count, -1)
+    noise = after(x[:1], a[:1]) - post_decision(model, t.expand(count, 1), x, a, step.s, layout.calm[k])[:, None]
+    return (block + noise for block in blocks)
+
+
+def _values(choice: Choice, layout: Layout, team: Team, strictness: float) -> Tensor:
+    """The value (R, n) at the nodes. The ranks share them out."""
+    model, rows, nodes = choice.model, len(choice.s), choice.x.shape[1]
+    size = min(max(1, (_BLOCK if choice.x.is_cpu else 2**22) // rows), -(-nodes // team.size))
+    value, excess = choice.x.new_zeros(2, rows, nodes)
+    for first in range(team.rank * size, nodes, team.size * size):
+        block = choice._replace(x=choice.x[:, first : first + size])
+        if shortlists(model, layout.structure, rows):
+            a, worth = (v[:, :, 0] for v in best_of(block, _shortlist(block, layout.search)))
+        else:
+            a, worth = layout.search(block)
+        value[:, first : first + size] = worth
+        if strictness:
+            excess[:, first : first + size] = model.broken(*block.arguments(a[:, :, None])).sum((2, 3))
+    value = _finite(team.sum(value))
+    if not strictness:
+        return value
+    excess, span = team.sum(excess), value.max() - value.min() + 1e-3 * value.abs().max() + 1e-30
+    return value - strictness * span * (excess / excess.max()).nan_to_num(0.0)
+
+
+def _shortlist(choice: Choice, search: Search) -> Tensor:
+    """For each node, controls (1, n, c, l) that span those which are best on rows from end to end of the factors."""
+    order = choice.s.sum(-1).argsort()
+    pilots = order[torch.linspace(0, len(order) - 1, PILOTS, device=order.device).round().long()]
+    table = choice.table if len(choice.table) == 1 else choice.table[pilots]
+    a = search(choice._replace(s=choice.s[pilots], table=table))[0].transpose(0, 1)
+    width = (search.high - search.low).clamp(min=1e-30)
+    key, order = (a / width @ torch.arange(2, 2 + len(width)).to(a).sqrt()).sort(1)
+    rank = torch.nn.functional.pad(key.diff(dim=1) > 1e-4, (1, 0)).cumsum(1)
+    count = min(SHORTLIST, int(rank.max()) + 1) if a.is_cpu else SHORTLIST
+    wanted = (torch.linspace(0, 1, count, device=a.device) * rank[:, -1:]).round().long()
+    picks = order.gather(1, torch.searchsorted(rank, wanted))
+    return a.gather(1, picks[..., None].expand(-1, -1, a.shape[-1]))[None]
