@@ -15,8 +15,8 @@ from judging import reference_of, regret
 
 import deepshjb as ds
 from deepshjb import problems
-from deepshjb.networks import updates
-from deepshjb.networks.field import Field
+from deepshjb.methods.networks.field import updates
+from deepshjb.methods.networks.field.field import Field
 from deepshjb.problems._accuracy import accuracy
 from deepshjb.solution.solution import policy_of
 

@@ -8,16 +8,16 @@ import math
 import torch
 
 from deepshjb import Settings
-from deepshjb.improvement import choose
-from deepshjb.networks.field import EARLY, FULL
+from deepshjb.methods.networks.evaluation import simulate
+from deepshjb.methods.networks.field.field import EARLY, FULL
+from deepshjb.methods.networks.improvement import choose
+from deepshjb.methods.networks.method import Networks
+from deepshjb.methods.networks.policy import FieldPolicy, actor
+from deepshjb.methods.networks.scales import scale_outputs
+from deepshjb.model.derivatives import tail_sums
 from deepshjb.problem import has_best_control
-from deepshjb.simulation.adjoint import tail_sums
-from deepshjb.simulation.policy import Policy
-from deepshjb.simulation.rollout import actor, rollout
-from deepshjb.simulation.scales import scale_outputs
-from deepshjb.solver.evaluation import simulate
-from deepshjb.solver.run import Run
-from deepshjb.solver.start import first_state, prepare
+from deepshjb.simulation.rollout import rollout
+from deepshjb.solver.start import prepare
 
 
 class Squashed:
@@ -40,11 +40,10 @@ def _setup(problem, seed, device, network):
     """
     settings = Settings(device=device)
     with torch.no_grad():
-        run = Run(prepare(problem, settings), settings, seed)
+        run = Networks(prepare(problem, settings), settings, seed)
         if network == "plain" or has_best_control(problem):
-            step = choose(run.checked, settings, "proximal" if network == "plain" else "argmax")
-            run = Run(run.checked, settings, seed, step)
-        state = first_state(run)
+            run.step = choose(run.checked, settings, "proximal" if network == "plain" else "argmax")
+        state = run.first_state()
         pool, field = simulate(run, state), state.current.policy.field
         scale_outputs(field.units, pool.labels, pool.x, pool.weight, run.team)
     dense = (*EARLY, "dense")
@@ -56,7 +55,7 @@ def _setup(problem, seed, device, network):
     }[network]
     field.requires_grad_().head("hidden").weight.requires_grad_(network != "plain")
     # Back-propagation has no slope beyond a projection, so it gets a sigmoid in its place.
-    return run, field, Policy(run.model, field, Squashed(field.dials["scale"]) if run.step.choices else run.step)
+    return run, field, FieldPolicy(run.model, field, Squashed(field.dials["scale"]) if run.step.choices else run.step)
 
 
 def _descend(field, loss, rate, decay):

@@ -1,18 +1,19 @@
 """Seeded small problems of many kinds, each with a lattice for its reference.
 
-Seeds below 2000 are for development. The benchmark reports on seeds from 2000, which no choice has seen.
+Seeds below 3000 are for development. The benchmark reports on seeds from 3000, which no choice has seen.
 """
 
 import math
 import random
 
 import torch
+from generated_stores import GeneratedStore
 from lattice import Lattice
 
 import deepshjb as ds
 from deepshjb.model.noise import Stream
 
-FIRST_REPORTED, REPORTED = 2000, 60
+FIRST_REPORTED, REPORTED = 3000, 60
 
 
 class _Generated(ds.Problem):
@@ -144,3 +145,8 @@ def generated(seed):
     if problem.limited:
         problem.__class__ = type("Limited", (type(problem),), {"constraints": _Generated._rows})
     return problem
+
+
+def reported(seed):
+    """Every other one is a store."""
+    return GeneratedStore(seed) if seed % 2 else generated(seed)

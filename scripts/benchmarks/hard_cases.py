@@ -248,3 +248,15 @@ class _OnACircle(Reference):
             angle = 2.5 * x @ self.problem.axes - s
             lost += (self._read(worth, angle) - self._read(mean, angle + 2.5 * dt * a) + 0.2 * dt * a**2).sum(-1)
         return lost
+
+
+class WeakPendulum(Pendulum):
+    """A motor with a quarter of the torque, so that it takes several swings to get up."""
+
+    def __init__(self, steps=100):
+        super().__init__(steps)
+        self.controls = ds.Box([-0.5], [0.5])
+
+    def reference(self):
+        axes = torch.linspace(-10, 10, 301), torch.linspace(-8.1, 8.1, 109)
+        return Lattice(self, axes, torch.linspace(-0.5, 0.5, 3), rule=0.0)

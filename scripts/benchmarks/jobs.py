@@ -1,5 +1,6 @@
 """One measurement each: (name, seed, device) -> its figures. Each runs in a process of its own."""
 
+import importlib.util
 import json
 import resource
 import subprocess
@@ -10,18 +11,24 @@ from pathlib import Path
 
 import ablation
 import data_cases
+import least_squares_mc
 import numpy as np
 import race
 import replanning
+import rivals
 import rows
+import store_cases
 import torch
-from generated import generated
+from generated import reported
 from judging import reference_of, regret
 from torch.profiler import profile
 
 import deepshjb as ds
 from deepshjb import problems
+from deepshjb.model.noise import Stream
 from deepshjb.problems._accuracy import accuracy
+from deepshjb.simulation.evaluation import Tally
+from deepshjb.simulation.policy import follow, play
 from deepshjb.solution.solution import policy_of
 
 _TRIALS = 20
@@ -39,9 +46,14 @@ def timed(problem, seed, device):
     started = time.perf_counter()
     solution = ds.solve(problem, ds.Settings(device=device), seed=seed)
     result = {"seconds": time.perf_counter() - started, "gb": peak_gb(device), "threads": torch.get_num_threads()}
-    result |= {"status": solution.status, "reward": solution.reward.mean, "reward_stderr": solution.reward.stderr}
-    if problem.concave:
-        gain, certificate = solution.gain.mean, solution.certificate
+    result |= {
+        "method": solution.method,
+        "status": solution.status,
+        "reward": solution.reward.mean,
+        "reward_stderr": solution.reward.stderr,
+    }
+    if solution.certificate and solution.certificate.is_bound:
+        gain, certificate = solution.gain.mean or abs(solution.reward.mean), solution.certificate
         result |= {"gap": certificate.gap / gain, "gap_stderr": certificate.gap_stderr / gain}
     return solution, result | {"iterations": len(solution.history)}
 
@@ -66,8 +78,35 @@ def judged(name, seed, device):
     return result | {"target": target}
 
 
+def store(name, seed, device):
+    """Beside the bare fit of the rivals, in the same process."""
+    make, target, paths = rows.STORES[name]
+    ds.solve(store_cases.SmallStore(), ds.Settings(device=device, max_iterations=1))  # loads torch's kernels for all
+    solution, result = timed(problem := make(), seed, device)
+    policy, reference = policy_of(solution), reference_of(problem)
+    if isinstance(reference, store_cases.Known):
+        reward = play(policy, reference.noise(policy.model.draw(2, Stream(policy.like)))).reward.mean()
+        result |= {"regret": float(reference.optimum - reward) / solution.gain.mean, "regret_stderr": 0.0}
+    else:
+        result |= regret(policy, reference, paths)
+    result |= {f"rival_{key}": value for key, value in least_squares_mc.fit(name, problem, seed).items()}
+    if name == "swing" and importlib.util.find_spec("QuantLib"):
+        result |= {f"quantlib_{key}": value for key, value in rivals.quantlib_swing(problem).items()}
+    return result | {"target": target}
+
+
+def lost_sales(name, seed, device):
+    """The cost a period, from the middle of the horizon."""
+    arguments, published = rows.LOST_SALES[name]
+    solution, result = timed(problems.LostSales(*arguments), seed, device)
+    policy = policy_of(solution)
+    paths = follow(policy, policy.model.draw(32768, Stream(policy.like, "cost")))[0]
+    cost = Tally().add(-paths.rewards(policy.model)[10:28].mean(0)).estimate()
+    return result | {"cost": cost.mean, "cost_stderr": cost.stderr, "published": published}
+
+
 def generate(name, seed, device):
-    solution, result = timed(problem := generated(int(name)), seed, device)
+    solution, result = timed(problem := reported(int(name)), seed, device)
     return result | regret(policy_of(solution), problem.reference(), 1024) | {"kind": problem.describe()}
 
 

@@ -5,8 +5,9 @@ import torch
 from deepshjb.model.noise import Stream
 from deepshjb.problems._accuracy import reference_for
 from deepshjb.problems._reference import in_float64
-from deepshjb.simulation.rollout import Paths, actor, rollout
-from deepshjb.solution.evaluation import Tally
+from deepshjb.simulation.evaluation import Tally
+from deepshjb.simulation.policy import follow
+from deepshjb.simulation.rollout import Paths
 
 _CHUNK = 4096
 
@@ -28,15 +29,11 @@ class Judge:
 
     @torch.no_grad()
     def __call__(self, policy):
-        """(J* − J) / (J* − J of the simple rule), and J* − J in units of reward. A rival's policy has an `actor`."""
+        """(J* − J) / (J* − J of the simple rule), and J* − J in units of reward."""
         reference, model, lost, stake = self.reference, policy.model, Tally(), Tally()
         for done in range(0, self.paths, _CHUNK):
             noise = model.draw(min(_CHUNK, self.paths - done), Stream(policy.like, "judge", done))
-            s = model.factors(noise)
-            if hasattr(policy, "actor"):
-                paths = rollout(model, noise, s, policy.actor(s))
-            else:
-                paths = rollout(model, noise, s, actor(policy, policy.field.context(noise.dw, s[:-1], noise.past)))
+            paths = follow(policy, noise)[0]
             ours, losses = paths.total(model).cpu(), reference.losses(Paths(*(v.cpu().double() for v in paths)))
             if losses is None:
                 losses = self._once(("best", done), lambda n=noise: reference.play(n).total(reference.model)) - ours

@@ -1,6 +1,7 @@
 """scripts/benchmark [SECTION ...] [seeds=3] [only=TEXT] [lanes=1] [device=cuda] [out=DIR] [prices=FILE] [release=DIR]
 
-Sections: accuracy limits hard generated data coverage export large scaling race ablation. None means all.
+Sections: accuracy stores lost_sales limits hard generated data coverage export large scaling race ablation.
+None means all.
 `tune` chooses the baselines' settings, `release` times the checkout DIR, and `tables` only rewrites the tables.
 Each job runs in a process of its own, so that times and peak memory are its alone. With lanes=2, two run side by
 side on one thread each: that is for regrets, not for times. Results are merged into benchmarks.json.
@@ -36,6 +37,8 @@ def sections(options):
     laws = [f"{law}, {count}" for law in ("Rough", "Spikes") for count in (2000, 60)]
     return {
         "accuracy": {"deepshjb train": "command"} | dict.fromkeys(rows.ACCURACY, "solve"),
+        "stores": dict.fromkeys(rows.STORES, "store"),
+        "lost_sales": dict.fromkeys(rows.LOST_SALES, "lost_sales"),
         "limits": dict.fromkeys(rows.LIMITS, "judged"),
         "hard": dict.fromkeys(rows.HARD, "judged"),
         "generated": {str(FIRST_REPORTED + i): "generate" for i in range(REPORTED)},
@@ -47,7 +50,7 @@ def sections(options):
         "race": dict.fromkeys(race.entries(), "racing"),
         "ablation": dict.fromkeys(ablation.names(), "ablate"),
         "tune": {name: "tune" for name in race.entries() if name.endswith(("backprop", "deep_bsde"))},
-        "release": dict.fromkeys(rows.ACCURACY, "release"),
+        "release": dict.fromkeys(rows.STORES, "release"),
         "tables": {},
     }
 

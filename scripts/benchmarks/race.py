@@ -20,8 +20,8 @@ import deepshjb as ds
 from deepshjb.model.noise import Stream, draw
 from deepshjb.problems import FbmTracking, Gas, Hedge, LogCost, Storage, Swing, Tracking
 from deepshjb.problems._accuracy import accuracy, reference_for
+from deepshjb.simulation.evaluation import Tally
 from deepshjb.simulation.rollout import hold, rollout
-from deepshjb.solution.evaluation import Tally
 from deepshjb.solution.solution import policy_of
 
 # name: (problem, regrets to reach, paths that judge a policy)

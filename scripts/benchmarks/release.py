@@ -1,4 +1,4 @@
-"""python release.py CHECKOUT NAME SEED: the seconds that another checkout's `solve` takes on its own accuracy row."""
+"""python release.py CHECKOUT NAME SEED: the seconds that another checkout's `solve` takes on one of our stores."""
 
 import json
 import sys
@@ -8,9 +8,11 @@ from importlib import import_module
 from pathlib import Path
 
 checkout, name, seed = Path(sys.argv[1]), sys.argv[2], int(sys.argv[3])
-sys.path[:1] = [str(checkout), str(checkout / "scripts"), str(checkout / "scripts" / "benchmarks")]
+sys.path.insert(0, str(checkout))
 warnings.simplefilter("ignore")
-problem = import_module("rows" if (checkout / "scripts" / "benchmarks").exists() else "benchmark").ACCURACY[name][0]()
-solve, started = import_module("deepshjb").solve, time.perf_counter()
+gallery = import_module("deepshjb.problems")
+gallery.__path__.append(str(Path(__file__).parents[2] / "deepshjb" / "problems"))  # for the problems that it lacks
+gallery.Plant = import_module("deepshjb.problems.plant").Plant
+problem, solve, started = import_module("rows").STORES[name][0](), import_module("deepshjb").solve, time.perf_counter()
 solve(problem, seed=seed)
 print(json.dumps({"seconds": time.perf_counter() - started}))

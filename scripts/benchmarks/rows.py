@@ -6,6 +6,7 @@ import cases
 import coupled_cases
 import hard_cases
 import limit_cases
+import store_cases
 
 from deepshjb import problems
 
@@ -34,15 +35,34 @@ LARGE = {
     "book, d = 100": (partial(coupled_cases.book, 100), 0.005),
 }
 SCALING = {f"d = {d}, {n} steps": (d, n) for d, n in ((1, 50), (1, 500), (10, 50), (100, 50))}
+STORES = {
+    "RoundTrip": (store_cases.RoundTrip, 0.001, 4096),
+    "SmallStore": (store_cases.SmallStore, 0.001, 4096),
+    "FinalStock": (store_cases.FinalStock, 0.001, 32),
+    "DailyCycle": (store_cases.DailyCycle, 0.001, 32),
+    "PeakCharge": (store_cases.PeakCharge, 0.001, 32),
+    "plant": (problems.Plant, 0.001, 4096),
+    "swing": (problems.Swing, 0.001, 4096),
+    "gas": (problems.Gas, 0.001, 1024),
+    "inventory": (problems.Inventory, 0.001, 65536),
+    "two reservoirs": (partial(problems.Valley, 2, 0.5, 0.0), 0.001, 2048),
+    "storage, hard limits, no wear": (limit_cases.HardStorage, 0.001, 2048),
+}
+# name: (lead, shortage, charge), and the best long-run cost a period (Zipkin; with the charge, Bijvank et al.)
+LOST_SALES = {
+    f"L = {lead}, p = {shortage}" + ", charge 5" * bool(charge): ((lead, shortage, charge), cost)
+    for shortage, charge, costs in (
+        (4, 0, (4.04, 4.40, 4.60, 4.73)),
+        (9, 0, (5.44, 6.09, 6.53, 6.84)),
+        (14, 5, (0, 11.46)),
+    )
+    for lead, cost in enumerate(costs, 1)
+    if cost
+}
 LIMITS = {
-    "swing": (problems.Swing, 0.002, 8192),
     "swing, 365 days": (partial(problems.Swing, 365, 1300.0, 1900.0), 0.002, 2048),
-    "gas": (problems.Gas, 0.002, 2048),
-    "inventory": (problems.Inventory, 0.005, 65536),
     "Shop": (limit_cases.Shop, 0.005, 65536),
     "Dams": (limit_cases.Dams, 0.005, 32),
-    "two reservoirs": (partial(problems.Valley, 2, 0.5, 0.0), 0.005, 4096),
-    "storage, hard limits, no wear": (limit_cases.HardStorage, 0.005, 4096),
     "valley": (problems.Valley, None, 0),
     **{f"hedge, {name}": (partial(problems.Hedge, name), None, 0) for name in ("call", "average", "lookback")},
     "merton": (problems.Merton, 0.01, 16384),
@@ -55,6 +75,7 @@ HARD = {
     "Wavy": (hard_cases.Wavy, 0.01, 8192),
     "Wavy, d = 6, turned": (partial(hard_cases.Wavy, 6, turned=True), 0.03, 4096),
     "Pendulum": (hard_cases.Pendulum, 0.03, 2048),
+    "WeakPendulum": (hard_cases.WeakPendulum, 0.03, 1024),
     "Car": (hard_cases.Car, None, 0),
     "RoughVariance": (hard_cases.RoughVariance, 0.03, 65536),
 }
