@@ -99,7 +99,7 @@ def _between_groups(rows: Tensor, beta: float) -> float:
 def fresh_noise(
     policy: Policy, settings: Settings, paths: int, *key: object, part: Part = "test", most: int = _CPU_CHUNK
 ) -> Iterator[Noise]:
-    """About `paths` paths that no choice has seen, in chunks that fit the memory budget, and on a CPU have at `most` so many."""
+    """About `paths` paths that no choice has seen, in chunks that fit the memory: on a CPU, of at `most` so many."""
     if isinstance(paths, bool) or not isinstance(paths, Integral) or paths < 2:
         raise SettingsError(f"paths must be an integer of at least 2, found {paths!r}")
     like = policy.like

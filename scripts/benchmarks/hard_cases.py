@@ -7,6 +7,7 @@ from lattice import Lattice
 from limit_cases import Rule
 
 import deepshjb as ds
+from deepshjb.problems._grids import bilinear
 from deepshjb.problems._reference import Reference, Truth
 
 
@@ -258,5 +259,18 @@ class WeakPendulum(Pendulum):
         self.controls = ds.Box([-0.5], [0.5])
 
     def reference(self):
-        axes = torch.linspace(-10, 10, 301), torch.linspace(-8.1, 8.1, 109)
-        return Lattice(self, axes, torch.linspace(-0.5, 0.5, 3), rule=0.0)
+        """A fine grid on the cylinder. Its policy looks one step ahead, and is judged by what it earns."""
+        turn, options = torch.linspace(-math.pi, math.pi, 721), torch.linspace(-0.5, 0.5, 5)
+        speed, tables = torch.linspace(-8, 8, 801), [torch.zeros(721, 801)]
+
+        def best(table, x):
+            x, a = x.float().expand(5, -1, -1), options[:, None, None].expand(-1, len(x), 1)
+            angle, rate = (x + self.drift(a, x, a, a) / 10).unbind(-1)
+            later = bilinear(
+                table, turn, speed, ((angle + math.pi) % (2 * math.pi) - math.pi).flatten(), rate.flatten()
+            )
+            return (self.running_reward(a, x, a, a) / 10 + later.view(5, -1)).max(0)
+
+        for _ in range(self.steps - 1):
+            tables.insert(0, best(tables[0], torch.cartesian_prod(turn, speed)).values.view(721, 801))
+        return Rule(self, lambda k, x, s: options[best(tables[k], x).indices, None].to(x), [0.0])

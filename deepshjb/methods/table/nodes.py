@@ -67,7 +67,8 @@ def _nodes(near: Tensor, far: Tensor, levels: Tensor, count: int, far_share: flo
         return torch.cat([values, values + values.abs().clamp(min=1) / 1024])
     if len(values) <= count:
         return values
-    if counts[counts >= _REPEATS].sum() > 0.9 * counts.sum():  # nothing lies between the values
+    repeats = distinct(near)[1]
+    if repeats[repeats >= _REPEATS].sum() > 0.95 * len(near):  # nothing lies between the values
         return _among(values, near, far, count, far_share)
     levels, often = levels[(levels >= values[0]) & (levels <= values[-1])], counts.topk(int(_ATOMS * count))
     own = values[often.indices[often.values >= _REPEATS]]
@@ -88,14 +89,27 @@ def _nodes(near: Tensor, far: Tensor, levels: Tensor, count: int, far_share: flo
 
 
 def _among(values: Tensor, near: Tensor, far: Tensor, count: int, far_share: float) -> Tensor:
-    """`count` of the `values`, again as densely as the square root of their chances, but none twice."""
-    weight = torch.zeros_like(values)
-    for sample, share in ((near, 1 - far_share), (far, far_share)):
-        index = torch.bucketize(sample[sample.isfinite()], (values[1:] + values[:-1]) / 2)
-        root = index.bincount(minlength=len(values)).sqrt()
+    """About `count` of the `values`, as densely as a root of their chances, but none twice.
+
+    The ends of the `near` sample are among them, so that no chord to a far node reaches into it.
+    """
+    weight, edges = torch.zeros_like(values), (values[1:] + values[:-1]) / 2
+    for sample, share in ((far, far_share), (near, 1 - far_share)):
+        index = torch.bucketize(sample[sample.isfinite()], edges).sort().values
+        root = index.bincount(minlength=len(values)) ** 0.4
         weight += share * root / root.sum().clamp(min=1)
+    ends = index[[cut := int(_RARE * len(index)), -1 - cut]]
+    weight[ends] = 0
     for _ in range(8):
         weight = (weight * (count - 2) / weight.sum()).clamp(max=1)
     taken = (weight.cumsum(0) + 0.5).floor().diff(prepend=weight[:1] * 0) > 0
-    taken[0] = taken[-1] = True
-    return values[taken]
+    taken[ends] = True
+    return values[taken] if taken.sum() > 1 else values[[0, -1]]
+
+
+def share_out(near: Tensor, count: int) -> list[int]:
+    """Nodes for each axis of samples (N, B, n), `count` as a geometric mean. One with more values gets more."""
+    kinds = torch.tensor([max(len(distinct(v)[0]) for v in axis[len(axis) // 2 :: 4]) for axis in near.unbind(-1)])
+    if kinds.min() <= 3:  # its few values have been allowed for
+        return [count] * len(kinds)
+    return (count * (kinds / kinds.log().mean().exp()).clamp(0.6, 2)).round().long().clamp(min=3).tolist()

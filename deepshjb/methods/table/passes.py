@@ -118,5 +118,8 @@ class Passes:
         )
         expectation = self._expectation(structure, effort, self.stream("paths", number))
         stages = sweep(self.model, layout, expectation, self.team, strictness)
-        finer = search._replace(zooms=search.zooms + (len(search.low) == 1 or not search.concave))
+        finer = search._replace(
+            zooms=search.zooms
+            + (2 if len(search.low) == 1 < self.model.state_dim else len(search.low) == 1 or not search.concave)
+        )
         return TablePolicy(self.model, stages, finer, self.recall), effort

@@ -56,7 +56,7 @@ def _by_inner_draws(policy: TablePolicy, ours: Paths, z: Tensor, calm: Tensor, s
     dw, private = (v.expand(model.steps, -1, -1) for v in draws.split([m, model.private_dim], -1))
     others = News(model.factors(model.draw(_DRAWS, stream)._replace(dw=dw))[1:], dw, private)
     t, x, a, s = (v[:, :1].expand(-1, _DRAWS, -1) for v in ours.points)
-    own, noise, prices = ours.x[1:] - z, model.step(t, x, a, s, others) - post_decision(model, *first, calm), []
+    own, noise, prices = ours.x[1:] - z, model.step(t, x, a, s, others) - post_decision(model, t, x, a, s, calm), []
     for k, stage in enumerate(policy.stages):
         nudges = torch.stack([_NUDGE * axis.diff().median() for axis in stage.grid.axes])
         # Paths often share z, which then needs its draws only once.

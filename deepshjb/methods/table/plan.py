@@ -13,11 +13,11 @@ from ...simulation.rollout import Paths
 from .expectation import Effort, rows_for
 from .features import count_surprises
 from .grid import Grid
-from .nodes import distinct, place
+from .nodes import distinct, place, share_out
 from .search import Search, edges
 from .stage import post_decision
 from .structure import Structure
-from .sweep import PILOTS, SHORTLIST, Layout, shortlists
+from .sweep import LARGE, PILOTS, SHORTLIST, Layout, shortlists
 
 Future = Literal["independent", "one factor", "any"]
 
@@ -25,7 +25,7 @@ _FEWEST_NODES = 160  # in all; with fewer, a pass costs hardly less and shows no
 _WORK, _NODES = 1.5e5, 40  # at level 0: evaluations of f dt + C for each step, and the most nodes on an axis
 _OVERHEAD = 2000  # points that the validation and the calls themselves are worth
 _MOST_NUMBERS = 2**25  # that a policy stores
-_FAR = 0.6, 0.3  # the share of nodes that go far from the policy's paths: in the first pass, and later
+_FAR = 0.6  # the share of nodes that go far from the policy's paths in the first pass
 
 
 def effort_for(
@@ -61,7 +61,7 @@ def effort_for(
         work = states * searches * (1 + 2**d / 4 if structure.additive else 1) / 1.5 + posts * outcomes * (1 + d) / 5
         fits = (
             work <= _WORK * (3 if d < 3 else 4) ** level
-            and model.steps * posts * (1 + news) * features <= _MOST_NUMBERS
+            and model.steps * posts * (1 + (news if posts <= LARGE else model.common_dim)) * features <= _MOST_NUMBERS
         )
         if (
             fits
@@ -106,6 +106,7 @@ def search_for(checked: Checked, explored: Paths, window: tuple[Tensor, Tensor],
     # With one state, nodes are so close that the search must be fine too.
     fine = len(low) == 1 and model.state_dim == 1
     cells, zooms = 12 if fine and not concave else 4, 1 + fine + (fine and concave) + min(level + (not fine), 4) // 2
+    zooms = 1 if len(low) == 1 and not fine else zooms
     return Search(low, high, edges(torch.cat(normals), high - low), cells, zooms, concave, projects)
 
 
@@ -127,14 +128,15 @@ def layout_for(
     kept[:, : visited.x.shape[1]] = True
     logarithmic = (checked.elasticity != 0).tolist() + [False] * model.controls.dim
 
-    far_share = _FAR[level > 0] / max(1, model.state_dim - 1)
+    far_share = _FAR / (1 + level) / max(1, model.state_dim - 1)
 
     def axes(points: Tensor, count: int, first: int = 0) -> list[list[Tensor]]:
         """For each step, from points (N, B, n)."""
         columns = torch.where(kept[: len(points)], points, torch.nan).unbind(-1)
+        levels, counts = count * max(0, 3 - len(columns)), share_out(points[:, :near], count)
         found = (
-            place(v[:, :near], v[:, near:], count, count * max(0, 3 - len(columns)), far_share, log)
-            for v, log in zip(columns, logarithmic[first:])
+            place(v[:, :near], v[:, near:], n, levels, far_share, log)
+            for v, n, log in zip(columns, counts, logarithmic[first:])
         )
         return [list(now) for now in zip(*found)]
 

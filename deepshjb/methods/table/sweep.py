@@ -16,6 +16,7 @@ from .stage import Choice, Stage, post_decision
 from .structure import Structure
 
 PILOTS, SHORTLIST = 24, 12  # rows that get a full search where there are many, and their controls that the rest try
+LARGE = 2**15  # nodes; a larger table keeps only the loadings that ψ needs
 _BLOCK = 2**15  # points of a search that stay in a CPU's cache
 
 
@@ -47,6 +48,7 @@ def sweep(model: Model, layout: Layout, expectation: Expectation, team: Team, st
         value, level = value - shift, level + shift
         features, weights, loadings = _continuation(model, layout, expectation, k, value)
         weights, loadings, grid = weights.to(value), loadings.to(value), layout.posts[k]
+        loadings = loadings if grid.size <= LARGE else loadings[: model.common_dim].clone()
         bends = grid.bends(weights) if layout.curved and layout.structure.additive else weights[:0]
         stage = Stage(grid, layout.calm[k], features, weights, level.to(value), loadings, bends)
         stages.append(stage)
