@@ -1,70 +1,56 @@
-"""What each head and heuristic buys: the regret after a fixed time, with that one switched off."""
+"""What each part of the networks buys, on problems that go to them: the gain after a fixed time, without that part."""
 
 import math
 import time
-from contextlib import contextmanager
 from functools import partial
 from unittest.mock import patch
 
-import cases
 import coupled_cases
 import hard_cases
 import limit_cases
-from generated import generated
-from judging import reference_of, regret
+import torch
 
 import deepshjb as ds
 from deepshjb import problems
 from deepshjb.methods.networks.field import updates
-from deepshjb.methods.networks.field.field import Field
-from deepshjb.problems._accuracy import accuracy
+from deepshjb.model.noise import Stream
+from deepshjb.simulation.evaluation import Tally
+from deepshjb.simulation.policy import play
+from deepshjb.simulation.rollout import hold
 from deepshjb.solution.solution import policy_of
 
-SECONDS = 12
-TO_THE_END = ("ball", "Household 0.5")  # what is at stake there shows only once a run has settled
+SECONDS = 8
+
+
+class Copies(ds.Problem):
+    """Independent copies of a problem with one state, one control and one factor."""
+
+    def __init__(self, one, count):
+        box = ds.Box(one.controls.low.repeat(count), one.controls.high.repeat(count))
+        super().__init__(one.horizon, one.steps, count, count, 0, box)
+        self.one = one
+
+    def initial_state(self, z):
+        return self.one.initial_state(z)
+
+    def factors(self, t, w):
+        return self.one.factors(t, w)
+
+    def drift(self, t, x, a, s):
+        return self.one.drift(t, x, a, s)
+
+    def running_reward(self, t, x, a, s):
+        return self.one.running_reward(t, x, a, s)
+
+
 PROBLEMS = {
-    "tracking d=10": partial(problems.Tracking, dim=10),
-    "turned d=10": coupled_cases.turned_tracking,
     "book": coupled_cases.book,
-    "chain": coupled_cases.chain,
-    "swing": problems.Swing,
-    "Digital": cases.Digital,
-    "Spread": limit_cases.Spread,
-    "gas": problems.Gas,
     "Wavy d=6 turned": partial(hard_cases.Wavy, 6, turned=True),
-    "Household": partial(hard_cases.Household, 0.0),
-    "Household 0.5": partial(hard_cases.Household, 0.5),
-    "Wavy": hard_cases.Wavy,
-    "Dams": limit_cases.Dams,
+    "6 Spreads": lambda: Copies(limit_cases.Spread(), 6),
+    "6 Households": lambda: Copies(hard_cases.Household(0.5), 6),
     "RoughVariance": hard_cases.RoughVariance,
-    "generated 3": partial(generated, 3),
     "double_well": problems.DoubleWell,
-    "storage, wear 0.01": partial(problems.Storage, 0.5, 0.01),
-    "ball": problems.BallExample,
-    "hedge": problems.Hedge,
 }
-
-
-def _without_head(*dropped):
-    using = Field.using
-
-    def fewer(field, *names):
-        return [head for head in using(field, *names) if head not in map(field.head, dropped)]
-
-    return patch.object(Field, "using", fewer)
-
-
-@contextmanager
-def _without_linear_head():
-    """The dense head must then start at once."""
-    with _without_head("linear"), _finding("checks.natural_axes", ((), True))():
-        yield
-
-
-@contextmanager
-def _without_hidden_layers():
-    with _without_head("hidden"), _setting("solver.fitting._MANY_INPUTS", 10**9)():
-        yield
 
 
 def _without_trends():
@@ -85,34 +71,24 @@ def _setting(target, value):
     return partial(patch, f"deepshjb.{target}", value)
 
 
+NETWORKS = "methods.networks"
 # name: (what switches it off, problems on which it acts)
 SWITCHES = {
-    "linear head": (_without_linear_head, ["tracking d=10"]),
-    "spline head": (partial(_without_head, "spline"), ["double_well", "Digital"]),
-    "product heads": (partial(_without_head, "products", "quadratic"), ["tracking d=10"]),
-    "hidden layers alone": (_setting("solver.fitting._MANY_INPUTS", 10**9), ["ball"]),
-    "penalties by each time's size": (_setting("networks.updates._MARGIN", 1e30), ["double_well"]),
-    "fading labels": (_finding("simulation.adjoint.fade", {}), ["double_well"]),
-    "helpful share of ΔM": (_finding("simulation.adjoint.helpful_share", 1), ["RoughVariance"]),
-    "proximal step at soft limits": (_finding("checks.has_walls", False), ["storage, wear 0.01"]),
-    "no memory for a chain": (_finding("checks.is_chain", False), ["Household"]),
-    "dense head": (partial(_without_head, "dense"), ["book"]),
-    "hidden layers": (_without_hidden_layers, ["Wavy d=6 turned", "hedge", "generated 3"]),
-    "natural axes": (_finding("checks.natural_axes", ((), True)), ["turned d=10"]),
+    "line search": (_setting(f"{NETWORKS}.retreat._TRIES", 0), ["book", "Wavy d=6 turned", "6 Spreads"]),
+    "adaptive descents": (_setting(f"{NETWORKS}.evaluation._ZEALOUS", 1.0), ["Wavy d=6 turned", "double_well"]),
+    "dead zone at a kink": (_finding("checks.kinks", ()), ["6 Spreads"]),
+    "logarithm of a control": (_finding("checks.power_laws", ()), ["6 Households"]),
     "weights for noisy labels": (
-        _setting("simulation.labels.steadiness", lambda residual, inputs, weight, team: 1),
-        ["Household 0.5"],
+        _setting(f"{NETWORKS}.labels.pool.steadiness", lambda residual, inputs, weight, team: 1),
+        ["6 Households", "RoughVariance"],
     ),
+    "helpful share of ΔM": (_finding(f"{NETWORKS}.labels.adjoint.helpful_share", 1), ["RoughVariance"]),
     "forecasts of skewed factors": (_finding("checks.skewed_factors", ()), ["RoughVariance"]),
-    "no memory if Markov": (_finding("checks.is_markov", False), ["swing", "Wavy d=6 turned"]),
-    "all heads at once on hills": (_finding("checks.has_hills", False), ["double_well", "Wavy d=6 turned"]),
-    "plateau at a kink": (_finding("checks.kinks", ()), ["Spread"]),
-    "logarithm of a control": (_finding("checks.power_laws", ()), ["Household"]),
-    "trends first": (_without_trends, ["hedge", "swing"]),
-    "audit": (_finding("solver.evaluation.audit", math.inf), ["book", "chain"]),
-    "retreat": (_setting("solver.retreat._TRIES", 0), ["storage, wear 0.01", "gas"]),
-    "zeal": (_setting("solver.evaluation._ZEALOUS", 1.0), ["Wavy d=6 turned", "ball"]),
-    "survey": (_finding("solver.loop.plan_survey", None), ["Dams", "Wavy"]),
+    "all heads at once on hills": (_finding("checks.has_hills", False), ["Wavy d=6 turned"]),
+    "trends first": (_without_trends, ["6 Spreads"]),
+    "second futures": (_finding(f"{NETWORKS}.evaluation.audit", math.inf), ["book"]),
+    "penalties by each time's size": (_setting(f"{NETWORKS}.field.updates._MARGIN", 1e30), ["double_well"]),
+    "fading labels": (_finding(f"{NETWORKS}.labels.adjoint.fade", {}), ["double_well"]),
 }
 
 
@@ -127,12 +103,14 @@ class _Limit(ds.Callback):
 
 
 def run(switch, name, seed, device):
+    """The gain over the control nearest to 0, or for the households over spending a third, on paths that all share."""
     problem, started = PROBLEMS[name](), time.perf_counter()
+    problem.concave = False  # no certificate is needed
     with patch.dict({}) if switch == "nothing" else SWITCHES[switch][0]():
-        settings, callbacks = ds.Settings(device=device, evaluation_paths=32), [_Limit()] * (name not in TO_THE_END)
-        solution = ds.solve(problem, settings, seed=seed, callbacks=callbacks)
-        seconds, reference = time.perf_counter() - started, reference_of(problem)
-        if name == "ball":
-            return accuracy(policy_of(solution), settings, reference, 2048) | {"seconds": seconds}
-        paths = 1024 if problem.state_dim > 2 or hasattr(reference, "tables") or problem.steps > 200 else 16384
-        return regret(policy_of(solution), reference, paths) | {"seconds": seconds}
+        settings = ds.Settings(method="networks", device=device, evaluation_paths=32)
+        policy = policy_of(ds.solve(problem, settings, seed=seed, callbacks=[_Limit()]))
+        seconds, model = time.perf_counter() - started, policy.model
+        noise = model.draw(16384 if name == "RoughVariance" else 1024, Stream(policy.like, "ablation"))
+        rule = torch.full_like(model.controls.low, 1 / 3 if "Households" in name else 0)
+        gain = Tally().add(play(policy, noise).reward - hold(model, rule, noise).total(model)).estimate()
+    return {"gain": gain.mean, "seconds": seconds}

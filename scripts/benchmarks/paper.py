@@ -21,21 +21,23 @@ DOCS = Path(__file__).parents[2] / "docs"
 ITERATES, PROBES, STEPS, PATHS, SEEDS = 6, 4000, 50, 16_384, 3
 
 
-def learned_iterates(problem):
+def learned_iterates(problem, count, paths):
     """Solutions holding v⁰, v¹, ..., each from one large pool."""
     kept = []
 
     class Keep(ds.Callback):
         def on_iteration(self, record, solution):
             kept.append(solution)
-            return len(kept) == ITERATES
+            return len(kept) == count
 
-    settings = ds.Settings(damping=False, tolerance=0.0, paths=PATHS, fit_steps=256, memory_budget_gb=8.0)
+    settings = ds.Settings(
+        damping=False, tolerance=0.0, paths=paths, evaluation_paths=32, fit_steps=256, memory_budget_gb=8.0
+    )
     ds.solve(problem, settings, callbacks=[Keep()])
     return kept
 
 
-def on_probes(problem, reference):
+def on_probes(problem, reference, count=ITERATES, paths=PATHS):
     """Learned and exact iterates (n, times, points), and the optimum (times, points), on the same probes.
 
     W is fresh and x is drawn from the start's law, so the probes favour no iterate.
@@ -47,8 +49,11 @@ def on_probes(problem, reference):
         oracle = reference(iterate=n).along(noise.dw)
         return torch.stack([oracle(k, x, None).value for k in times])
 
-    learned = [torch.stack([s.at(k / problem.steps, x, w).value for k in times]) for s in learned_iterates(problem)]
-    return torch.stack(learned), torch.stack([exact(n) for n in range(ITERATES)]), exact(None)
+    learned = [
+        torch.stack([s.at(k / problem.steps, x, w).value for k in times])
+        for s in learned_iterates(problem, count, paths)
+    ]
+    return torch.stack(learned), torch.stack([exact(n) for n in range(count)]), exact(None)
 
 
 def relative_error(found, exact):

@@ -74,19 +74,16 @@ def fit_field(
     weight = pool.weight
     if settings.damping and field.using("dense"):
         weight = pool.steadiness((target - now)[..., : sum(field.sizes[:2])], field.units, team)
-    fit = Fit(field, pool.x, pool.context, weight, target, now, team, proposal.emphasis)
+    fit = Fit(field, pool.x, pool.context, weight, target, now, team, proposal.emphasis, settings.damping)
     fit.recentre()
     if settings.loss == "bsde":
         field.in_use = FULL
         descent = train(fit, pool)
+    elif not settings.damping:
+        descent = _fit_plainly(fit, pool, train)
     else:
-        _fit_linear(fit, pool, errors, settings, schedule)
-        many_inputs = field.sizes.gradient + field.context_dim >= _MANY_INPUTS
-        worth_racing = many_inputs and schedule.is_new_level and errors[0] > _EXACT and not train.noisy
-        if field.using("spline") and worth_racing and not isinstance(field.memory, Recurrent):
-            fit, descent = _race(fit, pool, train)
-        else:
-            descent = _fit_the_rest(fit, pool, train)
+        _fit_linear(fit, errors, settings, schedule)
+        fit, descent = _fit_large_heads(fit, pool, train, race=schedule.is_new_level and errors[0] > _EXACT)
     fit.recentre()
     if old and fit.field is field:
         for new, previous in zip(_weights(field), old):
@@ -103,34 +100,52 @@ def _weights(field: Field) -> list[Tensor]:
     return [field.units.v_mean, *field.parameters()]
 
 
-def _fit_linear(fit: Fit, pool: Pool, errors: Sequence[float], settings: Settings, schedule: Schedule) -> None:
+def _fit_plainly(fit: Fit, pool: Pool, train: Trainer) -> Descent:
+    """The paper's policy evaluation: every head, at every iteration, in one order."""
+    field, start = fit.field, fit.now.clone()
+    field.in_use = FULL
+    fit.solve("linear")
+    # A full step leaves the old field a poor control variate, so v's labels get the p and ψ just fitted.
+    p, psi, *_ = field.units.unscale(fit.now - start, pool.x)
+    increments = ((p * pool.shocks).sum(-1) + (psi * pool.paths.dw).sum(-1)) * pool.weight
+    fit.target[..., field.sizes.columns("value")] -= tail_sums(increments)[..., None] / field.units.of("value")
+    _fit_products(fit)  # they extrapolate well, so they get v before the others
+    return _fit_the_rest(fit, pool, train)
+
+
+def _fit_linear(fit: Fit, errors: Sequence[float], settings: Settings, schedule: Schedule) -> None:
     """Fit the linear heads. While they alone gain reward or remove much of the error, no other is worth its time."""
-    field, before, start, early = fit.field, fit.errors()[0], fit.now.clone(), not fit.field.using("hidden")
-    fit.solve("linear", quick=early)
-    if early:
-        fit.solve("dense", quick=True)
+    field, before = fit.field, fit.errors()[0]
+    if field.using("hidden"):
+        fit.solve("linear")
+        return
+    fit.solve("linear", quick=True)
+    fit.solve("dense", quick=True)
     moving = schedule.gaining or schedule.is_sharper(errors[:2]) or len(schedule.errors) + schedule.rounds < 2
     closing = schedule.closing and not schedule.bounded and schedule.shortfall <= _NEAR
     stuck = not moving and fit.errors()[0] > _STUCK * before
-    if early and settings.damping and not field.sizes.choice and schedule.is_nearly_done(errors, settings.tolerance):
+    if not field.sizes.choice and schedule.is_nearly_done(errors, settings.tolerance):
         field.in_use = tuple(name for name in FULL if name in (*field.in_use, "products"))
-    elif early and (not settings.damping or ((schedule.level > 0 or stuck) and not closing)):
+    elif (schedule.level > 0 or stuck) and not closing:
         field.in_use = all_heads(field)
         for head in field.using("dense") if field.sizes.choice else ():
             # What it has learned of a curve is junk that the hidden layers would have to cancel.
             head.weight.zero_()
             fit.refresh()
-    if not settings.damping:
-        # A full step leaves the old field a poor control variate, so v's labels get the p and ψ just fitted.
-        p, psi, *_ = field.units.unscale(fit.now - start, pool.x)
-        increments = ((p * pool.shocks).sum(-1) + (psi * pool.paths.dw).sum(-1)) * pool.weight
-        fit.target[..., field.sizes.columns("value")] -= tail_sums(increments)[..., None] / field.units.of("value")
+
+
+def _fit_large_heads(fit: Fit, pool: Pool, train: Trainer, *, race: bool) -> tuple[Fit, Descent]:
+    field = fit.field
+    many_inputs = field.sizes.gradient + field.context_dim >= _MANY_INPUTS
+    if race and many_inputs and field.using("spline") and not (train.noisy or isinstance(field.memory, Recurrent)):
+        return _race(fit, pool, train)
+    if field.using("spline") and any(not head.weight.any() for head in field.using("products")):
+        _fit_products(fit)
+    return fit, _fit_the_rest(fit, pool, train)
 
 
 def _fit_the_rest(fit: Fit, pool: Pool, train: Trainer) -> Descent:
     """Heads that are not in use are passed over."""
-    if fit.field.using("spline") and any(not head.weight.any() for head in fit.field.using("products")):
-        _fit_products(fit)  # they extrapolate well, so they get v before the others
     fit.solve("spline")
     descent = train(fit, pool) if fit.field.using("hidden") else train.start.finished
     if fit.field.using("spline"):

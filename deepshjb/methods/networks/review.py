@@ -20,7 +20,9 @@ def review(run: Run, state: State, evaluation: Evaluation) -> Round:
     new, old, scale, team = state.current, state.anchor, state.scale or 1.0, run.team
     gain, moved = new.gain_over(old), Estimate(math.inf, 0.0, 0)
     shortfall, matters = evaluation.measures.shortfall, NEGLIGIBLE * scale
-    if gain.mean - 2 * gain.stderr <= matters < shortfall:  # the labels may show only their own noise
+    if (
+        run.step.damped and gain.mean - 2 * gain.stderr <= matters < shortfall
+    ):  # the labels may show only their own noise
         shortfall = min(shortfall, evaluation.audit(matters))
     if "hidden" in new.policy.field.in_use and shortfall > matters:  # cheap heads stand still far from the optimum
         moved = movement(new.policy, old.policy, new.outcome[0] + old.outcome[0], run.validation(state.schedule), team)

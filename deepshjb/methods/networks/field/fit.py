@@ -27,6 +27,7 @@ class Fit:
     now: Tensor  # the same shape: follows the field as it moves
     team: Team
     emphasis: Tensor | None = None  # (N, B): takes the place of `weight` for the outputs `choice`
+    trends: bool = True  # see `updates.Prior`
 
     @cached_property
     def weights(self) -> Tensor:
@@ -90,7 +91,7 @@ class Fit:
         parts = [n // groups for c in columns if (n := min(c.stop, span.stop) - max(c.start, span.start)) > 0]
         problem = first.basis, features, residual.contiguous(), weight, parts, self.team
         tiers = [tier for head in heads for tier in head.tiers()]
-        update, change = least_squares(*problem, tiers=tiers, smooth=first.smooth, quick=quick)
+        update, change = least_squares(*problem, tiers=tiers, smooth=first.smooth, quick=quick, trends=self.trends)
         for head, own in zip(heads, update.split([head.weight.shape[2] for head in heads], 2)):
             head.weight[..., (span.start - offset) // groups : (span.stop - offset) // groups] += own
         self.now[..., span] += change.permute(0, 2, 3, 1).flatten(2)

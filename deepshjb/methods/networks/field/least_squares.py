@@ -59,6 +59,7 @@ def least_squares(
     tiers: Sequence[int] = (),
     smooth: bool = False,
     quick: bool = False,
+    trends: bool = True,
 ) -> tuple[Tensor, Tensor]:
     """Fit `residual` (N, G, B, O) with the splines `basis` (N, J): the weights (J, G, F, O), and the fitted values.
 
@@ -92,7 +93,7 @@ def least_squares(
     if smooth:
         bends = penalty.diff(n=2, dim=0)
         penalty = penalty + _BENDING * bends.T @ bends
-    update = best_update(normal, Prior(penalty, tiers or [0] * width, sizes), parts)
+    update = best_update(normal, Prior(penalty, tiers or [0] * width, sizes, trends), parts)
     changes = []
     for k in blocks:
         changes.append(features(k) @ (torch.tensordot(basis[k], update, 1) if knots > 1 else update[0]))

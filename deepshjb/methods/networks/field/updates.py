@@ -40,6 +40,7 @@ class Prior(NamedTuple):
     penalty: Tensor  # (F, F)
     tiers: Sequence[int]  # for each feature; those of a later tier are less likely to matter
     sizes: Tensor | None  # (J, G): how large it may need to be. Without them the fit is a quick one
+    trends: bool  # that it changes slowly with time. A full step of policy iteration does not
 
 
 class _Jury(NamedTuple):
@@ -80,6 +81,7 @@ def best_update(normal: Normal, prior: Prior, parts: Sequence[int]) -> Tensor:
     # Coordinates often behave alike: first fit what they share, with all of their data.
     shared = Normal(*(v.sum(-3, keepdim=True) for v in normal)) if groups > 1 else normal
     update, jury = _trends(shared, prior, parts)
+    update = update * prior.trends
     if knots > 1 or groups == 1:
         update = update + _splines(shared.after(update), prior, jury, ridges)
     if groups > 1:
