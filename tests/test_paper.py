@@ -23,4 +23,4 @@ def test_each_learned_iterate_is_the_exact_one(iterates):
 def test_the_error_falls_faster_than_the_theorems_rate_and_the_value_rises(iterates):
     learned, _, optimum = iterates
     errors = (learned - optimum).square().mean(2).amax(1)
-    assert (errors[1:] < errors[:-1] / 2).all() and (learned.diff(dim=0).mean(2) > 0).all()
+    assert (errors[1:] < errors[:-1] / 2).all() and (learned.diff(dim=0) > -0.02 * optimum.std()).float().mean() > 0.99

@@ -34,6 +34,9 @@ class Paths(NamedTuple):
     def select(self, paths: Tensor | slice) -> "Paths":
         return Paths(*(v[:, paths] for v in self))
 
+    def joined(self, other: "Paths") -> "Paths":
+        return Paths(*(torch.cat(pair, 1) for pair in zip(self, other)))
+
     def detach(self) -> "Paths":
         return Paths(*(v.detach() for v in self))
 

@@ -8,7 +8,8 @@ from torch import Tensor
 from ...controls import bounds
 from ...model import Model, News
 from ...model.noise import Stream
-from ...simulation.rollout import Paths
+from ...simulation.rollout import Paths, rollout
+from .policy import TablePolicy
 
 _SMALLEST, _LARGEST = 0.004, 0.3  # of the window: the range of the small changes of a control
 _RETURNS = 0.3  # the chance at each step that a path which stays near goes back to a visited state
@@ -68,3 +69,17 @@ def explore(
         x = model.step(t, x, controls[-1], s[k], News(s[k + 1], noise.dw[k], noise.dw_private[k]))
         x = torch.where(returns[k] | ~(x.abs() < 1e15), visited.x[k + 1, own], x)
     return Paths(times, s, torch.stack([*states, x]), torch.stack(controls), noise.dw, noise.dw_private, noise.past)
+
+
+def climb(policy: TablePolicy, count: int, stream: Stream) -> Paths:
+    """The policy's paths from starts all over its table. They gather on every hill, visited or not.
+
+    Coarse nodes make a sharp hill look low, so the policy's own paths would never go there and have them refined.
+    """
+    model, axes = policy.model, policy.stages[0].grid.axes[: policy.model.state_dim]
+    noise, ends = model.draw(count, stream), torch.stack([axis[[1, -2]] for axis in axes], 1)
+    s, starts = model.factors(noise), torch.lerp(ends[0], ends[1], torch.special.ndtr(noise.z))
+    first = (torch.arange(model.steps, device=s.device) == 0).to(s.dtype)[:, None, None]
+    return rollout(
+        model, noise, s, policy.actor(policy.context(noise.dw, s[:-1], noise.past)), (1 - first, first * starts)
+    )

@@ -122,7 +122,7 @@ class Table(Method[State, Policy]):
     def iterate(self, state: State, after_step: Callable[[State, Tensor], None]) -> State:
         old = state.current
         policy, effort = self.passes.one_pass(
-            old.paths if state.history else self.passes.idle, len(state.history), state.strictness
+            old.policy, old.paths if state.history else self.passes.idle, len(state.history), state.strictness
         )
         new, (values, losses) = self.validate(policy, old.paths)
         broken, lead = self._breaks_limits(new), new.gain_over(state.best)
@@ -194,7 +194,10 @@ class Table(Method[State, Policy]):
                 else no_penalty
             )
             return bound(policy, pricing, checked, noises, 24, enough)
-        rival, tally = self.passes.one_pass(play(policy, self.passes.validation).paths, len(history), 0.0)[0], Tally()
+        rival, tally = (
+            self.passes.one_pass(policy, play(policy, self.passes.validation).paths, len(history), 0.0)[0],
+            Tally(),
+        )
         for noise in noises:
             ours, theirs = play(policy, noise), play(replace(rival, model=policy.model), noise)
             tally.add(theirs.reward - ours.reward, theirs.martingale - ours.martingale, noise)

@@ -1,5 +1,7 @@
 """Where the nodes of an axis go: on the values that paths return to, and between them as densely as paths gather."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -7,6 +9,13 @@ _CELLS = 24  # of a sample's histogram
 _RARE = 0.002  # of a sample: so much at each end may be left outside
 _ATOMS, _REPEATS = 0.7, 3  # the share of nodes that may go to repeated values, and how often these must occur
 _SAME = 2e-5  # of the range: values this near differ by rounding
+
+
+class Shares(NamedTuple):
+    """Of an axis's nodes, relative to those that follow the two samples."""
+
+    far: float
+    even: float  # see `_even`
 
 
 def distinct(values: Tensor) -> tuple[Tensor, Tensor]:
@@ -52,16 +61,19 @@ def nearest(points: Tensor, among: Tensor) -> Tensor:
     return among[torch.bucketize(points, (among[1:] + among[:-1]) / 2)]
 
 
-def place(near: Tensor, far: Tensor, count: int, most_levels: int, far_share: float, logarithmic: bool) -> list[Tensor]:
+def place(near: Tensor, far: Tensor, count: int, most_levels: int, shares: Shares, logarithmic: bool) -> list[Tensor]:
     """About `count` nodes of one axis at each time, from samples (N, B) `near` the policy's paths and `far` off."""
     values, counts = distinct(far.flatten())
     # Full moves meet the same levels at other times too, and one time has too few paths to show them all.
     often = counts.topk(min(most_levels, len(counts)))
     levels = values[often.indices[often.values >= max(_REPEATS, len(far) // 2)]]
-    return [_nodes(*samples, levels, count, far_share, logarithmic) for samples in zip(near, far)]
+    even = _even(torch.cat([near, far], 1).flatten()) if shares.even else levels[:0]
+    return [_nodes(*samples, levels, even, count, shares, logarithmic) for samples in zip(near, far)]
 
 
-def _nodes(near: Tensor, far: Tensor, levels: Tensor, count: int, far_share: float, logarithmic: bool) -> Tensor:
+def _nodes(
+    near: Tensor, far: Tensor, levels: Tensor, even: Tensor, count: int, shares: Shares, logarithmic: bool
+) -> Tensor:
     values, counts = distinct(torch.cat([near, far]))
     if len(values) == 1:
         return torch.cat([values, values + values.abs().clamp(min=1) / 1024])
@@ -69,17 +81,19 @@ def _nodes(near: Tensor, far: Tensor, levels: Tensor, count: int, far_share: flo
         return values
     repeats = distinct(near)[1]
     if repeats[repeats >= _REPEATS].sum() > 0.95 * len(near):  # nothing lies between the values
-        return _among(values, near, far, count, far_share)
+        return _among(values, near, far, count, shares)
     levels, often = levels[(levels >= values[0]) & (levels <= values[-1])], counts.topk(int(_ATOMS * count))
     own = values[often.indices[often.values >= _REPEATS]]
     atoms = distinct(torch.cat([levels, own[: max(count // 4, len(own) - len(levels))]]))[0] if len(own) else own
     spans_decades = values[len(values) // 20] < 1e-3 * values[len(values) // 2]
     logarithmic, samples = bool(values[0] > 0 and (logarithmic or spans_decades)), []
-    for sample, share in ((near, 1 - far_share), (far, far_share)):
+    for sample, share in ((near, 1 - shares.far), (far, shares.far)):
         sample = sample[sample.isfinite()].sort().values
         cut = int(_RARE * len(sample)) * (not logarithmic)
         sample = sample[cut : len(sample) - cut]
         samples += [(sample.log() if logarithmic else sample, share)] * (len(sample) > 0)
+    if len(even) and not logarithmic:
+        samples.append((even, shares.even))
     between = spaced(samples, max(2, count // 4, count - len(atoms)))
     between = between.exp() if logarithmic else between
     if len(atoms):  # a sliver of a cell has a slope that is all rounding
@@ -88,13 +102,13 @@ def _nodes(near: Tensor, far: Tensor, levels: Tensor, count: int, far_share: flo
     return nodes if len(nodes) > 1 else values[[0, -1]]
 
 
-def _among(values: Tensor, near: Tensor, far: Tensor, count: int, far_share: float) -> Tensor:
+def _among(values: Tensor, near: Tensor, far: Tensor, count: int, shares: Shares) -> Tensor:
     """About `count` of the `values`, as densely as a root of their chances, but none twice.
 
     The ends of the `near` sample are among them, so that no chord to a far node reaches into it.
     """
     weight, edges = torch.zeros_like(values), (values[1:] + values[:-1]) / 2
-    for sample, share in ((far, far_share), (near, 1 - far_share)):
+    for sample, share in ((far, shares.far), (near, 1 - shares.far)):
         index = torch.bucketize(sample[sample.isfinite()], edges).sort().values
         root = index.bincount(minlength=len(values)) ** 0.4
         weight += share * root / root.sum().clamp(min=1)
@@ -113,3 +127,16 @@ def share_out(near: Tensor, count: int) -> list[int]:
     if kinds.min() <= 3:  # its few values have been allowed for
         return [count] * len(kinds)
     return (count * (kinds / kinds.log().mean().exp()).clamp(0.6, 2)).round().long().clamp(min=3).tolist()
+
+
+def _even(values: Tensor) -> Tensor:
+    """Evenly spaced points over the values of all times, and beyond them, unless a wall stands there.
+
+    A hill that only skilled control reaches, or that lies in a gap between the nodes, would else stay unseen.
+    """
+    values = values[values.isfinite()].sort().values
+    wall, tenth = len(values) // 1000, len(values) // 10
+    bulk, last = values[[tenth, -1 - tenth]], values[[0, -1]]
+    wide = bulk + bulk.diff() * 0.6 * values.new_tensor([-1, 1])
+    ends = torch.where((values[[wall, -1 - wall]] == last) | (values[0] >= 0), wide.clamp(*last), wide)
+    return torch.lerp(ends[0], ends[1], torch.linspace(0, 1, 4 * _CELLS).to(ends))

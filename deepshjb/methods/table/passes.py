@@ -8,10 +8,11 @@ from ...checks import Checked
 from ...model.noise import Noise, Stream
 from ...settings import Settings
 from ...simulation.plans import control_scale
+from ...simulation.policy import Policy
 from ...simulation.rollout import Paths, hold
 from ...team import Team
 from .expectation import Effort, Expectation, OneFactor, Quadrature, Regression
-from .explore import explore, window_for
+from .explore import climb, explore, window_for
 from .memory import Recall
 from .plan import Future, count_values, effort_for, layout_for, nodes_needed, search_for
 from .policy import TablePolicy
@@ -109,8 +110,10 @@ class Passes:
         s = model.factors(noise)
         return Regression(model, noise, s, self.recall.context(noise.dw, s[:-1], noise.past), effort.knots, stream)
 
-    def one_pass(self, visited: Paths, number: int, strictness: float) -> tuple[TablePolicy, Effort]:
+    def one_pass(self, last: Policy, visited: Paths, number: int, strictness: float) -> tuple[TablePolicy, Effort]:
         level = min(number, TOP)
+        if isinstance(last, TablePolicy) and self.checked.hills and not self.model.limits:
+            visited = visited.joined(climb(last, _EXPLORERS, self.stream("hills", number)))
         explored, structure, search = self._look_around(visited, level) if number else self.first_look
         effort = self._effort(visited, explored, structure, search, level)
         layout = self.team.agree(

@@ -13,7 +13,7 @@ from ...simulation.rollout import Paths
 from .expectation import Effort, rows_for
 from .features import count_surprises
 from .grid import Grid
-from .nodes import distinct, place, share_out
+from .nodes import Shares, distinct, place, share_out
 from .search import Search, edges
 from .stage import post_decision
 from .structure import Structure
@@ -25,6 +25,7 @@ _FEWEST_NODES = 160  # in all; with fewer, a pass costs hardly less and shows no
 _WORK, _NODES = 1.5e5, 40  # at level 0: evaluations of f dt + C for each step, and the most nodes on an axis
 _OVERHEAD = 2000  # points that the validation and the calls themselves are worth
 _MOST_NUMBERS = 2**25  # that a policy stores
+_EVEN = 1.0  # see `Shares`
 _FAR = 0.6  # the share of nodes that go far from the policy's paths in the first pass
 
 
@@ -123,19 +124,21 @@ def layout_for(
     """Nodes for the states that the policy has `visited`, and for those `explored` within the limits."""
     model, calm = checked.model, explored.s[1:].median(1).values
     near = visited.x.shape[1] + explored.x.shape[1] // 2
-    paths = Paths(*(torch.cat(pair, 1) for pair in zip(visited, explored)))
+    paths = visited.joined(explored)
     kept = ~model.broken(*paths.points).any(-1, keepdim=True)
     kept[:, : visited.x.shape[1]] = True
     logarithmic = (checked.elasticity != 0).tolist() + [False] * model.controls.dim
 
-    far_share = _FAR / (1 + level) / max(1, model.state_dim - 1)
+    shares = Shares(
+        _FAR / min(1 + level, 3) / max(1, model.state_dim - 1), _EVEN * (checked.hills and not model.limits)
+    )
 
     def axes(points: Tensor, count: int, first: int = 0) -> list[list[Tensor]]:
         """For each step, from points (N, B, n)."""
         columns = torch.where(kept[: len(points)], points, torch.nan).unbind(-1)
         levels, counts = count * max(0, 3 - len(columns)), share_out(points[:, :near], count)
         found = (
-            place(v[:, :near], v[:, near:], n, levels, far_share, log)
+            place(v[:, :near], v[:, near:], n, levels, shares, log)
             for v, n, log in zip(columns, counts, logarithmic[first:])
         )
         return [list(now) for now in zip(*found)]
