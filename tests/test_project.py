@@ -15,8 +15,8 @@ from support import ROOT, TINY
 
 import deepshjb as ds
 
-LAYERS = """errors text arrays series settings team splines controls scenarios problem model checks memory simulation
-certificate legacy methods solution solver problems runs cli""".split()  # noqa: SIM905
+LAYERS = """errors clock text arrays series settings team splines controls scenarios problem model
+checks memory simulation certificate legacy methods solution solver problems runs cli""".split()  # noqa: SIM905
 
 
 def test_a_part_imports_only_the_parts_above_it():

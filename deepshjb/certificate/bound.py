@@ -2,21 +2,27 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+from tqdm import tqdm
 
 from ..checks import Checked
+from ..clock import is_late
+from ..controls import cover, is_convex
 from ..model.argmax import maximise
 from ..model.derivatives import gradients
-from ..model.noise import Noise
+from ..model.noise import Noise, Stream
 from ..simulation.evaluation import Tally
 from ..simulation.policy import Episode, Policy, play
 from ..simulation.rollout import Paths, Tape, rollout, shortfall
 from .multipliers import solve_paths
 
+_SILENCE = 5  # seconds, after which a progress bar shows
+_BESIDE = 256  # ulps
 _FAR = 1e18  # beyond any bound, so a projection from there maximises a linear function
 _FIRST_MOVE = 0.01  # of the controls' size; the step then doubles until the curvature stops it
 _SLACK = 0.1  # the solve stops once it could lower the gap by only this share,
@@ -75,15 +81,25 @@ def bound(
 ) -> Certificate:
     """The gap on fresh paths, each solved with at most `sweeps` simulations. No effort goes into one below `enough`."""
     tally = Tally()
-    for noise in noises:
-        tally.add(path_gaps(policy, pricing, checked, noise, sweeps, enough), None, noise)
+    with tqdm(desc="certificate", unit=" paths", delay=_SILENCE, miniters=0, leave=False) as bar:
+        for noise in noises:
+            tally.add(path_gaps(policy, pricing, checked, noise, sweeps, enough, partial(bar.update, 0)), None, noise)
+            bar.update(len(noise.z))
+            if is_late():
+                break
     gap = tally.estimate()
     figures = (gap.mean, gap.stderr) if gap.mean < torch.inf else (torch.inf, 0.0)
     return Certificate(*figures, True, gap.paths, policy.model.source.finite)
 
 
 def path_gaps(
-    policy: Policy, pricing: Pricing, checked: Checked, noise: Noise, sweeps: int, enough: float = 0.0
+    policy: Policy,
+    pricing: Pricing,
+    checked: Checked,
+    noise: Noise,
+    sweeps: int,
+    enough: float = 0.0,
+    tick: Callable[[], object] = lambda: None,
 ) -> Tensor:
     """For each path (B,), a bound on what knowing its future is worth, once a zero-mean penalty is paid."""
     model, episode = policy.model, play(policy, noise)
@@ -92,6 +108,7 @@ def path_gaps(
 
     def terms(paths: Paths) -> Tensor:
         """The reward of each time, less its penalty: (N+1, B)."""
+        tick()
         return paths.rewards(model) - pad(charge(paths), (0, 0, 0, 1))
 
     own_terms, a, prices = terms(ours), ours.a, ours.t[..., :0]
@@ -99,10 +116,15 @@ def path_gaps(
         precision = float(negligible + NEGLIGIBLE * episode.reward.mean().abs())
         a, prices = solve_paths(model, ours, lambda x, a: terms(ours._replace(x=x, a=a)).sum(), precision)
 
+    # On a kink, autograd's slope need not be a tangent. Just beside it, it is one.
+    inside = cover(model.controls, 8, a).mean(0)
+    aside = _BESIDE * torch.finfo(a.dtype).eps * is_convex(model.controls, a) * (a.abs().mean() or inside.abs().mean())
+    aside = aside * (1 + torch.special.ndtr(Stream(a, "aside").normal(*a.shape)))
+
     def attempt(a: Tensor, *, search: bool = False) -> tuple[Tensor, Tensor, Tensor]:
         """The penalised gain of controls a (N, B, l) over ours, its gradient, and the bound that it proves."""
         with torch.enable_grad():
-            a = a.detach().requires_grad_()
+            a = (a + (inside - a).clamp(-aside, aside)).requires_grad_()
             plan, tape = a.unbind(), Tape([], [])
             paths = rollout(model, noise, ours.s, lambda k, t, x, s: plan[k], tape=tape)
             gain = (terms(paths) - own_terms).sum(0)
@@ -134,7 +156,7 @@ def path_gaps(
     # At a kink no single tangent is tight, but their mean is: the plane `height` + `tilt`·(a − ours).
     tilt, height, weight = torch.zeros_like(slope), torch.zeros_like(step), torch.zeros_like(step)
     for sweep in range(1, sweeps):
-        if sweep % 4 == 1 and is_solved():
+        if is_late() or (sweep % 4 == 1 and is_solved()):
             break
         following = model.controls.project(point + step * slope)
         age = torch.where(dot(following - point, following - a) < 0, 0, age + 1)
@@ -150,7 +172,7 @@ def path_gaps(
             tilt = torch.lerp(tilt, slope, sweep * step / weight)
             height = torch.lerp(height, gain + dot(slope, ours.a - point), sweep * step / weight)
             upper = torch.fmin(upper, height[:, 0] + _best_change(policy, ours, tilt, search=False).sum(0))
-    if price is None and not is_solved():
+    if price is None and not is_solved() and not is_late():
         upper = torch.minimum(upper, attempt(a, search=True)[2])
     return upper.clamp(min=0)
 

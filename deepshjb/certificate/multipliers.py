@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..clock import is_late
 from ..controls import Simplex, bounds
 from ..model import Model
 from ..model.derivatives import gradients
@@ -71,7 +72,7 @@ def solve_paths(model: Model, ours: Paths, stage: Stage, precision: float) -> tu
         )
         z, slack, price = z + primal * step, slack + primal * widening, price + dual * rise
         slope, width = slope_at(z), max(float((primal * step).abs().mean()), width / 2, 1e-3)
-        if (price * slack).mean() * count < precision:
+        if (price * slack).mean() * count < precision or is_late():
             break
     limits = model.limits.values(t[:1], x[:1], a[:1], s[:1]).shape[-1]
     controls = model.controls.project(a + (z[:-1] * unit)[..., d:].to(a.dtype))

@@ -13,7 +13,7 @@ from ..settings import Settings
 from . import contract
 from .axes import Axes, natural_axes
 from .concavity import check_concavity
-from .constraints import check_constraints
+from .constraints import check_constraints, dead_end
 from .factors import is_chain, is_markov, skewed_factors
 from .jumps import jumps_in_control, jumps_in_noise, jumps_in_state
 from .mistakes import check_intent, control_in_diffusion
@@ -47,6 +47,7 @@ class Checked:
     hills: bool = False  # see `traits.has_hills`
     axes: Axes = ()  # see `axes.natural_axes`
     coupled: bool = False  # likewise
+    dead_end: str | None = None  # see `constraints.dead_end`
 
     @property
     def problem(self) -> Problem:
@@ -68,8 +69,8 @@ def inspect(problem: Problem, settings: Settings) -> Checked:
         check_intent(problem)
         check_size(trial.problem, settings, trial.x, factors=trial.s.shape[-1])
         contract.check_causality(trial)
-        shared = check_constraints(trial)
-        trial.model = Model(trial.problem, trial.a0, shared)
+        trial.model = Model(trial.problem, trial.a0, *check_constraints(trial))
+        stuck = dead_end(trial)
         contract.check_pointwise(trial)
         contract.check_linear_noise(trial)
         contract.check_best_control(trial)
@@ -101,6 +102,7 @@ def inspect(problem: Problem, settings: Settings) -> Checked:
             power_laws=power_laws(trial) if smooth_in_control else (),
             markov=is_markov(trial) if steady else is_chain(trial),
             skewed=skewed_factors(trial) if steady else (),
+            dead_end=stuck,
             hills=not problem.concave and has_hills(trial),
         )
         axes, coupled = natural_axes(trial)

@@ -1,20 +1,22 @@
 """The contract of `constraints`."""
 
 import torch
+from torch import Tensor
 
 from ..controls import Finite, cover
 from ..errors import ProblemError, show
+from ..model.limits import Groups
 from .reach import reachable
 from .trial import Trial
 
 _MOST_POINTS = 2**15
 
 
-def check_constraints(trial: Trial) -> tuple[int, ...] | None:
-    """Returns the rows that touch several controls, if there are limits."""
+def check_constraints(trial: Trial) -> tuple[tuple[int, ...] | None, Groups]:
+    """Returns the rows that touch several controls, if there are limits, and the groups that these fall into."""
     limits = trial.model.limits
     if limits is None:
-        return None
+        return None, ()
     # Every time is looked at, since a row may act at one time only.
     paths = max(2, min(len(trial.w), _MOST_POINTS // len(trial.t)))
     states = torch.cat([trial.x[:-1, :paths], reachable(trial)[:-1, -paths:]], 1)
@@ -38,6 +40,29 @@ def check_constraints(trial: Trial) -> tuple[int, ...] | None:
                 f"a = {show(a[i])} expected {expected[i, row]:.6g}, found {found[i, row]:.6g}. Write |a| or max as "
                 "two rows, or split the control in two."
             )
-    if complaint := trial.model.complaint(trial.t, trial.x[:-1], trial.a, trial.s[:-1]):
+    shared = tuple((((slopes != 0).sum(-1) > 1).any(0)).nonzero()[:, 0].tolist())
+    return shared, _groups(shared, (slopes != 0).any(0))
+
+
+def _groups(shared: tuple[int, ...], touches: Tensor) -> Groups:
+    """The connected parts, if there are several. `touches` (c, l) says which row reads which control."""
+    groups: list[tuple[set[int], set[int]]] = []
+    for row in shared:
+        rows, columns = {row}, set(touches[row].nonzero()[:, 0].tolist())
+        for joined in [group for group in groups if group[1] & columns]:
+            groups.remove(joined)
+            rows, columns = rows | joined[0], columns | joined[1]
+        groups.append((rows, columns))
+    return [(sorted(rows), sorted(columns)) for rows, columns in groups] if len(groups) > 1 else ()
+
+
+def dead_end(trial: Trial) -> str | None:
+    """In words, where a⁰ has led to a state without an admissible control. If no policy can avoid that, it raises."""
+    model, (t, x, a, s) = trial.model, (trial.t, trial.x[:-1], trial.a, trial.s[:-1])
+    if model.limits is None or (complaint := model.complaint(t, x, a, s)) is None:
+        return None
+    broken = model.broken(t, x, a, s) > 0
+    moved = model.limits.values(t, x + (1 + x.abs()) * trial.normal(*x.shape), a, s) != model.limits.values(t, x, a, s)
+    if broken[0].any() or (broken.any(-1) & ~(broken & moved).any(-1)).any():
         raise ProblemError(f"constraints: {complaint}")
-    return tuple((((slopes != 0).sum(-1) > 1).any(0)).nonzero()[:, 0].tolist())
+    return complaint

@@ -19,7 +19,7 @@ _EXAMPLES = """examples:
 
 groups: problem, network, memory, solver. Your own files go in ./conf, such as conf/problem/mine.yaml.
 problems: tracking, ball, fbm_tracking, log_cost, double_well, storage, execution,
-  swing, gas, inventory, valley, hedge, merton, battery, plant, lost_sales.
+  swing, gas, inventory, valley, hedge, merton, battery, plant, lost_sales, hydrothermal.
 `deepshjb train --cfg` prints every key."""
 
 _CFG, _INFO = ("job", "hydra", "all"), ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath")

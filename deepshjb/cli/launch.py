@@ -14,7 +14,7 @@ import torch.distributed as dist
 
 from ..checks.resources import pick_device
 from ..errors import RunError
-from ..methods import choose, stored_method
+from ..methods import stored_method
 from ..methods.base import Method
 from ..runs.folder import create
 from ..runs.lock import locked
@@ -22,7 +22,7 @@ from ..runs.training import Interrupted, assist, train_in
 from ..settings import Settings
 from ..solution.files import reading
 from ..solution.manifest import GALLERY, MANIFEST, describe, match, read_manifest, same_scenarios
-from ..solver.start import prepare
+from ..solver.start import begin
 from .check import as_yaml
 from .schema import Job
 
@@ -54,7 +54,7 @@ def start(
 ) -> int:
     """Returns the exit code. The training is run `within` a wrapper, once the folder exists."""
     with _team(job.settings) as (rank, settings):
-        method = choose(prepare(job.problem, settings), settings, job.config["seed"])
+        method = begin(job.problem, settings, job.config["seed"])
         if rank:
             return _assist(method, None)
         manifest = describe(method.checked, method)

@@ -3,19 +3,28 @@
 from typing import Any
 
 from ..checks import Checked
+from ..errors import ProblemError
 from ..settings import Settings
 from .base import Method
+from .cuts.method import Cuts
 from .networks.method import Networks
 from .table.method import Table
 
-METHODS: dict[str, type[Method]] = {kind.name: kind for kind in (Table, Networks)}  # in the order of preference
+METHODS: dict[str, type[Method]] = {"table": Table, "cuts": Cuts, "networks": Networks}
+_FEW_STATES, _FEW_CONTROLS = 2, 4  # with more, cuts that can serve a problem are far sharper than a table
 
 
 def choose(checked: Checked, settings: Settings, seed: int) -> Method:
     """The method that the settings name, or the first that suits the problem."""
+    small = checked.model.state_dim <= _FEW_STATES and checked.model.controls.dim <= _FEW_CONTROLS
+    names = ["table", "cuts", "networks"] if small else ["cuts", "table", "networks"]
     if settings.method != "auto" or settings._needs_networks:
-        return METHODS["networks" if settings._needs_networks else settings.method](checked, settings, seed)
-    return next(method for kind in METHODS.values() if (method := kind(checked, settings, seed)).suits())
+        names = ["networks" if settings._needs_networks else settings.method]
+    methods = (METHODS[name](checked, settings, seed) for name in names)
+    method = next(method for method in methods if len(names) == 1 or method.suits())
+    if checked.dead_end and method.name == "networks":
+        raise ProblemError(f"constraints: {checked.dead_end}")
+    return method
 
 
 def stored_method(manifest: dict[str, Any], checked: Checked, settings: Settings) -> Method:

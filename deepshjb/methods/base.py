@@ -51,9 +51,9 @@ class State:
 
     @property
     def scale(self) -> float:
-        """Of what can be won: the gain over the best constant control so far."""
+        """Of what can be won: the gain over the best constant control so far, which may break the limits."""
         gain = Tally().add(self.best.outcome[0] - self.baseline).estimate().mean
-        return max(gain, _LEAST_GAIN * float(self.baseline.std()), _ROUNDING * abs(float(self.baseline.mean())))
+        return max(abs(gain), _LEAST_GAIN * float(self.baseline.std()), _ROUNDING * abs(float(self.baseline.mean())))
 
     @property
     def gradient_steps(self) -> tuple[int, int]:
@@ -100,6 +100,7 @@ class Method(ABC, Generic[S, P]):
     """
 
     name: ClassVar[str]
+    saves_midway = False  # whether a state inside an iteration can be stored
 
     def __init__(self, checked: Checked, settings: Settings, seed: int, stored: dict[str, Any] | None = None) -> None:
         """`stored` is the manifest of a run that is opened again."""

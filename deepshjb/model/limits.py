@@ -7,8 +7,11 @@ from torch import Tensor
 
 from ..controls import Box, ControlSet, Finite, Simplex, bounds, cover
 from ..problem import Problem
-from .polyhedron import may_look, nearest
+from .polyhedron import may_look, nearest, nearest_in_box
 
+Groups = Sequence[Sequence[Sequence[int]]]  # shared rows, with the controls that they and no other group touch
+
+_MOST_PIVOTS = 24  # controls; more are projected by an interior-point method
 _CUTS = 30  # planes that stand in for a curved set; each about halves the distance to it
 _TIE = 1e-4  # relative distance at which a row counts as repeating a bound
 _NEAR_ZERO = 1e-4  # of the range: a control that should be 0 keeps the rounding of one this large
@@ -19,9 +22,13 @@ _ROUNDING = 16  # ulps of a row's largest term, in one step
 class Limits:
     """Arrays may have any leading axes. `shared` lists the rows that touch several controls; None means any may."""
 
-    def __init__(self, problem: Problem, like: Tensor, shared: Sequence[int] | None) -> None:
+    def __init__(self, problem: Problem, like: Tensor, shared: Sequence[int] | None, groups: Groups = ()) -> None:
         self.problem, self.controls = problem, problem.controls
         self.shared = () if self.controls.dim == 1 else shared
+        self.groups, alike = groups, dict[tuple[int, int], list]()
+        for rows, columns in groups:
+            alike.setdefault((len(rows), len(columns)), []).append((rows, columns))
+        self.blocks = [[torch.tensor(v, device=like.device) for v in zip(*same)] for same in alike.values()]
         self.probes, self.to_slopes = _probes(self.controls, like)
         self.bounds = bounds(self.controls, like)
         self.sides = like.new_tensor([1.0, -1.0])[:, None, None]
@@ -98,17 +105,22 @@ class Limits:
         if not isinstance(controls, Box) and controls.dim > 1:
             return self._in_any_set(a, slopes, offsets)
         low, high = self._interval(slopes, offsets)
-        if self.shared is not None:
-            if not self.shared:
-                return torch.where(a < low, low, torch.where(a > high, high, a))
-            slopes, offsets = slopes[..., list(self.shared), :], offsets[..., list(self.shared)]
+        if self.shared == ():
+            return torch.where(a < low, low, torch.where(a > high, high, a))
         if unit is None:
-            largest = slopes.detach().abs().amax(-2)
+            largest = (slopes if self.shared is None else slopes[..., list(self.shared), :]).detach().abs().amax(-2)
             unit = 1 / torch.where(largest > 0, largest, 1)
-        eye = torch.eye(controls.dim, dtype=a.dtype, device=a.device).expand(*a.shape, -1)
-        rows = torch.cat([slopes, eye, -eye], -2) * unit[..., None, :]
-        found = _nearest((a - origin) / unit, rows, torch.cat([offsets, origin - low, high - origin], -1), slopes)
-        return _settled(origin + found * unit, low, high)
+        point, ends = (a - origin) / unit, [(end - origin) / unit for end in (low, high)]
+        slopes = slopes * unit[..., None, :]
+        if not self.blocks:
+            rows = slice(None) if self.shared is None else list(self.shared)
+            return _settled(origin + unit * _in_box(point, slopes[..., rows, :], offsets[..., rows], *ends), low, high)
+        found = point.clamp(*ends)
+        for rows_of, columns in self.blocks:  # each (groups, n): groups of one size are solved as one batch
+            block = slopes[..., rows_of[:, :, None], columns[:, None]], offsets[..., rows_of]
+            solved = _in_box(point[..., columns], *block, ends[0][..., columns], ends[1][..., columns])
+            found = found.index_copy(-1, columns.flatten(), solved.flatten(-2))
+        return _settled(origin + unit * found, low, high)
 
     def _interval(self, slopes: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:
         """The bounds (..., l) from the set and from the rows that touch one control each."""
@@ -157,6 +169,16 @@ def _nearest(point: Tensor, rows: Tensor, offsets: Tensor, soft: Tensor) -> Tens
     n, dim = rows.shape[-2:]
     flat = point.reshape(-1, dim), rows.reshape(-1, n, dim), offsets.reshape(-1, n)
     return nearest(flat[0].double(), flat[1].double(), flat[2].double(), soft.shape[-2]).to(point.dtype).view_as(point)
+
+
+def _in_box(point: Tensor, rows: Tensor, offsets: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """The same within bounds, which are like the point."""
+    dim = point.shape[-1]
+    if dim > _MOST_PIVOTS and not torch.compiler.is_compiling():
+        flat = (v.flatten(0, point.ndim - 2).double() for v in (point, rows, offsets, low, high))
+        return nearest_in_box(*flat).to(point.dtype).view_as(point)
+    eye = torch.eye(dim, dtype=point.dtype, device=point.device).expand(*point.shape, -1)
+    return _nearest(point, torch.cat([rows, eye, -eye], -2), torch.cat([offsets, -low, high], -1), rows)
 
 
 def _settled(a: Tensor, low: Tensor, high: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 _SOFT, _HARD = 1e-9, 1e-13  # how far a row yields to a unit multiplier; rows that conflict then share the violation
+_NEWTON_STEPS = 60
 _MET = 1e-11  # of the problem's size: a violation below this is rounding
 
 
@@ -62,3 +63,46 @@ def _active_set(point: Tensor, rows: Tensor, offsets: Tensor, soft: int) -> tupl
 def may_look(values: Tensor) -> bool:
     """Whether to branch on values. On a GPU that would stall the queue, and an exported graph cannot."""
     return values.is_cpu and not torch.compiler.is_compiling()
+
+
+def nearest_in_box(point: Tensor, rows: Tensor, offsets: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """`nearest` within bounds (B, l), for many coordinates and few rows, all soft.
+
+    An interior-point method, whose equations have only the size of the rows. Pivots would need one for each bound.
+    """
+    length = torch.linalg.vector_norm(rows.detach(), dim=-1).clamp(min=1e-300)
+    rows, offsets = rows / length[..., None], torch.where(length > 1e-300, offsets / length, 1)
+    sizes = [rows.shape[1], *[point.shape[1]] * 2]
+
+    def values(z: Tensor) -> Tensor:
+        return torch.cat([(rows @ z[..., None])[..., 0] + offsets, z - low, high - z], 1)
+
+    def newton(z: Tensor, slack: Tensor, price: Tensor, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The steps of z, the prices and the slacks towards price·slack = target."""
+        give = pad(torch.full_like(offsets, _SOFT), (0, 2 * sizes[1]))
+        (own, *bounds), ease = (target / price - values(z) - give * price).split(sizes, 1), slack / price + give
+        (by_rows, below, above), (soft, *hard) = price.split(sizes, 1), ease.split(sizes, 1)
+        pull = point - z + (by_rows[:, None] @ rows)[:, 0] + below - above + bounds[0] / hard[0] - bounds[1] / hard[1]
+        free, fixed = 1 / (1 + 1 / hard[0] + 1 / hard[1]), rows.detach()
+        system = (fixed * free[:, None]) @ fixed.mT + torch.diag_embed(soft)
+        rise = torch.linalg.solve_ex(system, own - (fixed @ (free * pull)[..., None])[..., 0])[0]
+        move = free * (pull + (rise[:, None] @ fixed)[:, 0])
+        rise = torch.cat([rise, (bounds[0] - move) / hard[0], (bounds[1] + move) / hard[1]], 1)
+        return move, rise, target / price - slack - slack / price * rise
+
+    with torch.no_grad():
+        z = point.clamp(low, high)
+        size = torch.cat([(z - point).abs(), -values(z)], 1).amax(1, keepdim=True).clamp(min=1e-30)
+        slack = values(z).maximum(size)
+        price, least = size.square() / slack, _MET**2 * size.square()
+        for _ in range(_NEWTON_STEPS):
+            target = ((price * slack).mean(1, keepdim=True) / 10).maximum(least)
+            move, rise, widening = newton(z, slack, price, target)
+            share = 0.99 / torch.cat([-rise / price, -widening / slack], 1).amax(1, keepdim=True).clamp(min=0.99)
+            z, price, slack = z + share * move, price + share * rise, slack + share * widening
+            if may_look(z) and (target <= 1e6 * least).all():
+                break
+    if not torch.is_grad_enabled():
+        return z
+    move = newton(z, slack, price, price * slack)[0]  # it moves nothing, and carries the derivative
+    return z + move - move.detach()

@@ -11,7 +11,7 @@ from ..problem import Problem, grid, has_constraints, has_transition, step_size
 from ..scenarios import Scenarios
 from .argmax import best_control
 from .dynamics import Euler, News, Transition
-from .limits import Limits
+from .limits import Groups, Limits
 from .noise import Noise, Stream
 from .smoothing import smoothed
 from .sources import Part, Recorded, source_of
@@ -20,11 +20,13 @@ from .sources import Part, Recorded, source_of
 class Model:
     """Arrays may have any leading axes: t (..., 1), x and p (..., d), a (..., l), s (..., k)."""
 
-    def __init__(self, problem: Problem, like: Tensor, shared: Sequence[int] | None = None) -> None:
+    def __init__(
+        self, problem: Problem, like: Tensor, shared: Sequence[int] | None = None, groups: Groups = ()
+    ) -> None:
         """`problem` has the dtype and device of `like`. `shared` may say which limits touch several controls."""
         self.source = source_of(problem, like)
         self.dynamics = Transition(problem, self.source, like) if has_transition(problem) else Euler(problem)
-        self.limits = Limits(problem, like, shared) if has_constraints(problem) else None
+        self.limits = Limits(problem, like, shared, groups) if has_constraints(problem) else None
         self.problem, self.controls = problem, problem.controls
         self.steps, self.dt = problem.steps, step_size(problem)
         self.state_dim, self.common_dim, self.private_dim = problem.state_dim, problem.common_dim, problem.private_dim
@@ -121,8 +123,8 @@ class Model:
         rows = " and row ".join(map(str, broken[here].nonzero()[:, 0].tolist()))
         return (
             f"no control meets row {rows} at t = {float(t[here]):g} and x = {show(x[here])}: the nearest, "
-            f"a = {show(a[here])}, falls short by {broken[here].max():.3g}. Limits look only one step ahead, so "
-            "state a later one at every step, as far as it can still be reached."
+            f"a = {show(a[here])}, falls short by {broken[here].max():.3g}. If it can be met, note that networks "
+            "look only one step ahead: state a later limit at every step, as far as it can still be reached."
         )
 
     def best_control(self, t: Tensor, x: Tensor, p: Tensor, s: Tensor) -> Tensor:

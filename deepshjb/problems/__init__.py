@@ -7,6 +7,7 @@ from .execution import Execution
 from .fbm_tracking import FbmTracking
 from .gas import Gas
 from .hedge import Hedge
+from .hydrothermal import Hydrothermal
 from .inventory import Inventory
 from .log_cost import LogCost
 from .lost_sales import LostSales
@@ -25,6 +26,7 @@ __all__ = [
     "FbmTracking",
     "Gas",
     "Hedge",
+    "Hydrothermal",
     "Inventory",
     "LogCost",
     "LostSales",

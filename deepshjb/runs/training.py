@@ -53,7 +53,7 @@ class Checkpoints:
             header, tensors = state.pack()
             write_archive(self.path, header | {"threads": torch.get_num_threads()}, tensors)
             self.written = time.monotonic()
-        self.final = state.outcome is not None
+        self.final = state.outcome is not None or not (self.method.saves_midway or team.size > 1)
         if number:
             team.any(False, self.method.like)  # no rank leaves before the file is written
             raise Interrupted(number)

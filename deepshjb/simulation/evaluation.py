@@ -14,8 +14,7 @@ from ..errors import SettingsError
 from ..model.noise import Noise, Stream
 from ..model.sources import Part
 from ..settings import Settings
-from ..simulation.policy import Policy
-from .policy import play
+from .policy import Policy, play
 from .variates import variate
 
 _CPU_CHUNK = 2048  # paths; more fall out of the cache

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..clock import is_late
 from ..controls import Finite, bounds, cover
 from ..model import Model
 from ..model.derivatives import gradients
@@ -73,8 +74,12 @@ def best_constant(model: Model, a: Tensor, noise: Noise, rounds: int) -> Tensor:
     """
     controls, (low, high) = model.controls, bounds(model.controls, a)
     lengths = (high - low) * torch.logspace(0, -_DECADES, 2 * _DECADES + 1).to(a)[:, None]
+    if model.limits and model.limits.shared != () and len(a) > _SCALED_AXES:  # each point costs a large projection
+        noise, lengths, rounds = noise.select(slice(_JUDGES // 8)), lengths[:8:2], min(rounds, 2)
     far = controls.points if isinstance(controls, Finite) else cover(controls, 8, a)
     for _ in range(1 if isinstance(controls, Finite) else rounds):
+        if is_late():
+            break
         lines = _lines(model, a, noise, high - low)
         tried = controls.project(torch.cat([a[None], far, (a + lines[:, None] * lengths).flatten(0, 1)]))
         tried = torch.cat([a[None], tried.unique(dim=0)])
@@ -91,7 +96,7 @@ def best_constant(model: Model, a: Tensor, noise: Noise, rounds: int) -> Tensor:
         ):
             # The next optimum is probably about as far as this move was, or as near as 0 is.
             size = ((listed[best] - a) / (high - low)).nan_to_num(0.0).abs().amax()
-            lengths = (high - low) * size * torch.logspace(0.5, -3, 2 * _DECADES + 1).to(a)[:, None]
+            lengths = (high - low) * size * torch.logspace(0.5, -3, len(lengths)).to(a)[:, None]
             a, far = listed[best], far[:0]
         else:
             break

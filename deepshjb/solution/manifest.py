@@ -66,6 +66,7 @@ def describe(checked: Checked, method: Method) -> dict[str, Any]:
                 **{name: getattr(checked, name) for name in _SINCE_FORMAT_2},
                 "ignores_constraints": has_constraints(problem) and not checked.model.limits,
                 "shared_rows": checked.model.limits and checked.model.limits.shared,
+                "row_groups": checked.model.limits and checked.model.limits.groups,
                 "elasticity": checked.elasticity.tolist(),
                 "states": states.tolist(),
                 "fingerprint": {
@@ -128,7 +129,7 @@ def match(manifest: dict[str, Any], problem: Problem, device: torch.device) -> C
         elasticity = states.new_tensor(stored["elasticity"])
         newer = {} if manifest["format"] == 1 else {name: stored[name] for name in _SINCE_FORMAT_2}
         yardstick = states.new_tensor(stored.get("yardstick", stored["initial_control"]))
-        shared = stored.get("shared_rows")
+        shared, groups = stored.get("shared_rows"), stored.get("row_groups") or ()
     problem = placed(problem, states)
     for name, expected in sizes.items():
         found = problem.controls.dim if name == "control_dim" else getattr(problem, name)
@@ -138,7 +139,7 @@ def match(manifest: dict[str, Any], problem: Problem, device: torch.device) -> C
     if layouts[0] != layouts[1]:
         wanted, given = (f"past = {v['past']} and {v['factors']} columns" if v else "none" for v in layouts)
         raise ProblemError(f"the problem does not match the run: expected scenarios with {wanted}, found {given}")
-    model = Model(problem, states, None if shared is None else tuple(shared))
+    model = Model(problem, states, None if shared is None else tuple(shared), groups)
     if manifest["format"] == 1 or stored.get("ignores_constraints"):  # a method of that name had no meaning then
         model.limits = None
     methods = _fingerprint(problem, states.cpu(), bool(model.limits))

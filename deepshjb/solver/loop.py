@@ -11,17 +11,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..clock import OutOfTime, within
 from ..errors import SettingsError
-from ..methods import choose
 from ..methods.base import Method, State
 from ..problem import Problem
 from ..settings import Settings
 from ..solution.solution import Solution
 from .callback import Callback
-from .start import prepare
+from .start import begin
 from .verdict import conclude, meets_target
 
-_TRAINING_SHARE = 0.9  # of `max_seconds`; the rest is for the verdict
+_ITERATING = 0.8  # of `max_seconds`; the rest is for the verdict
 
 
 class Watchers(NamedTuple):
@@ -39,7 +39,7 @@ def solve(
     if isinstance(seed, bool) or not isinstance(seed, Integral):
         raise SettingsError(f"seed must be an integer, found {seed!r}")
     with torch.inference_mode(False):
-        solution = iterate(choose(prepare(problem, settings), settings, int(seed)), None, Watchers(callbacks))
+        solution = iterate(begin(problem, settings, int(seed)), None, Watchers(callbacks))
     if solution.status not in ("converged", "stopped"):
         warnings.warn(f"deepshjb: {solution.status}. {solution.message}", RuntimeWarning, stacklevel=2)
     return solution
@@ -58,7 +58,14 @@ def iterate(method: Method, stored: State | None, watchers: Watchers) -> Solutio
 
     watchers.checkpoint(state)
     while state.outcome is None:
-        state = method.iterate(state, after_step)
+        # Ranks must decide alike, and their clocks differ.
+        left = None if limit is None or method.team.size > 1 else _ITERATING * limit - (time.perf_counter() - began)
+        try:
+            with within(left if state.history else None):
+                state = method.iterate(state, after_step)
+        except OutOfTime:
+            watchers.checkpoint(state := replace(state, outcome="max_seconds"))
+            break
         seconds = time.perf_counter() - began
         history = *state.history[:-1], replace(state.history[-1], seconds=seconds)
         state = replace(state, seconds=seconds, history=history)
@@ -77,7 +84,7 @@ def _outcome(method: Method, state: State, callbacks: Sequence[Callback]) -> str
     if outcome is None and record.iteration == settings.max_iterations:
         outcome = "max_iterations"
     if outcome is None and settings.max_seconds is not None:
-        late = state.seconds * (1 + method.next_cost(state)) > _TRAINING_SHARE * settings.max_seconds
+        late = state.seconds * (1 + method.next_cost(state)) > _ITERATING * settings.max_seconds
         outcome = "max_seconds" if team.any(late, method.like) else None
     stops = [
         callback.on_iteration(record, Solution(method.checked, method, state.current.policy, list(state.history)))

@@ -4,8 +4,10 @@ import math
 import time
 from dataclasses import replace
 
+from ..certificate.bound import NEGLIGIBLE
 from ..checks import Checked
 from ..checks.resources import most_paths
+from ..clock import within
 from ..methods.base import POOR, Method, State
 from ..model.noise import Stream
 from ..model.sources import Recorded
@@ -19,6 +21,8 @@ from ..solution.solution import Solution
 _PATHS = 4096  # for the figures beside the final reward
 _HURRIED_PATHS = 64  # for a certificate when time is short
 _UNHURRIED = 8  # iterations' time, which a full certificate or a second opinion may take
+_CERTIFYING = 60  # seconds that a certificate may take, or as many as the training took; it is then looser
+_USELESS = 10  # times the gain: a wider gap is beyond what any policy could add
 _ENOUGH = 20  # held-out scenarios; with fewer, the standard error is itself off by over a sixth
 _CONSTANT_POINTS, _CONSTANT_ROUNDS = 2**16, 6  # for the last search for the best constant control
 _PRECISION = 0.003  # of the gain: a standard error or a gap that more effort need not lower
@@ -33,10 +37,11 @@ def conclude(method: Method, state: State, deadline: float = math.inf) -> Soluti
     solution.reward, solution.gain, complaint = _final_reward(method, checked, state, halfway)
     iterations_left = (deadline - time.perf_counter()) / max(state.seconds, 1e-9) * max(len(state.history), 1)
     hurried = iterations_left < _UNHURRIED
-    if solution.problem.concave and iterations_left > 1:
+    if solution.problem.concave and iterations_left > 1 and not complaint:
         paths = _HURRIED_PATHS if hurried else method.final_paths(state).certificate
         enough = _PRECISION * state.scale * (settings.target_gap is None)
-        solution.certificate = method.certify(policy, checked, state.history, paths, method.seed, 0, enough=enough)
+        with within(min(deadline - time.perf_counter(), max(_CERTIFYING, state.seconds))):
+            solution.certificate = method.certify(policy, checked, state.history, paths, method.seed, 0, enough=enough)
     if source.finite:
         solution.training_reward = evaluate(
             policy, settings, 2 * method.final_paths(state).fewest, method.seed, "training", part="train"
@@ -79,7 +84,9 @@ def _final_reward(
     paths, rewards, gains, complaint = asked or max(fewest, most), Tally(), Tally(), None
     if model.source.finite and not asked:  # more runs of the same scenarios soon tell nothing new
         paths, fewest = min(max(paths, _PATHS), 4 * _PATHS), _PATHS // 2
-    for noise in fresh_noise(policy, method.settings, paths, method.seed, "reward", most=max(fewest, 512)):
+    for noise in fresh_noise(
+        policy, method.settings, paths, method.seed, "reward", most=128 if fewest <= 512 else fewest
+    ):
         episode = play(policy, noise)
         gain = episode.reward - hold(model, checked.yardstick, noise, episode.paths.s).total(model)
         for tally, values in ((rewards, episode.reward), (gains, gain)):
@@ -126,8 +133,10 @@ def _assurance(solution: Solution) -> str:
         return "With more data a better policy may exist."
     if not (certificate and certificate.is_bound):
         return "No better policy was found, but without a bound one may exist elsewhere."
-    if gain and certificate.is_below(POOR * gain.mean):
+    if gain and solution.reward and certificate.is_below(max(POOR * gain.mean, NEGLIGIBLE * abs(solution.reward.mean))):
         return "The certificate shows that little is left to gain."
+    if gain and certificate.gap > _USELESS * abs(gain.mean):
+        return "No better policy was found. The certificate's gap is so wide that it says nothing."
     return "No better policy was found, but the certificate is too loose to rule one out."
 
 

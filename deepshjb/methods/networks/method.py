@@ -35,7 +35,7 @@ class Networks(Run):
     For many states, and for smooth problems with a `best_control`. It climbs the hill that it starts on.
     """
 
-    name = "networks"
+    name, saves_midway = "networks", True
 
     def suits(self) -> bool:
         return True

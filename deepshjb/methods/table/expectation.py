@@ -13,9 +13,10 @@ from torch.nn.functional import pad
 from ...memory.forecasts import spans
 from ...model import Model, News
 from ...model.noise import Noise, Stream
+from ...simulation.quadrature import kinds, same_at_every_step, stratified
+from ...simulation.structure import Structure, varying
 from .features import Features, count_surprises, surprises
 from .nodes import distinct, nearest, spaced
-from .structure import Structure, varying
 
 _STRATA = 2**13  # draws that stand for the law of one step's news
 _TAIL = 5  # paths beyond the last knot, for each of its weights
@@ -88,11 +89,9 @@ class Quadrature(Expectation):
     """The past tells nothing, so a few weighted draws stand for the news: all of them, if they take few values."""
 
     def __init__(self, model: Model, structure: Structure, count: int, stream: Stream) -> None:
-        m, noises = model.common_dim, model.common_dim + model.private_dim
-        noise = model.draw(_STRATA if noises else 1, stream)
-        z = stratified(len(noise.z), noises, stream).to(noise.z) * model.dt**0.5
-        dw, private = (v.expand(model.steps, -1, -1) for v in z.split([m, model.private_dim], -1))
-        noise = noise._replace(dw=dw, dw_private=private)
+        noise = same_at_every_step(model, _STRATA if model.common_dim + model.private_dim else 1, stream)
+        dw, private = noise.dw, noise.dw_private
+        z = torch.cat([dw[0], private[0]], -1)
         super().__init__(model, noise, s := model.factors(noise), s[:-1])
         self.reads_s = structure.reads_s
         matter = self.reads_s or structure.reads_news[0], *structure.reads_news[1:]
@@ -121,34 +120,16 @@ class Quadrature(Expectation):
         return Fitted(Features.none(self.context[k]), mean, (chances[1:] @ (values - mean))[:, None])
 
 
-def stratified(count: int, dim: int, stream: Stream, *, shifted: bool = False) -> Tensor:
-    """Standard normal points (count, dim) in float64, spread more evenly than chance would. One dimension rises.
-
-    If they are `shifted` at random, a mean over them has no bias.
-    """
-    if dim <= 1:
-        shift = float(torch.special.ndtr(stream.normal(1).double())) if shifted else 0.5
-        uniform = ((torch.arange(count, dtype=torch.float64) + shift) / count)[:, None][:, :dim]
-    else:
-        engine = torch.quasirandom.SobolEngine(dim, scramble=True, seed=int(stream.integers(2**31, 1)))
-        uniform = engine.draw(count, dtype=torch.float64).clamp(1e-9, 1 - 1e-9)
-    return torch.special.ndtri(uniform)
-
-
 def _strata(seen: Tensor, z: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """The stratum of each of the first draws z (B, noises), and one draw for each stratum.
 
     `seen` (B, n) is all of a draw that matters.
     """
-    key = (seen.double() / seen.std(0).nan_to_num(1.0).clamp(min=1e-30)) @ torch.arange(2, 2 + seen.shape[1]).to(
-        z
-    ).sqrt().double()
-    values, member = key.unique(return_inverse=True)
-    index = torch.arange(len(z), device=z.device)
-    if len(values) <= max(2 * count, 32):
-        return member, index.new_zeros(len(values)).scatter_reduce_(0, member, index, "amax")
+    member, picks = kinds(seen)
+    if len(picks) <= max(2 * count, 32):
+        return member, picks
     if z.shape[1] > 1:
-        index = index[: 2 ** (8 * count).bit_length() // 2]
+        index = torch.arange(2 ** (8 * count).bit_length() // 2, device=z.device)
         return index, index
     z = z[:, 0].contiguous()
     member = torch.bucketize(z, spaced([(z, 1.0)], count + 1, tails=True)[1:-1]).unique(return_inverse=True)[1]

@@ -12,6 +12,7 @@ from torch import Tensor
 from ...certificate.bound import Certificate, bound, no_penalty
 from ...checks import Checked
 from ...controls import Finite
+from ...memory.recall import Recall
 from ...problem import has_best_control
 from ...simulation.evaluation import Estimate, Tally, fresh_noise
 from ...simulation.policy import Constant, Policy, play
@@ -19,7 +20,6 @@ from ...simulation.rollout import Paths, hold, rollout
 from .. import base
 from ..base import ACCEPTABLE, DOUBTFUL, POOR, FinalPaths, Method, Verdict, group
 from ..record import Record
-from .memory import Recall
 from .passes import TOP, Passes
 from .penalty import penalty
 from .policy import TablePolicy
@@ -224,9 +224,7 @@ class Table(Method[State, Policy]):
         if constant:
             return Constant(self.model, self.like, self.checked.factors)
         stages, search, kept = unpack(tensors, self.like)
-        remembers = any(name.startswith("memory.") for name in kept)
-        recall = Recall(self.model, self.checked.factors, self.settings.memory if remembers else None).to(self.like)
-        recall.load_state_dict(kept)
+        recall = Recall.stored(self.model, self.settings.memory, kept, self.like)
         return TablePolicy(self.model, stages, search, recall)
 
     def read_state(self, data: dict[str, Any], tensors: dict[str, Tensor]) -> State:

@@ -5,19 +5,19 @@ from functools import cached_property
 from torch import Tensor
 
 from ...checks import Checked
+from ...memory.recall import Recall
 from ...model.noise import Noise, Stream
 from ...settings import Settings
 from ...simulation.plans import control_scale
 from ...simulation.policy import Policy
 from ...simulation.rollout import Paths, hold
+from ...simulation.structure import Structure, is_independent, structure_of, varying
 from ...team import Team
 from .expectation import Effort, Expectation, OneFactor, Quadrature, Regression
 from .explore import climb, explore, window_for
-from .memory import Recall
 from .plan import Future, count_values, effort_for, layout_for, nodes_needed, search_for
 from .policy import TablePolicy
 from .search import Search
-from .structure import Structure, is_independent, structure_of, varying
 from .sweep import sweep
 
 _VALIDATION_PATHS, _EXPLORERS = 256, 256

@@ -10,11 +10,11 @@ from ...certificate.bound import Penalty
 from ...model import News
 from ...model.noise import Stream
 from ...simulation.policy import Episode
+from ...simulation.quadrature import same_at_every_step
 from ...simulation.rollout import Paths
-from .expectation import stratified
+from ...simulation.structure import post_decision
 from .features import surprises
 from .policy import TablePolicy
-from .stage import post_decision
 
 _DRAWS, _POINTS = 2048, 2**13  # the most inner draws for one z, and for one step
 _MOST_STEPS = 64  # on longer grids the steps are short, so inner draws would buy nothing
@@ -51,10 +51,9 @@ def _by_inner_draws(policy: TablePolicy, ours: Paths, z: Tensor, calm: Tensor, s
 
     At a kinked cost that marginal value jumps with the news, which no short sum of smooth surprises can follow.
     """
-    model, m = policy.model, policy.model.common_dim
-    draws = stratified(_DRAWS, m + model.private_dim, stream, shifted=True).to(z) * model.dt**0.5
-    dw, private = (v.expand(model.steps, -1, -1) for v in draws.split([m, model.private_dim], -1))
-    others = News(model.factors(model.draw(_DRAWS, stream)._replace(dw=dw))[1:], dw, private)
+    model = policy.model
+    draws = same_at_every_step(model, _DRAWS, stream, shifted=True)
+    others = News(model.factors(draws)[1:], draws.dw, draws.dw_private)
     t, x, a, s = (v[:, :1].expand(-1, _DRAWS, -1) for v in ours.points)
     own, noise, prices = ours.x[1:] - z, model.step(t, x, a, s, others) - post_decision(model, t, x, a, s, calm), []
     for k, stage in enumerate(policy.stages):

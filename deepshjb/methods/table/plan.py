@@ -10,13 +10,12 @@ from ...checks import Checked
 from ...controls import Box, Finite
 from ...model import Model
 from ...simulation.rollout import Paths
+from ...simulation.structure import Structure, post_decision
 from .expectation import Effort, rows_for
 from .features import count_surprises
 from .grid import Grid
 from .nodes import Shares, distinct, place, share_out
 from .search import Search, edges
-from .stage import post_decision
-from .structure import Structure
 from .sweep import LARGE, PILOTS, SHORTLIST, Layout, shortlists
 
 Future = Literal["independent", "one factor", "any"]
@@ -59,7 +58,10 @@ def effort_for(
         posts = states * (1 if structure.additive else math.prod(min(control_nodes(nodes), n) for n in values[d:]))
         searches = PILOTS * tried + rows * SHORTLIST / 3 if shortlists(model, structure, rows) else rows * tried
         outcomes = samples * (1 + columns / 200) if sampled else structure.noisy * draws * (1 + rows / 8)
-        work = states * searches * (1 + 2**d / 4 if structure.additive else 1) / 1.5 + posts * outcomes * (1 + d) / 5
+        work = (
+            states * searches * (1 + 2**d / (2 if model.limits is None else 4) if structure.additive else 1) / 1.5
+            + posts * outcomes * (1 + d) / 5
+        )
         fits = (
             work <= _WORK * (3 if d < 3 else 4) ** level
             and model.steps * posts * (1 + (news if posts <= LARGE else model.common_dim)) * features <= _MOST_NUMBERS

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...memory.recall import Recall
 from ...model import News
 from ...simulation.policy import Decide, Point, Policy
 from ...simulation.rollout import Act, Paths
 from .features import surprises
-from .memory import Recall
 from .search import Search
 from .stage import Choice, Stage
 from .stored import pack, stacked

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...model import Model, News
+from ...model import Model
+from ...simulation.structure import post_decision
 from .features import Features
 from .grid import Grid, rows_of
 
@@ -32,15 +33,6 @@ class Stage(NamedTuple):
         return (surprises[:, :count, None] * self.features(context)[:, None, :width]).flatten(
             1
         ) @ self.loadings.flatten(0, 1)
-
-
-def post_decision(model: Model, t: Tensor, x: Tensor, a: Tensor, s: Tensor, calm: Tensor) -> Tensor:
-    """The next state (..., d) if there are no increments and the next factors are `calm`."""
-    if model.is_euler:
-        return torch.add(x, model.drift(t, x, a, s), alpha=model.dt).to(x.dtype)
-    lead = x.shape[:-1]
-    still = (x.new_zeros(n).expand(*lead, -1) for n in (model.common_dim, model.private_dim))
-    return model.step(t, x, a, s, News(calm.expand(*lead, -1), *still))
 
 
 class Choice(NamedTuple):

@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from ...memory.recall import Recall
 from .features import Features
 from .grid import Grid
-from .memory import Recall
 from .search import Search
 from .stage import Stage
 

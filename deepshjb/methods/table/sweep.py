@@ -6,14 +6,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...clock import OutOfTime, is_late
 from ...controls import Finite
 from ...model import Model, News
+from ...simulation.structure import Structure, post_decision
 from ...team import Team
 from .expectation import Expectation, Fitted, Step
 from .grid import Grid
 from .search import Search, best_of
-from .stage import Choice, Stage, post_decision
-from .structure import Structure
+from .stage import Choice, Stage
 
 PILOTS, SHORTLIST = 24, 12  # rows that get a full search where there are many, and their controls that the rest try
 LARGE = 2**15  # nodes; a larger table keeps only the loadings that ψ needs
@@ -43,6 +44,8 @@ def sweep(model: Model, layout: Layout, expectation: Expectation, team: Team, st
     value = model.terminal_reward(x.expand(len(s), -1, -1), s[:, None].expand(-1, len(x), -1))
     level = times.new_zeros((), dtype=torch.float64)
     for k in reversed(range(model.steps)):
+        if is_late():
+            raise OutOfTime
         value = _finite(value)
         shift = value.amax(1).mean()
         value, level = value - shift, level + shift

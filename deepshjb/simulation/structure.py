@@ -1,13 +1,13 @@
-"""What depends on what. The sweep works each thing out only along the axes that it varies on."""
+"""What depends on what. A sweep works each thing out only along the axes that it varies on."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...model import Model, News
-from ...model.noise import Noise
-from ...simulation.rollout import Paths
+from ..model import Model, News
+from ..model.noise import Noise
+from .rollout import Paths
 
 _POINTS = 2**15
 _ROUNDING = 64  # ulps
@@ -80,3 +80,12 @@ def is_independent(model: Model, noise: Noise) -> bool:
 def varying(s: Tensor) -> list[int]:
     """The factors that differ between the paths s (N+1, B, k)."""
     return (s != s[:, :1]).any(1).any(0).nonzero()[:, 0].tolist()
+
+
+def post_decision(model: Model, t: Tensor, x: Tensor, a: Tensor, s: Tensor, calm: Tensor) -> Tensor:
+    """The next state (..., d) if there are no increments and the next factors are `calm`."""
+    if model.is_euler:
+        return torch.add(x, model.drift(t, x, a, s), alpha=model.dt).to(x.dtype)
+    lead = x.shape[:-1]
+    still = (x.new_zeros(n).expand(*lead, -1) for n in (model.common_dim, model.private_dim))
+    return model.step(t, x, a, s, News(calm.expand(*lead, -1), *still))

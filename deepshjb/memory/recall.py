@@ -1,16 +1,16 @@
-"""The table's context: the factors, and where they are not Markov, the package's memory of their past."""
+"""A sweep's context: the factors, and where they are not Markov, the package's memory of their past."""
 
 from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
 
-from ...memory.bank import NoMemory, build_memory
-from ...memory.forecasts import Forecasts, fit_to_scenarios
-from ...model import Model
-from ...model.noise import Stream
-from ...model.sources import Recorded
-from ...settings import Memory
+from ..model import Model
+from ..model.noise import Stream
+from ..model.sources import Recorded
+from ..settings import Memory
+from .bank import NoMemory, build_memory
+from .forecasts import Forecasts, fit_to_scenarios
 
 _PATHS = 256  # that give the factors' units
 
@@ -26,6 +26,13 @@ class Recall(nn.Module):
         self.memory = build_memory(settings, model, factors) if settings else NoMemory()
         self.register_buffer("mean", torch.zeros(factors))
         self.register_buffer("scale", torch.ones(factors))
+
+    @classmethod
+    def stored(cls, model: Model, settings: Memory, state: dict[str, Tensor], like: Tensor) -> "Recall":
+        """From its `state_dict`."""
+        recall = cls(model, len(state["mean"]), settings if any(name.startswith("memory.") for name in state) else None)
+        recall.to(like).load_state_dict(state)
+        return recall
 
     def fit(self, model: Model, stream: Stream) -> None:
         s = model.factors(model.draw(_PATHS, stream)).flatten(0, 1)

@@ -1,0 +1,4 @@
+_target_: deepshjb.problems.Hydrothermal
+regions: 4
+outcomes: 5
+steps: 6

@@ -1,0 +1,127 @@
+"""The futures that the cuts see: a few draws of each step's news, for each group of pasts."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...memory.recall import Recall
+from ...model import Model, News
+from ...model.noise import Noise, Stream
+from ...simulation.quadrature import kinds, same_at_every_step
+from ...simulation.structure import Structure, post_decision
+
+_POINTS = 2**21  # draws times steps that show an independent law
+_WHOLE, _SAMPLED = 128, 64  # draws: the most that a law may have to be taken whole, and how many stand for another
+_COMMON = 16  # times that the rarest outcome must occur, for no rarer one to be feared
+_PATHS, GROUPS, _MEMBERS = 4096, 12, 24
+_SPANS = 0.1, 0.4, 1.0  # of the time left: the means that are forecast
+
+
+class Level(NamedTuple):
+    """From the groups of one step to the draws of the next."""
+
+    project: Tensor  # (C + 1, r): from (context, 1) to the forecasts that tell the groups apart
+    centres: Tensor  # (G, r)
+    chances: Tensor  # (G, R)
+    s: Tensor  # (R, k): the next factors
+    dw: Tensor  # (R, m)
+    noise: Tensor  # (R, d): the next state less the post-decision one
+    group: Tensor  # (R,): at the next step
+
+    def group_of(self, context: Tensor) -> Tensor:
+        """(B,), for a context (B, C)."""
+        forecasts = context.to(self.project) @ self.project[:-1] + self.project[-1]
+        return (forecasts[:, None] - self.centres).square().sum(-1).argmin(1)
+
+
+def _noise(model: Model, noise: Noise, s: Tensor, usual: Tensor, k: int, picks: Tensor, a: Tensor) -> Tensor:
+    news = News(s[k + 1, picks], noise.dw[k, picks], noise.dw_private[k, picks])
+    x = model.start(noise)[:1].expand(len(picks), -1)
+    point = model.times(x)[k].expand(len(x), 1), x, a.expand(len(x), -1), s[k, picks]
+    return model.step(*point, news) - post_decision(model, *point, usual[k + 1])
+
+
+def independent(
+    model: Model, structure: Structure, usual: Tensor, a: Tensor, stream: Stream
+) -> tuple[list[Level], bool]:
+    """The levels, and whether their draws are the whole law."""
+    noises = model.common_dim + model.private_dim
+    count = 2 ** min(18, max(12, (_POINTS // model.steps).bit_length())) if noises else 1
+    noise, few = (same_at_every_step(model, n, stream) for n in (count, min(count, _SAMPLED)))
+    (s, few_s), levels, whole = map(model.factors, (noise, few)), [], noises <= 1
+    for k in range(model.steps):
+        news = s[k + 1], noise.dw[k], noise.dw_private[k]
+        kind, picks = kinds(
+            torch.cat([v if used else v[:, :0] for v, used in zip(news, (True, *structure.reads_news[1:]))], 1)
+        )
+        if len(picks) <= _WHOLE:
+            counts = kind.bincount()
+            dw = noise.dw.new_zeros(len(picks), model.common_dim).index_add_(0, kind, noise.dw[k]) / counts[:, None]
+            draws = counts.double() / count, s[k + 1, picks], dw, _noise(model, noise, s, usual, k, picks, a)
+            whole &= bool(counts.min() >= min(count, _COMMON))
+        else:
+            picks, whole = torch.arange(_SAMPLED, device=s.device), False
+            draws = (
+                s.new_full((_SAMPLED,), 1 / _SAMPLED),
+                few_s[k + 1],
+                few.dw[k],
+                _noise(model, few, few_s, usual, k, picks, a),
+            )
+        none = s.new_zeros(s.shape[-1] + 1, 0)
+        levels.append(_on_the_host(Level(none, none[:1], draws[0][None], *draws[1:], 0 * picks)))
+    return levels, whole
+
+
+def grouped(model: Model, recall: Recall, usual: Tensor, a: Tensor, stream: Stream) -> tuple[list[Level], float]:
+    """Paths with like forecasts share their cuts. Also returns the share of the forecasts' variance that is lost."""
+    noise = model.draw(_PATHS, stream)
+    s = model.factors(noise)
+    context, levels, lost = recall.context(noise.dw, s[:-1], noise.past), list[Level](), []
+    later, order_by = torch.zeros_like(s[0, :, :1].sum(1), dtype=torch.long), s[-1].sum(-1).double()
+    for k in reversed(range(model.steps)):
+        project, forecasts = _forecasts(context[k].double(), s[k + 1 :].double())
+        centres, group = _k_means(forecasts)
+        lost.append(float(((forecasts - centres[group]).square().sum() / forecasts.square().sum()).nan_to_num(0.0)))
+        picks = []
+        for g in range(len(centres)):  # spread evenly over what follows
+            members = (group == g).nonzero()[:, 0]
+            ranks = ((torch.arange(_MEMBERS, device=s.device) + 0.5) * len(members) / _MEMBERS).long()
+            picks.append(members[order_by[members].argsort()[ranks]])
+        chosen, chances = torch.cat(picks), torch.eye(len(centres)).repeat_interleave(_MEMBERS, 1).double() / _MEMBERS
+        draws = s[k + 1, chosen], noise.dw[k, chosen], _noise(model, noise, s, usual, k, chosen, a), later[chosen]
+        levels.append(_on_the_host(Level(project, centres, chances, *draws)))
+        later, order_by = group, forecasts[:, -1] if forecasts.shape[1] else s[k].sum(-1)
+    return levels[::-1], sum(lost) / len(lost)
+
+
+def _on_the_host(level: Level) -> Level:
+    return Level(*(v.cpu().double() if v.is_floating_point() else v.cpu() for v in level))
+
+
+def _forecasts(context: Tensor, future: Tensor) -> tuple[Tensor, Tensor]:
+    """`Level.project` and its result (B, r) on principal axes, from a context (B, C) and later factors (K, B, k)."""
+    centre, spread = context.mean(0), context.std(0)
+    scale = torch.where(spread > 1e-6 * centre.abs(), 1 / spread, 0)
+    means = torch.cat([future[: max(1, round(share * len(future)))].mean(0) for share in _SPANS], 1)
+    means = ((means - means.mean(0)) / future.std(1).mean(0).repeat(len(_SPANS))).nan_to_num(0.0, 0.0, 0.0)
+    standard = (context - centre) * scale
+    gram = standard.T @ standard + 1e-3 * len(standard) * torch.eye(len(scale)).to(scale)
+    weights = torch.linalg.solve(gram, standard.T @ means)
+    weights = weights @ torch.linalg.eigh(weights.T @ gram @ weights).eigenvectors
+    return torch.cat([scale[:, None] * weights, -(centre * scale)[None] @ weights]), standard @ weights
+
+
+def _k_means(points: Tensor) -> tuple[Tensor, Tensor]:
+    """Centres (G, r) and each point's group (B,), from even slices of the last axis. No group is empty."""
+    rank = points[:, -1].argsort().argsort() if points.any() else torch.zeros_like(points.sum(1), dtype=torch.long)
+    group = rank * GROUPS // len(points)
+    for _ in range(12):
+        group = group.unique(return_inverse=True)[1]
+        centres = (
+            points.new_zeros(int(group.max()) + 1, points.shape[1]).index_add_(0, group, points)
+            / group.bincount()[:, None]
+        )
+        group = torch.cdist(points, centres).argmin(1)
+    kept, group = group.unique(return_inverse=True)
+    return centres[kept], group

@@ -1,0 +1,135 @@
+"""The cuts' policy: at each step, the solution of a linear programme."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...errors import RunError
+from ...memory.recall import Recall
+from ...simulation.policy import Decide, Point, Policy
+from ...simulation.rollout import Act, Paths
+from ...simulation.structure import post_decision
+from .lattice import Level
+from .programme import Programme, Solved
+from .reading import Array, Reader, Shape
+
+
+class Planes(NamedTuple):
+    """What one group of one step has learned. A plane is its slopes, then its height at 0."""
+
+    tangents: Array  # (t, d + l + 1): of the running reward
+    cuts: Array  # (c, Q, d + 1): of the next value in z, after each of the group's draws
+
+
+class Setting(NamedTuple):
+    """What all passes of a solve share."""
+
+    reader: Reader
+    shape: Shape
+    levels: list[Level]
+    recall: Recall
+    whole: bool  # the draws are the whole law, so the cuts bound the true problem
+
+    def draws(self, k: int, group: int) -> tuple[Array, Array]:
+        """Those that can follow a group (Q,), and their chances."""
+        chances = self.levels[k].chances[group].numpy()
+        return (index := chances.nonzero()[0]), chances[index]
+
+    def programme(self, k: int, group: int, planes: Planes, penalty: float) -> Programme:
+        cuts = np.einsum("q,cqn->cn", self.draws(k, group)[1], planes.cuts)
+        return Programme(self.reader, self.shape, k, (planes.tangents, cuts), penalty)
+
+
+@dataclass(frozen=True)
+class CutPolicy(Policy):
+    setting: Setting
+    planes: list[list[Planes]]  # by step, then group
+    penalty: float
+    _programmes: dict[tuple[int, int], Programme] = field(default_factory=dict)
+
+    @property
+    def like(self) -> Tensor:
+        return self.setting.recall.mean
+
+    @property
+    def factors(self) -> int:
+        return len(self.like)
+
+    def context(self, dw: Tensor, s: Tensor, past: Tensor, k: Tensor | None = None) -> Tensor:
+        return self.setting.recall.context(dw, s, past, k)
+
+    def _programme(self, k: int, group: int) -> Programme:
+        if (k, group) not in self._programmes:
+            reader, programme = (
+                self.setting.reader,
+                self.setting.programme(k, group, self.planes[k][group], self.penalty),
+            )
+            usual = reader.usual[k, None]
+            programme.freeze(reader.centre[None, : reader.d].numpy(), usual, reader.terms(k, usual, self.setting.shape))
+            self._programmes[k, group] = programme
+        return self._programmes[k, group]
+
+    def solve(self, k: int, x: Tensor, context: Tensor, s: Tensor) -> tuple[Solved, Tensor]:
+        """On the host, once for each distinct point. Also returns the groups (B,)."""
+        groups = self.setting.levels[k].group_of(context.cpu())
+        points, inverse = torch.cat([groups[:, None], x.cpu().double(), s.cpu().double()], 1).unique(
+            dim=0, return_inverse=True
+        )
+        found = []
+        for group in points[:, 0].unique():
+            states, factors = points[points[:, 0] == group, 1:].tensor_split([x.shape[1]], 1)
+            terms = self.setting.reader.terms(k, factors, self.setting.shape)
+            found.append(self._programme(k, int(group)).solve(states.numpy(), factors, terms, np.arange(len(states))))
+        return Solved(*(np.concatenate(column)[inverse.numpy()] for column in zip(*found))), groups
+
+    def actor(self, context: Tensor) -> Act:
+        return lambda k, t, x, s: self.model.controls.project(x.new_tensor(self.solve(k, x, context[k], s)[0].a))
+
+    def _next_values(self, k: int, group: int, z: Array) -> Array:
+        """(B, Q): after each draw, from z (B, d)."""
+        cuts = self.planes[k][group].cuts
+        blocks = np.array_split(np.c_[z, np.ones(len(z))], 1 + len(z) * cuts.size // 2**24)
+        return np.concatenate([(cuts @ block.T).min(0).T for block in blocks])
+
+    def at(self, k: int, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Point:
+        (solved, groups), level = self.solve(k, x, context, s), self.setting.levels[k]
+        p, psi = np.zeros_like(solved.z), np.zeros((len(x), self.model.common_dim))
+        for group in groups.unique().tolist():
+            rows, cuts = (groups == group).numpy(), self._programme(k, group).cuts
+            p[rows] = cuts[(solved.z[rows] @ cuts[:, :-1].T + cuts[:, -1]).argmin(1), :-1]
+            index, chances = self.setting.draws(k, group)
+            values = self._next_values(k, group, solved.z[rows]) - p[rows] @ level.noise[index].numpy().T
+            psi[rows] = (values - (values @ chances)[:, None]) * chances @ level.dw[index].numpy() / self.model.dt
+        return Point(*map(x.new_tensor, (solved.value, p, psi)), self.model.controls.project(x.new_tensor(solved.a)))
+
+    def martingale(self, paths: Paths, context: Tensor) -> Tensor:
+        """Only where the draws are the whole law is a mean over them exact."""
+        total, usual = super().martingale(paths, context), self.setting.reader.usual[1:, None].to(paths.x)
+        if not self.setting.whole:
+            return total
+        z = post_decision(self.model, *paths.points, usual).cpu().double().numpy()
+        for k, level in enumerate(self.setting.levels):
+            values = self._next_values(k, 0, z[k])
+            draw = (paths.s[k + 1, :, None].cpu() - level.s).abs().sum(-1).argmin(1).numpy()
+            total += total.new_tensor(values[np.arange(len(draw)), draw] - values @ level.chances[0].numpy())
+        return total
+
+    def graph(self) -> Decide:
+        raise RunError(
+            "cannot export this policy: it solves a linear programme at each step, which a graph cannot hold. Use "
+            "its controller, or train with method=table or method=networks."
+        )
+
+    def tensors(self) -> dict[str, Tensor]:
+        setting = self.setting
+        found = {"usual": setting.reader.usual, "shape": torch.tensor([*setting.shape, setting.whole])}
+        found |= {"penalty": torch.tensor(self.penalty, dtype=torch.float64)}
+        found |= {f"recall.{name}": value for name, value in setting.recall.state_dict().items()}
+        for k, (level, groups) in enumerate(zip(setting.levels, self.planes)):
+            found |= {f"{k}.{name}": value for name, value in level._asdict().items()}
+            for g, planes in enumerate(groups):
+                found |= {f"{k}.{g}.{name}": torch.from_numpy(value) for name, value in planes._asdict().items()}
+        return found

@@ -1,0 +1,177 @@
+"""One step's linear programme on HiGHS, kept warm from solve to solve.
+
+    maximise    r + prices·v + θ − penalty·Σ e     over a, with x fixed
+    subject to  z = the step,   limits + e >= 0,   r <= each tangent of the reward,   θ <= each cut at z
+
+The excess e keeps it solvable from any state. At a high enough penalty, the cuts then wall off the states from which
+a later limit cannot be kept.
+"""
+
+from typing import NamedTuple
+
+import highspy
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...errors import RunError
+from .reading import Array, Reader, Shape, Terms
+
+_UNIT = 1e-3  # HiGHS's tolerances are absolute, so variables and costs are scaled to about the inverse of this
+_ROUNDS, _TIGHT = 200, 1e-7  # of tangents for one solve; and the share of the reward by which they may overstate it
+_INFINITY = highspy.kHighsInf
+
+
+class Solved(NamedTuple):
+    a: Array  # (R, l)
+    z: Array  # (R, d)
+    value: Array  # (R,): never below the true one
+    slope: Array  # (R, d): its subgradient in x
+
+
+class Programme:
+    def __init__(self, reader: Reader, shape: Shape, k: int, planes: tuple[Array, Array], penalty: float) -> None:
+        """`planes` are the reward's tangents (t, n + 1) and the cuts (c, d + 1): the slopes, then the height."""
+        self.reader, self.shape, self.k, self.d = reader, shape, k, (d := reader.d)
+        self.matrix = reader.terms(k, reader.usual[k, None], shape).matrix[0]
+        self.unit, (rows, n) = _UNIT * reader.size.numpy(), self.matrix.shape
+        self.money, self.n = money_of(reader, k), n
+        largest = np.abs(self.matrix * self.unit).max(1)
+        self.row_unit = np.r_[self.unit[:d], np.where(largest > 0, largest, 1)[d:]]
+        self.highs = highs = highspy.Highs()
+        for option, value in {"output_flag": False, "presolve": "off", "threads": 1}.items():
+            highs.setOptionValue(option, value)
+        highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
+        # The columns are v, z, the excesses, r and θ.
+        self.r, self.theta = n + rows, n + rows + 1
+        low = np.r_[
+            np.zeros(d), reader.low.numpy() / self.unit[d:], np.full(d, -_INFINITY), np.zeros(rows - d), -_INFINITY, 0
+        ]
+        high = np.r_[np.zeros(d), reader.high.numpy() / self.unit[d:], np.full(rows + 1, _INFINITY), 0]
+        highs.addVars(len(low), low, high)
+        cost = np.r_[np.zeros(n + d), np.full(rows - d, -penalty / self.money), 1, 1]
+        highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
+        own = np.diag(np.r_[-np.ones(d), np.ones(rows - d)])
+        self._add(np.c_[self.matrix * self.unit / self.row_unit[:, None], own], np.zeros(rows))
+        self.index, self.tangents, self.cuts = np.arange(max(n, rows), dtype=np.int32), planes[0][:0], planes[1][:0]
+        self.add_cuts(planes[1])
+        if shape.priced:
+            self.add_tangents(planes[0] if len(planes[0]) else self._tangents(reader.probes[:1], reader.usual[k]))
+        self.start: highspy.HighsBasis | None = None
+
+    def _add(self, rows: Array, upper: Array) -> None:
+        which, columns = rows.nonzero()
+        starts = np.searchsorted(which, np.arange(len(rows))).astype(np.int32)
+        lower = np.full(len(rows), -_INFINITY)
+        self.highs.addRows(len(rows), lower, upper, len(which), starts, columns.astype(np.int32), rows[which, columns])
+
+    def _add_planes(self, planes: Array, first: int, column: int) -> None:
+        rows, width = np.zeros((len(planes), self.theta + 1)), planes.shape[1] - 1
+        rows[:, first : first + width], rows[:, column] = -planes[:, :-1] * self.unit[:width] / self.money, 1
+        self._add(rows, planes[:, -1] / self.money)
+
+    def add_cuts(self, cuts: Array) -> None:
+        if len(cuts):
+            self._add_planes(cuts, self.n, self.theta)
+            self.highs.changeColBounds(self.theta, -_INFINITY, _INFINITY)
+            self.cuts = np.r_[self.cuts, cuts]
+
+    def add_tangents(self, tangents: Array) -> None:
+        self._add_planes(tangents, 0, self.r)
+        self.tangents = np.r_[self.tangents, tangents]
+
+    def _tangents(self, v: Tensor, s: Tensor) -> Array:
+        return np.column_stack(self.reader.tangents(self.k, v, s))
+
+    def freeze(self, x: Array, s: Tensor, terms: Terms) -> None:
+        """From now on every solve starts from the basis for x (1, d), so that its result depends on no other."""
+        self.solve(x, s, terms, np.zeros(1, dtype=int))
+        self.start = self.highs.getBasis()
+
+    def solve(self, x: Array, s: Tensor, terms: Terms, which: Array) -> Solved:
+        """At the states x (R, d), with the factors s and their `terms` at the indices `which` (R,)."""
+        if not self.shape.priced:
+            found = [self._on_its_own(one, s, terms, i) for one, i in zip(x, which)]
+        else:
+            found = [self._once(one, terms, i) for one, i in zip(x, which)]
+            self._refine(found, x, s, terms, which)
+        columns, values, slopes = (np.array(column) for column in zip(*found))
+        v, n, d = columns[:, : self.n] * self.unit, self.n, self.d
+        return Solved(v[:, d:], columns[:, n : n + d] * self.unit[:d], values, slopes)
+
+    def _overstated(self, found: list, s: Tensor) -> tuple[Tensor, Array]:
+        """The points v of some solutions, and where the tangents lie clearly above the reward there."""
+        columns = np.array([one[0] for one in found])
+        v = torch.from_numpy(columns[:, : self.n] * self.unit)
+        true = self.reader.reward(self.k, v, s).numpy()
+        slack = (
+            _TIGHT * (1 if self.shape.polyhedral else 100) * (np.abs(true) + self.money / _UNIT * len(self.unit) ** 0.5)
+        )
+        return v, columns[:, self.r] * self.money > true + slack
+
+    def _refine(self, found: list, x: Array, s: Tensor, terms: Terms, which: Array) -> None:
+        """Add tangents, which all factors share, until each solution's reward is true."""
+        usual = self.reader.usual[self.k]
+        for i in self._overstated(found, usual)[1].nonzero()[0]:
+            if self.start is not None:
+                found[i] = self._on_its_own(x[i], usual.expand_as(s), terms, which[i])
+                continue
+            for _ in range(_ROUNDS):
+                found[i] = self._once(x[i], terms, which[i])
+                v, still = self._overstated(found[i : i + 1], usual)
+                if not still[0]:
+                    break
+                self.add_tangents(self._tangents(v, usual))
+
+    def _on_its_own(self, x: Array, s: Tensor, terms: Terms, i: int) -> tuple:
+        """A solve whose tangents are taken back afterwards."""
+        highs, kept, start = self.highs, self.tangents, self.start
+        rows = highs.getNumRow()
+        if not self.shape.priced:
+            highs.clearSolver()
+            self._add_planes(self._tangents(self.reader.probes[:1], s[i]), 0, self.r)
+        for _ in range(_ROUNDS):
+            found = self._once(x, terms, i)
+            v, loose = self._overstated([found], s[i])
+            if not loose[0]:
+                break
+            self.start = None
+            self.add_tangents(self._tangents(v, s[i]))
+        added = np.arange(rows, highs.getNumRow(), dtype=np.int32)
+        highs.deleteRows(len(added), added)
+        self.tangents, self.start = kept, start
+        return found
+
+    def _once(self, x: Array, terms: Terms, i: int) -> tuple[Array, float, Array]:
+        highs, d, index, rows = self.highs, self.d, self.index, len(self.matrix)
+        if not self.shape.fixed:
+            for row, column in zip(*(terms.matrix[i] != self.matrix).nonzero()):
+                highs.changeCoeff(row, column, terms.matrix[i, row, column] * self.unit[column] / self.row_unit[row])
+            self.matrix = terms.matrix[i]
+        lower = -terms.offsets[i] / self.row_unit
+        highs.changeRowsBounds(rows, index[:rows], lower, np.concatenate([lower[:d], np.full(rows - d, _INFINITY)]))
+        highs.changeColsBounds(d, index[:d], x / self.unit[:d], x / self.unit[:d])
+        highs.changeColsCost(self.n, index[: self.n], terms.prices[i] * self.unit / self.money)
+        if self.start is not None and self.shape.priced:
+            highs.clearSolver()
+            highs.setBasis(self.start)
+        for _ in range(2):
+            highs.run()
+            if highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
+                break
+            highs.clearSolver()  # a warm basis can be ill-conditioned
+        else:
+            status = highs.modelStatusToString(highs.getModelStatus())
+            raise RunError(f"HiGHS could not solve step {self.k} from x = {x.tolist()}: {status}. Try method=networks.")
+        solution = highs.getSolution()
+        slope = np.array(solution.col_dual[:d]) * self.money / self.unit[:d]
+        return np.array(solution.col_value), highs.getObjectiveValue() * self.money + terms.extra[i], slope
+
+
+def money_of(reader: Reader, k: int) -> float:
+    """The unit of reward: a share of what the dearest variable's own unit is worth, now or at the end."""
+    slopes = [reader.tangents(j, reader.probes, reader.usual[j])[0] for j in (k, reader.model.steps)]
+    return (
+        _UNIT * _UNIT * float(np.median(np.abs(np.concatenate(slopes, 1) * np.tile(reader.size.numpy(), 2)).max(1)))
+        or 1.0
+    )

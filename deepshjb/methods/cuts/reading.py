@@ -1,0 +1,155 @@
+"""The programme of one step, read off the problem's own methods in float64. Its variables are v = (x, a)."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...checks import Checked
+from ...controls import Box, Simplex, bounds
+from ...model import Model
+from ...model.derivatives import gradients
+from ...model.noise import Stream
+from ...problem import placed
+from ...simulation.structure import post_decision
+
+Array = np.ndarray
+
+_BESIDE = 1e-7  # of a variable's size. On a kink, autograd's slope need not be a tangent; just beside it, it is one
+_EXACT = 1e-9
+_PROBES = 48
+
+
+class Terms(NamedTuple):
+    """For R values of the factors. `matrix`·v + `offsets` is the post-decision state, then the limits' rows."""
+
+    matrix: Array  # (R or 1, d + c, n)
+    offsets: Array  # (R, d + c)
+    prices: Array  # (R, n): the reward is that at the usual factors, plus `prices`·v + `extra`
+    extra: Array  # (R,)
+
+
+class Shape(NamedTuple):
+    affine: bool  # the step and the limits, in v
+    fixed: bool  # their slopes do not depend on the factors
+    polyhedral: bool  # both rewards are linear between kinks
+    priced: bool  # the factors add only an affine term to the running reward
+
+
+class Reader:
+    def __init__(self, checked: Checked, usual: Tensor) -> None:
+        """`usual` (N+1, k) are factors that can occur at each time."""
+        like = torch.empty(0, dtype=torch.float64)
+        self.model, self.usual, self.d = (
+            Model(placed(checked.problem, like), like),
+            usual.to(like),
+            checked.model.state_dim,
+        )
+        self.low, self.high = bounds(self.model.controls, like)
+        states, stream = checked.states.to(like), Stream(like, "reading")
+        x_size = torch.where((size := states.abs().median(0).values) > 0, size, states.abs().amax(0))
+        x_size = torch.where(x_size > 0, x_size, 1)
+        idle = self.model.controls.project(0 * self.low)
+        self.size = torch.cat([x_size, torch.where(self.high > self.low, self.high - self.low, 1)])
+        self.centre = torch.cat([states.median(0).values, idle])
+        # Bounds may be loose, so a control's size is that at which it moves a state by the state's own.
+        moves = self._slopes(0, self.usual[:1])[0, : self.d, self.d :].abs()
+        self.size[self.d :] = self.size[self.d :].minimum((x_size[:, None] / moves).amin(0))
+        self.size[self.d :] = self.size[self.d :].minimum(_PROBES * self.size[self.d :].median())
+        self.aside = _BESIDE * self.size * stream.normal(len(self.size))
+        shares = torch.special.ndtr(stream.normal(_PROBES, len(idle))) * 0.98 + 0.01
+        near = [(idle + side * self.size[self.d :]).clamp(self.low, self.high) for side in (-1, 1)]
+        timid = torch.lerp(*near, shares).lerp(idle, (1 - 0.6 ** (torch.arange(_PROBES) % 12).to(like))[:, None])
+        self.probes = torch.cat([states[stream.integers(len(states), _PROBES)] + self.aside[: self.d], timid], 1)
+
+    def _arguments(self, k: int, v: Tensor, s: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        return (
+            torch.full_like(v[..., :1], k * self.model.dt),
+            v[..., : self.d],
+            v[..., self.d :],
+            s.expand(*v.shape[:-1], -1),
+        )
+
+    def rows(self, k: int, v: Tensor, s: Tensor) -> Tensor:
+        """(..., d + c)"""
+        point, limits = self._arguments(k, v, s), self.model.limits
+        found = [post_decision(self.model, *point, self.usual[k + 1]), *([limits.values(*point)] if limits else [])]
+        excess = point[2].sum(-1, keepdim=True) - 1
+        return torch.cat(found + [excess, -excess] * isinstance(self.model.controls, Simplex), -1)
+
+    def reward(self, k: int, v: Tensor, s: Tensor) -> Tensor:
+        """f dt, or at k = N, G of the x in v: (...)."""
+        t, x, a, s = self._arguments(k, v, s)
+        return self.model.running_reward(t, x, a, s) if k < self.model.steps else self.model.terminal_reward(x, s)
+
+    @torch.enable_grad()
+    def tangents(self, k: int, v: Tensor, s: Tensor) -> tuple[Array, Array]:
+        """Of the reward, beside the points v (R, n or d): the slopes like v, and the heights (R,) at 0."""
+        v = v + self.aside[: v.shape[1]]
+        if k < self.model.steps:  # a reward need not exist outside the set
+            inside = torch.lerp(v[:, self.d :].clamp(self.low, self.high), self.probes[0, self.d :], _BESIDE)
+            v = torch.cat([v[:, : self.d], inside], 1)
+        value = self.reward(k, v.requires_grad_(), s)
+        (slope,) = gradients(value.sum(), [v])
+        return slope.numpy(), (value - (slope * v).sum(1)).detach().numpy()
+
+    def _slopes(self, k: int, s: Tensor) -> Tensor:
+        points = self.centre + torch.cat([0 * self.size[None], self.size.diag()])
+        values = self.rows(k, points.expand(len(s), -1, -1), s[:, None]).mT
+        rises = values[..., 1:] - values[..., :1]
+        return rises * (rises.abs() > _EXACT**1.4 * values.abs().amax(-1, keepdim=True)) / self.size
+
+    def terms(self, k: int, s: Tensor, shape: Shape) -> Terms:
+        """For the factors s (R, k)."""
+        matrix, v = self._slopes(k, self.usual[k, None] if shape.fixed else s), self.probes[:1].expand(len(s), -1)
+        offsets = self.rows(k, self.centre.expand(len(s), -1), s) - matrix @ self.centre
+        (slope, height), (usual_slope, usual_height) = self.tangents(k, v, s), self.tangents(k, v[:1], self.usual[k])
+        return Terms(
+            matrix.numpy(),
+            offsets.numpy(),
+            (slope - usual_slope) * shape.priced,
+            (height - usual_height) * shape.priced,
+        )
+
+    def shape(self, s: Tensor) -> Shape:
+        """As far as some points show, with the factors s (N+1, B, k) of some paths."""
+        v, found, steps = self.probes, [], self.model.steps
+        middle, s = (v + v.roll(1, 0)) / 2, s.to(v)[:, torch.arange(_PROBES) % s.shape[1]]
+
+        def is_affine(
+            function: Callable[[Tensor], Tensor], other: Tensor, between: Tensor, size: Tensor | None = None
+        ) -> Tensor:
+            values = torch.stack([function(point) for point in (v, other, between)])
+            rounding = _EXACT * (values.abs().amax((0, 1)) if size is None else size)
+            return (values[0] + values[1] - 2 * values[2]).abs() <= rounding
+
+        def is_flat(k: int) -> bool:
+            slopes = [self.tangents(k, point, s[k])[0] for point in (v, torch.lerp(v, v.roll(1, 0), 1e-3))]
+            return bool(np.isclose(*slopes, rtol=1e-7, atol=0).all(1).mean() > 0.6)
+
+        for k in range(steps):
+            rows, reward = partial(self.rows, k, s=s[k]), partial(self.reward, k, s=s[k])
+            size = reward(v).abs().max()
+            rise = rows(v) - rows(middle)
+            usual_rise = self.rows(k, v, self.usual[k]) - self.rows(k, middle, self.usual[k])
+            found.append(
+                Shape(
+                    bool(is_affine(rows, v.roll(1, 0), middle).all()),
+                    bool(((rise - usual_rise).abs() <= _EXACT * rows(v).abs().amax(0)).all()),
+                    is_flat(k),
+                    bool(
+                        is_affine(
+                            lambda p, k=k, f=reward: f(p) - self.reward(k, p, self.usual[k]), v.roll(1, 0), middle, size
+                        ).all()
+                    ),  # type: ignore[misc]
+                )
+            )
+        shape = Shape(*map(all, zip(*found)))
+        return shape._replace(polyhedral=shape.polyhedral and is_flat(steps))
+
+
+def has_flat_sides(checked: Checked) -> bool:
+    return isinstance(checked.model.controls, Box | Simplex)
