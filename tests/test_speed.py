@@ -11,12 +11,10 @@ from support import variant
 
 import deepshjb as ds
 from deepshjb.methods.networks.audit import audit
-from deepshjb.methods.networks.evaluation import evaluate, simulate
+from deepshjb.methods.networks.evaluation import simulate
 from deepshjb.methods.networks.field.least_squares import least_squares
 from deepshjb.methods.networks.method import Networks
-from deepshjb.methods.networks.retreat import retreat
 from deepshjb.methods.networks.state import State
-from deepshjb.problems import Tracking
 from deepshjb.solution.solution import policy_of
 from deepshjb.solver.start import prepare
 from deepshjb.splines import time_basis
@@ -63,23 +61,6 @@ def test_a_linear_problem_ends_without_the_large_heads_unless_sharper_fields_are
     assert tracking.status == "converged" and "hidden" not in policy_of(tracking).field.in_use
     sharp = ds.solve(tracking.problem, ds.Settings(tolerance=1e-5, max_iterations=8, evaluation_paths=32))
     assert "hidden" in policy_of(sharp).field.in_use
-
-
-@torch.no_grad()
-def test_a_step_that_overshoots_is_cut_and_a_sound_one_is_not():
-    settings = ds.Settings()
-    run = Networks(prepare(Tracking(steps=8), settings), settings, 0)
-    state = run.first_state()
-    pool = simulate(run, state)
-    proposal = run.step.propose(state.current.policy, None, pool, 1.0, run.team)
-    evaluation = evaluate(run, state, pool, proposal, lambda descent, losses: None)
-    sound = run.validate(evaluation.field, run.first_paths)
-    assert retreat(run, state, evaluation, sound)[1] is sound
-    evaluation.field.head("linear").weight.mul_(6)
-    wild = run.validate(evaluation.field, run.first_paths)
-    cut, kept = retreat(run, state, evaluation, wild)
-    assert wild.gain_over(state.current).mean < 0 < kept.gain_over(state.current).mean
-    assert cut.step_size < evaluation.step_size and cut.field is kept.policy.field
 
 
 def test_a_weak_signal_survives_many_idle_features_and_pure_noise_moves_little():

@@ -74,7 +74,6 @@ def _setting(target, value):
 NETWORKS = "methods.networks"
 # name: (what switches it off, problems on which it acts)
 SWITCHES = {
-    "line search": (_setting(f"{NETWORKS}.retreat._TRIES", 0), ["book", "Wavy d=6 turned", "6 Spreads"]),
     "adaptive descents": (_setting(f"{NETWORKS}.evaluation._ZEALOUS", 1.0), ["Wavy d=6 turned", "double_well"]),
     "dead zone at a kink": (_finding("checks.kinks", ()), ["6 Spreads"]),
     "logarithm of a control": (_finding("checks.power_laws", ()), ["6 Households"]),

@@ -74,9 +74,8 @@ def advance(run: Run, state: State, evaluation: Evaluation, new: Iterate) -> Sta
         descent = replace(evaluation.descent, optimiser=state.descent.optimiser)
         return _rescheduled(run, replace(state, descent=descent), state.schedule.rejected(cost))
 
-    helpful = verdict.helpful and not evaluation.cut
     schedule = state.schedule.accepted(
-        cost, record.step_size, measures.errors, harmful=verdict.harmful, helpful=helpful
+        cost, record.step_size, measures.errors, harmful=verdict.harmful, helpful=verdict.helpful
     )
     best = new if verdict.best else state.best
     state = replace(state, current=new, previous=old, best=best, schedule=schedule, descent=evaluation.descent)

@@ -16,7 +16,11 @@ from .field.field import Field
 from .policy import FieldPolicy, mixture
 from .state import Iterate, Probes
 
-_RUINOUS, HARMFUL, _HELPFUL = 0.15, 0.003, 0.01  # of the gain; a ruinous step is taken back, a harmful one shortened
+_RUINOUS, _HARMFUL, _HELPFUL = (
+    0.15,
+    0.003,
+    0.01,
+)  # of the gain; a ruinous step is taken back, and a harmful one shortens the next
 _MOST_DOUBT, _TIE = 0.1, 2e-4  # of the gain: how far behind the best a newer policy may seem, by noise and without
 _PROBES, _PROBE_TIMES = 128, 16  # paths and times at which values are compared
 
@@ -40,7 +44,7 @@ def judge(step: Estimate, lead: Estimate, scale: float, *, may_reject: bool, unp
     # A later field has seen more data, so it wins unless it is clearly worse.
     needed = lead.stderr if unproven else -min(2 * lead.stderr, _MOST_DOUBT * scale) - _TIE * scale
     best = accepted and lead.mean >= needed
-    return Judgement(accepted, best, loss > HARMFUL * scale, step.mean > 4 * step.stderr + _HELPFUL * scale)
+    return Judgement(accepted, best, loss > _HARMFUL * scale, step.mean > 4 * step.stderr + _HELPFUL * scale)
 
 
 def probes_of(episode: Episode, paths: int) -> Probes:

@@ -1,6 +1,5 @@
 """One policy evaluation, at the effort that the schedule and the settings ask for."""
 
-import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -36,8 +35,6 @@ class Evaluation(NamedTuple):
     step_size: float
     paths: int
     audit: Callable[[float], float]  # see `audit.audit`, given the loss that matters
-    origin: Field | None  # where the step began, unless the field was built anew on the way
-    cut: bool = False  # by a `retreat`
 
 
 def simulate(run: Run, state: State) -> Pool:
@@ -59,7 +56,6 @@ def evaluate(
     measures = measure(state.current.policy.field.units, pool, proposal.shortfall, team)
     field, warm = starting_field(state.current, run.new_field, settings, schedule, team)
     current = state.current.policy
-    origin = current.field if warm else copy.deepcopy(field) if current.is_constant else None
     steps, rate = _descent_size(run, state)
     train = Trainer(
         loss=settings.loss,
@@ -86,7 +82,7 @@ def evaluate(
     )
     second_look = partial(audit, run, current, pool, proposal.wish, len(state.history))
     paths = pool.weight.shape[1] * team.size
-    return Evaluation(field, descent, measures, proposal.step_size, paths, second_look, origin)
+    return Evaluation(field, descent, measures, proposal.step_size, paths, second_look)
 
 
 def _descent_size(run: Run, state: State) -> tuple[int, float]:

@@ -20,7 +20,6 @@ from .effort import Schedule
 from .evaluation import evaluate, simulate
 from .penalty import field_bound
 from .policy import FieldPolicy, policy_from
-from .retreat import retreat
 from .run import Run
 from .state import Iterate, State
 from .verdict import judge_run
@@ -57,7 +56,7 @@ class Networks(Run):
         proposal = self.step.propose(state.current.policy, state.previous, pool, state.schedule.trust, self.team)
         evaluation = evaluate(self, state, pool, proposal, watch)  # solve it for (vⁿ, ∇vⁿ, ψⁿ)
         improved = self.validate(evaluation.field, self.validation(state.schedule))  # aⁿ⁺¹ = argmax H(a, ∇vⁿ)
-        return advance(self, state, *retreat(self, state, evaluation, improved))  # until |vⁿ − vⁿ⁻¹| ≤ ε
+        return advance(self, state, evaluation, improved)  # until |vⁿ − vⁿ⁻¹| ≤ ε
 
     def exhausted(self, state: State) -> str | None:
         return state.schedule.limit_reached(self.settings, len(state.history))
