@@ -9,13 +9,14 @@ from support import errors, quick
 
 import deepshjb as ds
 from deepshjb.methods.networks.comparison import judge
-from deepshjb.methods.networks.effort import TOP, Round, Schedule
+from deepshjb.methods.networks.effort import TOP, Schedule
 from deepshjb.methods.networks.evaluation import simulate
 from deepshjb.methods.networks.field.field import EARLY, FULL
 from deepshjb.methods.networks.field.fit import Fit
 from deepshjb.methods.networks.improvement import Improvement, Proposal
 from deepshjb.methods.networks.improvement.argmax import step_size_for, stiffness
 from deepshjb.methods.networks.method import Networks
+from deepshjb.methods.networks.stopping import Round, after_round, reason_to_stop
 from deepshjb.problems import Tracking
 from deepshjb.problems.tracking_reference import reference as exact_tracking
 from deepshjb.simulation.evaluation import Estimate
@@ -88,7 +89,7 @@ def test_least_squares_moves_only_heads_in_use_and_recovers_a_linear_target(firs
 def finish_round(schedule, gain=0.0, change=0.0, error=0.5, shortfall=0.0, heads=FULL):
     schedule = schedule.accepted(1.0, 1.0, [error] * 3, harmful=False, helpful=False)
     done = Round(Estimate(gain, 0.001, 100), Estimate(gain, 0.0, 100), shortfall, 0.0, change)
-    return schedule.after_round(done, 1e-3, heads=heads)
+    return after_round(schedule, done, 1e-3, heads)
 
 
 def test_effort_rises_only_without_progress():
@@ -99,10 +100,41 @@ def test_effort_rises_only_without_progress():
 
 
 def test_a_run_stops_when_little_is_left_and_the_value_has_settled():
-    assert finish_round(Schedule())[1] == "converged"
+    assert finish_round(Schedule())[1] == "little is left"
     assert finish_round(Schedule(), change=0.1)[1] is None and finish_round(Schedule(), shortfall=0.1)[1] is None
-    assert finish_round(Schedule(level=TOP, left=(0.0, 0.0)), shortfall=0.1)[1] == "converged"  # the labels are noisy
+    assert finish_round(Schedule(level=TOP, left=(0.0, 0.0)), shortfall=0.1)[1] == "no progress"  # the labels are noisy
     assert finish_round(Schedule(), heads=EARLY)[1] is None  # v has not had its own heads yet
+
+
+@pytest.mark.parametrize(
+    "reason, met, unmet",
+    [
+        ("little is left", {"bounded": True}, [{"bounded": False}, {"change": 0.1}]),
+        (
+            "no progress",
+            {"level": TOP - 2, "left": (1e-4, 1e-4)},
+            [{"level": 1}, {"left": (0.01, 0.0)}, {"change": 0.1}],
+        ),
+        (
+            "only noise moves",
+            {"level": TOP, "left": (0.1, 0.005), "idle": 2},
+            [{"idle": 1}, {"level": TOP - 1}, {"left": (0, 0.1)}],
+        ),
+        ("no gain on validation", {"idle": 8, "change": 1.0}, [{"idle": 7}]),
+    ],
+)
+def test_each_clause_of_the_stopping_rule(reason, met, unmet):
+    def ask(**changes):
+        return reason_to_stop(Schedule(**{"change": 0.0} | met | changes), 1e-3, FULL, finite="validation" in reason)
+
+    assert ask() == reason and [ask(**changes) for changes in unmet] == [None] * len(unmet)
+
+
+def test_with_all_heads_only_a_clear_gain_keeps_the_first_level():
+    for helpful in (True, False):
+        schedule = Schedule().accepted(1.0, 1.0, [0.5] * 3, harmful=False, helpful=helpful)
+        done = Round(Estimate(0.1, 0.001, 100), Estimate(0.1, 0.0, 100), 0.1, 0.0, 0.1)
+        assert after_round(schedule, done, 1e-3, FULL)[0].level == (not helpful)
 
 
 def test_short_steps_do_not_end_a_round_and_rejections_end_a_run():

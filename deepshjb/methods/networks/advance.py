@@ -15,6 +15,7 @@ from .review import review
 from .run import Run
 from .scales import fit_forecasts, scale_inputs
 from .state import Iterate, State
+from .stopping import after_round
 
 _FORECAST_PATHS = 2048
 
@@ -84,8 +85,8 @@ def advance(run: Run, state: State, evaluation: Evaluation, new: Iterate) -> Sta
 
 def _after_round(run: Run, state: State, evaluation: Evaluation) -> State:
     done, heads, finite = review(run, state, evaluation), evaluation.field.in_use, run.model.source.finite
-    schedule, outcome = state.schedule.after_round(done, run.settings.tolerance, heads=heads, finite=finite)
-    return _rescheduled(run, replace(state, anchor=state.current, outcome=outcome), schedule)
+    schedule, reason = after_round(state.schedule, done, run.settings.tolerance, heads, finite=finite)
+    return _rescheduled(run, replace(state, anchor=state.current, outcome=reason and "converged"), schedule)
 
 
 def _rescheduled(run: Run, state: State, schedule: Schedule) -> State:

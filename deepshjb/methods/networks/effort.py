@@ -1,16 +1,15 @@
-"""How hard each iteration works, and when to stop.
+"""How hard each iteration works.
 
 Iterations are grouped in rounds whose step sizes add up to about one undamped step, so that a small damped
 change is not taken for convergence. A round without clear progress raises the level of effort.
 """
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
 from ...settings import Settings
-from ...simulation.evaluation import Estimate
 from ..base import ACCEPTABLE
 
 
@@ -19,16 +18,6 @@ class Effort(NamedTuple):
     fit_steps: int
     rate: float  # times the learning rate
     blend: float  # how far the weights move towards the new fit; below 1, pools are averaged
-
-
-class Round(NamedTuple):
-    """What a round did, as shares of the gain."""
-
-    gain: Estimate  # in reward
-    movement: Estimate  # what the change of policy would be worth, had it ended at the optimum
-    shortfall: float  # what the labels say is left; too high by their noise
-    behind: float  # how far the policy is behind the best, on scenarios
-    change: float  # in value, as the paper's rule measures it
 
 
 _LEVELS = (
@@ -43,21 +32,13 @@ TOP = len(_LEVELS) - 1
 _USUAL_STEPS = 50  # the grid that the levels' paths are meant for
 _PATHS_AN_INPUT = 12  # with fewer, a fit adds as much noise to the next labels as it takes out
 BUDGET = 170.0  # of `work`; with clear progress, twice this
-_SOON = 15.0  # of `work`; after it, a further round must promise ever more
 _FEWEST, _MOST = 20, 400  # iterations that the budget allows, however dear or cheap they are
 _MORE_EFFORT_AT, _REJECTIONS = (5, 7), 10  # in a row; by then the step is tiny, so noise is to blame
-_FULL_ROUND, _LONGEST_ROUND = 0.6, 4  # in step sizes, and in iterations
+FULL_ROUND, _LONGEST_ROUND = 0.6, 4  # in step sizes, and in iterations
 _LEAST_TRUST, _MOST_TRUST = 0.1, 2.5  # the measured step size is seldom wrong by more
 _SHARPER = 0.6  # an error that falls to this share of its lowest is worth another cheap round,
 _FLOORS = (1e-4, 1e-3, 1e-4)  # unless it is below these relative squared errors of p, ψ and v
-_CLOSING = 0.75  # a shortfall that falls to this share of the last needs no new heads
 _NOISE_OF_V = 50  # tolerances: so much of the error of v against its labels may be their noise
-_PATIENCE = 8  # rounds without a gain on the validation scenarios
-_TOP_PATIENCE = 2  # and on fresh paths, at the top level
-# Shares of the gain:
-NEGLIGIBLE = 1e-3  # a loss that more work need not chase, if the labels bound it
-_MARGIN = 0.4  # and this share of it, if only the last rounds' progress suggests it
-_STILL = 1e-4  # progress below this needs no larger pool to confirm it, if the labels show little left
 
 
 def work(points: int, inputs: int, steps: int, fit_steps: int) -> float:
@@ -152,51 +133,7 @@ class Schedule:
 
     @property
     def round_is_over(self) -> bool:
-        return self.travelled >= _FULL_ROUND or len(self.errors) >= _LONGEST_ROUND
-
-    def after_round(
-        self, done: Round, tolerance: float, *, heads: Collection[str], finite: bool = False
-    ) -> tuple["Schedule", str | None]:
-        """The next schedule, and "converged" if more work cannot matter. That depends on the `heads` in use.
-
-        With `finite` data, more work soon only learns them by heart.
-        """
-        errors = [sum(column) / len(column) for column in zip(*self.errors)]
-        share, step_size = min(1.0, self.travelled / _FULL_ROUND), self.travelled / self.effort.blend / len(self.errors)
-        clear_gain, moved = max(done.gain.mean - done.gain.stderr, 0.0), max(done.movement.mean, done.movement.stderr)
-        if self.level == TOP:  # no larger pool is left to settle a doubt, so only what is clear counts
-            clear_gain, moved = (max(v.mean - 1.5 * v.stderr, 0.0) for v in (done.gain, done.movement))
-        all_heads, describes_v = "hidden" in heads, "hidden" in heads or "products" in heads
-        in_vain = done.gain.mean - done.behind <= NEGLIGIBLE * (1 if finite else _MARGIN)
-        following = replace(
-            self,
-            rounds=self.rounds + 1,
-            travelled=0.0,
-            errors=(),
-            lowest=[min(pair) for pair in zip(errors, self.lowest)],
-            shortfall=done.shortfall,
-            closing=done.shortfall < _CLOSING * self.shortfall,
-            left=(self.left[1], (clear_gain + moved) / share),
-            change=done.change / share,
-            idle=(self.idle + 1) * (in_vain and all_heads),
-        )
-        # A stiff problem can gain only its step size's share of the shortfall.
-        shortfall = done.shortfall * step_size**0.5
-        bounded = shortfall <= NEGLIGIBLE or (shortfall <= 2 * ACCEPTABLE and following.left[1] <= _STILL)
-        worthwhile = NEGLIGIBLE * min(1.0, _MARGIN * max(1.0, self.work / _SOON))
-        settled = self.level >= TOP - 2 and sum(following.left) / 2 <= worthwhile
-        following = replace(following, bounded=bounded)
-        if describes_v and (bounded or settled) and following.change <= tolerance:
-            return following, "converged"
-        # At the top, what still moves without a gain is noise that no larger pool is left to remove.
-        worn_out = self.level == TOP and following.left[1] <= ACCEPTABLE and following.change <= tolerance
-        if following.idle >= (_PATIENCE if finite else _TOP_PATIENCE if worn_out else math.inf):
-            return following, "converged"
-        better = done.gain.mean > max(2 * done.gain.stderr + _MARGIN * NEGLIGIBLE, all_heads and moved / 2)
-        stay = better or (self.is_sharper(errors) and (describes_v or not bounded))
-        if all_heads and self.level == 0:  # the next level trains the hidden layers
-            stay = self.gaining
-        return replace(following, level=min(TOP, self.level + (not stay))), None
+        return self.travelled >= FULL_ROUND or len(self.errors) >= _LONGEST_ROUND
 
     def limit_reached(self, settings: Settings, iterations: int) -> str | None:
         if self.rejections >= _REJECTIONS:

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 from ...simulation.evaluation import Estimate
 from .comparison import change, movement
-from .effort import NEGLIGIBLE, Round
 from .evaluation import Evaluation
 from .penalty import field_bound
 from .policy import FieldPolicy
 from .run import Run
 from .state import State
+from .stopping import NEGLIGIBLE, Round
 
 _QUICK_PATHS, _QUICK_SWEEPS = 64, 16
 
