@@ -4,6 +4,8 @@
 argmax's, but an optimum inside the set is reached under linear costs too, and no inner search is needed.
 """
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -101,46 +103,62 @@ class Proximal(Improvement):
         return BrakedPull(policy, context, _probe(policy.field), self._rate)
 
     def propose(self, policy: FieldPolicy, previous: Field | None, pool: Pool, trust: float, team: Team) -> Proposal:
-        field, (t, x, a, s), weight = policy.field, pool.paths.points, pool.weight[..., None]
-        dials, g, signal = self._next_dials(field, pool, team), pool.slope, pool.labels.choice
+        field, signal = policy.field, pool.labels.choice
+        dials, g = self._next_dials(field, pool, team), pool.slope
         c, dials["metric"] = self._curvature(policy, pool, _METRIC_PACE * min(trust, 1) if previous else 1, team)
         wanted, taken = self._wanted(field, signal)
         reach, rebased = dials["metric"].square() / c, torch.zeros_like(dials["scale"])
         if self.checked.kinks:
             g, reach, rebased, dials["plateau"] = self._at_kinks(policy, pool, reach, taken, team)
+        step, emphasis, beyond = self._newton_step(pool, dials, wanted, g, reach)
+        if pool.heavy_tailed:
+            pressure = (emphasis * step / dials["scale"]).nan_to_num(0.0, 0.0, 0.0)
+            emphasis = emphasis * pool.steadiness(pressure, field.units, team)[..., None]
+        if previous is not None:
+            dials |= self._secant_rule(
+                replace(policy, field=previous, given=None), pool, dials, (step, emphasis, beyond), team
+            )
+        length = min(1.0, trust) * float(dials["pace"])
+        move = length * (step * pool.weight[..., None]).nan_to_num(0.0, 0.0, 0.0)
+        lost, wish = _shortfall(policy.model, pool, dials["metric"], g, reach, wanted)
+        target = pool.labels._replace(choice=signal + rebased + move)
+        return Proposal(target, length, lost, emphasis[..., 0] / team.mean(emphasis.mean()), dials, wish)
 
-        # Far beyond a limit it hardly matters where μ is, so the fit should spend its weights elsewhere.
-        # Not so for a limit on several controls: there it decides how they share what is allowed.
+    def _newton_step(
+        self, pool: Pool, dials: dict[str, Tensor], wanted: Tensor, g: Tensor, reach: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """a + g/c − μ (N, B, l), its weight c in the fit (N, B, 1), and how far μ lies beyond the limits (N, B, l).
+
+        Far beyond a limit it hardly matters where μ is, so such points count for less. Not so for a limit on several
+        controls: there μ decides how they share what is allowed.
+        """
+        a = pool.paths.a
         rate = self._rate(torch.maximum(a, wanted))
         beyond = (wanted - a) / rate
-        care = 1 / (1 + self.apart * (beyond / (_MARGIN * dials["scale"])).square())
-        most = care.amax(-1, keepdim=True)
-        step = care / most * (reach * g / rate - beyond)
+        nearness = 1 / (1 + self.apart * (beyond / (_MARGIN * dials["scale"])).square())
+        most = nearness.amax(-1, keepdim=True)
         stiffness = most * self._rate(a).square() / reach  # of the worth of a step, in μ
         emphasis = (stiffness * (dials["metric"] / self._rate(self.origin)).square()).mean(-1, keepdim=True)
-        emphasis = (emphasis * weight).nan_to_num(0.0, 0.0, 0.0)
-        pressure = (emphasis * step / dials["scale"]).nan_to_num(0.0, 0.0, 0.0)
-        emphasis *= pool.steadiness(pressure, field.units, team)[..., None]
-        if previous is not None:
-            few = slice(_PACERS)
-            moved = signal[:, few] - FieldPolicy(policy.model, previous, self).signals(x[:, few], pool.context[:, few])
-            # A secant rule. If the new step goes on the way that μ has just moved, the last was too short. Where
-            # noise decides the steps they undo each other, so the pace falls and the noise averages out.
-            worth = emphasis[:, few] * (self._rate(self.origin) / dials["metric"]).square()
-            onward = _share(step[:, few], moved, worth, team)
-            dials["pace"] = (dials["pace"] / (1 - (dials["pace"] * onward).clamp(-1, 0.5))).clamp(_SLOWEST, 1)
-            free = weight[:, few] * (beyond[:, few].abs() <= moved.abs())
-            size = team.sum((moved.square() * free).sum((0, 1))) / team.sum(free.sum((0, 1)))
-            dials["move"] = torch.where(size > 0, size.sqrt(), dials["move"])
-        length = min(1.0, trust) * float(dials["pace"])
+        emphasis = (emphasis * pool.weight[..., None]).nan_to_num(0.0, 0.0, 0.0)
+        return nearness / most * (reach * g / rate - beyond), emphasis, beyond
 
-        few = slice(_JUDGES)
-        t, x, a, s, g, reach, wanted = (v[:, few] for v in (t, x, a, s, g, reach, wanted))
-        change = policy.model.admit(t, x, a + reach * g, s, dials["metric"]) - a
-        lost = ((g - change / (2 * reach)) * change * weight[:, few]).nan_to_num(0.0, 0.0, 0.0).sum((0, 2))
-        target = pool.labels._replace(choice=signal + rebased + length * (step * weight).nan_to_num(0.0, 0.0, 0.0))
-        wish = Wish(g - (wanted - a) / reach, change)
-        return Proposal(target, length, lost, emphasis[..., 0] / team.mean(emphasis.mean()), dials, wish)
+    def _secant_rule(
+        self, before: FieldPolicy, pool: Pool, dials: dict[str, Tensor], newton: tuple[Tensor, ...], team: Team
+    ) -> dict[str, Tensor]:
+        """pace ← pace / (1 − pace·r), where r is the new step as a multiple of the last move of μ.
+
+        A step that goes on the same way shows that the last was too short. Where noise decides the steps they undo
+        each other, so the pace falls and the noise averages out.
+        """
+        step, emphasis, beyond, x, context, signal, weight = (
+            v[:, :_PACERS] for v in (*newton, pool.x, pool.context, pool.labels.choice, pool.weight[..., None])
+        )
+        moved = signal - before.signals(x, context)
+        onward = _share(step, moved, emphasis * (self._rate(self.origin) / dials["metric"]).square(), team)
+        pace = (dials["pace"] / (1 - (dials["pace"] * onward).clamp(-1, 0.5))).clamp(_SLOWEST, 1)
+        free = weight * (beyond.abs() <= moved.abs())
+        size = team.sum((moved.square() * free).sum((0, 1))) / team.sum(free.sum((0, 1)))
+        return {"pace": pace, "move": torch.where(size > 0, size.sqrt(), dials["move"])}
 
     def _curvature(self, policy: FieldPolicy, pool: Pool, pace: float, team: Team) -> tuple[Tensor, Tensor]:
         """c (N, B, 1), in a metric (l,) that moves at this `pace` towards evening it out between the controls."""
@@ -195,6 +213,16 @@ class Proximal(Improvement):
         g = pool.slope + resting * (beside - here + jump * (1 - place) / 2)
         reach = torch.where(resting & (jump > 0), torch.minimum(reach, 2 * plateau / jump), reach)
         return g, reach, torch.where(old > 0, place, a.sign()) * (plateau - old), plateau
+
+
+def _shortfall(
+    model: Model, pool: Pool, metric: Tensor, g: Tensor, reach: Tensor, wanted: Tensor
+) -> tuple[Tensor, Wish]:
+    """Σ_k g·Δ − c·Δ²/2 on the first paths, for Δ = Π(a + g/c) − a."""
+    t, x, a, s, g, reach, wanted, weight = (v[:, :_JUDGES] for v in (*pool.paths.points, g, reach, wanted, pool.weight))
+    change = model.admit(t, x, a + reach * g, s, metric) - a
+    lost = ((g - change / (2 * reach)) * change * weight[..., None]).nan_to_num(0.0, 0.0, 0.0).sum((0, 2))
+    return lost, Wish(g - (wanted - a) / reach, change)
 
 
 def _probe(field: Field) -> Tensor:
