@@ -58,9 +58,9 @@ def on_meta(problem, settings):
     checked = replace(on_host, model=model, **{k: getattr(on_host, k).to(META) for k in ("states", "initial_control")})
     step = choose(checked, settings, choose(on_host, settings).name)
     field = new_field(model, checked.factors, step.choices, settings, META, 0)
-    dials = choose(on_host, settings).first_dials(draw(problem, 8, Stream(on_host.states, 0)), Team())
+    step_state = choose(on_host, settings).first_step_state(draw(problem, 8, Stream(on_host.states, 0)), Team())
     field.in_use, field.units.warped = FULL, bool(on_host.elasticity.any())
-    field.dials = {name: value.to(META) for name, value in dials.items()}
+    field.step_state = {name: value.to(META) for name, value in step_state.items()}
     return checked, FieldPolicy(model, field, step)
 
 

@@ -29,7 +29,7 @@ class Checked:
 
     model: Model  # of a copy on the chosen device, in the chosen dtype
     initial_control: Tensor  # (l,)
-    yardstick: Tensor  # (l,): the constant control that gains are measured from
+    baseline_control: Tensor  # (l,): the constant control that gains are measured from
     factors: int
     jumping: tuple[str, ...]  # methods whose derivative in x misses a jump
     smooth_in_noise: bool
@@ -87,7 +87,7 @@ def inspect(problem: Problem, settings: Settings) -> Checked:
         checked = Checked(
             model=trial.model,
             initial_control=trial.a0,
-            yardstick=trial.a0,
+            baseline_control=trial.a0,
             factors=trial.s.shape[-1],
             jumping=jumping,
             smooth_in_noise=steady and not jumping,

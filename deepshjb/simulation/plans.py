@@ -1,4 +1,4 @@
-"""Open-loop plans. They give a run its start and its yardstick, and can see a prize that derivatives cannot."""
+"""Open-loop plans. They give a run its start and its baseline, and can see a prize that derivatives cannot."""
 
 from typing import NamedTuple
 

@@ -57,7 +57,7 @@ def describe(checked: Checked, method: Method) -> dict[str, Any]:
                 "scenarios": _scenarios(problem),
                 "control_dim": problem.controls.dim,
                 "initial_control": checked.initial_control.tolist(),
-                "yardstick": checked.yardstick.tolist(),
+                "yardstick": checked.baseline_control.tolist(),
                 "factors": checked.factors,
                 "jumping": checked.jumping,
                 "smooth_in_noise": checked.smooth_in_noise,
@@ -128,7 +128,7 @@ def match(manifest: dict[str, Any], problem: Problem, device: torch.device) -> C
         )
         elasticity = states.new_tensor(stored["elasticity"])
         newer = {} if manifest["format"] == 1 else {name: stored[name] for name in _SINCE_FORMAT_2}
-        yardstick = states.new_tensor(stored.get("yardstick", stored["initial_control"]))
+        baseline_control = states.new_tensor(stored.get("yardstick", stored["initial_control"]))
         shared, groups = stored.get("shared_rows"), stored.get("row_groups") or ()
     problem = placed(problem, states)
     for name, expected in sizes.items():
@@ -153,7 +153,7 @@ def match(manifest: dict[str, Any], problem: Problem, device: torch.device) -> C
                 f"the problem does not match the run: {name} gives other values than the one it was trained on, "
                 f"{stored['name']} with the arguments {stored['arguments']}"
             )
-    return Checked(model, a0, yardstick, *facts, elasticity, states, **newer)
+    return Checked(model, a0, baseline_control, *facts, elasticity, states, **newer)
 
 
 def _scenarios(problem: Problem) -> dict[str, Any] | None:

@@ -129,7 +129,7 @@ class Solution:
             "constant": {"best": self._policy.is_constant},
             "history": [asdict(record) for record in self.history],
             "reward": self.reward and asdict(self.reward),
-            "yardstick": self._checked.yardstick.tolist(),
+            "yardstick": self._checked.baseline_control.tolist(),
             **{name: (found := getattr(self, name)) and asdict(found) for name in _NEWER_FIGURES},
             "certificate": self.certificate and asdict(self.certificate),
         }
@@ -156,7 +156,7 @@ def on_scenarios(solution: Solution, scenarios: Scenarios) -> Solution:
 
 def constants_of(solution: Solution) -> tuple[Tensor, Tensor]:
     """a⁰ and the best constant control: each (l,)."""
-    return solution._checked.initial_control, solution._checked.yardstick
+    return solution._checked.initial_control, solution._checked.baseline_control
 
 
 def write_solution(solution: Solution, folder: Path) -> None:
@@ -184,7 +184,7 @@ def load(
     header, tensors = read_archive(path)
     with reading(path), torch.no_grad():
         if "yardstick" in header:  # the last search's, which had more paths than the manifest's
-            checked = replace(checked, yardstick=checked.yardstick.new_tensor(header["yardstick"]))
+            checked = replace(checked, baseline_control=checked.baseline_control.new_tensor(header["yardstick"]))
         method = stored_method(manifest, checked, settings)
         policy = method.read_policy(group(tensors, "best"), constant=header["constant"]["best"])
         solution = Solution(checked, method, policy, [Record(**r) for r in header["history"]])

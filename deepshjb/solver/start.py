@@ -30,7 +30,7 @@ def prepare(problem: Problem, settings: Settings) -> Checked:
     with within(settings.max_seconds and _SHARE * settings.max_seconds):
         best = Team.current().follow_first(best_constant(checked.model, checked.initial_control, noise, _ROUNDS))
     chosen = settings.damping and settings.initial_control is None
-    return replace(checked, yardstick=best, initial_control=best if chosen else checked.initial_control)
+    return replace(checked, baseline_control=best, initial_control=best if chosen else checked.initial_control)
 
 
 @torch.no_grad()

@@ -30,7 +30,7 @@ _PRECISION = 0.003  # of the gain: a standard error or a gap that more effort ne
 
 def conclude(method: Method, state: State, deadline: float = math.inf) -> Solution:
     """The best policy with its figures and status. Near the `deadline` on `time.perf_counter`, they are rougher."""
-    checked = _with_better_yardstick(method) if deadline == math.inf else method.checked
+    checked = _with_better_baseline(method) if deadline == math.inf else method.checked
     policy, settings, source = state.best.policy, method.settings, method.model.source
     solution = Solution(checked, method, policy, list(state.history))
     halfway = (time.perf_counter() + deadline) / 2
@@ -60,7 +60,7 @@ def conclude(method: Method, state: State, deadline: float = math.inf) -> Soluti
     return solution
 
 
-def _with_better_yardstick(method: Method) -> Checked:
+def _with_better_baseline(method: Method) -> Checked:
     """The search at the start had few paths. A constant that is not the best would flatter the gain."""
     model, checked = method.model, method.checked
     most = most_paths(checked.problem, method.settings, method.like, checked.factors)
@@ -69,7 +69,7 @@ def _with_better_yardstick(method: Method) -> Checked:
     points = _CONSTANT_POINTS // (8 if model.limits and model.limits.shared != () else 1)
     paths = max(32, min(_PATHS, points // (model.steps * model.state_dim), most))
     noise = model.draw(paths, Stream(method.like, method.seed, "yardstick"))
-    return replace(checked, yardstick=best_constant(model, checked.yardstick, noise, _CONSTANT_ROUNDS))
+    return replace(checked, baseline_control=best_constant(model, checked.baseline_control, noise, _CONSTANT_ROUNDS))
 
 
 def _final_reward(
@@ -88,7 +88,7 @@ def _final_reward(
         policy, method.settings, paths, method.seed, "reward", most=128 if fewest <= 512 else fewest
     ):
         episode = play(policy, noise)
-        gain = episode.reward - hold(model, checked.yardstick, noise, episode.paths.s).total(model)
+        gain = episode.reward - hold(model, checked.baseline_control, noise, episode.paths.s).total(model)
         for tally, values in ((rewards, episode.reward), (gains, gain)):
             tally.add(values, variate(values, episode.martingale, noise, model.dt), noise)
         reward = rewards.estimate()

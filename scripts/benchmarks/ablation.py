@@ -57,8 +57,8 @@ def _without_trends():
     trends = updates._trends
 
     def none(*arguments):
-        update, jury = trends(*arguments)
-        return 0 * update, jury
+        update, validation = trends(*arguments)
+        return 0 * update, validation
 
     return patch.object(updates, "_trends", none)
 
@@ -74,7 +74,7 @@ def _setting(target, value):
 NETWORKS = "methods.networks"
 # name: (what switches it off, problems on which it acts)
 SWITCHES = {
-    "adaptive descents": (_setting(f"{NETWORKS}.evaluation._ZEALOUS", 1.0), ["Wavy d=6 turned", "double_well"]),
+    "adaptive descents": (_setting(f"{NETWORKS}.evaluation._BOLDEST", 1.0), ["Wavy d=6 turned", "double_well"]),
     "dead zone at a kink": (_finding("checks.kinks", ()), ["6 Spreads"]),
     "logarithm of a control": (_finding("checks.power_laws", ()), ["6 Households"]),
     "weights for noisy labels": (
@@ -85,7 +85,7 @@ SWITCHES = {
     "forecasts of skewed factors": (_finding("checks.skewed_factors", ()), ["RoughVariance"]),
     "all heads at once on hills": (_finding("checks.has_hills", False), ["Wavy d=6 turned"]),
     "trends first": (_without_trends, ["6 Spreads"]),
-    "second futures": (_finding(f"{NETWORKS}.evaluation.audit", math.inf), ["book"]),
+    "second futures": (_finding(f"{NETWORKS}.evaluation.double_sample", math.inf), ["book"]),
     "penalties by each time's size": (_setting(f"{NETWORKS}.field.updates._MARGIN", 1e30), ["double_well"]),
     "fading labels": (_finding(f"{NETWORKS}.labels.adjoint.fade", {}), ["double_well"]),
 }

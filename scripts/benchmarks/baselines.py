@@ -55,7 +55,11 @@ def _setup(problem, seed, device, network):
     }[network]
     field.requires_grad_().head("hidden").weight.requires_grad_(network != "plain")
     # Back-propagation has no slope beyond a projection, so it gets a sigmoid in its place.
-    return run, field, FieldPolicy(run.model, field, Squashed(field.dials["scale"]) if run.step.choices else run.step)
+    return (
+        run,
+        field,
+        FieldPolicy(run.model, field, Squashed(field.step_state["scale"]) if run.step.choices else run.step),
+    )
 
 
 def _descend(field, loss, rate, decay):

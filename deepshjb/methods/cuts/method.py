@@ -124,7 +124,7 @@ class Cuts(Method[State, Policy]):
         return State(baseline=self._baseline(), current=start, best=start)
 
     def _baseline(self) -> Tensor:
-        return hold(self.model, self.checked.yardstick, self.validation).total(self.model)
+        return hold(self.model, self.checked.baseline_control, self.validation).total(self.model)
 
     def _validate(self, policy: Policy) -> Iterate:
         episode = play(policy, self.validation)

@@ -25,7 +25,7 @@ def first_state(run: Run) -> State:
     noise = run.model.draw(len(run.first_paths.z), run.stream("units")) if run.model.source.finite else run.first_paths
     scale_inputs(field.units, run.checked, noise, run.team)
     fit_forecasts(field, run.model, run.share(_FORECAST_PATHS), Stream(run.like, run.seed, "forecasts"))
-    field.dials = run.step.first_dials(run.first_paths, run.team)
+    field.step_state = run.step.first_step_state(run.first_paths, run.team)
     if run.checked.hills:  # linear steps would send every path to one hill, and later ones cannot undo that
         field.in_use = all_heads(field)
     elif run.step.choices or run.checked.coupled:  # the linear head has no outputs for one, nor inputs for the other

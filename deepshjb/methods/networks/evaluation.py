@@ -8,8 +8,8 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ...memory.bank import Recurrent
-from .audit import audit
 from .descent import Descent, Trainer
+from .double_sampling import double_sample
 from .effort import Schedule
 from .field.field import EARLY, LEAN, Field
 from .fitting import fit_field, starting_field
@@ -20,7 +20,7 @@ from .run import Run
 from .state import State
 
 _BATCH = 1024  # points; a smaller one costs as much on a CPU
-_ZEALOUS = 2.5  # times the steps and the rate of a descent without zeal
+_BOLDEST = 2.5  # times the steps and the rate of a descent without reliability
 _NOISY = 0.7  # relative squared error of p above which its labels are mostly noise
 _LONG = 0.4  # a step above this moves the target enough to need new features
 _SHORT = 0.25  # a step below this asks for less than a descent's own noise
@@ -34,7 +34,7 @@ class Evaluation(NamedTuple):
     measures: Measures
     step_size: float
     paths: int
-    audit: Callable[[float], float]  # see `audit.audit`, given the loss that matters
+    double_sample: Callable[[float], float]  # see `double_sample`, given the loss that matters
 
 
 def simulate(run: Run, state: State) -> Pool:
@@ -80,7 +80,7 @@ def evaluate(
         team,
         warm=warm,
     )
-    second_look = partial(audit, run, current, pool, proposal.wish, len(state.history))
+    second_look = partial(double_sample, run, current, pool, proposal.residual, len(state.history))
     paths = pool.weight.shape[1] * team.size
     return Evaluation(field, descent, measures, proposal.step_size, paths, second_look)
 
@@ -91,8 +91,8 @@ def _descent_size(run: Run, state: State) -> tuple[int, float]:
     remembers = isinstance(state.current.policy.field.memory, Recurrent)  # its descents are not judged
     if run.settings.fit_steps is not None or not run.step.damped or remembers:
         return steps, rate
-    pace = 1 + (_ZEALOUS - 1) * state.descent.zeal
-    return round(steps * pace / _ZEALOUS), rate * pace
+    pace = 1 + (_BOLDEST - 1) * state.descent.reliability
+    return round(steps * pace / _BOLDEST), rate * pace
 
 
 def _descends(field: Field, run: Run, schedule: Schedule, proposal: Proposal, errors: Sequence[float]) -> bool:

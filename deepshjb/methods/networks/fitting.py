@@ -42,7 +42,7 @@ def starting_field(
             return copy.deepcopy(old), True
         mean, scale = moved
     field = blank()
-    field.units, field.in_use, field.dials = copy.deepcopy(old.units), old.in_use, old.dials
+    field.units, field.in_use, field.step_state = copy.deepcopy(old.units), old.in_use, old.step_state
     field.outlook = old.outlook
     if isinstance(old.memory, Forecasts):
         field.memory = old.memory
@@ -66,9 +66,9 @@ def fit_field(
     old = [v.clone() for v in _weights(field)] if warm and settings.damping and schedule.effort.blend < 1 else None
     if not warm:
         scale_outputs(field.units, pool.labels, pool.x, pool.weight, team)
-        choice = field.dials.get("scale", proposal.target.choice.square().mean().sqrt().clamp(min=1e-30))
+        choice = field.step_state.get("scale", proposal.target.choice.square().mean().sqrt().clamp(min=1e-30))
         field.units.of("choice").copy_(team.mean(choice))
-    field.dials = proposal.dials or {}
+    field.step_state = proposal.step_state or {}
     now = pool.now.clone() if warm else torch.zeros_like(pool.now)
     target = field.units.scale(proposal.target, pool.x)
     weight = pool.weight

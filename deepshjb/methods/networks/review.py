@@ -23,7 +23,7 @@ def review(run: Run, state: State, evaluation: Evaluation) -> Round:
     if (
         run.step.damped and gain.mean - 2 * gain.stderr <= matters < shortfall
     ):  # the labels may show only their own noise
-        shortfall = min(shortfall, evaluation.audit(matters))
+        shortfall = min(shortfall, evaluation.double_sample(matters))
     if "hidden" in new.policy.field.in_use and shortfall > matters:  # cheap heads stand still far from the optimum
         moved = movement(new.policy, old.policy, new.outcome[0] + old.outcome[0], run.validation(state.schedule), team)
         if moved.mean <= matters:

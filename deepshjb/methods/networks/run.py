@@ -83,7 +83,7 @@ class Run(Method[State, FieldPolicy]):
 
     def baseline(self, noise: Noise) -> Tensor:
         """The reward (B,) of the best constant control on the validation paths."""
-        return self.team.gather(hold(self.model, self.checked.yardstick, noise).total(self.model))
+        return self.team.gather(hold(self.model, self.checked.baseline_control, noise).total(self.model))
 
     def new_field(self) -> Field:
         seed = seed_for(self.seed, "field")

@@ -46,6 +46,6 @@ class State(base.State):
         data, tensors = super().pack()
         groups = {"optimiser": self.descent.optimiser, "unfinished": self.descent.unfinished}
         groups |= {"previous": field_tensors(self.previous)} if self.previous else {}
-        more = {"steps_taken": self.descent.taken, "zeal": self.descent.zeal, "outcome": data.pop("outcome")}
+        more = {"steps_taken": self.descent.taken, "zeal": self.descent.reliability, "outcome": data.pop("outcome")}
         data |= {"schedule": asdict(self.schedule) | more, "steps_done": self.descent.done}
         return data, tensors | {f"{group}/{key}": v for group, found in groups.items() for key, v in found.items()}

@@ -58,7 +58,7 @@ def _better_policy(run: Run, state: State) -> str | None:
         return (
             f"The iterates settled {drop.mean / state.scale:.0%} below an earlier policy, which is returned. {_BIGGER}"
         )
-    rival = best_plan(run.model, run.checked.yardstick, run.first_paths, 8 if run.checked.jumping else 2)
+    rival = best_plan(run.model, run.checked.baseline_control, run.first_paths, 8 if run.checked.jumping else 2)
     lead = plan_rewards(run.model, rival, run.first_paths)[0] - play(state.best.policy, run.first_paths).reward
     if (edge := Tally().add(lead).estimate()).mean > 3 * edge.stderr + DOUBTFUL * state.scale:
         start = "[" + ",".join(f"{v:.6g}" for v in rival.first[0].tolist()) + "]"

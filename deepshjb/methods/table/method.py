@@ -114,7 +114,7 @@ class Table(Method[State, Policy]):
         return State(baseline=self._baseline(), current=start, best=start)
 
     def _baseline(self) -> Tensor:
-        return hold(self.model, self.checked.yardstick, self.passes.validation).total(self.model)
+        return hold(self.model, self.checked.baseline_control, self.passes.validation).total(self.model)
 
     def _breaks_limits(self, found: Iterate) -> bool:
         return bool(self.model.broken(*found.paths.points).any())

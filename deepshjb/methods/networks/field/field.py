@@ -56,7 +56,7 @@ class Field(nn.Module):
         n, d, m = model.steps, model.state_dim, model.common_dim
         self.sizes, self.factors = Sizes(d, m, 1, choices), factors
         self.in_use: tuple[str, ...] = EARLY
-        self.dials: dict[str, Tensor] = {}  # the improvement step's own numbers
+        self.step_state: dict[str, Tensor] = {}  # the improvement step's own numbers
         self.units = Units(n, factors, self.sizes)
         self.memory = build_memory(settings.memory, model, factors)
         has_bank, moments = isinstance(self.memory, Bank), self.memory.size - self.memory.of_factors

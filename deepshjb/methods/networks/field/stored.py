@@ -10,12 +10,14 @@ from ....model import Model
 from ....settings import Memory, Settings
 from .field import FULL, Field, new_field
 
-_IN_USE, _DIALS = "in_use.", "dials."
+_IN_USE, _STEP_STATE = "in_use.", "dials."
 
 
 def field_tensors(field: Field) -> dict[str, Tensor]:
-    dials = {_DIALS + name: value for name, value in field.dials.items()}
-    return field.state_dict() | dials | {_IN_USE + name: torch.tensor(name in field.in_use) for name in field.heads}
+    step_state = {_STEP_STATE + name: value for name, value in field.step_state.items()}
+    return (
+        field.state_dict() | step_state | {_IN_USE + name: torch.tensor(name in field.in_use) for name in field.heads}
+    )
 
 
 def field_from(tensors: dict[str, Tensor], model: Model, settings: Settings, like: Tensor) -> Field:
@@ -31,8 +33,10 @@ def field_from(tensors: dict[str, Tensor], model: Model, settings: Settings, lik
         head, knots = field.head(name), len(tensors[f"heads.{name}.weight"])
         head.basis = like.new_zeros(model.steps, knots)
         head.weight = nn.Parameter(like.new_zeros(knots, *head.weight.shape[1:]), requires_grad=False)
-    field.load_state_dict({key: value for key, value in tensors.items() if not key.startswith((_IN_USE, _DIALS))})
-    field.dials = {key.removeprefix(_DIALS): v.to(like) for key, v in tensors.items() if key.startswith(_DIALS)}
+    field.load_state_dict({key: value for key, value in tensors.items() if not key.startswith((_IN_USE, _STEP_STATE))})
+    field.step_state = {
+        key.removeprefix(_STEP_STATE): v.to(like) for key, v in tensors.items() if key.startswith(_STEP_STATE)
+    }
     field.in_use = tuple(name for name in field.heads if tensors[_IN_USE + name])
     field.units.set_elasticity(field.units.elasticity)
     return field

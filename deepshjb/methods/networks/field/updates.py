@@ -43,7 +43,7 @@ class Prior(NamedTuple):
     trends: bool  # that it changes slowly with time. A full step of policy iteration does not
 
 
-class _Jury(NamedTuple):
+class _Validation(NamedTuple):
     """It judges steps that lower each output's held-out error by 2·slope·length − curve·length², all (..., O)."""
 
     parts: Sequence[int]  # consecutive outputs that are judged together
@@ -80,17 +80,19 @@ def best_update(normal: Normal, prior: Prior, parts: Sequence[int]) -> Tensor:
     ridges = _RIDGES[:_QUICK] if prior.sizes is None else _RIDGES
     # Coordinates often behave alike: first fit what they share, with all of their data.
     shared = Normal(*(v.sum(-3, keepdim=True) for v in normal)) if groups > 1 else normal
-    update, jury = _trends(shared, prior, parts)
+    update, validation = _trends(shared, prior, parts)
     update = update * prior.trends
     if knots > 1 or groups == 1:
-        update = update + _splines(shared.after(update), prior, jury, ridges)
+        update = update + _splines(shared.after(update), prior, validation, ridges)
     if groups > 1:
-        update = update + _splines(normal.after(update), prior, jury, ridges[1:] if prior.sizes is None else ridges)
+        update = update + _splines(
+            normal.after(update), prior, validation, ridges[1:] if prior.sizes is None else ridges
+        )
     return update
 
 
-def _trends(normal: Normal, prior: Prior, parts: Sequence[int]) -> tuple[Tensor, _Jury]:
-    """An update (J, 1, F, O) whose weights are polynomials in time, and the jury that its fit has informed.
+def _trends(normal: Normal, prior: Prior, parts: Sequence[int]) -> tuple[Tensor, _Validation]:
+    """An update (J, 1, F, O) whose weights are polynomials in time, and the validation that its fit has informed.
 
     In the order of tier, then degree, one Cholesky factor gives what each block of unknowns adds to those before it.
     Each block gets a length of its own.
@@ -120,16 +122,16 @@ def _trends(normal: Normal, prior: Prior, parts: Sequence[int]) -> tuple[Tensor,
     # What the held-out paths still ask of the whole fit is noise.
     unmet = torch.linalg.solve_triangular(factor[-1], held_moment - pushes[-1].sum(1), upper=False)
     unknowns = torch.cholesky_solve(held_gram, factor[-1]).trace()
-    jury = _Jury(parts, (_OWN_NOISE * unmet.square().sum(0) / unknowns).nan_to_num(0.0, 0.0, 0.0))
+    validation = _Validation(parts, (_OWN_NOISE * unmet.square().sum(0) / unknowns).nan_to_num(0.0, 0.0, 0.0))
     energy = white.square().sum(1)
-    noisy = (blocks.sum(1)[:, None] * jury.noise).expand_as(energy)
-    lengths = jury.informed(slopes, (steps * pushes).sum(1), noisy, energy)[:, None]
+    noisy = (blocks.sum(1)[:, None] * validation.noise).expand_as(energy)
+    lengths = validation.informed(slopes, (steps * pushes).sum(1), noisy, energy)[:, None]
     steps, pushes = ((lengths * v).sum(2) for v in (steps, pushes))
-    update = jury.choose(steps, (steps * (2 * held_moment - pushes)).sum(1))
-    return torch.tensordot(shapes, update[index.argsort()].view(degrees, 1, width, -1), 1), jury
+    update = validation.choose(steps, (steps * (2 * held_moment - pushes)).sum(1))
+    return torch.tensordot(shapes, update[index.argsort()].view(degrees, 1, width, -1), 1), validation
 
 
-def _splines(normal: Normal, prior: Prior, jury: _Jury, ridges: Sequence[float]) -> Tensor:
+def _splines(normal: Normal, prior: Prior, validation: _Validation, ridges: Sequence[float]) -> Tensor:
     """An update (J, G, F, O) with weights of its own at each knot."""
     (gram, held_gram), (moment, held_moment) = normal
     updates = _candidates(gram, moment, prior.penalty, ridges)
@@ -138,10 +140,10 @@ def _splines(normal: Normal, prior: Prior, jury: _Jury, ridges: Sequence[float])
         pairs = torch.stack([unit * unit.roll(-offset, 0) for offset in range(len(gram))])
         updates = torch.cat([updates, _candidates(gram * pairs, moment * unit, prior.penalty, _SIZED) * unit])
     slopes, curves = ((updates * v).sum((1, 2, 3)) for v in (held_moment, banded.multiply(held_gram, updates)))
-    lengths = jury.lengths(slopes, curves)
+    lengths = validation.lengths(slopes, curves)
     gains = lengths * (2 * slopes - lengths * curves)
     gains[len(ridges) :] /= _MARGIN
-    return jury.choose(updates * lengths[:, None, None, None], gains)
+    return validation.choose(updates * lengths[:, None, None, None], gains)
 
 
 def _candidates(gram: Tensor, moment: Tensor, penalty: Tensor, ridges: Sequence[float]) -> Tensor:

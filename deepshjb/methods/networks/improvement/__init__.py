@@ -5,9 +5,9 @@ from pkgutil import iter_modules
 
 from ....checks import Checked
 from ....settings import Settings
-from .base import Improvement, Proposal, Wish
+from .base import Improvement, Proposal, Residual
 
-__all__ = ["Improvement", "Proposal", "Wish", "choose"]
+__all__ = ["Improvement", "Proposal", "Residual", "choose"]
 
 for _module in iter_modules(__path__):
     import_module(f"{__name__}.{_module.name}")

@@ -12,7 +12,7 @@ from ..field.field import Field
 from ..labels.pool import Pool
 from ..labels.pull import LimitedPull, Pull, SecantPull
 from ..policy import FieldPolicy
-from .base import Improvement, Proposal, Wish
+from .base import Improvement, Proposal, Residual
 
 _JUDGES = 256  # paths for the shortfall, since an argmax at every point can be dear
 _STIFFEST = 0.9  # the quantile of κ that sets η; the rest may overshoot, but are too few to matter
@@ -42,7 +42,7 @@ class Argmax(Improvement):
         whole = Proposal(labels, 1.0, lost.nan_to_num(0.0, 0.0).sum(0))
         if policy.given is None:
             p = policy.field.units.unscale(pool.now, pool.x).gradient
-            whole = whole._replace(wish=Wish(labels.gradient[:, few] - p[:, few], move))
+            whole = whole._replace(residual=Residual(labels.gradient[:, few] - p[:, few], move))
         if not self.damped:
             return whole
         if policy.given is not None:

@@ -20,7 +20,7 @@ from ..labels.pull import Pull
 from ..policy import FieldPolicy
 
 
-class Wish(NamedTuple):
+class Residual(NamedTuple):
     """What each label on the pool's first n paths asks for: that of p, or of the slope in a if the policy acts on a
     choice. Half the product of the two parts is the reward that this would gain.
     """
@@ -36,8 +36,8 @@ class Proposal(NamedTuple):
     step_size: float  # the share of a full step, in (0, 1]
     shortfall: Tensor  # (n,): on the pool's first paths, the reward that the labels say is lost; too high by noise
     emphasis: Tensor | None = None  # (N, B): the weight of each point in the fit of `choice`
-    dials: dict[str, Tensor] | None = None  # for the next field
-    wish: Wish | None = None
+    step_state: dict[str, Tensor] | None = None  # for the next field
+    residual: Residual | None = None
 
 
 class Improvement(ABC):
@@ -59,7 +59,7 @@ class Improvement(ABC):
     def control(self, model: Model, field: Field, t: Tensor, x: Tensor, signal: Tensor, s: Tensor) -> Tensor:
         """The admissible control (..., l) for the output `acts_on`, in the problem's units."""
 
-    def first_dials(self, noise: Noise, team: Team) -> dict[str, Tensor]:
+    def first_step_state(self, noise: Noise, team: Team) -> dict[str, Tensor]:
         """Numbers of the step's own, which each field carries. One named "scale" is the unit of `choice`."""
         return {}
 

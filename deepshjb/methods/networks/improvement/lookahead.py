@@ -33,11 +33,11 @@ class Lookahead(Improvement):
     def suitability(self) -> int:
         return 2 * (not self.checked.model.is_classical)
 
-    def first_dials(self, noise: Noise, team: Team) -> dict[str, Tensor]:
+    def first_step_state(self, noise: Noise, team: Team) -> dict[str, Tensor]:
         return {"options": self.options}
 
     def control(self, model: Model, field: Field, t: Tensor, x: Tensor, signal: Tensor, s: Tensor) -> Tensor:
-        options = field.dials["options"]
+        options = field.step_state["options"]
         if model.limits and isinstance(model.controls, Finite):
             return options[torch.where(model.limits.allowed(options, t, x, s), signal, -torch.inf).argmax(-1)]
         return model.admit(t, x, options[signal.argmax(-1)], s)
@@ -48,12 +48,12 @@ class Lookahead(Improvement):
     def propose(self, policy: FieldPolicy, previous: Field | None, pool: Pool, trust: float, team: Team) -> Proposal:
         policy = evaluated(policy, pool, "value", team)
         model, field, (t, x, a, s) = policy.model, policy.field, pool.paths.points
-        options = field.dials["options"]
+        options = field.step_state["options"]
         worth = torch.stack([_worth(policy, pool, model.admit(t, x, one.expand_as(a), s)) for one in options], -1)
         gains = ((worth - _worth(policy, pool, a)[..., None]) * pool.weight[..., None]).nan_to_num(0.0, 0.0, 0.0)
         scores, length = gains - gains.mean(-1, keepdim=True), _LENGTH * min(trust, 1.0)
         target = pool.labels._replace(choice=torch.lerp(pool.labels.choice, scores, length))
-        return Proposal(target, length, gains.amax(-1).clamp(min=0).sum(0), None, field.dials)
+        return Proposal(target, length, gains.amax(-1).clamp(min=0).sum(0), None, field.step_state)
 
 
 def _worth(policy: FieldPolicy, pool: Pool, a: Tensor) -> Tensor:

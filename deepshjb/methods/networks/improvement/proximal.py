@@ -21,7 +21,7 @@ from ..labels.pool import Pool
 from ..labels.probes import curvature, one_step_slope
 from ..labels.pull import BrakedPull, Pull
 from ..policy import FieldPolicy
-from .base import Improvement, Proposal, Wish, evaluated
+from .base import Improvement, Proposal, Residual, evaluated
 
 _JUDGES = 256  # paths for the shortfall, since a projection at every point can be dear
 _PACERS = 1024  # and for the pace
@@ -37,7 +37,7 @@ _STIFFEST = 20  # times the usual curvature: a stiffer point would take the whol
 
 
 class Proximal(Improvement):
-    """Its dials, each (l,) but the last two:
+    """Its step state, each (l,) but the last two:
 
     scale    how far a control can move before that matters much
     metric   the unit in which Π measures distance, and the curvature is about 1
@@ -65,15 +65,15 @@ class Proximal(Improvement):
             self.damped and self.checked.smooth_in_control and not isinstance(self.checked.model.controls, Finite)
         )
 
-    def first_dials(self, noise: Noise, team: Team) -> dict[str, Tensor]:
+    def first_step_state(self, noise: Noise, team: Team) -> dict[str, Tensor]:
         scale = team.follow_first(control_scale(self.checked.model, self.checked.initial_control, noise))
         metric, scale = (torch.where(self.logarithmic, v, scale) for v in (self.origin, 1.0))
         return {"scale": scale, "metric": metric, "move": scale, "plateau": 0 * scale, "pace": scale.new_ones(())}
 
     def control(self, model: Model, field: Field, t: Tensor, x: Tensor, signal: Tensor, s: Tensor) -> Tensor:
-        if "range" in field.dials:
-            signal = signal.clamp(*field.dials["range"][model.step_at(t)].unbind(-1))
-        return model.admit(t, x, self._wanted(field, signal)[0], s, field.dials["metric"])
+        if "range" in field.step_state:
+            signal = signal.clamp(*field.step_state["range"][model.step_at(t)].unbind(-1))
+        return model.admit(t, x, self._wanted(field, signal)[0], s, field.step_state["metric"])
 
     def _wanted(self, field: Field, signal: Tensor) -> tuple[Tensor, Tensor | float]:
         """The control before its projection, and the part of μ that a plateau has taken."""
@@ -82,18 +82,18 @@ class Proximal(Improvement):
             anchor = torch.where(self.logarithmic, self.origin * signal.clamp(-40, 40).exp(), anchor)
         if not self.checked.kinks:
             return anchor, 0.0
-        taken = anchor.clamp(-field.dials["plateau"], field.dials["plateau"])
+        taken = anchor.clamp(-field.step_state["plateau"], field.step_state["plateau"])
         return anchor - taken, taken
 
-    def _next_dials(self, field: Field, pool: Pool, team: Team) -> dict[str, Tensor]:
+    def _next_state(self, field: Field, pool: Pool, team: Team) -> dict[str, Tensor]:
         """A copy with a new range (N, l, 2), since a logarithm that is extrapolated to a rare state can ruin a path."""
         if not self.checked.power_laws:
-            return dict(field.dials)
+            return dict(field.step_state)
         logs = torch.where(pool.weight[..., None] > 0, (pool.paths.a / self.origin).clamp(min=1e-20).log(), torch.nan)
         ends = team.mean(logs.nanquantile(logs.new_tensor([_RARE, 1 - _RARE]), dim=1)).movedim(0, -1)
         sides = ends.new_tensor([-1.0, 1.0])
         ends = torch.where(self.logarithmic[:, None] & ends.isfinite(), ends + sides * _ROOM, sides * 1e30)
-        return field.dials | {"range": ends}
+        return field.step_state | {"range": ends}
 
     def _rate(self, a: Tensor) -> Tensor:
         """∂a/∂μ inside the limits, like a."""
@@ -104,28 +104,28 @@ class Proximal(Improvement):
 
     def propose(self, policy: FieldPolicy, previous: Field | None, pool: Pool, trust: float, team: Team) -> Proposal:
         field, signal = policy.field, pool.labels.choice
-        dials, g = self._next_dials(field, pool, team), pool.slope
-        c, dials["metric"] = self._curvature(policy, pool, _METRIC_PACE * min(trust, 1) if previous else 1, team)
+        step_state, g = self._next_state(field, pool, team), pool.slope
+        c, step_state["metric"] = self._curvature(policy, pool, _METRIC_PACE * min(trust, 1) if previous else 1, team)
         wanted, taken = self._wanted(field, signal)
-        reach, rebased = dials["metric"].square() / c, torch.zeros_like(dials["scale"])
+        reach, rebased = step_state["metric"].square() / c, torch.zeros_like(step_state["scale"])
         if self.checked.kinks:
-            g, reach, rebased, dials["plateau"] = self._at_kinks(policy, pool, reach, taken, team)
-        step, emphasis, beyond = self._newton_step(pool, dials, wanted, g, reach)
+            g, reach, rebased, step_state["plateau"] = self._at_kinks(policy, pool, reach, taken, team)
+        step, emphasis, beyond = self._newton_step(pool, step_state, wanted, g, reach)
         if pool.heavy_tailed:
-            pressure = (emphasis * step / dials["scale"]).nan_to_num(0.0, 0.0, 0.0)
+            pressure = (emphasis * step / step_state["scale"]).nan_to_num(0.0, 0.0, 0.0)
             emphasis = emphasis * pool.steadiness(pressure, field.units, team)[..., None]
         if previous is not None:
-            dials |= self._secant_rule(
-                replace(policy, field=previous, given=None), pool, dials, (step, emphasis, beyond), team
+            step_state |= self._secant_rule(
+                replace(policy, field=previous, given=None), pool, step_state, (step, emphasis, beyond), team
             )
-        length = min(1.0, trust) * float(dials["pace"])
+        length = min(1.0, trust) * float(step_state["pace"])
         move = length * (step * pool.weight[..., None]).nan_to_num(0.0, 0.0, 0.0)
-        lost, wish = _shortfall(policy.model, pool, dials["metric"], g, reach, wanted)
+        lost, residual = _shortfall(policy.model, pool, step_state["metric"], g, reach, wanted)
         target = pool.labels._replace(choice=signal + rebased + move)
-        return Proposal(target, length, lost, emphasis[..., 0] / team.mean(emphasis.mean()), dials, wish)
+        return Proposal(target, length, lost, emphasis[..., 0] / team.mean(emphasis.mean()), step_state, residual)
 
     def _newton_step(
-        self, pool: Pool, dials: dict[str, Tensor], wanted: Tensor, g: Tensor, reach: Tensor
+        self, pool: Pool, step_state: dict[str, Tensor], wanted: Tensor, g: Tensor, reach: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """a + g/c − μ (N, B, l), its weight c in the fit (N, B, 1), and how far μ lies beyond the limits (N, B, l).
 
@@ -135,15 +135,15 @@ class Proximal(Improvement):
         a = pool.paths.a
         rate = self._rate(torch.maximum(a, wanted))
         beyond = (wanted - a) / rate
-        nearness = 1 / (1 + self.apart * (beyond / (_MARGIN * dials["scale"])).square())
+        nearness = 1 / (1 + self.apart * (beyond / (_MARGIN * step_state["scale"])).square())
         most = nearness.amax(-1, keepdim=True)
         stiffness = most * self._rate(a).square() / reach  # of the worth of a step, in μ
-        emphasis = (stiffness * (dials["metric"] / self._rate(self.origin)).square()).mean(-1, keepdim=True)
+        emphasis = (stiffness * (step_state["metric"] / self._rate(self.origin)).square()).mean(-1, keepdim=True)
         emphasis = (emphasis * pool.weight[..., None]).nan_to_num(0.0, 0.0, 0.0)
         return nearness / most * (reach * g / rate - beyond), emphasis, beyond
 
     def _secant_rule(
-        self, before: FieldPolicy, pool: Pool, dials: dict[str, Tensor], newton: tuple[Tensor, ...], team: Team
+        self, before: FieldPolicy, pool: Pool, step_state: dict[str, Tensor], newton: tuple[Tensor, ...], team: Team
     ) -> dict[str, Tensor]:
         """pace ← pace / (1 − pace·r), where r is the new step as a multiple of the last move of μ.
 
@@ -154,15 +154,15 @@ class Proximal(Improvement):
             v[:, :_PACERS] for v in (*newton, pool.x, pool.context, pool.labels.choice, pool.weight[..., None])
         )
         moved = signal - before.signals(x, context)
-        onward = _share(step, moved, emphasis * (self._rate(self.origin) / dials["metric"]).square(), team)
-        pace = (dials["pace"] / (1 - (dials["pace"] * onward).clamp(-1, 0.5))).clamp(_SLOWEST, 1)
+        onward = _share(step, moved, emphasis * (self._rate(self.origin) / step_state["metric"]).square(), team)
+        pace = (step_state["pace"] / (1 - (step_state["pace"] * onward).clamp(-1, 0.5))).clamp(_SLOWEST, 1)
         free = weight * (beyond.abs() <= moved.abs())
         size = team.sum((moved.square() * free).sum((0, 1))) / team.sum(free.sum((0, 1)))
-        return {"pace": pace, "move": torch.where(size > 0, size.sqrt(), dials["move"])}
+        return {"pace": pace, "move": torch.where(size > 0, size.sqrt(), step_state["move"])}
 
     def _curvature(self, policy: FieldPolicy, pool: Pool, pace: float, team: Team) -> tuple[Tensor, Tensor]:
         """c (N, B, 1), in a metric (l,) that moves at this `pace` towards evening it out between the controls."""
-        weight, scale, g = pool.weight[..., None], policy.field.dials["scale"], pool.slope.abs()
+        weight, scale, g = pool.weight[..., None], policy.field.step_state["scale"], pool.slope.abs()
         scale = scale * (rate := self._rate(pool.paths.a))
         probe = _probe(policy.field) * rate * Stream(g, "probe").normal(*g.shape).sign()
         probe, response = (
@@ -183,7 +183,7 @@ class Proximal(Improvement):
         each = (by_time(probe * response) / by_time(probe.square())).nan_to_num(0.0, 0.0, 0.0).abs() + by_time(flat)
         each = each.log().mean((0, 1))  # geometric, so that one stiff step does not set it
         metric = (-(each if isinstance(policy.model.controls, Box) else each.mean().expand_as(each)) / 2).exp()
-        metric = metric**pace * policy.field.dials["metric"] ** (1 - pace)
+        metric = metric**pace * policy.field.step_state["metric"] ** (1 - pace)
         own = (response * metric).norm(dim=-1, keepdim=True) / (probe / metric).norm(dim=-1, keepdim=True)
         stretch = (rate / self._rate(self.origin)).square().mean(-1, keepdim=True)  # from a to μ
         own = own.nan_to_num(0.0, 0.0, 0.0) * stretch
@@ -199,9 +199,9 @@ class Proximal(Improvement):
         Across the plateau g runs from its value on the left of the kink to that on the right. So it is continuous
         in μ, and has a root on the plateau exactly when 0 is the best control.
         """
-        paths, a, p, old = pool.paths, pool.paths.a, pool.labels.gradient, policy.field.dials["plateau"]
+        paths, a, p, old = pool.paths, pool.paths.a, pool.labels.gradient, policy.field.step_state["plateau"]
         kinked = self.kinked
-        tiny, resting = 1e-12 * policy.field.dials["scale"], kinked & (a == 0)
+        tiny, resting = 1e-12 * policy.field.step_state["scale"], kinked & (a == 0)
         here, beside, right, left = (
             one_step_slope(policy.model, paths, torch.where(where, side * tiny, a), lambda after: p)
             for where, side in ((resting, 0), (resting, 1), (kinked, 1), (kinked, -1))
@@ -217,17 +217,17 @@ class Proximal(Improvement):
 
 def _shortfall(
     model: Model, pool: Pool, metric: Tensor, g: Tensor, reach: Tensor, wanted: Tensor
-) -> tuple[Tensor, Wish]:
+) -> tuple[Tensor, Residual]:
     """Σ_k g·Δ − c·Δ²/2 on the first paths, for Δ = Π(a + g/c) − a."""
     t, x, a, s, g, reach, wanted, weight = (v[:, :_JUDGES] for v in (*pool.paths.points, g, reach, wanted, pool.weight))
     change = model.admit(t, x, a + reach * g, s, metric) - a
     lost = ((g - change / (2 * reach)) * change * weight[..., None]).nan_to_num(0.0, 0.0, 0.0).sum((0, 2))
-    return lost, Wish(g - (wanted - a) / reach, change)
+    return lost, Residual(g - (wanted - a) / reach, change)
 
 
 def _probe(field: Field) -> Tensor:
-    scale = field.dials["scale"]
-    return field.dials["move"].clamp(_PROBES[0] * scale, _PROBES[1] * scale)
+    scale = field.step_state["scale"]
+    return field.step_state["move"].clamp(_PROBES[0] * scale, _PROBES[1] * scale)
 
 
 def _share(step: Tensor, moved: Tensor, weight: Tensor, team: Team) -> Tensor:

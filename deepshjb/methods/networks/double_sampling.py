@@ -9,7 +9,7 @@ import math
 import torch
 
 from ...simulation.evaluation import Tally
-from .improvement import Wish
+from .improvement import Residual
 from .labels.pool import Pool, relabel
 from .policy import FieldPolicy
 from .run import Run
@@ -19,26 +19,30 @@ _FEWEST, _BATCH = 128, 512  # futures; a batch may also have as many as the pool
 _BATCHES = 6  # together they cost about one iteration
 
 
-def audit(run: Run, policy: FieldPolicy, pool: Pool, wish: Wish | None, iteration: int, matters: float) -> float:
+def double_sample(
+    run: Run, policy: FieldPolicy, pool: Pool, residual: Residual | None, iteration: int, matters: float
+) -> float:
     """An upper estimate of what the pool's policy loses; infinite if ruling out a loss that `matters` is too dear."""
-    if wish is None or run.model.source.finite:  # a scenario has only one future
+    if residual is None or run.model.source.finite:  # a scenario has only one future
         return math.inf
-    team, (_, paths, width) = run.team, wish.move.shape
-    losses = ((wish.move * wish.excess).sum(-1) / 2 * pool.fair[:paths]).nan_to_num(0.0, 0.0).clamp(min=0)
+    team, (_, paths, width) = run.team, residual.move.shape
+    losses = ((residual.move * residual.excess).sum(-1) / 2 * pool.fair[:paths]).nan_to_num(0.0, 0.0).clamp(min=0)
     noisy = losses.sum() / pool.fair[:paths].sum().clamp(min=1)
     needed = max(_FEWEST, (_RESOLUTION * float(team.mean(noisy)) / matters) ** 2 / width**0.5)
     batch = min(needed, max(_BATCH * run.boost, len(pool.fair) * team.size))
     if team.any(not noisy > 0, noisy) or needed > _BATCHES * batch:
         return math.inf
-    stream, tally = run.stream("audit", iteration), Tally()
+    stream, tally = run.stream("double_sample", iteration), Tally()
     for _ in range(math.ceil(needed / batch)):
         # Points are drawn by their loss, so a fault in a few of them is not missed.
         sites = stream.choices(losses.flatten(), run.share(math.ceil(batch)))
         k, path = sites // paths, sites % paths
         again = relabel(run.checked, policy, run.step.pull, pool, k, path, stream)
         first, second = (v.labels.gradient if run.step.acts_on == "gradient" else v.slope for v in (pool, again))
-        excess = wish.excess[k, path] + second[k, torch.arange(len(k), device=k.device)] - first[k, path]
-        found = tally.add(team.gather((wish.move[k, path] * excess).sum(-1) / 2 / losses[k, path] * noisy)).estimate()
+        excess = residual.excess[k, path] + second[k, torch.arange(len(k), device=k.device)] - first[k, path]
+        found = tally.add(
+            team.gather((residual.move[k, path] * excess).sum(-1) / 2 / losses[k, path] * noisy)
+        ).estimate()
         if not found.mean - found.stderr < matters / 2:  # more futures would not rule it out
             break
     return max(found.mean, 0.0) + 2 * found.stderr if math.isfinite(found.mean) else math.inf
