@@ -103,7 +103,8 @@ class CutPolicy(Policy):
             index, chances = self.setting.draws(k, group)
             values = self._next_values(k, group, solved.z[rows]) - p[rows] @ level.noise[index].numpy().T
             psi[rows] = (values - (values @ chances)[:, None]) * chances @ level.dw[index].numpy() / self.model.dt
-        return Point(*map(x.new_tensor, (solved.value, p, psi)), self.model.controls.project(x.new_tensor(solved.a)))
+        value, gradient, loading, a = map(x.new_tensor, (solved.value, p, psi, solved.a))
+        return Point(value, gradient, loading, self.model.controls.project(a))
 
     def martingale(self, paths: Paths, context: Tensor) -> Tensor:
         """Only where the draws are the whole law is a mean over them exact."""

@@ -7,7 +7,7 @@ The excess e keeps it solvable from any state. At a high enough penalty, the cut
 a later limit cannot be kept.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
@@ -38,9 +38,10 @@ class Programme:
         self.money, self.n = money_of(reader, k), n
         largest = np.abs(self.matrix * self.unit).max(1)
         self.row_unit = np.r_[self.unit[:d], np.where(largest > 0, largest, 1)[d:]]
-        self.highs = highs = highspy.Highs()
-        for option, value in {"output_flag": False, "presolve": "off", "threads": 1}.items():
-            highs.setOptionValue(option, value)
+        highs: Any = highspy.Highs()  # its stubs lack some methods
+        self.highs = highs
+        highs.silent()
+        highs.setOptionValue("presolve", "off")
         highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
         # The columns are v, z, the excesses, r and θ.
         self.r, self.theta = n + rows, n + rows + 1

@@ -1,7 +1,5 @@
 """The programme of one step, read off the problem's own methods in float64. Its variables are v = (x, a)."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -116,39 +114,28 @@ class Reader:
 
     def shape(self, s: Tensor) -> Shape:
         """As far as some points show, with the factors s (N+1, B, k) of some paths."""
-        v, found, steps = self.probes, [], self.model.steps
-        middle, s = (v + v.roll(1, 0)) / 2, s.to(v)[:, torch.arange(_PROBES) % s.shape[1]]
+        s, steps = s.to(self.probes)[:, torch.arange(_PROBES) % s.shape[1]], self.model.steps
+        shape = Shape(*map(all, zip(*(self._shape_at(k, s[k]) for k in range(steps)))))
+        return shape._replace(polyhedral=shape.polyhedral and self._is_flat(steps, s[-1]))
 
-        def is_affine(
-            function: Callable[[Tensor], Tensor], other: Tensor, between: Tensor, size: Tensor | None = None
-        ) -> Tensor:
-            values = torch.stack([function(point) for point in (v, other, between)])
-            rounding = _EXACT * (values.abs().amax((0, 1)) if size is None else size)
-            return (values[0] + values[1] - 2 * values[2]).abs() <= rounding
+    def _shape_at(self, k: int, s: Tensor) -> Shape:
+        v, other = self.probes, self.probes.roll(1, 0)
+        points = torch.stack([v, (v + other) / 2, other])
+        rows, rewards = self.rows(k, points, s), self.reward(k, points, s)
 
-        def is_flat(k: int) -> bool:
-            slopes = [self.tangents(k, point, s[k])[0] for point in (v, torch.lerp(v, v.roll(1, 0), 1e-3))]
-            return bool(np.isclose(*slopes, rtol=1e-7, atol=0).all(1).mean() > 0.6)
+        def vanishes(values: Tensor, order: int, size: Tensor) -> bool:
+            return bool((values.diff(n=order, dim=0).abs() <= _EXACT * size.abs().amax((0, 1))).all())
 
-        for k in range(steps):
-            rows, reward = partial(self.rows, k, s=s[k]), partial(self.reward, k, s=s[k])
-            size = reward(v).abs().max()
-            rise = rows(v) - rows(middle)
-            usual_rise = self.rows(k, v, self.usual[k]) - self.rows(k, middle, self.usual[k])
-            found.append(
-                Shape(
-                    bool(is_affine(rows, v.roll(1, 0), middle).all()),
-                    bool(((rise - usual_rise).abs() <= _EXACT * rows(v).abs().amax(0)).all()),
-                    is_flat(k),
-                    bool(
-                        is_affine(
-                            lambda p, k=k, f=reward: f(p) - self.reward(k, p, self.usual[k]), v.roll(1, 0), middle, size
-                        ).all()
-                    ),  # type: ignore[misc]
-                )
-            )
-        shape = Shape(*map(all, zip(*found)))
-        return shape._replace(polyhedral=shape.polyhedral and is_flat(steps))
+        return Shape(
+            affine=vanishes(rows, 2, rows),
+            fixed=vanishes(rows - self.rows(k, points, self.usual[k]), 1, rows),
+            polyhedral=self._is_flat(k, s),
+            priced=vanishes(rewards - self.reward(k, points, self.usual[k]), 2, rewards),
+        )
+
+    def _is_flat(self, k: int, s: Tensor) -> bool:
+        here, beside = (self.tangents(k, torch.lerp(self.probes, self.probes.roll(1, 0), u), s)[0] for u in (0, 1e-3))
+        return bool(np.isclose(here, beside, rtol=1e-7, atol=0).all(1).mean() > 0.6)
 
 
 def has_flat_sides(checked: Checked) -> bool:

@@ -20,7 +20,7 @@ _RUINOUS, _HARMFUL, _HELPFUL = (
     0.15,
     0.003,
     0.01,
-)  # of the gain; a ruinous step is taken back, and a harmful one shortens the next
+)  # of the gain; a ruinous step is taken back
 _MOST_DOUBT, _TIE = 0.1, 2e-4  # of the gain: how far behind the best a newer policy may seem, by noise and without
 _PROBES, _PROBE_TIMES = 128, 16  # paths and times at which values are compared
 
