@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from .controls import Ball, Box, ControlSet, Finite, Simplex
     from .errors import DataError, ProblemError, RunError, SettingsError
     from .problem import Problem
+    from .risk import CVaR, Entropic, MeanVariance
     from .scenarios import Scenarios
     from .series import read_series
     from .settings import Memory, Network, Settings
@@ -23,6 +24,7 @@ _HOMES = {
     "controls": ["Ball", "Box", "ControlSet", "Finite", "Simplex"],
     "errors": ["DataError", "ProblemError", "RunError", "SettingsError"],
     "problem": ["Problem"],
+    "risk": ["CVaR", "Entropic", "MeanVariance"],
     "scenarios": ["Scenarios"],
     "series": ["read_series"],
     "settings": ["Memory", "Network", "Settings"],
@@ -34,10 +36,13 @@ _HOMES = {
 __all__ = [
     "Ball",
     "Box",
+    "CVaR",
     "Callback",
     "ControlSet",
     "DataError",
+    "Entropic",
     "Finite",
+    "MeanVariance",
     "Memory",
     "Network",
     "Problem",

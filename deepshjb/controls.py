@@ -78,6 +78,14 @@ class Box(ControlSet):
         return self.project(self.low + (self.high - self.low) * (1.2 * torch.special.ndtr(z) - 0.1))
 
 
+class NoControl(Box):
+    """For a problem whose only choice is when to stop."""
+
+    def __init__(self) -> None:
+        super().__init__([0.0], [0.0])
+        self.dim, self.low, self.high = 0, self.low[:0], self.high[:0]
+
+
 class Ball(ControlSet):
     """|a| <= radius."""
 

@@ -8,8 +8,9 @@ from numbers import Integral, Real
 import torch
 from torch import Tensor, nn
 
-from .controls import ControlSet
+from .controls import ControlSet, NoControl
 from .errors import ProblemError
+from .risk import Risk
 from .scenarios import Scenarios
 
 MAX_STEPS = 100_000
@@ -36,6 +37,13 @@ class Problem(nn.Module):
         transition(t, x, a, s, news) -> (..., d)  the next state, in place of `drift` and `diffusion`;
                                                   `news` has the next factors `s`, and `dw` and `dw_private`
 
+    With `stopping`, the policy may stop at each t_k before T, and then earns this and nothing more:
+
+        stopping_reward(t, x, s) -> (...)         −inf where stopping is not allowed
+
+    Such a problem may have `controls=None`, and then `state_dim=0`. With a `risk`, that measure of the reward is
+    maximised in place of its mean.
+
     With `scenarios`, their rows are the factors, and there is no W. The lists `state_names`, `control_names` and
     `factor_names` label pictures and tables.
     """
@@ -55,20 +63,30 @@ class Problem(nn.Module):
         state_dim: int,
         common_dim: int,
         private_dim: int,
-        controls: ControlSet,
+        controls: ControlSet | None,
         scenarios: Scenarios | None = None,
+        *,
+        stopping: bool = False,
+        risk: Risk | None = None,
     ) -> None:
         super().__init__()
         if isinstance(horizon, bool) or not isinstance(horizon, Real) or not 0 < float(horizon) < math.inf:
             raise ProblemError(f"horizon must be a positive, finite number, found {horizon!r}")
+        if not isinstance(stopping, bool) or not isinstance(risk, Risk | None):
+            raise ProblemError(
+                f"expected stopping=True or False, and a risk such as CVaR(0.05), found {stopping!r} and {risk!r}"
+            )
+        if stopping and risk:
+            raise ProblemError("risk: it does not go with stopping=True. Make stopping a Finite control and a state.")
+        controls = NoControl() if controls is None and stopping else controls
         if not isinstance(controls, ControlSet):
             raise ProblemError(f"controls must be a ControlSet such as Box(low, high), found {controls!r}")
         self.horizon = float(horizon)
         self.steps = whole_number("steps", steps, 1, MAX_STEPS)
-        self.state_dim = whole_number("state_dim", state_dim, 1, MAX_DIM)
+        self.state_dim = whole_number("state_dim", state_dim, int(not stopping or controls.dim > 0), MAX_DIM)
         self.common_dim = whole_number("common_dim", common_dim, 0, MAX_DIM)
         self.private_dim = whole_number("private_dim", private_dim, 0, MAX_DIM)
-        self.controls = controls
+        self.controls, self._deepshjb_stopping, self._deepshjb_risk = controls, stopping, risk
         if scenarios is not None:
             _check_scenarios(self, scenarios)
             # The second is the package's own, since a problem may use the plain name for something else.
@@ -76,6 +94,8 @@ class Problem(nn.Module):
 
     def initial_state(self, z: Tensor) -> Tensor:
         """X_0 from standard normal draws: (B, d) -> (B, d)."""
+        if not self.state_dim:
+            return z
         raise NotImplementedError("it is not defined")
 
     def factors(self, t: Tensor, w: Tensor) -> Tensor:
@@ -84,6 +104,8 @@ class Problem(nn.Module):
 
     def drift(self, t: Tensor, x: Tensor, a: Tensor, s: Tensor) -> Tensor:
         """b -> (..., d)."""
+        if not self.state_dim:
+            return x
         raise NotImplementedError("it is not defined")
 
     def diffusion(self, t: Tensor, x: Tensor, s: Tensor, dw: Tensor, dw_private: Tensor) -> Tensor:
@@ -122,6 +144,14 @@ def _check_scenarios(problem: Problem, scenarios: object) -> None:
 
 def scenarios_of(problem: Problem) -> Scenarios | None:
     return getattr(problem, "_deepshjb_scenarios", None)
+
+
+def can_stop(problem: Problem) -> bool:
+    return getattr(problem, "_deepshjb_stopping", False)
+
+
+def risk_of(problem: Problem) -> Risk | None:
+    return getattr(problem, "_deepshjb_risk", None)
 
 
 def names_of(problem: Problem, kind: str, count: int) -> list[str]:

@@ -1,5 +1,6 @@
 """The problem check: mistakes are found before training, and named."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import torch
@@ -8,14 +9,15 @@ from torch import Tensor
 from ..controls import ControlSet, is_convex
 from ..errors import ProblemError, SettingsError
 from ..model import Model
-from ..problem import Problem, has_best_control, placed
+from ..model.at_risk import AtRisk, with_risk
+from ..problem import Problem, has_best_control, placed, risk_of
 from ..settings import Settings
 from . import contract
 from .axes import Axes, natural_axes
 from .concavity import check_concavity
 from .constraints import check_constraints, dead_end
 from .factors import is_chain, is_markov, skewed_factors
-from .jumps import jumps_in_control, jumps_in_noise, jumps_in_state
+from .jumps import jumps_in_control, jumps_in_factors, jumps_in_noise, jumps_in_state
 from .mistakes import check_intent, control_in_diffusion
 from .reach import segments
 from .resources import check_size, pick_device
@@ -53,6 +55,11 @@ class Checked:
     def problem(self) -> Problem:
         return self.model.problem
 
+    @property
+    def has_bound(self) -> bool:
+        """Whether a certificate is one. With a risk measure it would hold for one threshold only."""
+        return (self.concave and not isinstance(self.problem, AtRisk)) or not self.model.controls.dim
+
 
 def check(problem: Problem, settings: Settings | None = None) -> None:
     """Raise `ProblemError` if the problem breaks its contract, `SettingsError` if the settings misfit it."""
@@ -60,6 +67,16 @@ def check(problem: Problem, settings: Settings | None = None) -> None:
 
 
 def inspect(problem: Problem, settings: Settings) -> Checked:
+    if risk_of(problem) is None:
+        return _inspect(problem, settings)
+    plain = _inspect(problem, settings)  # so that a mistake is named in the user's own terms
+    if plain.concave:
+        with suppress(ProblemError):  # what is earned is a state, whose step may not be affine
+            return _inspect(with_risk(plain.model, plain.initial_control, concave=True), settings)
+    return _inspect(with_risk(plain.model, plain.initial_control), settings)
+
+
+def _inspect(problem: Problem, settings: Settings) -> Checked:
     device = pick_device(settings.device)
     dtype = torch.float64 if settings.dtype == "float64" else torch.float32
     with torch.no_grad(), torch.random.fork_rng(devices=[]):
@@ -73,10 +90,13 @@ def inspect(problem: Problem, settings: Settings) -> Checked:
         stuck = dead_end(trial)
         contract.check_pointwise(trial)
         contract.check_linear_noise(trial)
+        if not trial.problem.controls.dim:
+            return _only_stopping(trial)
         contract.check_best_control(trial)
         _check_settings_apply(trial.model, settings)
-        separable, concave = check_concavity(trial) if problem.concave else (True, False)
-        if settings.target_gap is not None and not problem.concave:
+        declared = bool(trial.problem.concave) and not trial.model.can_stop  # the choice to stop is not concave
+        separable, concave = check_concavity(trial) if declared else (True, False)
+        if settings.target_gap is not None and (not declared or risk_of(problem)):
             raise SettingsError("target_gap needs a certificate, so the problem must declare concave = True")
         jumping = jumps_in_state(trial)
         steady, switching = not jumps_in_noise(trial), switches(trial)
@@ -91,7 +111,7 @@ def inspect(problem: Problem, settings: Settings) -> Checked:
             factors=trial.s.shape[-1],
             jumping=jumping,
             smooth_in_noise=steady and not jumping,
-            concave=bool(problem.concave),
+            concave=declared,
             switching=switching,
             elasticity=elasticity,
             states=segments(trial, 24)[0],
@@ -103,10 +123,18 @@ def inspect(problem: Problem, settings: Settings) -> Checked:
             markov=is_markov(trial) if steady else is_chain(trial),
             skewed=skewed_factors(trial) if steady else (),
             dead_end=stuck,
-            hills=not problem.concave and has_hills(trial),
+            hills=not declared and has_hills(trial),
         )
         axes, coupled = natural_axes(trial)
         return replace(checked, axes=() if elasticity.any() else axes, coupled=coupled)
+
+
+def _only_stopping(trial: Trial) -> Checked:
+    """No trait matters but the factors' memory."""
+    markov, states = is_markov(trial) if not jumps_in_factors(trial) else is_chain(trial), trial.x[-1, :24]
+    return Checked(
+        trial.model, trial.a0, trial.a0, trial.s.shape[-1], (), True, False, True, 0 * states[0], states, markov=markov
+    )
 
 
 def _check_settings_apply(model: Model, settings: Settings) -> None:

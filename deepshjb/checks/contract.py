@@ -24,6 +24,8 @@ def _uses_best_control(trial: Trial) -> bool:
 
 
 def check_control_set(controls: ControlSet, like: Tensor) -> None:
+    if not controls.dim:
+        return
     generator = torch.Generator(like.device).manual_seed(0)
     z = like.new_empty(5, 7, controls.dim).normal_(generator=generator)
     z = torch.cat([z, -z])
@@ -76,7 +78,12 @@ def check_pointwise(trial: Trial) -> None:
     if _uses_best_control(trial):  # then the coefficients need to exist only at the controls that it picks
         calls["best_control"] = (t, x, costates(trial, t, x, s), s)
         a = call(problem, "best_control", tuple(a.shape), *calls["best_control"])
-    names = (*trial.coefficients, *["constraints"] * bool(trial.model.limits))
+    names = (
+        *trial.coefficients,
+        *["constraints"] * bool(trial.model.limits),
+        *["stopping_reward"] * trial.model.can_stop,
+    )
+    names = tuple(name for name in names if problem.state_dim or name.endswith("reward"))
     a = trial.model.admit(t, x, a, s[:, : trial.s.shape[-1]]) if trial.model.limits else a
     calls = {name: trial.arguments(name, t, x, a, s) for name in names} | calls
     for name, arguments in calls.items():
@@ -99,7 +106,7 @@ def check_pointwise(trial: Trial) -> None:
 
 def check_linear_noise(trial: Trial) -> None:
     problem = trial.problem
-    if not trial.model.is_euler:
+    if not trial.model.is_euler or not problem.state_dim:
         return
     t, x, s = trial.points(256)
     m, root = problem.common_dim, step_size(problem) ** 0.5

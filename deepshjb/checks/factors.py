@@ -17,10 +17,11 @@ def is_markov(trial: Trial) -> bool:
     Then the later factors' slope in the past increments is a combination of the present factors' slopes.
     """
     problem, (paths, _, m), count = trial.problem, trial.w.shape, trial.s.shape[-1]
+    most = _MOST_FACTORS * (4 if trial.model.can_stop else 1)  # a basket's many prices
     if trial.model.source.finite:
         return False
-    if not m or not count or problem.steps < 2 or count > _MOST_FACTORS:
-        return count <= _MOST_FACTORS
+    if not m or not count or problem.steps < 2 or count > most:
+        return count <= most
     times = torch.arange(problem.steps + 1, device=trial.w.device)
     now = 1 + torch.arange(paths, device=times.device) * (problem.steps - 2) // (paths - 1)
     weights = trial.normal(paths, len(times), count) / trial.s.flatten(0, 1).std(0).clamp(min=1e-30)

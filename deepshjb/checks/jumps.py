@@ -61,13 +61,22 @@ def jumps_in_state(trial: Trial) -> tuple[str, ...]:
     return tuple(name for name in trial.coefficients if _misses(trial, partial(along, name), start, end))
 
 
-def jumps_in_noise(trial: Trial) -> bool:
-    """Whether the factors jump in W, or a coefficient jumps in the factors."""
+def jumps_in_factors(trial: Trial) -> bool:
+    """As functions of W."""
     if not trial.w.numel() or not trial.s.numel():
         return False
     times, weights = grid(trial.problem, trial.w), trial.normal(*trial.s.shape[::2])
     weights = weights / trial.s.flatten(0, 1).std(0).clamp(min=1e-30) * (trial.s.std(1) > 0)
-    if _misses(trial, lambda w: (trial.problem.factors(times, w) * weights).sum((1, 2)), trial.w, trial.w.roll(1, 0)):
+    return _misses(
+        trial, lambda w: (trial.problem.factors(times, w) * weights).sum((1, 2)), trial.w, trial.w.roll(1, 0)
+    )
+
+
+def jumps_in_noise(trial: Trial) -> bool:
+    """Whether the factors jump in W, or a coefficient jumps in the factors."""
+    if not trial.w.numel() or not trial.s.numel():
+        return False
+    if jumps_in_factors(trial):
         return True
     t, x, s = trial.points(256)
     a = cover(trial.problem.controls, len(t), t)

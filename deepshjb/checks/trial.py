@@ -88,6 +88,8 @@ class Trial:
             m, root = self.problem.common_dim, step_size(self.problem) ** 0.5
             dw = x.new_empty(*x.shape[:-1], m + self.problem.private_dim).normal_(0, root, generator=generator)
             return *((t, x, s) if name == "diffusion" else (t, x, a, s, following)), dw[..., :m], dw[..., m:]
+        if name == "stopping_reward":
+            return t, x, s
         return (x, s) if name == "terminal_reward" else (t, x, a, s)
 
     def apply(self, name: str, *arguments: Tensor) -> Tensor:
@@ -115,7 +117,7 @@ class Trial:
 def run_trial(model: Model, a0: Tensor) -> Trial:
     """Simulate under the constant control a0 (l,), or as near to it as the limits allow."""
     problem = model.problem
-    if model.is_euler and not defines(problem, "drift"):
+    if model.is_euler and problem.state_dim and not defines(problem, "drift"):
         raise ProblemError("drift: it is not defined. Write drift(t, x, a, s), or transition(t, x, a, s, news).")
     if not model.is_euler and defines(problem, "diffusion"):
         raise ProblemError("diffusion: expected none beside transition, which is the whole step. Add the noise there.")
@@ -151,6 +153,12 @@ def run_trial(model: Model, a0: Tensor) -> Trial:
     x = torch.stack(states)
     running = call(problem, "running_reward", (n, batch), t, x[:-1], a, s[:-1])
     reward = running.sum(0) * dt + call(problem, "terminal_reward", (batch,), x[-1], s[-1])
+    if model.can_stop:
+        paid = call(problem, "stopping_reward", (n, batch), t, x[:-1], s[:-1], finite=False)
+        if paid.isnan().any() or paid.isposinf().any():
+            raise ProblemError(
+                "stopping_reward: expected finite values, or -inf where stopping is not allowed, found nan or inf"
+            )
     return Trial(model, generator, a0, w, t, x, a, s, reward)
 
 

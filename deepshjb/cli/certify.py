@@ -11,4 +11,4 @@ def run(arguments: Namespace) -> None:
     certificate = solution.certify(arguments.paths, seed=arguments.seed)
     print(certificate)
     if not certificate.is_bound:
-        print("Only a problem that declares concave = True gets a certificate.")
+        print("Only a problem that declares concave = True, or only stops, gets a certificate.")

@@ -79,7 +79,7 @@ def _compare(solution: Solution, arguments: Namespace, target: Path | None, seri
         for noise in fresh_noise(policy, solution.settings, arguments.paths, solution.seed, "evaluate", arguments.seed):
             paths, _, reward, martingale = play(policy, noise)
             simple = hold(model, constant, noise, paths.s).total(model)
-            complaint = complaint or model.complaint(*paths.points)
+            complaint = complaint or paths.complaint(model)
             tallies["policy"].add(reward, variate(reward, martingale, noise, model.dt), noise)
             tallies["best constant"].add(simple, None, noise)
             tallies["gain over it"].add(reward - simple, variate(reward - simple, martingale, noise, model.dt), noise)
@@ -103,7 +103,7 @@ def _compare(solution: Solution, arguments: Namespace, target: Path | None, seri
     print(f"Reward on {ours.paths:,} {kind}, with its standard error (status: {solution.status})")
     for name, tally in tallies.items():
         _show(name, tally.estimate())
-    if model.source.finite and solution.problem.concave:
+    if model.source.finite and solution.problem.concave and not solution.tail:
         bound = solution.certify(min(arguments.paths, ours.paths), seed=arguments.seed)
         gap = f"{bound.gap:.3g} ± {bound.gap_stderr:.2g}"
         print(f"{'perfect foresight':20} at most {ours.mean + bound.gap:.6g}, which is {gap} more than the policy")

@@ -46,7 +46,9 @@ class Forecasts(nn.Module):
         return conv1d(self._padded(s), self.weight).permute(2, 0, 1)
 
     def at(self, k: Tensor, dw: Tensor, s: Tensor) -> Tensor:
-        return self(dw, s)[k]
+        """As a product, since onnxruntime has no convolution in float64."""
+        window = self._padded(s)[..., k + torch.arange(self.weight.shape[-1], device=k.device)]
+        return (window.flatten(1) @ self.weight.flatten(1).T)[None]
 
     def _padded(self, s: Tensor) -> Tensor:
         """(B, k, lags − 1 + K). Before the first row, a series is taken to be at its mean."""

@@ -3,12 +3,13 @@
 from typing import Any
 
 from ..checks import Checked
-from ..errors import ProblemError
+from ..errors import ProblemError, SettingsError
 from ..settings import Settings
 from .base import Method
 from .cuts.method import Cuts
 from .networks.method import Networks
-from .table.method import Table
+from .table.method import MOST_STATES, Table
+from .table.stopping_method import Stopping
 
 METHODS: dict[str, type[Method]] = {"table": Table, "cuts": Cuts, "networks": Networks}
 _FEW_STATES, _FEW_CONTROLS = 2, 4  # with more, cuts that can serve a problem are far sharper than a table
@@ -16,6 +17,10 @@ _FEW_STATES, _FEW_CONTROLS = 2, 4  # with more, cuts that can serve a problem ar
 
 def choose(checked: Checked, settings: Settings, seed: int) -> Method:
     """The method that the settings name, or the first that suits the problem."""
+    if checked.model.can_stop:
+        if settings.method not in ("auto", "table") or settings._needs_networks:
+            raise SettingsError("stopping=True is solved by the table. Use the default solver, method and memory.")
+        return _for_stopping(checked)(checked, settings, seed)
     small = checked.model.state_dim <= _FEW_STATES and checked.model.controls.dim <= _FEW_CONTROLS
     names = ["table", "cuts", "networks"] if small else ["cuts", "table", "networks"]
     if settings.method != "auto" or settings._needs_networks:
@@ -29,4 +34,11 @@ def choose(checked: Checked, settings: Settings, seed: int) -> Method:
 
 def stored_method(manifest: dict[str, Any], checked: Checked, settings: Settings) -> Method:
     """A run keeps the method that it began with, whichever a new run would choose."""
-    return METHODS[manifest.get("method", "networks")](checked, settings, manifest["seed"], manifest)
+    kind = _for_stopping(checked) if checked.model.can_stop else METHODS[manifest.get("method", "networks")]
+    return kind(checked, settings, manifest["seed"], manifest)
+
+
+def _for_stopping(checked: Checked) -> type[Method]:
+    if checked.model.controls.dim and checked.model.state_dim > MOST_STATES:
+        raise ProblemError(f"stopping=True beside other controls needs a table, so at most {MOST_STATES} states")
+    return Table if checked.model.controls.dim else Stopping

@@ -35,7 +35,9 @@ def _active_set(point: Tensor, rows: Tensor, offsets: Tensor, soft: int) -> tupl
     index = torch.arange(n, device=rows.device)
     give = torch.diag(_HARD + _SOFT * (index < soft).to(rows.dtype))
     slack = (rows * point[:, None]).sum(-1) + offsets
-    table = torch.cat([rows @ rows.mT + give, slack[..., None]], -1)
+    # onnxruntime before 1.26 fuses a product with a transpose into an operation that it has only for float32.
+    gram = (rows[:, :, None] * rows[:, None]).sum(-1) if torch.compiler.is_compiling() else rows @ rows.mT
+    table = torch.cat([gram + give, slack[..., None]], -1)
     tolerance = _MET * (point.abs().amax(-1, keepdim=True) - slack.amin(-1, keepdim=True).clamp(max=0))
     binding = entering = slack > torch.inf
     may_ask = may_look(rows)

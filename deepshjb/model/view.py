@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..errors import show
-from ..problem import Problem, grid, has_constraints, has_transition, step_size
+from ..problem import Problem, can_stop, grid, has_constraints, has_transition, step_size
 from ..scenarios import Scenarios
 from .argmax import best_control
 from .dynamics import Euler, News, Transition
@@ -27,7 +27,7 @@ class Model:
         self.source = source_of(problem, like)
         self.dynamics = Transition(problem, self.source, like) if has_transition(problem) else Euler(problem)
         self.limits = Limits(problem, like, shared, groups) if has_constraints(problem) else None
-        self.problem, self.controls = problem, problem.controls
+        self.problem, self.controls, self.can_stop = problem, problem.controls, can_stop(problem)
         self.steps, self.dt = problem.steps, step_size(problem)
         self.state_dim, self.common_dim, self.private_dim = problem.state_dim, problem.common_dim, problem.private_dim
 
@@ -94,6 +94,11 @@ class Model:
         """What the increments add to the step. Its mean is zero, given all that is known before."""
         return self.dynamics.shock(self.problem, t, x, a, s, news).to(x.dtype)
 
+    def shock_of(self, t: Tensor, x: Tensor, a: Tensor, s: Tensor, dw: Tensor) -> Tensor:
+        """σ·dw (B, d) at points (B, ...), for one increment (m,)."""
+        news = News(s[None], dw.expand(1, len(x), -1), x.new_zeros(1, len(x), self.private_dim))
+        return self.shock(t[None], x[None], a[None], s[None], news)[0]
+
     # Rewards
 
     def running_reward(self, t: Tensor, x: Tensor, a: Tensor, s: Tensor) -> Tensor:
@@ -103,6 +108,10 @@ class Model:
     def terminal_reward(self, x: Tensor, s: Tensor) -> Tensor:
         """G: (...)."""
         return self.problem.terminal_reward(x, s).to(x.dtype)
+
+    def stopping_reward(self, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
+        """(...), and −inf where stopping is not allowed."""
+        return self.problem.stopping_reward(t, x, s).to(x.dtype)  # type: ignore[operator]
 
     # Admissible controls
 

@@ -52,10 +52,13 @@ def pictures(solution: Solution) -> dict[str, bytes]:
     names = {
         kind: names_of(model.problem, kind, size) for kind, size in (sizes | {"control": model.controls.dim}).items()
     }
-    count = max(_FEWEST, min(_MOST, _POINTS // (model.steps * model.state_dim)))
+    count = max(_FEWEST, min(_MOST, _POINTS // (model.steps * max(model.state_dim, 1))))
     noise = model.draw(count, Stream(policy.like, "pictures"), "test")
     episode = play(policy, noise)
-    found = _slices(policy, episode, names) | {"paths": _samples(episode.paths, model.times(policy.like), names)}
+    found = _slices(policy, episode, names) if model.controls.dim else {}
+    found["paths"] = _samples(episode.paths, model.times(policy.like), names)
+    if model.can_stop and (series := _series(episode.paths, names)):
+        found["boundary"] = _boundary(policy, episode, *series[0])
     found["spread"] = _spread(episode.reward, hold(model, constant, noise, episode.paths.s).total(model))
     if run := held_out_run(policy, constant):
         found["backtest"] = _backtest(policy, *run, names)
@@ -79,6 +82,19 @@ def _slices(policy: Policy, episode: Episode, names: Names) -> dict[str, bytes]:
     left.legend(fontsize=8)
     right.set(title="Policy, for the same path", xlabel=names["state"][0], ylabel=names["control"][0])
     return {"value": _png(value), "policy": _png(control)}
+
+
+def _boundary(policy: Policy, episode: Episode, name: str, values: Tensor) -> bytes:
+    """Where the policy would stop, against the first factor or state (times, B)."""
+    points = enumerate(zip(*episode.paths.points))
+    stops = torch.stack([policy.stops(k, t, x, episode.context[k], s) for k, (t, x, _, s) in points]).cpu()
+    (figure, (panel,)), times = _panels(1), episode.paths.t[..., 0].cpu()
+    figure.set_size_inches(7.2, 3.6)
+    for label, chosen, colour in (("goes on", ~stops, "0.7"), ("stops", stops, "C3")):
+        panel.plot(times[chosen], values[: len(times)][chosen], ".", color=colour, markersize=2, label=label)
+    panel.set(title="Exercise boundary", xlabel="t", ylabel=name)
+    panel.legend(fontsize=8, markerscale=4)
+    return _png(figure)
 
 
 def _series(paths: Paths, names: Names) -> list[tuple[str, Tensor]]:

@@ -22,6 +22,13 @@ img { max-width: 100% } pre { background: #f3f4f6; padding: 1rem; overflow-x: au
 """
 
 
+_POLICY = {
+    "value": "The value against the first coordinate",
+    "policy": "The control against the first coordinate",
+    "boundary": "Where the policy stops, by time and the first factor",
+}
+
+
 def _image(png: bytes, description: str) -> str:
     return f'<img alt="{description}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
 
@@ -52,8 +59,7 @@ def report(solution: Solution, folder: Path) -> str:
 <p>All iterations share their validation paths, so differences are more exact than the error bars suggest.</p>
 {_image(convergence(solution.history), "Reward, change in value and unexplained share by iteration")}
 <h2>Value and policy</h2>
-{_image(images["value"], "The value against the first coordinate")}
-{_image(images["policy"], "The control against the first coordinate")}
+{"".join(_image(images[key], text) for key, text in _POLICY.items() if key in images)}
 <h2>Sample paths</h2>
 {_image(images["paths"], "Factors, states and controls on five paths")}
 <h2>Config</h2>

@@ -3,6 +3,7 @@
 from typing import Any
 
 from ..errors import show
+from ..problem import risk_of
 from ..solution.solution import Solution, constants_of
 
 _ERRORS = {
@@ -32,6 +33,9 @@ def result_of(solution: Solution, seconds: float, errors: dict[str, float]) -> d
         result |= {name: certificate.gap, f"{name}_stderr": certificate.gap_stderr}
     if trained := solution.training_reward:
         result |= {"training_reward": trained.mean, "training_reward_stderr": trained.stderr}
+    if tail := solution.tail:
+        result |= {"threshold": tail.threshold, "mean": tail.mean.mean, "mean_stderr": tail.mean.stderr}
+        result |= {"tail": tail.worst.mean, "tail_stderr": tail.worst.stderr, "tail_share": tail.share}
     if solution.gain:
         result |= {"gain": solution.gain.mean, "gain_stderr": solution.gain.stderr}
         result["best_constant"] = constants_of(solution)[1].tolist()
@@ -58,12 +62,15 @@ def summary_rows(solution: Solution, result: dict[str, Any]) -> dict[str, str]:
     took = f" in {result['seconds']:.1f} s" if "seconds" in result else ""
     trained = solution.training_reward
     seen = "fresh paths" if trained is None else f"runs of held-out scenarios; {trained} on the training ones"
-    found = gap_share(solution)
+    found, tail, constant = gap_share(solution), solution.tail, constants_of(solution)[1]
+    simple = f"the best constant control, {show(constant)}" if len(constant) else "never stopping"
     share = "" if found is None else f" ({found:.{1 if found > 0.01 else 3}%} of the gain)"
     rows = {
         "status": f"{solution.status}. {solution.message}",
         "reward": solution.reward and f"{solution.reward} on {solution.reward.paths:,} {seen}",
-        "gain": solution.gain and f"{solution.gain} over the best constant control, {show(constants_of(solution)[1])}",
+        "risk": tail
+        and f"the reward is {risk_of(solution.problem)}; mean {tail.mean}, worst {tail.share:.3g} {tail.worst}",
+        "gain": solution.gain and f"{solution.gain} over {simple}",
         "optimality": solution.certificate and f"{solution.certificate}{share}",
         "true errors": errors_text(result),
         "iterations": f"{len(solution.history)}{took}, with method={solution.method}",

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 
 from ..methods.base import Method, State
+from ..model.at_risk import restore_start, start_of
 from ..solution.files import read_archive, reading, write_archive, write_json
 from ..solution.manifest import CHECKPOINT
 from ..solution.solution import write_solution
@@ -51,7 +52,8 @@ class Checkpoints:
         if self.path and (number or not state.gradient_steps[1] or time.monotonic() - self.written >= self.seconds):
             flush()  # first, so that the events are never behind the checkpoint
             header, tensors = state.pack()
-            write_archive(self.path, header | {"threads": torch.get_num_threads()}, tensors)
+            header |= {"threads": torch.get_num_threads()} | start_of(self.method.model.problem)
+            write_archive(self.path, header, tensors)
             self.written = time.monotonic()
         self.final = state.outcome is not None or not (self.method.saves_midway or team.size > 1)
         if number:
@@ -91,6 +93,7 @@ def stored_state(method: Method, folder: Path) -> State | None:
         # Sums depend on how they are split between threads, so an exact resume needs the same number.
         if header["threads"] != torch.get_num_threads():
             torch.set_num_threads(header["threads"])
+        restore_start(method.model.problem, header)
         return method.read_state(header, {key: value.to(method.like.device) for key, value in tensors.items()})
 
 

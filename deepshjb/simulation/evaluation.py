@@ -112,7 +112,7 @@ def evaluate(policy: Policy, settings: Settings, paths: int, *key: object, part:
     for noise in fresh_noise(policy, settings, paths, *key, part=part):
         episode = play(policy, noise)
         tally.add(episode.reward, variate(episode.reward, episode.martingale, noise, policy.model.dt), noise)
-        complaint = complaint or policy.model.complaint(*episode.paths.points)
+        complaint = complaint or episode.paths.complaint(policy.model)
     warn_of(complaint)
     return tally.estimate()
 

@@ -72,6 +72,8 @@ def best_constant(model: Model, a: Tensor, noise: Noise, rounds: int) -> Tensor:
 
     Each round tries moves of many lengths along a few lines, so it needs no scale and no smoothness.
     """
+    if not len(a):
+        return a
     controls, (low, high) = model.controls, bounds(model.controls, a)
     lengths = (high - low) * torch.logspace(0, -_DECADES, 2 * _DECADES + 1).to(a)[:, None]
     if model.limits and model.limits.shared != () and len(a) > _SCALED_AXES:  # each point costs a large projection

@@ -13,6 +13,7 @@ from ..model.noise import Noise
 from .rollout import Act, Paths, rollout
 
 Decide = Callable[[Tensor, Tensor, Tensor, Tensor, Tensor], Tensor]  # (k (1,), t, x, context (B, C), s) -> a
+# Where the problem can stop, a has one more column, which is 1 to stop.
 
 
 class Point(NamedTuple):
@@ -71,6 +72,10 @@ class Policy(ABC):
         """A control (B, l) for T, where none is taken; p (B, d) is the slope of G."""
         return self.model.admit(t, x, x.new_zeros(len(x), self.model.controls.dim), s)
 
+    def stops(self, k: int, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Tensor:
+        """Whether to stop now (B,), for what `at` takes."""
+        return torch.zeros_like(t[:, 0], dtype=torch.bool)
+
     def martingale(self, paths: Paths, context: Tensor) -> Tensor:
         """Σ ΔM: (B,), float64."""
         return paths.x.new_zeros(paths.x.shape[1], dtype=torch.float64)
@@ -114,7 +119,7 @@ class Constant(Policy):
         return Point(unknown[:, 0], unknown.expand_as(x), unknown.expand(-1, self.model.common_dim), self._act(t, x, s))
 
     def graph(self) -> Decide:
-        return lambda k, t, x, context, s: self._act(t, x, s)
+        return lambda k, t, x, context, s: torch.nn.functional.pad(self._act(t, x, s), (0, int(self.model.can_stop)))
 
     def tensors(self) -> dict[str, Tensor]:
         return {}
@@ -124,7 +129,14 @@ def follow(policy: Policy, noise: Noise) -> tuple[Paths, Tensor]:
     """The paths from the problem's own start, and their context (N, B, C)."""
     s = policy.model.factors(noise)
     context = policy.context(noise.dw, s[:-1], noise.past)
-    return rollout(policy.model, noise, s, policy.actor(context)), context
+    return with_stops(policy, rollout(policy.model, noise, s, policy.actor(context)), context), context
+
+
+def with_stops(policy: Policy, paths: Paths, context: Tensor) -> Paths:
+    if not policy.model.can_stop:
+        return paths
+    stops = torch.stack([policy.stops(k, t, x, context[k], s) for k, (t, x, _, s) in enumerate(zip(*paths.points))])
+    return paths._replace(stopped=stops.cummax(0).values[..., None].to(paths.x.dtype))
 
 
 @torch.no_grad()

@@ -21,6 +21,7 @@ class Paths(NamedTuple):
     dw: Tensor  # (N, B, m)
     dw_private: Tensor  # (N, B, m~)
     past: Tensor  # (past, B, k): a scenario's factors before t = 0
+    stopped: Tensor  # (N, B, 1): 1 from the step at which a path stops; else of width 0. It is simulated to the end
 
     @property
     def points(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -35,14 +36,31 @@ class Paths(NamedTuple):
         return Paths(*(v[:, paths] for v in self))
 
     def joined(self, other: "Paths") -> "Paths":
-        return Paths(*(torch.cat(pair, 1) for pair in zip(self, other)))
+        """As if none stopped."""
+        parts = [torch.cat(pair, 1) for pair in zip(self[:-1], other[:-1])]
+        return Paths._make([*parts, parts[0][..., :0]])
 
     def detach(self) -> "Paths":
         return Paths(*(v.detach() for v in self))
 
     def rewards(self, model: Model) -> Tensor:
         """f dt for each step, then G: (N+1, B)."""
-        return torch.cat([model.running_reward(*self.points), model.terminal_reward(self.x[-1], self.s[-1])[None]])
+        rewards = torch.cat([model.running_reward(*self.points), model.terminal_reward(self.x[-1], self.s[-1])[None]])
+        if not self.stopped.shape[-1]:
+            return rewards
+        stopped = self.stopped[..., 0]
+        stops = stopped.diff(dim=0, prepend=0 * stopped[:1]) > 0
+        paid = torch.where(stops, model.stopping_reward(self.t, self.x[:-1], self.s[:-1]), 0)
+        return torch.where(torch.cat([stopped, stopped[-1:]]) > 0, torch.cat([paid, 0 * paid[:1]]), rewards)
+
+    @property
+    def running(self) -> Tensor:
+        """Which steps (N, B) are taken."""
+        return self.stopped.sum(-1) == 0
+
+    def complaint(self, model: Model) -> str | None:
+        """See `Model.complaint`."""
+        return model.complaint(*(v[self.running] if self.stopped.shape[-1] else v for v in self.points))
 
     def total(self, model: Model) -> Tensor:
         """The reward of each path: (B,), float64."""
@@ -76,7 +94,9 @@ def rollout(
         controls.append(act(k, t, x, factors[k]))
         x = model.step(t, x, controls[-1], factors[k], News(*news))
     states.append(x)
-    return Paths(times, s, torch.stack(states), torch.stack(controls), noise.dw, noise.dw_private, noise.past)
+    return Paths(
+        times, s, torch.stack(states), torch.stack(controls), noise.dw, noise.dw_private, noise.past, times[..., :0]
+    )
 
 
 def hold(model: Model, a: Tensor, noise: Noise, s: Tensor | None = None) -> Paths:

@@ -59,7 +59,7 @@ def structure_of(model: Model, paths: Paths) -> Structure:
     return Structure(
         step_reads_s,
         limits is not None and differ(limits.values(t, x, a, s), limits.values(t, x, a, other_s)),
-        differ(paths.rewards(model), paths._replace(s=paths.s.roll(1, 1)).rewards(model)),
+        model.can_stop or differ(paths.rewards(model), paths._replace(s=paths.s.roll(1, 1)).rewards(model)),
         tuple(differ(after, model.step(t, x, a, s, v)) for v in changed),
         additive,
         differ(own, noise(x, a, other_s), rounding) if additive else step_reads_s,

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..model.at_risk import AtRisk
 from ..simulation.policy import Policy
 from .query import as_tensor, query
 
@@ -21,6 +22,8 @@ class Controller:
         if past is not None and not self._policy.model.source.finite:
             raise ValueError("past: only a problem with scenarios has one")
         self._calls, self._path = 0, None if past is None else self._rows(past)
+        self._earned: Tensor | None = None
+        self.stopped = torch.zeros(0, dtype=torch.bool)  # (B,) after each step: which paths have stopped
 
     @property
     def time(self) -> float:
@@ -38,12 +41,15 @@ class Controller:
             raise ValueError(f"all {model.steps} steps have been taken; call reset() to start again")
         if model.source.finite:
             path = self._longer_series(dw if s is None else s)
-            control = query(self._policy, self.time, x, None, path).control
+            answer = query(self._policy, self.time, x, None, path, self._earned)
         else:
             path = self._longer_path(len(x), dw)
-            control = query(self._policy, self.time, x, path, s).control
+            answer = query(self._policy, self.time, x, path, s, self._earned)
         self._path, self._calls = path, self._calls + 1
-        return control
+        self.stopped = answer.stops | self.stopped.to(answer.stops.device) if self._calls > 1 else answer.stops
+        if isinstance(model.problem, AtRisk):
+            self._earned = answer.reward + (0 if self._earned is None else self._earned)
+        return answer.point.control
 
     def _longer_path(self, batch: int, dw: Any) -> Tensor:
         w, noises = self._path, self._policy.model.common_dim

@@ -7,12 +7,15 @@ import warnings
 from collections.abc import Callable, Iterator
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from ..controls import bounds
 from ..errors import RunError
+from ..model.at_risk import AtRisk
 from ..model.noise import Stream, path_of
 from ..simulation.policy import Decide, Policy, play
 from .files import replacing
@@ -25,51 +28,31 @@ _PATHS, _TIMES = 61, 12  # at which the file is checked
 _TIES = 0.01  # of those points: where a control jumps, rounding may pick the other side
 
 
-class Graph(nn.Module):
-    """(step, x, w, s) -> control. The subclasses leave out an input of width 0."""
+def _graph(policy: Policy, decide: Decide, names: list[str]) -> nn.Module:
+    """A module with the inputs `names`. It owns nothing, so only the tensors that it uses are written."""
+    model, times, past = policy.model, policy.model.times(policy.like), policy.model.source.past
 
-    def __init__(self, policy: Policy, decide: Decide) -> None:
-        super().__init__()
-        self.policy, self.decide, self.problem = policy, decide, policy.model.problem
-        self.register_buffer("times", policy.model.times(policy.like))
+    def forward(module: nn.Module, step: Tensor, *inputs: Tensor) -> Tensor | tuple[Tensor, ...]:
+        k, first, given = step.reshape(1), inputs[0], dict(zip(names[1:], inputs))
+        x = given.get("x", first.new_zeros(first.shape[0], 0))
+        if isinstance(model.problem, AtRisk):
+            x = torch.cat([x, given.get("earned", x.new_zeros(x.shape[0]))[:, None] - model.problem.threshold], 1)
 
-    def control(self, step: Tensor, x: Tensor, w: Tensor | None, s: Tensor | None) -> Tensor:
-        policy, model, k, past = self.policy, self.policy.model, step.reshape(1), self.policy.model.source.past
-
-        def so_far(path: Tensor | None, rows: int) -> Tensor:
+        def so_far(name: str, rows: int) -> Tensor:
             """Time-major, with zeros for whatever stands after the step."""
-            if path is None:
+            if name not in given:
                 return x.new_zeros(rows, x.shape[0], 0)
             known = torch.arange(rows, device=x.device)[:, None, None] <= k + (rows - model.steps - 1)
-            return torch.where(known, path.transpose(0, 1), 0)
+            return torch.where(known, given[name].transpose(0, 1), 0)
 
-        w, s = so_far(w, model.steps + 1), so_far(s, past + model.steps + 1)
+        w, s = so_far("w", model.steps + 1), so_far("s", past + model.steps + 1)
         context = policy.context(w[1:] - w[:-1], s[past:-1], s[:past], k)
-        t, now = self.get_buffer("times")[k].expand(x.shape[0], 1), s[k + past][0]
-        return model.controls.project(self.decide(k, t, x, context[0], now))
+        found = decide(k, times[k].expand(x.shape[0], 1), x, context[0], s[k + past][0])
+        control = [model.controls.project(found[:, : model.controls.dim])] if model.controls.dim else []
+        outputs = *control, *([found[:, -1] > 0] if model.can_stop else [])
+        return outputs if len(outputs) > 1 else outputs[0]
 
-
-class _Both(Graph):
-    def forward(self, step: Tensor, x: Tensor, w: Tensor, s: Tensor) -> Tensor:
-        return self.control(step, x, w, s)
-
-
-class _OnlyW(Graph):
-    def forward(self, step: Tensor, x: Tensor, w: Tensor) -> Tensor:
-        return self.control(step, x, w, None)
-
-
-class _OnlyS(Graph):
-    def forward(self, step: Tensor, x: Tensor, s: Tensor) -> Tensor:
-        return self.control(step, x, None, s)
-
-
-class _Neither(Graph):
-    def forward(self, step: Tensor, x: Tensor) -> Tensor:
-        return self.control(step, x, None, None)
-
-
-_GRAPHS = {(True, True): _Both, (True, False): _OnlyW, (False, True): _OnlyS, (False, False): _Neither}
+    return type("Graph", (nn.Module,), {"forward": forward})()
 
 
 def export(policy: Policy, path: Path) -> None:
@@ -79,15 +62,17 @@ def export(policy: Policy, path: Path) -> None:
     if not policy.like.is_cpu:
         raise RunError("export works on the CPU: save the solution, and load it with device='cpu'")
     decide, controls = policy.graph(), policy.model.controls
-    cases = list(_cases(policy))
+    cases, outputs = list(_cases(policy)), ["control"] * (controls.dim > 0) + ["stop"] * policy.model.can_stop
     try:
         with _quiet(), torch.no_grad():
             inputs = cases[len(cases) // 2][0]
-            batch, graph = torch.export.Dim("batch"), _GRAPHS["w" in inputs, "s" in inputs](policy, decide)
+            batch, graph = torch.export.Dim("batch"), _graph(policy, decide, list(inputs))
             shapes = tuple({0: batch} if v.ndim else None for v in inputs.values())
-            program = torch.export.export(graph, tuple(inputs.values()), dynamic_shapes=shapes, strict=False)
-            content, run = (_as_onnx if path.suffix.lower() == ".onnx" else _as_pt2)(program, inputs)
-            errors = torch.cat([(run(given) - expected).abs() for given, expected in cases])
+            program = torch.export.export(
+                graph, tuple(inputs.values()), dynamic_shapes=(None, shapes[1:]), strict=False
+            )
+            content, run = (_as_onnx if path.suffix.lower() == ".onnx" else _as_pt2)(program, inputs, outputs)
+            errors = torch.cat([(_side_by_side(run(given)) - expected).abs() for given, expected in cases])
     except RunError:
         raise
     except Exception as error:  # the exporters raise many kinds
@@ -99,7 +84,7 @@ def export(policy: Policy, path: Path) -> None:
             "so they must use operations that the format has, and must not branch on data."
         ) from error
     low, high = bounds(controls, policy.like)
-    wrong = ~(errors <= _TOLERANCE * (high - low)).all(-1)
+    wrong = ~(errors <= _TOLERANCE * pad(high - low, (0, int(policy.model.can_stop)))).all(-1)
     if wrong.float().mean() > _TIES * policy.may_jump:
         raise RunError(
             f"the exported graph differs from `at` by up to {errors.max():.3g} on {int(wrong.sum())} of {len(wrong)} "
@@ -109,20 +94,42 @@ def export(policy: Policy, path: Path) -> None:
         file.write(content)
 
 
+def _side_by_side(outputs: Any) -> Tensor:
+    parts = [torch.as_tensor(v) for v in ([outputs] if isinstance(outputs, Tensor) else outputs)]
+    return torch.cat([v.reshape(len(v), -1).double() for v in parts], 1)
+
+
 def _cases(policy: Policy) -> Iterator[tuple[Inputs, Tensor]]:
-    """Inputs along the policy's own paths, at several steps and batch sizes, each with the right control."""
-    model = policy.model
+    """Inputs along the policy's own paths, at several steps and batch sizes, each with the right outputs."""
+    model, problem = policy.model, policy.model.problem
     paths = play(policy, model.draw(_PATHS, Stream(policy.like, "export"))).paths
     w, s = path_of(paths.dw), (torch.cat([paths.past, paths.s]) if len(paths.past) else paths.s).transpose(0, 1)
     for i, k in enumerate(torch.linspace(0, model.steps - 1, max(3, min(_TIMES, model.steps))).round().long()):
         rows = slice(_PATHS if i else 1)
-        inputs = {"x": paths.x[k, rows], "w": w[rows], "s": s[rows]}
-        inputs = {name: v.contiguous().clone() for name, v in inputs.items() if v.shape[-1]}
+        x, more = paths.x[k, rows], {}
+        if isinstance(problem, AtRisk):
+            x, more = x[:, :-1], {"earned": x[:, -1] + problem.threshold} if problem.risk.of == "total" else {}
+        inputs = {
+            name: v.contiguous().clone()
+            for name, v in ({"x": x, "w": w[rows], "s": s[rows]} | more).items()
+            if v.numel()
+        }
         given = (None, inputs["s"]) if model.source.finite else (inputs.get("w"), None)
-        yield {"step": k.clone()} | inputs, query(policy, int(k) * model.dt, inputs["x"], *given).control
+        point, stops, _ = query(policy, int(k) * model.dt, x, *given, more.get("earned"))
+        yield (
+            {"step": k.clone()} | inputs,
+            _side_by_side([point.control, *[stops] * model.can_stop][not model.controls.dim :]),
+        )
 
 
-def _as_pt2(program: torch.export.ExportedProgram, inputs: Inputs) -> tuple[bytes, Callable[[Inputs], Tensor]]:
+def _as_pt2(
+    program: torch.export.ExportedProgram, inputs: Inputs, outputs: list[str]
+) -> tuple[bytes, Callable[[Inputs], Any]]:
+    # The example inputs are the user's data, and a node's notes name files of their machine.
+    program.example_inputs = (tuple(torch.zeros_like(v[:2]) if v.ndim else 0 * v for v in inputs.values()), {})
+    for module in program.graph_module.modules():
+        for node in module.graph.nodes:  # type: ignore[union-attr]
+            node.meta = {key: value for key, value in node.meta.items() if key in ("val", "unbacked_bindings")}
     buffer = io.BytesIO()
     torch.export.save(program, buffer)
     module = torch.export.load(io.BytesIO(buffer.getvalue())).module()
@@ -136,15 +143,15 @@ def _plain_clamps(program: torch.export.ExportedProgram) -> None:
             node.args = (node.args[0], *(float(v) if isinstance(v, int) else v for v in node.args[1:]))
 
 
-def _as_onnx(program: torch.export.ExportedProgram, inputs: Inputs) -> tuple[bytes, Callable[[Inputs], Tensor]]:
+def _as_onnx(
+    program: torch.export.ExportedProgram, inputs: Inputs, outputs: list[str]
+) -> tuple[bytes, Callable[[Inputs], Any]]:
     if not all(map(find_spec, ("onnx", "onnxscript", "onnxruntime"))):
         raise RunError('ONNX needs the extra [onnx]: pip install ".[onnx]". A .pt2 file needs nothing more.')
     import onnxruntime
 
     _plain_clamps(program)
-    converted = torch.onnx.export(
-        program, dynamo=True, input_names=list(inputs), output_names=["control"], verbose=False
-    )
+    converted = torch.onnx.export(program, dynamo=True, input_names=list(inputs), output_names=outputs, verbose=False)
     assert converted is not None
     proto = converted.model_proto
     for node in (*proto.graph.node, *proto.graph.value_info, *proto.graph.input, *proto.graph.output, proto.graph):
@@ -152,7 +159,7 @@ def _as_onnx(program: torch.export.ExportedProgram, inputs: Inputs) -> tuple[byt
     options = onnxruntime.SessionOptions()
     options.log_severity_level = 3
     session = onnxruntime.InferenceSession(content := proto.SerializeToString(), options, ["CPUExecutionProvider"])
-    return content, lambda given: torch.from_numpy(session.run(None, {k: v.numpy() for k, v in given.items()})[0])
+    return content, lambda given: session.run(None, {k: v.numpy() for k, v in given.items()})
 
 
 @contextlib.contextmanager

@@ -15,7 +15,8 @@ from ..checks import Checked
 from ..errors import ProblemError, RunError
 from ..methods.base import Method
 from ..model import Model, News
-from ..problem import Problem, grid, has_constraints, has_transition, placed, scenarios_of, step_size
+from ..model.at_risk import AtRisk, plain_problem
+from ..problem import Problem, can_stop, grid, has_constraints, has_transition, placed, risk_of, scenarios_of, step_size
 from ..settings import Settings
 from .data import data_arguments, read_data
 from .files import read_json, reading, strict
@@ -39,7 +40,7 @@ _SIZES = ("horizon", "steps", "state_dim", "common_dim", "private_dim")
 
 
 def describe(checked: Checked, method: Method) -> dict[str, Any]:
-    problem, kind = checked.problem, type(checked.problem)
+    problem, kind = checked.problem, type(plain_problem(checked.problem))
     states = checked.states.cpu()
     return strict(
         {
@@ -52,7 +53,7 @@ def describe(checked: Checked, method: Method) -> dict[str, Any]:
             "problem": {
                 "module": GALLERY if kind.__module__.startswith(f"{GALLERY}.") else kind.__module__,
                 "name": kind.__qualname__,
-                "arguments": _arguments(problem),
+                "arguments": _arguments(plain_problem(problem)),
                 **{name: getattr(problem, name) for name in _SIZES},
                 "scenarios": _scenarios(problem),
                 "control_dim": problem.controls.dim,
@@ -131,6 +132,7 @@ def match(manifest: dict[str, Any], problem: Problem, device: torch.device) -> C
         baseline_control = states.new_tensor(stored.get("yardstick", stored["initial_control"]))
         shared, groups = stored.get("shared_rows"), stored.get("row_groups") or ()
     problem = placed(problem, states)
+    problem = AtRisk(problem) if risk_of(problem) else problem
     for name, expected in sizes.items():
         found = problem.controls.dim if name == "control_dim" else getattr(problem, name)
         if found != expected:
@@ -181,6 +183,9 @@ def _fingerprint(problem: Problem, x: Tensor, limited: bool) -> dict[str, Tensor
     """One number for each method and each of the states (n, d). Part of the run format: never change it."""
     problem, (count, d), m = placed(problem, x), x.shape, problem.common_dim
 
+    if isinstance(problem, AtRisk):
+        problem.threshold = problem.spread = 0.0
+
     def wiggle(*shape: int) -> Tensor:
         """Like noise, but the same in every version of torch."""
         index = torch.arange(1, torch.Size(shape).numel() + 1, dtype=torch.float64)
@@ -209,6 +214,8 @@ def _fingerprint(problem: Problem, x: Tensor, limited: bool) -> dict[str, Tensor
         outputs["transition"] = problem.transition(t, x, a, s, news)  # type: ignore[operator]
     else:
         outputs |= {"drift": problem.drift(t, x, a, s), "diffusion": problem.diffusion(t, x, s, dw, private)}
+    if can_stop(problem):
+        outputs["stopping_reward"] = problem.stopping_reward(t, x, s).nan_to_num(0.0, 0.0, 0.0)[:, None]  # type: ignore[operator]
     if limited:
         outputs["constraints"] = problem.constraints(t, x, a, s)  # type: ignore[operator]
     return {name: v.double() @ torch.linspace(1, 2, v.shape[1]).double() for name, v in outputs.items()}

@@ -1,17 +1,24 @@
 """The solution at one time, for a path that is given up to then."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..model import Model
+from ..model.at_risk import AtRisk, plain_problem
 from ..model.derivatives import gradients
 from ..model.noise import Noise
 from ..simulation.evaluation import warn_of
 from ..simulation.policy import Point, Policy
 
 _POINTS = 2**24  # numbers in one padded block of paths
+
+
+class Answer(NamedTuple):
+    point: Point
+    stops: Tensor  # (B,)
+    reward: Tensor  # (B,): f dt under its control
 
 
 def as_tensor(values: Any) -> Tensor:
@@ -43,13 +50,15 @@ def _history(name: str, values: Any, batch: int, rows: int, width: int, t: float
 
 
 @torch.no_grad()
-def query(policy: Policy, t: float, x: Any, w: Any, s: Any) -> Point:
+def query(policy: Policy, t: float, x: Any, w: Any, s: Any, earned: Any = None) -> Answer:
     model, like = policy.model, policy.like
     k, x, m = _step_of(model, t), as_tensor(x), model.common_dim
-    if x.ndim != 2 or x.shape[1] != model.state_dim or not len(x):
-        raise ValueError(f"x: expected shape (B, {model.state_dim}) with B >= 1, found {tuple(x.shape)}")
+    d = plain_problem(model.problem).state_dim
+    if x.ndim != 2 or x.shape[1] != d or not len(x):
+        raise ValueError(f"x: expected shape (B, {d}) with B >= 1, found {tuple(x.shape)}")
     if not x.isfinite().all():
         raise ValueError("x: expected finite values, found nan or inf")
+    given, x = x, _with_surplus(model, x.to(like), earned, k)
     if model.source.finite:
         path = _history("s", s, len(x), model.source.past + k + 1, policy.factors, t)
     elif s is not None:
@@ -62,11 +71,29 @@ def query(policy: Policy, t: float, x: Any, w: Any, s: Any) -> Point:
             raise ValueError("w: expected a path that starts at w[:, 0] = 0, found another start")
     rows = max(1, _POINTS // ((model.steps + model.source.past) * (m + policy.factors + 1)))
     parts = [_at_step(policy, k, u.to(like), v.to(like)) for u, v in zip(x.split(rows), path.split(rows))]
-    value, gradient, psi, control = (torch.cat(column) for column in zip(*parts))
-    return Point(*(v.to(x) for v in (value, gradient, psi, model.controls.project(control))))
+    value, gradient, psi, control, stops, reward = (torch.cat(column) for column in zip(*parts))
+    if isinstance(model.problem, AtRisk) and k:  # the first step's reward is the threshold
+        value = value + model.problem.threshold
+    point = Point(*(v.to(given) for v in (value, gradient[:, :d], psi, model.controls.project(control))))
+    return Answer(point, stops.to(given.device), reward)
 
 
-def _at_step(policy: Policy, k: int, x: Tensor, path: Tensor) -> Point:
+def _with_surplus(model: Model, x: Tensor, earned: Any, k: int) -> Tensor:
+    """With a risk measure, x (B, d) gets one more state."""
+    problem = model.problem
+    if not isinstance(problem, AtRisk):
+        if earned is not None:
+            raise ValueError("earned: only a problem with a risk measure takes it")
+        return x
+    if problem.risk.of == "terminal" or (earned is None and not k):
+        earned = x.new_zeros(len(x))
+    so_far = None if earned is None else as_tensor(earned).to(x)
+    if so_far is None or so_far.shape != x.shape[:1] or not so_far.isfinite().all():
+        raise ValueError(f"earned: expected Σ f dt over the steps before t, as {len(x)} finite numbers")
+    return torch.cat([x, so_far[:, None] - problem.threshold], 1)
+
+
+def _at_step(policy: Policy, k: int, x: Tensor, path: Tensor) -> tuple[Tensor, ...]:
     """`path` is W, or a scenario's rows, up to the step k."""
     model = policy.model
     # The future is never read: the path is held at its last point.
@@ -79,11 +106,13 @@ def _at_step(policy: Policy, k: int, x: Tensor, path: Tensor) -> Point:
     t = model.times(x)[k].expand(len(x), 1)
     if k == model.steps:
         value, p = _terminal(model, x, s[k])
-        return Point(value, p, torch.zeros_like(dw[0]), policy.at_the_end(t, x, p, s[k]))
+        return value, p, torch.zeros_like(dw[0]), policy.at_the_end(t, x, p, s[k]), t[:, 0] < 0, 0 * value
     context = policy.context(dw[: k + 1], s[: k + 1], past, torch.tensor([k], device=x.device))
     point = policy.at(k, t, x, context[0], s[k])
-    warn_of(model.complaint(t, x, point.control, s[k]))
-    return point
+    stops = policy.stops(k, t, x, context[0], s[k]) if model.can_stop else t[:, 0] < 0
+    warn_of(model.complaint(*(v[~stops] for v in (t, x, point.control, s[k]))))
+    plain = plain_problem(model.problem)
+    return *point, stops, plain.running_reward(t, x[:, : plain.state_dim], point.control, s[k]) * model.dt
 
 
 @torch.enable_grad()

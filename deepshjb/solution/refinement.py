@@ -7,8 +7,9 @@ from torch import Tensor
 
 from ..errors import ProblemError
 from ..model import Model
+from ..model.at_risk import AtRisk
 from ..model.noise import Noise
-from ..problem import Problem, placed
+from ..problem import Problem, placed, risk_of
 from ..settings import Settings
 from ..simulation.evaluation import Estimate, Tally, fresh_noise
 from ..simulation.policy import Policy, play
@@ -19,7 +20,10 @@ from ..simulation.rollout import rollout
 def time_step_bias(policy: Policy, settings: Settings, finer: Problem, paths: int, *key: object) -> Estimate:
     if policy.model.source.finite:
         raise ProblemError("scenarios have one time step, so there is no finer grid to try")
+    if policy.model.can_stop:
+        raise ProblemError("stopping: a finer grid would add dates to stop at. Solve the finer problem instead.")
     coarse, finer = policy.model.problem, placed(finer, policy.like)
+    finer = AtRisk(finer, coarse.threshold) if isinstance(coarse, AtRisk) and risk_of(finer) else finer
     for name in ("horizon", "state_dim", "common_dim", "private_dim"):
         if getattr(finer, name) != getattr(coarse, name):
             raise ProblemError(

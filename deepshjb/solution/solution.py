@@ -16,11 +16,13 @@ from ..errors import ProblemError, RunError
 from ..methods import stored_method
 from ..methods.base import Method, group
 from ..methods.record import Record
+from ..model.at_risk import plain_problem, restore_start, start_of
 from ..problem import Problem, scenarios_of
 from ..scenarios import Scenarios
 from ..settings import Settings
 from ..simulation.evaluation import Estimate, evaluate
 from ..simulation.policy import Point, Policy
+from ..simulation.tails import Tail
 from .controller import Controller
 from .data import write_data
 from .export import export
@@ -46,6 +48,7 @@ class Solution:
     certificate: Certificate | None = None  # the one that training ended with
     gain: Estimate | None = None  # over the best constant control, on the same paths
     training_reward: Estimate | None = None  # on the scenarios that it was trained on, if any
+    tail: Tail | None = None  # with a risk measure: the mean, and that of the worst outcomes
 
     @property
     def settings(self) -> Settings:
@@ -63,15 +66,20 @@ class Solution:
     @property
     def problem(self) -> Problem:
         """The solver's own copy of the problem."""
-        return self._checked.problem
+        return plain_problem(self._checked.problem)
 
-    def at(self, t: float, x: Any, w: Any = None, *, s: Any = None) -> Point:
+    def at(self, t: float, x: Any, w: Any = None, *, s: Any = None, earned: Any = None) -> Point:
         """v, ∇v, ψ and the control at a grid time, for x (B, d) and a path w (B, j, m) that reaches t.
 
         With scenarios, give their rows s (B, j, k) instead, past included. Later points are ignored.
+        With a risk measure of the total reward, `earned` (B,) is Σ f dt over the steps before t.
         The results have the dtype and device of x.
         """
-        return query(self._policy, t, x, w, s)
+        return query(self._policy, t, x, w, s, earned).point
+
+    def stops(self, t: float, x: Any, w: Any = None, *, s: Any = None) -> Tensor:
+        """Whether the policy stops (B,), for what `at` takes. At T it never does."""
+        return query(self._policy, t, x, w, s).stops
 
     def controller(self, past: Any = None) -> Controller:
         """The policy as an object that is fed one step at a time."""
@@ -91,10 +99,15 @@ class Solution:
     def certify(self, paths: int = 1024, *, seed: int = 0) -> Certificate:
         """How much better any policy can be: a bound if the problem is `concave`, else only an estimate."""
         checked, like = self._checked, self._checked.states
-        if self.problem.concave and not checked.concave:  # declared after the run was stored
+        checked = replace(checked, concave=checked.concave and bool(self.problem.concave))
+        plain = checked.problem is self.problem and not checked.model.can_stop
+        if plain and self.problem.concave and not checked.concave:  # declared after the run was stored
             found = inspect(self.problem, Settings(device=str(like.device), dtype=str(like.dtype)))
-            checked = replace(checked, separable=found.separable, concave_in_control=found.concave_in_control)
-        return self._method.certify(self._policy, checked, self.history, paths, self.seed, seed)
+            checked = replace(
+                checked, concave=True, separable=found.separable, concave_in_control=found.concave_in_control
+            )
+        certificate = self._method.certify(self._policy, checked, self.history, paths, self.seed, seed)
+        return replace(certificate, is_bound=certificate.is_bound and checked.has_bound)
 
     def time_step_bias(self, finer: Problem, paths: int = 20_000, *, seed: int = 0) -> Estimate:
         """The policy's reward in `finer`, the same problem with a multiple of the steps, less its reward here."""
@@ -132,6 +145,8 @@ class Solution:
             "yardstick": self._checked.baseline_control.tolist(),
             **{name: (found := getattr(self, name)) and asdict(found) for name in _NEWER_FIGURES},
             "certificate": self.certificate and asdict(self.certificate),
+            "tail": self.tail and asdict(self.tail),
+            **start_of(self._checked.problem),
         }
         return header, {f"best/{name}": value for name, value in self._policy.tensors().items()}
 
@@ -185,6 +200,7 @@ def load(
     with reading(path), torch.no_grad():
         if "yardstick" in header:  # the last search's, which had more paths than the manifest's
             checked = replace(checked, baseline_control=checked.baseline_control.new_tensor(header["yardstick"]))
+        restore_start(checked.problem, header)
         method = stored_method(manifest, checked, settings)
         policy = method.read_policy(group(tensors, "best"), constant=header["constant"]["best"])
         solution = Solution(checked, method, policy, [Record(**r) for r in header["history"]])
@@ -193,5 +209,7 @@ def load(
             solution.reward = header["reward"] and Estimate(**header["reward"])
             for name in _NEWER_FIGURES:
                 setattr(solution, name, Estimate(**header[name]) if header.get(name) else None)
+            if tail := header.get("tail"):
+                solution.tail = Tail(**tail | {name: Estimate(**tail[name]) for name in ("mean", "worst")})
             solution.certificate = header["certificate"] and Certificate(**header["certificate"])
     return solution

@@ -19,6 +19,7 @@ from ..settings import Settings
 from ..solution.solution import Solution
 from .callback import Callback
 from .start import begin
+from .threshold import recentred
 from .verdict import conclude, meets_target
 
 _ITERATING = 0.8  # of `max_seconds`; the rest is for the verdict
@@ -62,7 +63,7 @@ def iterate(method: Method, stored: State | None, watchers: Watchers) -> Solutio
         left = None if limit is None or method.team.size > 1 else _ITERATING * limit - (time.perf_counter() - began)
         try:
             with within(left if state.history else None):
-                state = method.iterate(state, after_step)
+                state = recentred(method, method.iterate(state, after_step))
         except OutOfTime:
             watchers.checkpoint(state := replace(state, outcome="max_seconds"))
             break

@@ -4,19 +4,25 @@ import math
 import time
 from dataclasses import replace
 
+import torch
+
 from ..certificate.bound import NEGLIGIBLE
 from ..checks import Checked
 from ..checks.resources import most_paths
 from ..clock import within
 from ..methods.base import POOR, Method, State
+from ..model.at_risk import AtRisk, at_threshold
 from ..model.noise import Stream
 from ..model.sources import Recorded
-from ..simulation.evaluation import Estimate, Tally, evaluate, fresh_noise
+from ..risk import best_threshold
+from ..simulation.evaluation import Tally, evaluate, fresh_noise
 from ..simulation.plans import best_constant
 from ..simulation.policy import play
 from ..simulation.rollout import hold
+from ..simulation.tails import tail_of
 from ..simulation.variates import variate
-from ..solution.solution import Solution
+from ..solution.solution import Solution, policy_of
+from .threshold import final_threshold, measured
 
 _PATHS = 4096  # for the figures beside the final reward
 _HURRIED_PATHS = 64  # for a certificate when time is short
@@ -32,12 +38,16 @@ def conclude(method: Method, state: State, deadline: float = math.inf) -> Soluti
     """The best policy with its figures and status. Near the `deadline` on `time.perf_counter`, they are rougher."""
     checked = _with_better_baseline(method) if deadline == math.inf else method.checked
     policy, settings, source = state.best.policy, method.settings, method.model.source
+    if isinstance(checked.problem, AtRisk):
+        checked = replace(checked, model=at_threshold(checked.model, final_threshold(policy, method.seed)))
+        policy = replace(policy, model=checked.model)
     solution = Solution(checked, method, policy, list(state.history))
     halfway = (time.perf_counter() + deadline) / 2
-    solution.reward, solution.gain, complaint = _final_reward(method, checked, state, halfway)
+    complaint = _measure(solution, method, checked, state, halfway)
+    assert solution.reward is not None
     iterations_left = (deadline - time.perf_counter()) / max(state.seconds, 1e-9) * max(len(state.history), 1)
     hurried = iterations_left < _UNHURRIED
-    if solution.problem.concave and iterations_left > 1 and not complaint:
+    if checked.has_bound and iterations_left > 1 and not complaint:
         paths = _HURRIED_PATHS if hurried else method.final_paths(state).certificate
         enough = _PRECISION * state.scale * (settings.target_gap is None)
         with within(min(deadline - time.perf_counter(), max(_CERTIFYING, state.seconds))):
@@ -55,6 +65,8 @@ def conclude(method: Method, state: State, deadline: float = math.inf) -> Soluti
         solution.message += (
             f" There is too little data for a firm figure: the held-out part has only {count} independent scenarios."
         )
+    if solution.tail and solution.tail.worst.uncertain:
+        solution.message += " The tail has too few paths for a firm figure. Raise evaluation_paths."
     if solution.reward.uncertain:
         solution.message += " A few paths carry the reward's mean, so it is less certain than its standard error says."
     return solution
@@ -67,20 +79,21 @@ def _with_better_baseline(method: Method) -> Checked:
     if model.is_deterministic(method.like):  # the first search had all there is
         return checked
     points = _CONSTANT_POINTS // (8 if model.limits and model.limits.shared != () else 1)
-    paths = max(32, min(_PATHS, points // (model.steps * model.state_dim), most))
+    paths = max(32, min(_PATHS, points // (model.steps * max(model.state_dim, 1)), most))
     noise = model.draw(paths, Stream(method.like, method.seed, "yardstick"))
     return replace(checked, baseline_control=best_constant(model, checked.baseline_control, noise, _CONSTANT_ROUNDS))
 
 
-def _final_reward(
-    method: Method, checked: Checked, state: State, deadline: float
-) -> tuple[Estimate, Estimate, str | None]:
-    """The reward, the gain, and whether a limit was broken.
+def _measure(solution: Solution, method: Method, checked: Checked, state: State, deadline: float) -> str | None:
+    """Give the solution its reward, its gain and any tail. Returns, in words, where a limit was broken.
 
     By default, simulate until the error is a small share of the gain, or the budget is spent.
     """
-    policy, model, asked = state.best.policy, method.model, method.settings.evaluation_paths
-    fewest, most, _ = method.final_paths(state)
+    policy, model, asked = policy_of(solution), checked.model, method.settings.evaluation_paths
+    (fewest, most, _), problem, simple, outcomes = method.final_paths(state), model.problem, model, []
+    if isinstance(problem, AtRisk):  # the constant control gets its own best threshold, and the tail enough paths
+        idle = hold(model, checked.baseline_control, model.draw(_PATHS, Stream(method.like, "idle"), "validation"))
+        simple, most = at_threshold(model, best_threshold(problem.risk, measured(problem, idle))), 16 * most
     paths, rewards, gains, complaint = asked or max(fewest, most), Tally(), Tally(), None
     if model.source.finite and not asked:  # more runs of the same scenarios soon tell nothing new
         paths, fewest = min(max(paths, _PATHS), 4 * _PATHS), _PATHS // 2
@@ -88,15 +101,18 @@ def _final_reward(
         policy, method.settings, paths, method.seed, "reward", most=128 if fewest <= 512 else fewest
     ):
         episode = play(policy, noise)
-        gain = episode.reward - hold(model, checked.baseline_control, noise, episode.paths.s).total(model)
+        gain = episode.reward - hold(simple, checked.baseline_control, noise, episode.paths.s).total(simple)
         for tally, values in ((rewards, episode.reward), (gains, gain)):
             tally.add(values, variate(values, episode.martingale, noise, model.dt), noise)
-        reward = rewards.estimate()
-        complaint = complaint or model.complaint(*episode.paths.points)
+        outcomes += [measured(problem, episode.paths)] if isinstance(problem, AtRisk) else []
+        reward, complaint = rewards.estimate(), complaint or episode.paths.complaint(model)
         precise = reward.paths >= fewest and reward.stderr <= _PRECISION * state.scale and not reward.uncertain
         if not model.source.finite and ((precise and not asked) or time.perf_counter() > deadline):
             break
-    return reward, gains.estimate(), complaint
+    solution.reward, solution.gain = reward, gains.estimate()
+    if isinstance(problem, AtRisk):
+        solution.tail = tail_of(problem.risk, problem.threshold, torch.cat(outcomes))
+    return complaint
 
 
 def _judge(method: Method, state: State, solution: Solution, *, hurried: bool) -> tuple[str, str]:

@@ -84,7 +84,7 @@ class Networks(Run):
         *key: object,
         enough: float = 0.0,
     ) -> Certificate:
-        if not checked.problem.concave:
+        if not checked.concave:
             return next_gain(policy, checked, self.step, self.settings, paths, *key)
         # The effort follows the training's, counted in work so that one seed gives one result.
         sweeps = min(1000, 1 + sum(record.paths + 4 * record.fit_steps for record in history) // 64)

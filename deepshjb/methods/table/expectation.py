@@ -66,9 +66,9 @@ class Expectation(ABC):
     def fit(self, k: int, values: Tensor) -> Fitted:
         """To values (B, n) on the samples of `step`."""
 
-    def _design(self, k: int, features: Features) -> tuple[Tensor, int]:
+    def _design(self, k: int, features: Features, dtype: torch.dtype) -> tuple[Tensor, int]:
         """The features, then their first few times each surprise, which takes out most noise: (B, n), and how few."""
-        phi = features(self.context[k]).double()
+        phi = features(self.context[k]).to(dtype)
         news = surprises(self.noise.dw[k], self.noise.dw_private[k], self.model.dt)
         width = min(phi.shape[1], max(1, min(_MOST_LOADINGS, len(phi) // 8) // max(1, news.shape[1])))
         return torch.cat([phi, (news[:, :, None] * phi[:, None, :width]).flatten(1)], 1), width
@@ -174,7 +174,7 @@ class OneFactor(Expectation):
             project[self.column] = 1 / spread
             weight = torch.ones_like(knots)[None]
             features = Features(project[:, None], self.s[k].mean(0), u.new_zeros(1, 0), weight, (mean - knots) / spread)
-        design, width = self._design(k, features)
+        design, width = self._design(k, features, torch.float64)
         weighted = design * self.weights[k]
         return _fitted(features, _solve(weighted.T @ design, weighted.T @ values.double(), _SMOOTHING), width)
 
@@ -233,10 +233,17 @@ class Regression(Expectation):
         return self.s[k], self.context[min(k, len(self.context) - 1)]
 
     def fit(self, k: int, values: Tensor) -> Fitted:
-        features, values, cut = self._features(k), values.double(), self.trained
-        design, width = self._design(k, features)
-        gram, moments = design[:cut].T @ design[:cut], design[:cut].T @ values[:cut]
-        held_gram, held_moments = design[cut:].T @ design[cut:], design[cut:].T @ values[cut:]
+        return self.fit_on(k, self._features(k), values)
+
+    def fit_on(self, k: int, features: Features, values: Tensor) -> Fitted:
+        (design, width), cut = (
+            self._design(k, features, self.context.dtype),
+            self.trained,
+        )  # the ridge covers its rounding
+        values = values.to(design)
+        gram, moments, held_gram, held_moments = (
+            (design[rows].T @ v[rows]).double() for rows in (slice(cut), slice(cut, None)) for v in (design, values)
+        )
 
         def error(solved: Tensor) -> Tensor:
             """On the held-out paths, less a constant. Only differences between nodes matter to the policy."""
@@ -253,14 +260,14 @@ class Regression(Expectation):
         context = self.context[k, : self.trained]
         if not (context != context[:1]).any():
             return Features.none(context)
-        project, centre, ranked = (v.to(context) for v in self._inputs(k, context.double()))
+        project, centre, ranked = (v.to(context) for v in self.inputs(k, context.double()))
         linear = Features(project, centre, ranked, context[:0, :0], context[0, :0])
         v = linear.inputs(context)
         weight = self.stream.normal(v.shape[1], self.hinges)
         weight = weight / (v @ weight).std(0).clamp(min=1e-30)
         return linear._replace(weight=weight, bias=-(v[self.stream.integers(len(v), self.hinges)] * weight.T).sum(1))
 
-    def _inputs(self, k: int, context: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def inputs(self, k: int, context: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """`project`, `centre` and `ranked`. With a memory the first factor's forecasts are ranked, else the factors."""
         factors, centre, spread = self.s.shape[-1], context.mean(0), context.std(0)
         scale = torch.where(spread > 1e-6 * centre.abs(), 1 / spread, 0)

@@ -68,7 +68,16 @@ def explore(
         controls.append(model.admit(t, x, wanted[k], s[k]))
         x = model.step(t, x, controls[-1], s[k], News(s[k + 1], noise.dw[k], noise.dw_private[k]))
         x = torch.where(returns[k] | ~(x.abs() < 1e15), visited.x[k + 1, own], x)
-    return Paths(times, s, torch.stack([*states, x]), torch.stack(controls), noise.dw, noise.dw_private, noise.past)
+    return Paths(
+        times,
+        s,
+        torch.stack([*states, x]),
+        torch.stack(controls),
+        noise.dw,
+        noise.dw_private,
+        noise.past,
+        times[..., :0],
+    )
 
 
 def climb(policy: TablePolicy, count: int, stream: Stream) -> Paths:

@@ -15,7 +15,7 @@ from ...controls import Finite
 from ...memory.recall import Recall
 from ...problem import has_best_control
 from ...simulation.evaluation import Estimate, Tally, fresh_noise
-from ...simulation.policy import Constant, Policy, play
+from ...simulation.policy import Constant, Policy, play, with_stops
 from ...simulation.rollout import Paths, hold, rollout
 from .. import base
 from ..base import ACCEPTABLE, DOUBTFUL, POOR, FinalPaths, Method, Verdict, group
@@ -26,7 +26,7 @@ from .policy import TablePolicy
 from .stored import unpack
 
 _BUDGET = 5e8  # evaluations of f dt + C in all: about half a minute on 2 cores
-_MOST_STATES = 6
+MOST_STATES = 6
 _ENOUGH_NODES = 10, 64  # on an axis, for the table to be chosen: at all, and over networks on a smooth problem
 
 
@@ -67,13 +67,13 @@ class Table(Method[State, Policy]):
 
     def suits(self) -> bool:
         checked, model = self.checked, self.model
-        if max(model.state_dim, model.controls.dim) > _MOST_STATES:
+        if max(model.state_dim, model.controls.dim) > MOST_STATES:
             return False
         smooth = not (
             model.limits or checked.hills or checked.jumping or checked.kinks or isinstance(model.controls, Finite)
         )
-        if smooth and has_best_control(checked.problem):
-            paper = not (checked.switching or checked.smooth_in_control)
+        if model.is_classical and has_best_control(checked.problem) and not checked.switching:
+            paper = smooth and not checked.smooth_in_control  # the latter means soft limits here
             if paper or self.passes.future == "any":
                 return False
         if checked.elasticity.any() and self.passes.first_look[1].noisy:
@@ -104,9 +104,14 @@ class Table(Method[State, Policy]):
             said.append(torch.cat([value + policy.stages[k].level, (value[:, 1:] - worth).clamp(min=0)], 1))
             return a[:, 0]
 
-        paths = rollout(model, noise, s, act)
+        paths = with_stops(policy, rollout(model, noise, s, act), context)
         outcome = self.team.follow_first(torch.stack([paths.total(model), policy.martingale(paths, context)]))
         values = self.team.follow_first(torch.stack(said).permute(2, 0, 1))
+        if model.can_stop:
+            values[:2] = values[:2].maximum(
+                torch.stack([model.stopping_reward(v.t, v.x[:-1], s[:-1]) for v in (paths, before)])
+            )
+            values[2] *= before.running
         return Iterate(policy, outcome, Tally().add(*outcome).estimate(), paths, values[0]), values[1:]
 
     def first_state(self) -> State:
@@ -117,7 +122,7 @@ class Table(Method[State, Policy]):
         return hold(self.model, self.checked.baseline_control, self.passes.validation).total(self.model)
 
     def _breaks_limits(self, found: Iterate) -> bool:
-        return bool(self.model.broken(*found.paths.points).any())
+        return found.paths.complaint(self.model) is not None
 
     def iterate(self, state: State, after_step: Callable[[State, Tensor], None]) -> State:
         old = state.current
@@ -187,7 +192,7 @@ class Table(Method[State, Policy]):
         self, policy: Policy, checked: Checked, history: Sequence[Record], paths: int, *key: object, enough: float = 0.0
     ) -> Certificate:
         noises = fresh_noise(policy, self.settings, paths, "certificate", *key)
-        if checked.problem.concave:
+        if checked.concave:
             pricing = (
                 partial(penalty, policy, self.passes.stream("penalty", *key))
                 if isinstance(policy, TablePolicy)
@@ -224,6 +229,7 @@ class Table(Method[State, Policy]):
         if constant:
             return Constant(self.model, self.like, self.checked.factors)
         stages, search, kept = unpack(tensors, self.like)
+        assert search is not None
         recall = Recall.stored(self.model, self.settings.memory, kept, self.like)
         return TablePolicy(self.model, stages, search, recall)
 

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from ...memory.recall import Recall
-from ...model import News
+from ...model import Model
+from ...model.derivatives import gradients
 from ...simulation.policy import Decide, Point, Policy
 from ...simulation.rollout import Act, Paths
 from .features import surprises
@@ -84,18 +85,21 @@ class TablePolicy(Policy):
         p = self.read(k, z, context, slope=True)[:, : model.state_dim]
         # The loading on ΔW is p·σ + ψ.
         for unit in torch.eye(model.common_dim, len(self.stages[k].loadings)).to(x):
-            dw = unit[: model.common_dim].expand(len(x), -1) * model.dt**0.5
-            news = News(s[None], dw[None], x.new_zeros(1, len(x), model.private_dim))
-            moved = (p * model.shock(t[None], x[None], a[None], s[None], news)[0]).sum(-1)
+            moved = (p * model.shock_of(t, x, a, s, unit[: model.common_dim] * model.dt**0.5)).sum(-1)
             psi.append((self.read(k, z, context, unit.expand(len(x), -1)) - moved)[:, None] / model.dt**0.5)
-        return Point(value + self.stages[k].level, p, torch.cat(psi, -1), a)
+        point = Point(value + self.stages[k].level, p, torch.cat(psi, -1), a)
+        return or_stopping(model, point, t, x, s) if model.can_stop else point
+
+    def stops(self, k: int, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Tensor:
+        going_on = self.best(k, t, x[:, None], context, s)[1][:, 0] + self.stages[k].level
+        return self.model.stopping_reward(t, x, s) > going_on
 
     def martingale(self, paths: Paths, context: Tensor) -> Tensor:
         total = super().martingale(paths, context)
         if len(self.stages[0].loadings):
-            news = surprises(paths.dw, paths.dw_private, self.model.dt)
+            news, running = surprises(paths.dw, paths.dw_private, self.model.dt), paths.running
             for k, point in enumerate(zip(*paths.points)):
-                total += self.read(k, self.after(k, *point), context[k], news[k]).nan_to_num(0.0, 0.0, 0.0)
+                total += self.read(k, self.after(k, *point), context[k], news[k]).nan_to_num(0.0, 0.0, 0.0) * running[k]
         return total
 
     def graph(self) -> Decide:
@@ -103,12 +107,26 @@ class TablePolicy(Policy):
 
         def decide(k: Tensor, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Tensor:
             stage = stage_at(k)
-            return self.search(Choice(self.model, stage, t[0], x[:, None], s, stage.table(context)))[0][:, 0]
+            a, value = self.search(Choice(self.model, stage, t[0], x[:, None], s, stage.table(context)))
+            if not self.model.can_stop:
+                return a[:, 0]
+            return torch.cat([a[:, 0], (self.model.stopping_reward(t, x, s)[:, None] > value + stage.level).to(a)], 1)
 
         return decide
 
     def tensors(self) -> dict[str, Tensor]:
         return pack(self.stages, self.search, self.recall)
+
+
+def or_stopping(model: Model, point: Point, t: Tensor, x: Tensor, s: Tensor) -> Point:
+    """Where stopping pays more than going on, v is the stopping reward, and no noise is left to matter."""
+    with torch.enable_grad():
+        paid = model.stopping_reward(t, x := x.clone().requires_grad_(), s)
+        (slope,) = gradients(paid[paid > point.value].sum(), [x])
+    stops = (paid > point.value)[:, None]
+    return Point(
+        point.value.maximum(paid.detach()), slope.where(stops, point.gradient), point.psi * ~stops, point.control
+    )
 
 
 def _block(stage: Stage) -> int:

@@ -25,16 +25,18 @@ def _stage(parts: dict[str, Tensor], counts: Sequence[Tensor] | None = None) -> 
     return Stage(grid, parts["calm"], features, parts["weights"], parts["level"], parts["loadings"], parts["bends"])
 
 
-def pack(stages: list[Stage], search: Search, recall: Recall) -> dict[str, Tensor]:
+def pack(stages: list[Stage], search: Search | None, recall: Recall) -> dict[str, Tensor]:
     """Each part of the stages is one flat array, beside its shapes."""
     found, parts = {f"recall.{name}": v for name, v in recall.state_dict().items()}, [_parts(v) for v in stages]
     for name in parts[0]:
         found[f"stages.{name}"] = torch.cat([one[name].flatten() for one in parts])
         found[f"shapes.{name}"] = torch.tensor([one[name].shape for one in parts], dtype=torch.long)
-    return found | {f"search.{name}": torch.as_tensor(value) for name, value in search._asdict().items()}
+    return found | {
+        f"search.{name}": torch.as_tensor(value) for name, value in (search._asdict() if search else {}).items()
+    }
 
 
-def unpack(tensors: dict[str, Tensor], like: Tensor) -> tuple[list[Stage], Search, dict[str, Tensor]]:
+def unpack(tensors: dict[str, Tensor], like: Tensor) -> tuple[list[Stage], Search | None, dict[str, Tensor]]:
     """The inverse of `pack`, with the state of the `Recall`."""
 
     def named(prefix: str) -> dict[str, Tensor]:
@@ -49,14 +51,14 @@ def unpack(tensors: dict[str, Tensor], like: Tensor) -> tuple[list[Stage], Searc
         ]
     search = {name: v.to(like) if v.ndim else v.item() for name, v in named("search.").items()}
     stages = [_stage(dict(zip(columns, row))) for row in zip(*columns.values())]
-    return stages, Search(**search), named("recall.")  # type: ignore[arg-type]
+    return stages, Search(**search) if search else None, named("recall.")  # type: ignore[arg-type]
 
 
 def stacked(stages: list[Stage]) -> Callable[[Tensor], Stage]:
     """The stage of a step k (1,) that is not known in advance. All are padded to one size."""
     inputs, ranks = (max(getattr(v.features, name).shape[1] for v in stages) for name in ("project", "ranked"))
     parts = [_parts(_widened(stage, inputs, ranks)) for stage in stages]
-    counts, columns = torch.tensor([stage.grid.counts for stage in stages]), {}
+    counts, columns = torch.tensor([stage.grid.counts for stage in stages], dtype=torch.long), {}
     for name in parts[0]:
         shape = [max(sizes) for sizes in zip(*(one[name].shape for one in parts))]
         filler = torch.finfo(parts[0][name].dtype).max if name.startswith("axis") else 0
@@ -77,7 +79,6 @@ def _widened(stage: Stage, inputs: int, ranks: int) -> Stage:
         gaps = (rows.new_zeros(count, rows.shape[1]) for count in (inputs - own, ranks - ranked))
         return torch.cat([head, next(gaps), middle, next(gaps), tail])
 
-    # Sorting would mix padding with real values, so every stage ranks all or none.
-    assert ranked in (0, ranks)
+    assert ranked in (0, ranks)  # or sorting would mix padding with real values
     features = features._replace(weight=spread(features.weight, 0))
     return stage._replace(features=features, weights=spread(stage.weights, 1), loadings=stage.loadings[:0, :0, :0])

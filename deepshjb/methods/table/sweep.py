@@ -60,6 +60,9 @@ def sweep(model: Model, layout: Layout, expectation: Expectation, team: Team, st
             reads = layout.structure.step_reads_s, layout.structure.limits_read_s
             choice = Choice(model, stage, times[k], layout.states[k - 1].nodes()[None], s, stage.table(context), *reads)
             value = _values(choice, layout, team, strictness)
+            if model.can_stop:
+                t, x, _, s = (v[:, :, 0] for v in choice.arguments(layout.search.low.view(1, 1, 1, -1)))
+                value = torch.maximum(value, model.stopping_reward(t, x, s) - stage.level)
     return stages[::-1]
 
 

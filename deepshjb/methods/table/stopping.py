@@ -1,0 +1,151 @@
+"""The sweep where the only choice is when to stop: Longstaff and Schwartz's regression, on learned features."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ...clock import OutOfTime, is_late
+from ...memory.recall import Recall
+from ...model import Model
+from ...model.derivatives import gradients
+from ...model.noise import Noise, Stream
+from ...simulation.policy import Decide, Point, Policy
+from ...simulation.rollout import Act, Paths, hold
+from .expectation import Regression
+from .features import Features, surprises
+from .grid import Grid
+from .policy import or_stopping
+from .stage import Stage
+from .stored import pack, stacked
+
+_BATCH, _RATE = 1024, 0.01
+_FIRST = 4  # times the usual gradient steps, where no later time has features to start from
+
+
+def _seen(model: Model, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Tensor:
+    """The regression's context: the policy's own, the state, and what stopping pays."""
+    return torch.cat([context, x, model.stopping_reward(t, x, s).nan_to_num(0.0, 0.0, 0.0)[..., None]], -1)
+
+
+@dataclass(frozen=True)
+class StoppingPolicy(Policy):
+    """A stage has one node. Its `level` is the least that going on has ever earned, below which no fit is believed."""
+
+    stages: list[Stage]
+    recall: Recall
+
+    @property
+    def like(self) -> Tensor:
+        return self.recall.mean
+
+    @property
+    def factors(self) -> int:
+        return len(self.like)
+
+    def context(self, dw: Tensor, s: Tensor, past: Tensor, k: Tensor | None = None) -> Tensor:
+        return self.recall.context(dw, s, past, k)
+
+    def actor(self, context: Tensor) -> Act:
+        return lambda k, t, x, s: t[:, :0]
+
+    def going_on(self, stage: Stage, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Tensor:
+        """What it is worth not to stop now: (B,)."""
+        later = stage.table(_seen(self.model, t, x, context, s))[:, 0].maximum(stage.level)
+        return self.model.running_reward(t, x, t[:, :0], s) + later
+
+    def value(self, k: int, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Tensor:
+        if k == self.model.steps:
+            return self.model.terminal_reward(x, s)
+        return torch.maximum(self.model.stopping_reward(t, x, s), self.going_on(self.stages[k], t, x, context, s))
+
+    def stops(self, k: int, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Tensor:
+        return self.model.stopping_reward(t, x, s) > self.going_on(self.stages[k], t, x, context, s)
+
+    def at(self, k: int, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Point:
+        model, stage = self.model, self.stages[k]
+        with torch.enable_grad():
+            value = self.going_on(stage, t, moving := x.clone().requires_grad_(), context, s)
+            (p,) = gradients(value.sum(), [moving])
+        seen, psi = _seen(model, t, x, context, s), [t[:, :0]]
+        for unit in torch.eye(model.common_dim, len(stage.loadings)).to(x):  # the loading on ΔW is p·σ + ψ
+            moved = model.shock_of(t, x, t[:, :0], s, unit[: model.common_dim] * model.dt**0.5)
+            psi.append((stage.surprise(seen, unit.expand(len(x), -1)) - (p * moved).sum(-1, True)) / model.dt**0.5)
+        return or_stopping(model, Point(value.detach(), p, torch.cat(psi, -1), t[:, :0]), t, x, s)
+
+    def martingale(self, paths: Paths, context: Tensor) -> Tensor:
+        seen = _seen(self.model, paths.t, paths.x[:-1], context, paths.s[:-1])
+        news = surprises(paths.dw, paths.dw_private, self.model.dt)
+        increments = torch.stack([stage.surprise(*now)[:, 0] for stage, *now in zip(self.stages, seen, news)])
+        return (increments * paths.running).sum(0, dtype=torch.float64)
+
+    def graph(self) -> Decide:
+        stage_at = stacked(self.stages)
+
+        def decide(k: Tensor, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Tensor:
+            return (self.model.stopping_reward(t, x, s) > self.going_on(stage_at(k), t, x, context, s))[:, None].to(t)
+
+        return decide
+
+    def tensors(self) -> dict[str, Tensor]:
+        return pack(self.stages, None, self.recall)
+
+
+class _WithState(Regression):
+    """The last columns of its context are inputs as they are."""
+
+    def inputs(self, k: int, context: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        own, rest = context.tensor_split([-self.model.state_dim - 1], 1)
+        project, centre, ranked = super().inputs(k, own) if own.shape[1] else (own[:0], own[0], own[:1])
+        scale = torch.where(rest.std(0) > 1e-6 * rest.mean(0).abs(), 1 / rest.std(0), 0)
+        ranked = torch.nn.functional.pad(ranked[:, : ranked.shape[1] * (ranked.shape[1] > 1)], (0, 0, 0, len(scale)))
+        return torch.block_diag(project, scale.diag()), torch.cat([centre, rest.mean(0)]), ranked
+
+    def trained_features(self, k: int, target: Tensor, later: Features | None, steps: int) -> Features:
+        """Hinges that gradient steps have fitted to a target (B,), from those of the `later` step if they fit."""
+        features, is_new = self._features(k), True
+        if later is not None and later.weight.shape == features.weight.shape:
+            features, is_new = features._replace(weight=later.weight, bias=later.bias), False
+        if not (steps and features.bias.numel() and target.std() > 0):
+            return features
+        phi, target = features(self.context[k, : self.trained]), (target - target.mean())[: self.trained] / target.std()
+        ridge = 1e-3 * len(phi) * torch.eye(phi.shape[1]).to(phi)
+        v, out = phi[:, 1 : 1 + len(features.weight)], torch.linalg.solve(phi.T @ phi + ridge, phi.T @ target)
+        weights = [one.clone().requires_grad_() for one in (features.weight, features.bias, out)]
+        steps, (mean, square) = steps * _FIRST**is_new, ([torch.zeros_like(one) for one in weights] for _ in range(2))
+        for step in range(steps):
+            rows, (weight, bias, out) = self.stream.integers(len(v), _BATCH), weights
+            with torch.enable_grad():
+                fitted = torch.cat([phi[rows, : 1 + v.shape[1]], torch.addmm(bias, v[rows], weight).relu()], 1) @ out
+                slopes = torch.autograd.grad((fitted - target[rows]).square().mean(), weights)
+            rate = _RATE * (1 if is_new else 0.5) * min(1 - step / steps, 0.1 + step / 10)
+            for one, slope, first, second in zip(
+                weights, slopes, mean, square
+            ):  # Adam; torch's takes seconds to import
+                first.lerp_(slope, max(0.1, 1 / (1 + step)))
+                second.lerp_(slope.square(), max(0.01, 1 / (1 + step)))
+                one -= rate * first / (second.sqrt() + 1e-9) / (len(one) ** 0.5 / 3 if one is not bias else 1)
+        return features._replace(weight=weights[0].detach(), bias=weights[1].detach())
+
+
+def stopping_sweep(
+    model: Model, recall: Recall, noise: Noise, hinges: int, steps: int, stream: Stream
+) -> StoppingPolicy:
+    """Regress what each path goes on to earn, less the martingale so far, which takes out most of its noise."""
+    paths = hold(model, noise.z.new_zeros(0), noise)
+    (t, x, _, s), rewards = paths.points, paths.rewards(model)
+    seen, paid = _seen(model, t, x, recall.context(noise.dw, s, noise.past), s), model.stopping_reward(t, x, s)
+    regression, news = _WithState(model, noise, paths.s, seen, hinges, stream), surprises(*noise[1:3], model.dt)
+    earned, steady, stages = rewards[-1], rewards[-1], list[Stage]()
+    for k in reversed(range(model.steps)):
+        if is_late():
+            raise OutOfTime
+        features = regression.trained_features(k, steady, stages[-1].features if stages else None, steps)
+        _, weights, loadings = regression.fit_on(k, features, steady[:, None] - steady.mean())
+        weights, none = weights.to(x), x.new_zeros(0, 1)
+        weights[0] += steady.mean()
+        stages.append(stage := Stage(Grid.of([]), none[:, 0], features, weights, earned.min(), loadings.to(x), none))
+        stops = paid[k] > rewards[k] + stage.table(seen[k])[:, 0].maximum(stage.level)
+        steady = torch.where(stops, paid[k], rewards[k] + steady - stage.surprise(seen[k], news[k])[:, 0])
+        earned = torch.where(stops, paid[k], rewards[k] + earned)
+    return StoppingPolicy(model, stages[::-1], recall)
