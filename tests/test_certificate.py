@@ -27,8 +27,8 @@ def damaged(solution, seed, size):
 )
 def test_the_bound_holds_for_any_policy(problem):
     optimum = (problem.reference() if hasattr(problem, "reference") else reference_for(problem)).optimum
-    trained, below = ds.solve(problem, quick(8)), 0
-    policies = [trained, *(ds.solve(problem, quick(1), seed=seed) for seed in range(4))]
+    trained, below = ds.solve(problem, quick(8, method="networks")), 0
+    policies = [trained, *(ds.solve(problem, quick(1, method="networks"), seed=seed) for seed in range(4))]
     policies += [damaged(trained, seed, size) for seed in range(4) for size in (0.01, 0.1, 0.5)]
     for seed, solution in enumerate(policies):
         reward, certificate = solution.evaluate(20_000, seed=seed), solution.certify(512, seed=seed)

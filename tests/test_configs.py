@@ -73,5 +73,5 @@ def test_the_config_and_the_library_have_the_same_defaults(tmp_path):
 
 def test_every_built_in_config_is_valid(tmp_path):
     groups = ["+cluster=slurm", "network=large", "memory=gru"]
-    assert run(tmp_path, "check", "--multirun", "problem=glob(*)", *groups).stdout.count("is valid") == 14
+    assert run(tmp_path, "check", "--multirun", "problem=glob(*)", *groups).stdout.count("is valid") == 21
     assert run(tmp_path, "check", "--multirun", "solver=glob(*)").stdout.count("is valid") == 3

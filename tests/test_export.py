@@ -17,6 +17,7 @@ from deepshjb.problems.battery import made_up_prices
 
 PRICES = made_up_prices(1200)[:, 0].round(2)
 JOB = ["problem=battery", "problem.steps=8", "problem.past=24", "solver.max_iterations=7", "solver.fit_steps=8"]
+JOB += ["solver.method=networks"]  # test_table.py exports a table
 WITHOUT_TORCH = """
 import sys, json, numpy as np, onnxruntime
 given = dict(np.load("inputs.npz"))
@@ -100,7 +101,7 @@ def test_names_that_look_like_formulas_stay_text(tmp_path):
     "problem", [problems.Tracking(steps=4), problems.Hedge("lookback", 4)], ids=lambda value: type(value).__name__
 )
 def test_pt2_serves_every_step_and_batch_size(tmp_path, problem):
-    solution = ds.solve(problem, quick(5, fit_steps=4))
+    solution = ds.solve(problem, quick(5, method="networks", fit_steps=4))
     solution.export(tmp_path / "policy.pt2")
     graph = torch.export.load(tmp_path / "policy.pt2").module()
     for k, batch in enumerate((1, 2, 7, 30)):

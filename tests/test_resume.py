@@ -26,7 +26,7 @@ def progress(folder):
     if not (folder / "checkpoint.npz").exists():
         return -1, 0
     header, _ = read_archive(folder / "checkpoint.npz")
-    return len(header["history"]), header["steps_done"]
+    return len(header["history"]), header.get("steps_done", 0)
 
 
 def inside(folder, iterations):

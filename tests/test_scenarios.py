@@ -17,7 +17,7 @@ PRICES = made_up_prices(1500)
 
 @pytest.fixture(scope="module")
 def battery():
-    return ds.solve(Battery(PRICES, past=24, steps=12), quick(8, fit_steps=16))
+    return ds.solve(Battery(PRICES, past=24, steps=12), quick(8, method="networks", fit_steps=16))
 
 
 def test_an_ensemble_against_the_exact_optimum():
@@ -76,7 +76,7 @@ def test_the_parts_of_a_history_share_no_row():
 def test_the_held_out_rows_change_no_choice():
     changed = PRICES.copy()
     changed[-150:] *= 3
-    one, other = (ds.solve(Battery(v, past=24, steps=12), quick(7, fit_steps=4)) for v in (PRICES, changed))
+    one, other = (ds.solve(Battery(v, past=24, steps=12), quick(2)) for v in (PRICES, changed))
     assert [r.reward for r in one.history] == [r.reward for r in other.history] and one.reward != other.reward
 
 

@@ -4,6 +4,7 @@ from .ball import BallExample
 from .battery import Battery
 from .double_well import DoubleWell
 from .execution import Execution
+from .fbm_stopping import FbmStopping
 from .fbm_tracking import FbmTracking
 from .gas import Gas
 from .hedge import Hedge
@@ -11,8 +12,11 @@ from .hydrothermal import Hydrothermal
 from .inventory import Inventory
 from .log_cost import LogCost
 from .lost_sales import LostSales
+from .max_call import MaxCall
 from .merton import Merton
 from .plant import Plant
+from .retirement import Retirement
+from .rough_put import RoughPut
 from .storage import Storage
 from .swing import Swing
 from .tracking import Tracking
@@ -23,6 +27,7 @@ __all__ = [
     "Battery",
     "DoubleWell",
     "Execution",
+    "FbmStopping",
     "FbmTracking",
     "Gas",
     "Hedge",
@@ -30,8 +35,11 @@ __all__ = [
     "Inventory",
     "LogCost",
     "LostSales",
+    "MaxCall",
     "Merton",
     "Plant",
+    "Retirement",
+    "RoughPut",
     "Storage",
     "Swing",
     "Tracking",

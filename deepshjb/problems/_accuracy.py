@@ -1,6 +1,7 @@
 """True errors of a policy, for problems that have a reference."""
 
 from importlib import import_module
+from importlib.util import find_spec
 
 import torch
 
@@ -15,9 +16,12 @@ _MOST_STEPS = 1000  # beyond, a reference costs more than the training
 
 
 def reference_for(problem: Problem) -> Reference | None:
-    """The reference of a gallery problem. A subclass may have changed anything, so it has none."""
+    """The reference of a gallery problem. A subclass may have changed anything, so it has none.
+
+    Some problems have only their certificate.
+    """
     home = type(problem).__module__
-    if home.rpartition(".")[0] != __package__ or problem.steps > _MOST_STEPS:
+    if home.rpartition(".")[0] != __package__ or problem.steps > _MOST_STEPS or not find_spec(f"{home}_reference"):
         return None
     return import_module(f"{home}_reference").reference(problem)
 

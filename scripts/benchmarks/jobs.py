@@ -12,6 +12,7 @@ from pathlib import Path
 import ablation
 import data_cases
 import least_squares_mc
+import network_cases
 import numpy as np
 import race
 import replanning
@@ -55,6 +56,7 @@ def timed(problem, seed, device):
     if solution.certificate and solution.certificate.is_bound:
         gain, certificate = solution.gain.mean or abs(solution.reward.mean), solution.certificate
         result |= {"gap": certificate.gap / gain, "gap_stderr": certificate.gap_stderr / gain}
+        result |= {"bound": certificate.gap, "bound_stderr": certificate.gap_stderr}
     return solution, result | {"iterations": len(solution.history)}
 
 
@@ -103,6 +105,40 @@ def lost_sales(name, seed, device):
     paths = follow(policy, policy.model.draw(32768, Stream(policy.like, "cost")))[0]
     cost = Tally().add(-paths.rewards(policy.model)[10:28].mean(0)).estimate()
     return result | {"cost": cost.mean, "cost_stderr": cost.stderr, "published": published}
+
+
+def network(name, seed, device):
+    """The policy's exact reward on the whole tree, against one linear programme over it."""
+    make, best = rows.NETWORKS[name]
+    solution, result = timed(problem := make(), seed, device)
+    found = solution.reward.mean if best else network_cases.reward_on_the_tree(policy_of(solution), problem.outcomes)
+    return result | {"excess": found / (best or network_cases.best_on_the_tree(problem)) - 1}
+
+
+def brazil(name, seed, device):
+    name, folder = name.split(" | ")
+    solution, result = timed(problem := network_cases.Brazil(folder, *rows.BRAZIL[name]), seed, device)
+    if problem.steps == 3:
+        result["excess"] = network_cases.reward_on_the_tree(policy_of(solution), len(problem.years)) / -782_309.19 - 1
+    return result
+
+
+def choice(name, seed, device):
+    make, known = rows.CHOICES[name]
+    return timed(make(), seed, device)[1] | {"known": known}
+
+
+def reading(name, seed, device):
+    """A million rows of ISO times and prices."""
+    with tempfile.TemporaryDirectory() as folder:
+        times = np.datetime_as_string(np.datetime64("2015-01-01T00:00") + 5 * np.arange(10**6))
+        prices = np.random.default_rng(seed).normal(50, 20, 10**6).round(2)
+        (path := Path(folder, "prices.csv")).write_text("time,price\n" + "".join(map("{},{}\n".format, times, prices)))
+        started = time.perf_counter()
+        found = ds.read_series(path)
+        seconds = time.perf_counter() - started
+    assert found[:, 0].tolist() == prices.tolist()
+    return {"seconds": seconds}
 
 
 def generate(name, seed, device):

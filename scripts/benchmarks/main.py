@@ -1,7 +1,8 @@
-"""scripts/benchmark [SECTION ...] [seeds=3] [only=TEXT] [lanes=1] [device=cuda] [out=DIR] [prices=FILE] [release=DIR]
+"""scripts/benchmark [SECTION ...] [seeds=3] [only=TEXT] [lanes=1] [device=cuda] [out=DIR] [prices=FILE]
+[brazil=DIR] [release=DIR]
 
-Sections: accuracy stores lost_sales limits hard generated data coverage export large scaling race ablation.
-None means all.
+Sections: accuracy stores lost_sales networks choices limits hard generated data reading coverage export large scaling
+race ablation. None means all.
 `tune` chooses the baselines' settings, `release` times the checkout DIR, and `tables` only rewrites the tables.
 Each job runs in a process of its own, so that times and peak memory are its alone. With lanes=2, two run side by
 side on one thread each: that is for regrets, not for times. Results are merged into benchmarks.json.
@@ -27,7 +28,7 @@ from generated import FIRST_REPORTED, REPORTED
 from deepshjb import problems
 from deepshjb.solution.files import strict
 
-OPTIONS = {"seeds", "only", "lanes", "device", "out", "prices", "release"}
+OPTIONS = {"seeds", "only", "lanes", "device", "out", "prices", "brazil", "release"}
 ONE_SEED = ("generated", "coverage", "export", "large", "scaling", "ablation", "tune")
 ON_REQUEST = ("tune", "release", "tables")
 
@@ -39,6 +40,10 @@ def sections(options):
         "accuracy": {"deepshjb train": "command"} | dict.fromkeys(rows.ACCURACY, "solve"),
         "stores": dict.fromkeys(rows.STORES, "store"),
         "lost_sales": dict.fromkeys(rows.LOST_SALES, "lost_sales"),
+        "networks": dict.fromkeys(rows.NETWORKS, "network")
+        | dict.fromkeys(rows.BRAZIL if "brazil" in options else (), "brazil"),
+        "choices": dict.fromkeys(rows.CHOICES, "choice"),
+        "reading": {"a million rows": "reading"},
         "limits": dict.fromkeys(rows.LIMITS, "judged"),
         "hard": dict.fromkeys(rows.HARD, "judged"),
         "generated": {str(FIRST_REPORTED + i): "generate" for i in range(REPORTED)},
@@ -57,6 +62,8 @@ def sections(options):
 
 def measure(kind, name, seed, options):
     words = [__file__, "--job", kind, options["prices"] if kind == "battery" else name, str(seed), options["device"]]
+    if kind == "brazil":
+        words[3] += f" | {options['brazil']}"
     if kind == "release":
         words = [str(Path(__file__).with_name("release.py")), options["release"], name, str(seed)]
     environment = os.environ | ({"OMP_NUM_THREADS": "1"} if int(options["lanes"]) > 1 else {})

@@ -3,11 +3,14 @@
 from functools import partial
 
 import cases
+import choice_cases
 import coupled_cases
 import hard_cases
 import limit_cases
+import network_cases
 import store_cases
 
+import deepshjb as ds
 from deepshjb import problems
 
 ACCURACY = {
@@ -58,6 +61,29 @@ LOST_SALES = {
     )
     for lead, cost in enumerate(costs, 1)
     if cost
+}
+# name: (problem, its best reward if a tree does not give it)
+NETWORKS = {
+    "Network": (network_cases.Network, -710_000.0),
+    "hydrothermal": (problems.Hydrothermal, None),
+    **{f"plan {seed}": (partial(network_cases.Plan, seed), None) for seed in range(100, 120)},
+}
+BRAZIL = {"Brazil, 3 months": (3, False), "Brazil, 3 months, kinked": (3, True), "Brazil, 12 months": (12, False)}
+# name: (problem, what is known of its value)
+CHOICES = {
+    "put": (choice_cases.Put, "4.478"),
+    "max_call, 2 assets": (partial(problems.MaxCall, 2), "13.902"),
+    "max_call, 5 assets": (problems.MaxCall, "26.138 to 26.174"),
+    "max_call, 10 assets": (partial(problems.MaxCall, 10), "38.300 to 38.367"),
+    "max_call, 50 assets": (partial(problems.MaxCall, 50), "69.560 to 69.945"),
+    **{
+        f"fbm_stopping, H = {hurst}": (partial(problems.FbmStopping, hurst), value)
+        for hurst, value in {0.01: "1.519", 0.1: "1.049", 0.3: "0.370", 0.7: "0.207", 0.9: "0.337"}.items()
+    },
+    "rough_put": (problems.RoughPut, "–"),
+    "retirement": (problems.Retirement, "1605.22"),
+    "mean-variance": (partial(choice_cases.Stakes, ds.MeanVariance(1.0)), "0.13104"),
+    "TailHedge": (choice_cases.TailHedge, "at least −2.637"),
 }
 LIMITS = {
     "swing, 365 days": (partial(problems.Swing, 365, 1300.0, 1900.0), 0.002, 2048),

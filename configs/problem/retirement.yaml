@@ -1,0 +1,3 @@
+_target_: deepshjb.problems.Retirement
+tail: 0.05
+steps: 31
