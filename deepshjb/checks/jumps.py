@@ -49,6 +49,11 @@ def _misses(trial: Trial, function: Callable[[Tensor], Tensor], start: Tensor, e
     return bool((unexplained(left, right) > 3 * explicable + rounding).sum() >= 2)
 
 
+def _mixed(outputs: Tensor) -> Tensor:
+    """(n, outputs) -> (n,). A plain sum would cancel a flow from one state to another, and leave only its rounding."""
+    return outputs @ torch.linspace(1, 2, outputs.shape[1], dtype=outputs.dtype, device=outputs.device)
+
+
 def jumps_in_state(trial: Trial) -> tuple[str, ...]:
     """The coefficients that jump in x."""
     t, _, s = trial.points(256)
@@ -56,7 +61,7 @@ def jumps_in_state(trial: Trial) -> tuple[str, ...]:
     a = cover(trial.problem.controls, len(t), t)
 
     def along(name: str, x: Tensor) -> Tensor:
-        return trial.coefficient(name, t, x, a, s).sum(-1)
+        return _mixed(trial.coefficient(name, t, x, a, s))
 
     return tuple(name for name in trial.coefficients if _misses(trial, partial(along, name), start, end))
 
@@ -82,7 +87,7 @@ def jumps_in_noise(trial: Trial) -> bool:
     a = cover(trial.problem.controls, len(t), t)
 
     def along(name: str, factors: Tensor) -> Tensor:
-        return trial.coefficient(name, t, x, a, factors).sum(-1)
+        return _mixed(trial.coefficient(name, t, x, a, factors))
 
     return any(_misses(trial, partial(along, name), s, s.roll(1, 0)) for name in trial.coefficients)
 
@@ -95,7 +100,7 @@ def jumps_in_control(trial: Trial) -> bool:
 
     def jumps(name: str) -> bool:
         def along(a: Tensor) -> Tensor:
-            return trial.coefficient(name, t, x, a, s).sum(-1)
+            return _mixed(trial.coefficient(name, t, x, a, s))
 
         # 0 itself may be singular, as for a root; there a jump stays when it is approached.
         return _misses(trial, along, *inner) or (_misses(trial, along, start, zero) and _stays(along, start, zero))
