@@ -28,6 +28,7 @@ def read_series(
     missing: str = "error",
     gaps: str = "error",
     duplicates: str = "error",
+    timezone: str | None = None,
 ) -> Tensor:
     """The `columns` of a CSV, TSV or xlsx file, oldest row first: (rows, k), in float64.
 
@@ -35,6 +36,18 @@ def read_series(
     `DataError` that names the row and the option that settles it. docs/data.md describes the options.
     """
     options = Options(
-        columns, sheet, encoding, separator, decimal, dayfirst, time, where, last_row, missing, gaps, duplicates
+        columns,
+        sheet,
+        encoding,
+        separator,
+        decimal,
+        dayfirst,
+        time,
+        where,
+        last_row,
+        missing,
+        gaps,
+        duplicates,
+        timezone,
     )
     return torch.from_numpy(read(Path(path), options).values)

@@ -6,9 +6,11 @@ import io
 import re
 import warnings
 import zipfile
+import zlib
 from collections import Counter
 from collections.abc import Iterator
 from datetime import date, datetime, time, timedelta
+from itertools import islice, zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -20,13 +22,15 @@ Cell = str | float  # a spreadsheet's numbers need no parsing
 Row = tuple[int, list[Cell]]
 
 MOST_BYTES, MOST_ROWS = 500 * 10**6, 4 * 10**6  # ten years of five-minute rows are a quarter of that
+NO_VALUE = "#NO_VALUE!"  # stands for a formula that no spreadsheet program has worked out
+_FORMULA_ROWS = 240  # are looked at for those
 _UNPACKED = 4  # times `MOST_BYTES`, for a spreadsheet's XML
 _SAMPLE = 2**16  # characters that decide the separator
 _SEPARATORS = "\t;|, "
 
 
-def rows_of(path: Path, options: Options) -> tuple[Iterator[Row], str]:
-    """The rows that are not empty, and the separator: "" for a spreadsheet."""
+def rows_of(path: Path, options: Options) -> tuple[Iterator[Row], str, str]:
+    """The rows that are not empty, the separator and the whole text. A spreadsheet has neither."""
     with path.open("rb") as file:
         start = file.read(8)
     if start.startswith(b"\xd0\xcf\x11\xe0"):
@@ -34,7 +38,7 @@ def rows_of(path: Path, options: Options) -> tuple[Iterator[Row], str]:
     if start.startswith((b"\x1f\x8b", b"%PDF", b"PAR1")):
         raise DataError("expected CSV, TSV, xlsx, .npy or .npz, found a packed or binary file")
     if start.startswith(b"PK\x03\x04"):
-        return _filled(_sheet(path, options), options), ""
+        return _filled(enumerate(_sheet(path, options), 1), options), "", ""
     try:
         text = decode(path.read_bytes(), options.encoding).rstrip("\x1a").lstrip(codecs.BOM_UTF8.decode())
     except (UnicodeError, LookupError) as error:
@@ -43,15 +47,22 @@ def rows_of(path: Path, options: Options) -> tuple[Iterator[Row], str]:
         raise DataError(f"it has over {MOST_ROWS:,} rows, which is the limit")
     hint = re.match(r'"?sep=(.)"?[\r\n]', text)
     separator = options.separator or (hint[1] if hint else _separator(text[:_SAMPLE]))
-    return _filled(_split(text, separator), options), separator
+    return _filled(_split(text, separator), options), separator, text
 
 
 def _split(text: str, separator: str) -> Iterator[Row]:
     lines = (line.group() for line in re.finditer(r"[^\r\n]*(?:\r*\n|\r|$)", text))
     reader = csv.reader((line.rstrip("\r\n") + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
     try:
+        last = 0
         for cells in reader:
-            yield reader.line_num, [cell.strip() for cell in cells]
+            first, last = last + 1, reader.line_num
+            inner = (line for cell in cells for line in cell.split("\n")[1:]) if last > first else ()
+            if any(re.search(r"\d", line) and line.count(separator) >= len(cells) - 1 for line in inner):
+                raise DataError(
+                    f"row {first}: a quote opens there, and takes in the rows below it. Close or remove it."
+                )
+            yield last, [cell.strip() for cell in cells]
     except csv.Error as error:
         raise DataError(f"row {reader.line_num}: {error}. Is a quote left open?") from error
 
@@ -98,23 +109,43 @@ def _separator(sample: str) -> str:
     return "\0" if re.search(r"\d,\d", sample) else ","
 
 
-def _sheet(path: Path, options: Options) -> Iterator[Row]:
+def plain_columns(text: str, separator: str, first_row: int, width: int) -> list[list[Cell]] | None:
+    """The columns from a row on, at once, if no row there needs a look: all are alike, with no quote or comment."""
+    body = text.replace("\r\n", "\n").split("\n", first_row - 1)[-1].rstrip("\n")
+    if width < 2 or separator == " " or re.search(r'["#\r]', body) or "\r" in text[:_SAMPLE].replace("\r\n", "")[:-1]:
+        return None
+    cells: list[Any] = body.replace("\n", f"{separator}\n{separator}").split(separator)
+    ends = cells[width :: width + 1]
+    if (len(cells) + 1) % (width + 1) or not len(ends) == ends.count("\n") == body.count("\n"):
+        return None
+    columns = [list(map(str.strip, cells[i :: width + 1])) for i in range(width)]
+    return None if "" in columns[0] else columns  # type: ignore[return-value]
+
+
+def _sheet(path: Path, options: Options) -> list[list[Cell]]:
     import openpyxl  # slow to import
+
+    def values(most: int, *, cached: bool) -> list[tuple]:
+        with path.open("rb") as file:
+            sheet = _choose(openpyxl.load_workbook(file, read_only=True, data_only=cached).worksheets, options.sheet)
+            sheet.reset_dimensions()  # some programs state them wrongly
+            return list(islice(sheet.iter_rows(values_only=True), most))
 
     try:
         with zipfile.ZipFile(path) as archive:
             if sum(entry.file_size for entry in archive.infolist()) > _UNPACKED * MOST_BYTES:
                 raise DataError(f"it unpacks to over {_UNPACKED * MOST_BYTES / 1e6:.0f} MB, which is the limit")
-        with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
-            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            sheet = _choose(book.worksheets, options.sheet)
-            sheet.reset_dimensions()  # some programs state them wrongly
-            for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
-                yield number, [_cell(value) for value in values]
+            if "xl/workbook.xml" in archive.namelist() and b"purl.oclc.org/ooxml" in archive.read("xl/workbook.xml"):
+                raise DataError("this is a Strict Open XML workbook. Save it as an ordinary .xlsx or as CSV.")
+        with warnings.catch_warnings(action="ignore"):
+            rows, formulas = values(options.last_row or MOST_ROWS + 2, cached=True), values(_FORMULA_ROWS, cached=False)
     except DataError:
         raise
-    except (zipfile.BadZipFile, KeyError, ValueError, OSError, SyntaxError, EOFError) as error:
+    except (zipfile.BadZipFile, zlib.error, LookupError, ValueError, OSError, SyntaxError, EOFError) as error:
         raise DataError(f"it is not an xlsx workbook, or it is damaged ({error})") from error
+    for i, (row, written) in enumerate(zip(rows, formulas)):
+        rows[i] = tuple(NO_VALUE if v is None and str(f).startswith("=") else v for v, f in zip_longest(row, written))
+    return [[_cell(value) for value in row] for row in rows]
 
 
 def _choose(sheets: list[Any], wanted: str | int | None) -> Any:
@@ -140,8 +171,13 @@ def _choose(sheets: list[Any], wanted: str | int | None) -> Any:
 
 
 def _cell(value: Any) -> Cell:
+    if isinstance(value, datetime) and value.date() == date(1900, 1, 1):  # a time of 24:00 or later
+        value = value - datetime(1899, 12, 31)
+    if isinstance(value, timedelta):
+        minutes, seconds = divmod(round(value.total_seconds()), 60)
+        return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
     if isinstance(value, datetime):  # a spreadsheet's times are fractions of a day, and a hair off
-        return (value + timedelta(microseconds=500_000)).isoformat(" ", "seconds")
+        return (value + timedelta(milliseconds=5)).isoformat(" ", "milliseconds")[:-1]
     if isinstance(value, date | time):
         return value.isoformat()
     if isinstance(value, int | float) and not isinstance(value, bool):

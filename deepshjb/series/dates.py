@@ -1,8 +1,9 @@
-"""Dates and times as people write them, as seconds since 1970."""
+"""Dates and times as people write them, as microseconds since 1970. The standard library reads ISO 8601."""
 
 import re
 from collections.abc import Sequence
-from datetime import date
+from contextlib import suppress
+from datetime import UTC, date, datetime, timedelta
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -11,14 +12,19 @@ import numpy as np
 from ..errors import DataError
 from .cells import Cell
 
-DAY = 86_400
+SECOND = 10**6
+HOUR, DAY = 3600 * SECOND, 86_400 * SECOND
+_START, _TICK = datetime(1970, 1, 1), timedelta(microseconds=1)
+_ISO = re.compile(r"\d{4}(-\d\d-\d\d|-?W\d\d|\d{4}T)")  # eight bare digits may as well be a number
+_RANGE = re.compile(r"(?<![\d:])(\d?\d:\d\d)-(\d\d:\d\d)$")
 _EPOCH = date(1970, 1, 1).toordinal()
 _MONTHS = [  # how they begin in English, German, French, Spanish, Italian and Dutch
     "jan jän ene gen", "feb fév fev", "mar mär mrz maa mrt", "apr avr abr", "may mai mag mei", "jun juin giu",
     "jul juil lug", "aug aoû aou ago", "sep set", "oct okt ott", "nov", "dec dez déc dic",
 ]  # fmt: skip
 _CLOCK = (
-    r"(?P<h>\d{1,2})(?::(?P<m>\d\d)(?::(?P<s>\d\d)(?:[.,]\d+)?)?|(?=\s*[ap]\.?m))\s*(?P<half>[ap](?=\.?m))?(?:\.?m\.?)?"
+    r"(?P<h>\d{1,2})(?::(?P<m>\d\d)(?::(?P<s>\d\d)(?:[.,](?P<part>\d+))?)?|(?=\s*[ap]\.?m))"
+    r"\s*(?P<half>[ap](?=\.?m))?(?:\.?m\.?)?"
 )
 _ZONE = r"\s*(?P<zone>z\b|utc|gmt)?(?:(?P<sign>[-+])(?P<zh>\d\d)(?::?(?P<zm>\d\d))?(?![\d:./]))?"
 _TIME = re.compile(rf"(?:^|(?<=[\s_,])|(?<=\dt)){_CLOCK}{_ZONE}(?P<rest>.*)", re.IGNORECASE)
@@ -31,43 +37,103 @@ _WEEKDAY = re.compile(
 class Stamp(NamedTuple):
     days: tuple[int | None, int | None]  # since 1970, with the day first and with the month first
     spelling: str  # dates of one spelling share their order
-    seconds: int | None  # into the day, less any offset from UTC; None without a time
-    absolute: bool  # it names its offset from UTC
+    time: int  # into the day, on its own clock
+    offset: int | None  # of that clock from UTC, if it names one
+
+
+class Times(NamedTuple):
+    wall: np.ndarray  # (n,): as written
+    offsets: np.ndarray | None  # (n,): from UTC, if the file names them
+    dotted: bool = False  # the dates are written as 31.12.2024
 
 
 def stamp(cell: Cell) -> Stamp | None:
     """A date, with any time. Of a range, its start."""
     if not isinstance(cell, str):
         return None
+    if _ISO.match(cell):
+        with suppress(ValueError):
+            read = datetime.fromisoformat(cell)
+            (days, time), offset = divmod((read.replace(tzinfo=None) - _START) // _TICK, DAY), read.utcoffset()
+            return Stamp((days, days), "", time, None if offset is None else offset // _TICK)
     found = _TIME.search(cell)
     day = _day(cell[: found.start()] if found else cell)
-    if day is None:
-        return None
-    seconds, absolute = _clock(found.group()[:40]) if found else (None, False)
-    return None if found and seconds is None else Stamp(*day, seconds, absolute)
+    within = _clock(found.group()[:40]) if found else (0, None)
+    return None if day is None or within is None else Stamp(*day, *within)
 
 
 def clock(cell: Cell, *, hours: bool) -> int | None:
-    """A time of day on its own, in seconds. With `hours`, a bare number counts too."""
+    """A time of day on its own; of a range, its start. With `hours`, a bare number counts too."""
     if _TIME.match(text := str(cell)):
-        return _clock(text)[0]
+        return None if (within := _clock(text)) is None else within[0]
     found = _HOURS.fullmatch(text.replace("\xa0", " "))
-    return 3600 * int(found[1]) if found and int(found[1]) <= 25 and (hours or re.search("[-–]", text)) else None
+    return HOUR * int(found[1]) if found and int(found[1]) <= 25 and (hours or re.search("[-–]", text)) else None
 
 
 @lru_cache(2**12)
-def _clock(text: str) -> tuple[int | None, bool]:
+def _clock(text: str) -> tuple[int, int | None] | None:
     found = _TIME.match(text)
-    if not found or int(found["h"]) > 24 or int(found["m"] or 0) > 59:
-        return None, False
+    if not found or int(found["h"]) > 24 or int(found["m"] or 0) > 59 or int(found["s"] or 0) > 60:
+        return None
     hour = int(found["h"]) % 12 + 12 * (found["half"].lower() == "p") if found["half"] else int(found["h"])
-    offset = (3600 * int(found["zh"]) + 60 * int(found["zm"] or 0)) * int(f"{found['sign']}1") if found["sign"] else 0
-    # "00:00-01:00" is a range, where "00:00:00-01:00" has an offset.
-    if found["sign"] == "-" and not found["s"] and 0 < -offset - 3600 * hour - 60 * int(found["m"] or 0) <= 3600:
-        offset = 0
-    return 3600 * hour + 60 * int(found["m"] or 0) + int(found["s"] or 0) - offset, bool(
-        offset or found["zone"] or found["sign"] == "+"
+    seconds = 3600 * hour + 60 * int(found["m"] or 0) + int(found["s"] or 0) + float(f"0.{found['part'] or 0}")
+    if not found["sign"]:
+        return round(seconds * SECOND), 0 if found["zone"] else None
+    return round(seconds * SECOND), int(f"{found['sign']}1") * (
+        int(found["zh"]) * HOUR + int(found["zm"] or 0) * HOUR // 60
     )
+
+
+def _without_range_ends(cells: Sequence[Cell]) -> Sequence[Cell]:
+    """In "04:00-05:00" the second part is an end if it moves with the first, and an offset if it stays."""
+    found = [_RANGE.search(str(cell)) for cell in cells[:50]]
+    if not all(found) or len({one[2] for one in found if one}) <= len({one[1] for one in found if one}) // 2:
+        return cells
+    lengths = {(int(one[2][:2]) - int(one[1][:-3])) * 60 + int(one[2][3:]) - int(one[1][-2:]) for one in found if one}
+    is_range = min(length % 1440 for length in lengths) <= 360 and len({length % 1440 for length in lengths}) <= 2
+    return [_RANGE.sub(r"\1", str(cell)) for cell in cells] if is_range else cells
+
+
+def _plain_iso(cells: Sequence[Cell]) -> Times | None:
+    """The whole column at once, if all of it is ISO 8601 of one kind."""
+    try:
+        read = list(map(datetime.fromisoformat, cells))  # type: ignore[arg-type]
+        start = _START.replace(tzinfo=UTC if read[0].tzinfo else None)
+        steady = np.array([(one - start) // _TICK for one in read])
+    except (ValueError, TypeError):
+        return None
+    offsets = np.array([(one.utcoffset() or 0 * _TICK) // _TICK for one in read]) if start.tzinfo else None
+    return Times(steady if offsets is None else steady + offsets, offsets)
+
+
+def times_of(cells: Sequence[Cell], clocks: Sequence[Cell] | None, rows: Sequence[int], dayfirst: bool | None) -> Times:
+    """A column of dates, with a column of `clocks` if there is one."""
+    cells = _without_range_ends(cells)
+    if not clocks and (plain := _plain_iso(cells)):
+        return plain
+    days, within, offsets = np.empty((len(cells), 2)), np.empty(len(cells)), np.empty(len(cells))
+    spellings, kinds = dict[str, int](), np.empty(len(cells), dtype=int)
+    for i, cell in enumerate(cells):
+        found = stamp(cell)
+        time = clock(clocks[i], hours=True) if clocks else found and found.time
+        if found is None or time is None:
+            text = f"{cell} {clocks[i] if clocks else ''}".strip()[:60]
+            raise DataError(
+                f"row {rows[i]}: expected a date or time, found {text!r}. If the data end above it, say last_row=; "
+                "to take the rows as they come, say time=False."
+            )
+        days[i], within[i], offsets[i] = found.days, time, found.offset
+        kinds[i] = spellings.setdefault(found.spelling, len(spellings))
+    if (bare := np.isnan(offsets)).any() and offsets[~bare].any():
+        raise DataError(f"row {rows[int(bare.argmax())]}: it names no offset from UTC, but other rows do. Correct it.")
+    wall = days[:, 0] * DAY + within
+    for spelling, kind in spellings.items():
+        if spelling:
+            mine = np.flatnonzero(kinds == kind)
+            readings, examples = days[mine] * DAY + within[mine, None], [(rows[i], cells[i]) for i in mine[:400]]
+            wall[mine] = readings[:, _order(readings, spelling, dayfirst, examples, [rows[i] for i in mine.tolist()])]
+    dotted = any(spelling.startswith(".") for spelling in spellings)
+    return Times(wall.astype(np.int64), None if bare.all() else np.nan_to_num(offsets).astype(np.int64), dotted)
 
 
 @lru_cache(2**12)
@@ -114,39 +180,6 @@ def _count(year: str, month: str | int, day: str | int) -> int | None:
         return None
 
 
-def seconds_of(
-    cells: Sequence[Cell], clocks: Sequence[Cell] | None, rows: Sequence[int], dayfirst: bool | None
-) -> tuple[np.ndarray, bool]:
-    """A column of dates, with a column of `clocks` if there is one; and whether they are free of daylight saving."""
-    days, offsets = np.empty((len(cells), 2)), np.empty(len(cells))
-    spellings, kinds, absolute = dict[str, int](), np.empty(len(cells), dtype=int), False
-    for i, cell in enumerate(cells):
-        found = stamp(cell)
-        within = clock(clocks[i], hours=True) if clocks else found and (found.seconds or 0)
-        if found is None or within is None:
-            text = f"{cell} {clocks[i] if clocks else ''}".strip()[:60]
-            raise DataError(
-                f"row {rows[i]}: expected a date or time, found {text!r}. If the data end above it, say last_row=; "
-                "to take the rows as they come, say time=False."
-            )
-        days[i], offsets[i], absolute = found.days, within, absolute or found.absolute
-        kinds[i] = spellings.setdefault(found.spelling, len(spellings))
-    seconds = days[:, 0] * DAY + offsets
-    for spelling, kind in spellings.items():
-        if spelling:
-            mine = np.flatnonzero(kinds == kind)
-            readings = days[mine] * DAY + offsets[mine, None]
-            order = _order(
-                readings,
-                spelling,
-                dayfirst,
-                [(rows[i], cells[i]) for i in mine[:400].tolist()],
-                [rows[i] for i in mine.tolist()],
-            )
-            seconds[mine] = readings[:, order]
-    return seconds.astype(np.int64), absolute
-
-
 def _order(
     readings: np.ndarray, spelling: str, dayfirst: bool | None, examples: list[tuple[int, Cell]], rows: list[int]
 ) -> int:
@@ -173,4 +206,4 @@ def _order(
 
 def _is_steady(seconds: np.ndarray) -> bool:
     steps = np.diff(np.unique(seconds))
-    return not len(steps) or bool(steps.max() <= (5 if steps.min() == DAY else 2.1) * steps.min() + 3600)
+    return not len(steps) or bool(steps.max() <= (5 if steps.min() == DAY else 2.1) * steps.min() + HOUR)

@@ -6,7 +6,7 @@ from collections import Counter
 from typing import NamedTuple
 
 from ..errors import DataError, suggest
-from .cells import Cell, Row
+from .cells import NO_VALUE, Cell, Row
 from .dates import clock, stamp
 from .numbers import is_missing, is_number
 from .options import Options
@@ -14,6 +14,8 @@ from .options import Options
 _TIME_NAMES = re.compile(
     r"(date|datum|time|zeit|timestamp|datetime|day|tag|period|epoch|unix)(\b|_).*|.*[ _](date|time)"
 )
+_LABEL_NAMES = re.compile(r"(.*[ _])?(no|nr|id|code|number|station|site)")
+_LIKE_A_DATE = re.compile(r"\d{4}[-/.]?[a-z]?\d{1,3}([-/.t ].*)?|\d\d?([-/.])\w+\2\d{2,4}\b.*", re.IGNORECASE)
 _HOUR_NAMES = re.compile(r".*(hour|stunde|heure|hora|\bora\b|\buur\b|^he$).*")
 
 
@@ -70,7 +72,8 @@ def lay_out(rows: list[Row], options: Options) -> Layout:
         raise DataError("it has no rows with numbers. If its cells are not parted by , ; | or a tab, say separator=.")
     bulk = with_data[len(with_data) // 2 :]
     counts = [Counter(row[i] for row in bulk if row[i:] and row[i]) for i in range(max(map(len, bulk)))]
-    usual = [count.most_common(1)[0][0] if count else "" for count in counts]
+    # A damaged cell must not turn a short column of numbers into text, which is left out.
+    usual = [max(count, key=lambda kind: (count[kind], kind != "text"), default="") for count in counts]
     dates, numbers = ([i for i, kind in enumerate(usual) if kind == name] for name in ("date", "number"))
 
     def is_data(row: list[str]) -> bool:
@@ -89,12 +92,24 @@ def lay_out(rows: list[Row], options: Options) -> Layout:
     names += [""] * (len(usual) - len(names))
     usual += [""] * (len(names) - len(usual))
 
-    time = _time_column(names, usual, options)
+    examples = [[str(cells[i]) for _, cells in rows[first:] if cells[i:]] for i in range(len(names))]
+    time = _time_column(names, usual, examples, options)
     following = None if time is None or usual[time] != "date" else _clock_column(time, names, usual, rows[first:])
     if options.wanted is not None:
         wanted = [find(names, column, "columns") for column in options.wanted]
     else:  # a column without a name, beside named ones, is an index
         wanted = [i for i in numbers if i not in (time, following) and (names[i] or i or not any(names))]
+        wanted = [i for i in wanted if not _is_label(names[i], examples[i])] or wanted
+    for i in wanted if options.wanted else range(len(names)):
+        if NO_VALUE in examples[i] and (i in wanted or set(examples[i]) == {NO_VALUE}):
+            raise DataError(
+                f"the column {names[i]!r} has formulas without values. Save the workbook from a spreadsheet program, "
+                "or choose others with columns=."
+            )
+    below = next((i + 1 for i, (_, cells) in enumerate(rows[:first]) if cells is header), first)
+    for number, cells in rows[below:first]:
+        if any(_kind(cells[i]) == "number" for i in wanted if cells[i:]):
+            raise DataError(f"row {number}: it has numbers, but is unlike the rows below it. Correct or remove it.")
     if not wanted:
         raise DataError("it has no column of numbers. If its cells are not parted by , ; | or a tab, say separator=.")
     return Layout(first, header, names, wanted, time, following, time is not None and usual[time] != "number")
@@ -124,23 +139,39 @@ def _header(rows: list[Row], options: Options) -> list[Cell]:
     return max(candidates, key=merit, default=[])
 
 
-def _time_column(names: list[str], usual: list[str], options: Options) -> int | None:
+def _is_label(name: str, cells: list[str]) -> bool:
+    """Whether a column only repeats a station's number or the like."""
+    return len(cells) > len(set(cells)) == 1 and bool(
+        re.match(r"0\d+$", cells[0]) or _LABEL_NAMES.fullmatch(_plain(name))
+    )
+
+
+def _time_column(names: list[str], usual: list[str], examples: list[list[str]], options: Options) -> int | None:
     if options.time is False:
         return None
     if options.time is not None and options.time is not True:
         return find(names, options.time, "time")
+
+    def counts_time(i: int) -> bool:
+        """Times that cannot be read must not pass for text, or rows in the wrong order would go unseen."""
+        name, cells = _plain(names[i]), examples[i]
+        named, varies = i < 2 and bool(_TIME_NAMES.fullmatch(name)), len(set(cells)) > 1
+        if usual[i] == "number":
+            return named or (
+                not i and not name and all(re.fullmatch(r"(19|20)\d\d[01]\d([0-3]\d)?", c) for c in cells[:12])
+            )
+        numbered = varies and all(re.search(r"\d", cell) for cell in cells[:5])
+        dated = varies and all(map(_LIKE_A_DATE.fullmatch, cells[:5]))
+        return usual[i] == "text" and (dated or (named and ("dat" in name or numbered)))
+
     dates = [i for i, kind in enumerate(usual) if kind == "date"]
-    counted = [
-        i for i, kind in enumerate(usual[:2]) if kind in ("number", "text") and _TIME_NAMES.fullmatch(_plain(names[i]))
-    ]
-    # Dates that cannot be read must not pass for text, or rows in the wrong order would go unseen.
-    counted = [i for i in counted if usual[i] == "number" or "dat" in _plain(names[i])]
-    return next(iter([i for i in dates if "utc" in _plain(names[i])] or dates or counted), None)
+    found = [i for i in dates if "utc" in _plain(names[i])] or dates or filter(counts_time, range(len(names)))
+    return next(iter(found), None)
 
 
 def _clock_column(time: int, names: list[str], usual: list[str], rows: list[Row]) -> int | None:
     stamps = (stamp(cells[time]) for _, cells in rows if cells[time:])
-    if any(found and found.seconds for found in stamps):
+    if any(found and found.time for found in stamps):
         return None
     near = [i for i in (time + 1, time - 1, time + 2) if 0 <= i < len(usual)]
     return next(

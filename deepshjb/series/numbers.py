@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -80,6 +81,9 @@ def parse(cells: Sequence[Cell], rows: Sequence[int], name: str, mark: str | Non
         {",": None, "'": None, " ": None} if mark != "," else {".": None, "'": None, " ": None, ",": "."}
     )
     simple = re.compile(rf"-?\d+(?:[{mark}]\d+)?" if mark else r"-?\d+")
+    with suppress(TypeError, ValueError):  # all at once, if all are plain
+        if mark and not (text := "\n".join(cells)).strip(f"0123456789{mark}-\n") and max(map(len, cells)) < 300:  # type: ignore[arg-type]
+            return np.array(text.replace(",", ".").split("\n"), dtype=float).reshape(len(cells))
     for i, cell in enumerate(cells):
         if not isinstance(cell, str):
             values[i] = cell

@@ -28,6 +28,7 @@ class Options:
     missing: str = "error"
     gaps: str = "error"
     duplicates: str = "error"
+    timezone: str | None = None
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -37,6 +38,8 @@ class Options:
                 )
         if self.separator is not None and (not isinstance(self.separator, str) or len(self.separator) != 1):
             raise DataError(f"separator must be one character, found {self.separator!r}")
+        if not isinstance(self.timezone, str | None):
+            raise DataError(f"timezone must be a name such as 'Europe/Berlin', found {self.timezone!r}")
         if not isinstance(self.where, Mapping | None):
             raise DataError(f"where must map a column's name to a text, found {self.where!r}")
         if not isinstance(self.last_row, int | None):

@@ -1,9 +1,13 @@
 """One file to one array."""
 
+import re
 import zipfile
-from array import array
+import zlib
+from collections.abc import Iterator, Sequence
+from datetime import timezone
 from itertools import chain, islice
 from pathlib import Path
+from tokenize import TokenError
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +15,8 @@ import numpy as np
 from ..arrays import open_archive, read_array
 from ..errors import DataError, suggest
 from . import numbers
-from .cells import MOST_BYTES, Cell, rows_of
-from .dates import DAY, seconds_of, stamp
+from .cells import MOST_BYTES, Cell, Row, plain_columns, rows_of
+from .dates import DAY, SECOND, Times, stamp, times_of
 from .layout import Layout, find, lay_out
 from .options import Options
 from .timeline import Rows, complete, regular
@@ -23,7 +27,13 @@ _SAMPLE = 240  # rows that decide the layout
 class Series(NamedTuple):
     values: np.ndarray  # (rows, k), or an ensemble (n, rows, k)
     names: list[str] | None
-    times: np.ndarray | None  # (rows,) datetime64, on a clock without daylight saving
+    times: np.ndarray | None  # (rows,) datetime64, as the file's clock shows them
+    offsets: np.ndarray | None = None  # (rows,) timedelta64: that clock's from UTC, if the file names them
+
+    def time_text(self, row: int) -> str:
+        assert self.times is not None
+        zone = None if self.offsets is None else timezone(self.offsets[row].item())
+        return self.times[row].item().replace(tzinfo=zone).isoformat(" ")
 
 
 def read(path: Path, options: Options) -> Series:
@@ -38,18 +48,69 @@ def read(path: Path, options: Options) -> Series:
 
 
 def _table(path: Path, options: Options) -> Series:
-    rows, separator = rows_of(path, options)
+    rows, separator, text = rows_of(path, options)
     sample = list(islice(rows, _SAMPLE))
     layout = lay_out(sample, options)
+    first, columns = sample[layout.first][0], None
+    if (
+        len(sample) == _SAMPLE
+        and not options.where
+        and options.last_row is None
+        and len(layout.header) == len(layout.names)
+    ):
+        columns = plain_columns(text, separator, first, len(layout.names)) if text else None
+    if columns and layout.header[0] not in columns[0]:
+        lines: Sequence[int] = range(first, first + len(columns[0]))
+    else:
+        lines, columns = _columns(chain(sample[layout.first :], rows), layout, separator, options)
+    seen = [cell for _, cells in sample[layout.first :] for cell in cells]
+    mark = numbers.decimal_mark(cell for cell in seen if not stamp(cell)) or ("." if separator == "," else None)
+
+    def parse(i: int) -> np.ndarray:
+        own = options.decimal or numbers.decimal_mark(columns[i])
+        quoted = (
+            separator == "," and not own and not numbers.decimal_mark(seen) and any("," in str(c) for c in columns[i])
+        )
+        return numbers.parse(columns[i], lines, layout.names[i] or f"column {i}", None if quoted else own or mark)
+
+    names = [layout.names[i] or f"column {i}" for i in layout.wanted]
+    found = Rows.untimed(np.array(lines), np.stack([parse(i) for i in layout.wanted], 1))
+    if layout.time is None:
+        return Series(complete(found, names, options).values, names, None)
+    if layout.dated:
+        clocks = None if layout.clock is None else columns[layout.clock]
+        times, dated = times_of(columns[layout.time], clocks, lines, options.dayfirst), True
+    else:
+        times, dated = _from_numbers(parse(layout.time), lines, layout.names[layout.time])
+    lead = found.lead if times.offsets is None else times.offsets
+    local = dated and times.offsets is None and "utc" not in layout.names[layout.time].casefold()
+    found = found._replace(times=times.wall - lead, lead=lead)
+    found = regular(found, names, options, dated=dated, local=local, dotted=times.dotted)
+    wall = (found.times + found.lead).astype("datetime64[us]") if dated else None
+    offsets = None if times.offsets is None else found.lead.astype("timedelta64[us]")
+    return Series(np.ascontiguousarray(found.values), names, wall, offsets)
+
+
+def _columns(
+    rows: Iterator[Row], layout: Layout, separator: str, options: Options
+) -> tuple[list[int], list[list[Cell]]]:
+    """The numbers of the rows with data, and their cells by column. Only notes and repeated headers are left out."""
     filters = {find(layout.names, name, "where"): str(text).casefold() for name, text in (options.where or {}).items()}
-    used = [i for i in (layout.time, layout.clock, *layout.wanted) if i is not None]
-    columns: dict[int, list[Cell]] = {i: [] for i in used}
-    lines, width, ends = array("q"), max(len(layout.names), 1), []
-    for line, cells in chain(sample[layout.first :], rows):
-        if cells == layout.header or (str(cells[0]).startswith("#") and not numbers.is_missing(cells[0])):
+    lines, width, note = list[int](), max(len(layout.names), 1), None
+    columns: list[list[Cell]] = [[] for _ in range(width)]
+    used = [(i, columns[i]) for i in {layout.time, layout.clock, *layout.wanted} if i is not None]
+    for line, cells in rows:
+        if cells == layout.header or _is_comment(cells):
             continue
+        if _is_note(cells, layout):  # such as a source, under the table
+            note = note or line
+            continue
+        if note:
+            raise DataError(
+                f"row {note}: a note or another table begins there. If the data end above it, say last_row={note - 1}."
+            )
         if any(cell != "" for cell in cells[width:]) or (
-            layout.header and len(cells) > len(layout.header) and _is_split(cells, layout)
+            len(cells) > len(layout.header) > 0 and _is_split(cells, layout)
         ):
             raise DataError(
                 f"row {line}: it has more cells than the header. Is a value with {separator!r} not in quotes?"
@@ -57,74 +118,53 @@ def _table(path: Path, options: Options) -> Series:
         cells += [""] * (width - len(cells))
         if all(str(cells[i]).casefold() == text for i, text in filters.items()):
             lines.append(line)
-            for i, column in columns.items():
+            for i, column in used:
                 column.append(cells[i])
-            ends.append(sum(cell != "" for cell in cells) == 1 and isinstance(cells[0], str) and cells[0])
-    while ends and ends[-1] and _is_note(str(ends.pop()), layout):  # such as a source, under the table
-        lines.pop()
-        for column in columns.values():
-            column.pop()
     if not lines:
         raise DataError(f"no row is left of it with where={dict(options.where or {})}")
+    return lines, columns
 
-    names = [layout.names[i] or f"column {i}" for i in layout.wanted]
-    others = (cell for _, cells in sample[layout.first :] for cell in cells if not stamp(cell))
-    mark = numbers.decimal_mark(others) or ("." if separator == "," else None)
 
-    def parse(i: int, name: str) -> np.ndarray:
-        own = options.decimal or numbers.decimal_mark(columns[i]) or mark
-        quoted = (
-            separator == ","
-            and not options.decimal
-            and not numbers.decimal_mark(chain(columns[i], *(c for _, c in sample[layout.first :])))
-        )
-        return numbers.parse(
-            columns[i], lines, name, None if quoted and any("," in str(c) for c in columns[i]) else own
-        )
+def _is_comment(cells: list[Cell]) -> bool:
+    """A spreadsheet's error, such as #DIV/0!, is none; nor is a row that still has its numbers."""
+    first = str(cells[0])
+    return first.startswith("#") and not (_is_value(first) or any(map(numbers.is_number, cells[1:])))
 
-    values = np.stack([parse(i, name) for i, name in zip(layout.wanted, names)], 1)
-    found = Rows(np.array(lines), np.arange(len(lines)), values)
-    if layout.time is None:
-        return Series(complete(found, names, options).values, names, None)
-    if layout.dated:
-        clocks = None if layout.clock is None else columns[layout.clock]
-        seconds, absolute = seconds_of(columns[layout.time], clocks, lines, options.dayfirst)
-        dated, local = True, not absolute and "utc" not in layout.names[layout.time].casefold()
-    else:
-        seconds, dated = _from_numbers(
-            parse(layout.time, layout.names[layout.time]), found.numbers, layout.names[layout.time]
-        )
-        local = dated
-    found = regular(found._replace(seconds=seconds), names, options, dated=dated, local=local)
-    return Series(np.ascontiguousarray(found.values), names, found.seconds.astype("datetime64[s]") if dated else None)
+
+def _is_value(text: str) -> bool:
+    return numbers.is_missing(text) or bool(re.fullmatch(r"#[/\w]+[!?]|#{3,}", text))
+
+
+def _is_note(cells: list[Cell], layout: Layout) -> bool:
+    text = cells[0]
+    if not isinstance(text, str) or cells.count("") != len(cells) - 1 or not re.search(r"[^\W\d]{2}", text):
+        return False
+    return not (stamp(text) or numbers.is_number(text) or _is_value(text)) and (" " in text or len(layout.names) > 1)
+
+
+def _from_numbers(times: np.ndarray, lines: Sequence[int], name: str) -> tuple[Times, bool]:
+    """Times that are written as numbers, in whole units; and whether they are dates."""
+    if np.isnan(times).any():
+        raise DataError(f"row {lines[int(np.isnan(times).argmax())]}: it has no time. Correct it, or say time=False.")
+    days = times * 100 + 1 if 180_000 < times.min() <= times.max() < 220_000 else times  # months, as in 202401
+
+    def text(day: float) -> str:
+        return f"{day // 10000:.0f}-{day // 100 % 100:02.0f}-{day % 100:02.0f}"
+
+    if days.min() > 1e7 and all(stamp(text(day)) for day in np.unique(days)):
+        return times_of([text(day) for day in days], None, lines, None), True
+    if "dat" in name.casefold() and times.min() > 10_000 and times.max() < 80_000:  # a spreadsheet's count of days
+        return Times(np.round((times - 25_569) * DAY / SECOND / 10).astype(np.int64) * 10 * SECOND, None), True
+    steps = np.diff(np.unique(times))
+    unit = np.median(steps) if len(steps) else 1.0
+    return Times(
+        np.r_[0, np.round(np.diff(times) / unit * 2).cumsum()].astype(np.int64), None
+    ), False  # rounded times are no gap
 
 
 def _is_split(cells: list[Cell], layout: Layout) -> bool:
     """Whether a row has values beyond the header's last name, as an unquoted decimal comma gives."""
     return any(numbers.is_number(cell) for cell in cells[len(layout.header) :])
-
-
-def _is_note(text: str, layout: Layout) -> bool:
-    return not (stamp(text) or numbers.is_number(text) or numbers.is_missing(text)) and (
-        " " in text or len(layout.names) > 1
-    )
-
-
-def _from_numbers(times: np.ndarray, lines: np.ndarray, name: str) -> tuple[np.ndarray, bool]:
-    """Times that are written as numbers, in whole units; and whether those are seconds since 1970."""
-    if np.isnan(times).any():
-        raise DataError(f"row {lines[np.isnan(times).argmax()]}: it has no time. Correct it, or say time=False.")
-    if (
-        all(stamp(f"{t // 10000:.0f}-{t // 100 % 100:.0f}-{t % 100:.0f}") for t in np.unique(times))
-        and times.min() > 1e7
-    ):
-        days = [f"{t // 10000:.0f}-{t // 100 % 100:.0f}-{t % 100:.0f}" for t in times]
-        return seconds_of(days, None, lines.tolist(), None)[0], True
-    if "dat" in name.casefold() and times.min() > 10_000 and times.max() < 80_000:  # a spreadsheet's count of days
-        return np.round((times - 25_569) * DAY / 10).astype(np.int64) * 10, True
-    steps = np.diff(np.unique(times))
-    unit = np.median(steps) if len(steps) else 1.0
-    return np.r_[0, np.round(np.diff(times) / unit * 2).cumsum()].astype(np.int64), False  # rounded times are no gap
 
 
 def _arrays(path: Path, options: Options) -> Series:
@@ -142,7 +182,7 @@ def _arrays(path: Path, options: Options) -> Series:
                 values, columns = np.stack(parts, -1) if parts[1:] else parts[0], None if texts else options.wanted
     except DataError:
         raise
-    except (ValueError, EOFError, zipfile.BadZipFile) as error:
+    except (ValueError, EOFError, zipfile.BadZipFile, zlib.error, TokenError) as error:
         raise DataError(f"it is damaged, or not an array of numbers ({error})") from error
     if values.dtype.kind not in "fiub" or not 1 <= values.ndim <= 3 or not values.size:
         raise DataError(
@@ -156,7 +196,7 @@ def _arrays(path: Path, options: Options) -> Series:
             )
         values = values[..., [find([""] * values.shape[-1], column, "columns") for column in columns]]
     if values.ndim == 2 and not np.isinf(values).any():
-        rows = Rows(np.arange(len(values)), np.arange(len(values)), values)
+        rows = Rows.untimed(np.arange(len(values)), values)
         return Series(complete(rows, [str(i) for i in range(values.shape[1])], options).values, None, None)
     if not np.isfinite(values).all():
         raise DataError(f"the entry {np.argwhere(~np.isfinite(values))[0].tolist()} is not a finite number")

@@ -7,85 +7,71 @@ import numpy as np
 
 from ..errors import DataError
 from .cells import MOST_ROWS
-from .dates import DAY
+from .dates import DAY, HOUR
 from .options import Options
+from .zones import changes_of, guess_changes, lead_of
 
-_HOUR = 3600
 _LONGEST_CLOSURE = 5  # days from one trading day to the next: a weekend with two holidays
-# Clocks change early on these Sundays, as (month, first possible day): Europe, North America, Australia, New Zealand.
-_FORWARD = (3, 25), (3, 8), (4, 1), (10, 1), (9, 24)
-_BACK = (10, 25), (11, 1), (4, 1)
+_EXTRA_SESSIONS = 0.08  # of the rows: trading days may have so many on a weekend, where a calendar has two in seven
 
 
 class Rows(NamedTuple):
     numbers: np.ndarray  # (n,): in the file
-    seconds: np.ndarray  # (n,)
+    times: np.ndarray  # (n,): on a clock that never changes
+    lead: np.ndarray  # (n,): of the time as written over that
     values: np.ndarray  # (n, k), nan where missing
+
+    @classmethod
+    def untimed(cls, numbers: np.ndarray, values: np.ndarray) -> "Rows":
+        return cls(numbers, np.arange(len(numbers)), 0 * numbers, values)
 
     def select(self, index: np.ndarray | slice) -> "Rows":
         return Rows(*(v[index] for v in self))
 
 
-def regular(rows: Rows, names: list[str], options: Options, *, dated: bool, local: bool) -> Rows:
+def regular(rows: Rows, names: list[str], options: Options, *, dated: bool, local: bool, dotted: bool = False) -> Rows:
     """`dated` says that the times are dates, and `local` that they may be on a clock with daylight saving."""
-    steps = np.diff(rows.seconds)
+    steps = np.diff(rows.times)
     if (steps < 0).sum() > (steps > 0).sum():
         rows = rows.select(slice(None, None, -1))
-    rows = rows.select(rows.seconds.argsort(kind="stable"))
-    if local and 0 < _pace(rows.seconds) <= _HOUR:
-        rows = _on_one_clock(rows)
+    turns = np.flatnonzero(np.diff(rows.times) < -HOUR * (dated and local))
+    early, rows = rows.numbers[turns + 1], rows.select(rows.times.argsort(kind="stable"))
+    if local and 0 < _pace(rows.times) <= HOUR:
+        rows = _on_one_clock(rows, options, dotted)
     rows = _without_repeats(rows, options)
-    rows = _with_gaps_settled(rows, options, dated)
-    return complete(rows, names, options)
+    if options.duplicates == "error" and len(early := early[np.isin(early, rows.numbers)]):
+        warnings.warn(
+            f"deepshjb: the rows were out of order, as at row {early.min()}, and are sorted by time", stacklevel=5
+        )
+    return complete(_with_gaps_settled(rows, options, dated), names, options)
 
 
-def _pace(seconds: np.ndarray) -> int:
-    steps, counts = np.unique(np.diff(np.unique(seconds)), return_counts=True)
+def _on_one_clock(rows: Rows, options: Options, dotted: bool) -> Rows:
+    """Undo daylight saving: close the hour that a clock skips, and spread the one that it repeats."""
+    filled = ~np.isnan(rows.values).all(1)
+    if options.timezone:
+        changes = changes_of(options.timezone, int(rows.times[0]), int(rows.times[-1]))
+    else:
+        changes = guess_changes(rows.times, filled, _pace(rows.times), dotted=dotted)
+    skipped = np.zeros_like(filled)
+    for change in changes:  # some exports list the skipped hour, and leave it empty
+        skipped |= (rows.times >= change.start) & (rows.times < change.end) & (change.jump > 0)
+    if (wrong := skipped & filled).any():
+        raise DataError(
+            f"row {rows.numbers[wrong][0]}: its time does not exist in {options.timezone}. Correct timezone=."
+        )
+    rows = rows.select(~skipped)
+    lead = lead_of(rows.times, rows.values, changes)
+    return rows._replace(times=rows.times - lead, lead=lead).select((rows.times - lead).argsort(kind="stable"))
+
+
+def _pace(times: np.ndarray) -> int:
+    steps, counts = np.unique(np.diff(np.unique(times)), return_counts=True)
     return int(steps[counts.argmax()]) if len(steps) else 0
 
 
-def _is_change(seconds: np.ndarray, sundays: tuple[tuple[int, int], ...]) -> np.ndarray:
-    """Whether each time lies in the small hours of one of those Sundays."""
-    days = (seconds // DAY).astype("datetime64[D]")
-    month, day = (
-        days.astype("datetime64[M]").astype(int) % 12 + 1,
-        (days - days.astype("datetime64[M]")).astype(int) + 1,
-    )
-    listed = np.any([(month == m) & (day >= first) & (day < first + 7) for m, first in sundays], 0)
-    return listed & (seconds // DAY % 7 == 3) & (seconds % DAY >= _HOUR) & (seconds % DAY <= 4 * _HOUR)
-
-
-def _on_one_clock(rows: Rows) -> Rows:
-    """Undo daylight saving: close the hour that a clock skips, and spread the one that it repeats."""
-    pace, spring = _pace(rows.seconds), _is_change(rows.seconds, _FORWARD)
-    keep = np.ones(len(spring), dtype=bool)
-    for day in np.unique(rows.seconds[spring] // DAY):  # some exports list the skipped hour, and leave it empty
-        empty = spring & (rows.seconds // DAY == day) & np.isnan(rows.values).all(1)
-        keep &= ~(empty & (len(np.unique(rows.seconds[empty])) * pace == _HOUR))
-    rows = rows.select(keep)
-    seconds, shift = rows.seconds, np.zeros(len(rows.seconds), dtype=np.int64)
-    for i in np.flatnonzero((np.diff(seconds) == pace + _HOUR) & _is_change(seconds[1:], _FORWARD)):
-        shift[i + 1 :] -= _HOUR
-    for day in np.unique(seconds[_is_change(seconds, _BACK)] // DAY):
-        first, last = np.searchsorted(seconds, [day * DAY, (day + 1) * DAY])
-        index = np.arange(first, last)
-        if len(np.unique(seconds[index])) * pace + _HOUR != len(index) * pace:  # rows are repeated as well
-            index = np.sort(
-                index[np.unique(np.c_[seconds[index], np.nan_to_num(rows.values[index])], axis=0, return_index=True)[1]]
-            )
-        again = index[1:][np.diff(seconds[index]) == 0]
-        if len(again) * pace == _HOUR and np.ptp(seconds[again]) < _HOUR and _is_change(seconds[again], _BACK).all():
-            second = np.zeros(len(seconds), dtype=bool)
-            for i in again:  # with any copies of it
-                second[i:last] |= (seconds[i:last] == seconds[i]) & np.isclose(
-                    rows.values[i:last], rows.values[i], 0, 0, True
-                ).all(1)
-            shift += _HOUR * (second | (seconds > seconds[again[-1]]))
-    return rows._replace(seconds=seconds + shift).select((seconds + shift).argsort(kind="stable"))
-
-
 def _without_repeats(rows: Rows, options: Options) -> Rows:
-    again = np.diff(rows.seconds) == 0
+    again = np.diff(rows.times) == 0
     if not again.any():
         return rows
     if options.duplicates == "error":
@@ -99,20 +85,20 @@ def _without_repeats(rows: Rows, options: Options) -> Rows:
         warnings.warn(
             f"deepshjb: {again.sum()} rows, from row {first}, only repeat others and are read once", stacklevel=5
         )
-    rows = rows.select(np.lexsort((rows.numbers * (-1 if options.duplicates == "last" else 1), rows.seconds)))
+    rows = rows.select(np.lexsort((rows.numbers * (-1 if options.duplicates == "last" else 1), rows.times)))
     return rows.select(np.r_[True, ~again])
 
 
 def _with_gaps_settled(rows: Rows, options: Options, dated: bool) -> Rows:
-    pace, place = _pace(rows.seconds), rows.seconds
+    pace, place = _pace(rows.times), rows.times
     if options.gaps == "ignore" or not pace:
         return rows
-    longest = 1
+    longest, wall = 1, rows.times + rows.lead
     if dated and pace >= 28 * DAY:  # months differ in length
-        place = rows.seconds.astype("datetime64[s]").astype("datetime64[M]").astype(np.int64)
-    elif dated and pace >= DAY - _HOUR:  # and so do days, on a clock with daylight saving
-        place = np.round((rows.seconds - rows.seconds[0]) / DAY).astype(np.int64)
-        if pace <= DAY + _HOUR and not np.isin(rows.seconds // DAY % 7, (2, 3)).any():
+        place = wall.astype("datetime64[us]").astype("datetime64[M]").astype(np.int64)
+    elif dated and pace >= DAY - HOUR:  # and so do days, on a clock with daylight saving
+        place = np.round((rows.times - rows.times[0]) / DAY).astype(np.int64)
+        if pace <= DAY + HOUR and np.isin(wall // DAY % 7, (2, 3)).mean() < _EXTRA_SESSIONS:
             longest = _LONGEST_CLOSURE  # trading days
     steps = np.diff(place) / _pace(place)
     odd = (steps > longest) | (steps % 1 != 0)
@@ -126,7 +112,7 @@ def _with_gaps_settled(rows: Rows, options: Options, dated: bool) -> Rows:
         )
         raise DataError(
             f"row {rows.numbers[i + 1]}: there is {what} between it and row {rows.numbers[i]}. Say gaps='ignore' to "
-            f"join the rows as they are{fill}."
+            f"join the rows as they are{fill}." + " If a clock changes there, say timezone=." * (dated and pace <= HOUR)
         )
     position = np.r_[0, np.where(odd, steps, 1).cumsum()].astype(np.int64)
     every = np.arange(position[-1] + 1)
@@ -138,7 +124,9 @@ def _with_gaps_settled(rows: Rows, options: Options, dated: bool) -> Rows:
             np.minimum(before + 1, len(position) - 1),
         )
         values = np.where(share[:, None] > 0, values + share[:, None] * (rows.values[after] - values), values)
-    return Rows(rows.numbers[before], np.interp(every, position, rows.seconds).astype(np.int64), values)
+    return Rows(
+        rows.numbers[before], np.interp(every, position, rows.times).round().astype(np.int64), rows.lead[before], values
+    )
 
 
 def complete(rows: Rows, names: list[str], options: Options) -> Rows:
