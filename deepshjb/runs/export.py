@@ -76,7 +76,7 @@ class StepWriter(ExitStack):
         for path in table.numpy():
             first = self.count % len(history) * history.stride + history.past if history is not None else 0
             for k, numbers in enumerate(path):
-                when = [] if times is None else [str(times[first + k]).replace("T", " ")]
+                when = [self.series.time_text(first + k)] if self.series and times is not None else []
                 self.rows.writerow([self.count, k, *when, *("" if v != v else str(v) for v in numbers)])
             self.count += 1
 
