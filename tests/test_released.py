@@ -208,6 +208,7 @@ def test_a_killed_run_resumes(name, stored_problems, tmp_path):
     killed = ds.load(folder, trust=True)
     command(tmp_path, "resume", "run", "--trust")
     ours, stored = ds.load(folder, trust=True), ds.load(STORED / name, trust=True)
+    assert json.loads((folder / "run.json").read_text())["version"] == ds.__version__  # and so is its format
     assert killed.status == "unfinished" and ours.status in ("converged", "max_iterations")
     assert len(ours.history) > len(killed.history) and ours.history[: len(killed.history)] == killed.history
     assert ours.reward.mean > stored.reward.mean - 5 * stored.reward.stderr

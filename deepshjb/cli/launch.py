@@ -20,8 +20,8 @@ from ..runs.folder import create
 from ..runs.lock import locked
 from ..runs.training import Interrupted, assist, train_in
 from ..settings import Settings
-from ..solution.files import reading
-from ..solution.manifest import GALLERY, MANIFEST, describe, match, read_manifest, same_scenarios
+from ..solution.files import reading, write_json
+from ..solution.manifest import FORMAT, GALLERY, MANIFEST, describe, match, read_manifest, same_scenarios
 from ..solver.start import begin
 from .check import as_yaml
 from .schema import Job
@@ -71,7 +71,12 @@ def carry_on(job: Job, folder: Path) -> int:
         checked = match(manifest, job.problem, pick_device(settings.device))
         with reading(folder / MANIFEST):
             method = stored_method(manifest, checked, settings)
-        return _assist(method, folder) if rank else _train(job, method, folder, folder)
+        if rank:
+            return _assist(method, folder)
+        if manifest["format"] < FORMAT:  # the next checkpoint is in today's format, which reads the old one too
+            with locked(folder):
+                write_json(folder / MANIFEST, describe(checked, method))
+        return _train(job, method, folder, folder)
 
 
 def _assist(method: Method, folder: Path | None) -> int:
