@@ -110,3 +110,10 @@ def test_hparams_of_mixed_problems_are_all_listed(tmp_path):
     )
     assert {"problem.wear", "problem.cost"} <= {column.name for column in found.hparam_infos}
     assert "result/reward" in {metric.name.tag for metric in found.metric_infos}
+
+
+def test_a_sweep_that_changes_its_directory_finds_a_relative_file(tmp_path):
+    (tmp_path / "prices.csv").write_text("price\n" + "".join(f"{50 + i % 7}\n" for i in range(200)))
+    job = ["problem=battery", "problem.steps=3", "problem.past=4", "data.path=prices.csv", "solver.max_iterations=1"]
+    run(tmp_path, "train", "-m", *job, "hydra.job.chdir=true", "run_dir=sweep")
+    assert (tmp_path / "sweep" / "0" / "result.json").exists()

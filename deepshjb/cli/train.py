@@ -1,5 +1,6 @@
 """deepshjb train"""
 
+import contextlib
 import math
 from argparse import Namespace
 from collections.abc import Callable
@@ -74,7 +75,8 @@ def _sweep_job(config: DictConfig) -> float:
     from ..solution.files import read_json
     from .launch import carry_on, start
 
-    folder, job = Path(HydraConfig.get().runtime.output_dir), job_from(plain(config))
+    with contextlib.chdir(HydraConfig.get().runtime.cwd):  # relative paths are meant from where the user stood
+        folder, job = Path(HydraConfig.get().runtime.output_dir), job_from(plain(config))
     if not (folder / CONFIG).exists():
         code = start(job, folder, fresh=False)
     elif not _is_same_job(job, folder):
