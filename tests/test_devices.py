@@ -155,3 +155,9 @@ def test_cuda_solves_and_loads_on_the_cpu(tmp_path, settings):
     x, w = points(solution.problem)
     for ours, theirs in zip(solution.at(0.5, x, w), ds.load(tmp_path).at(0.5, x, w)):
         torch.testing.assert_close(ours, theirs, atol=1e-3, rtol=1e-3)
+
+
+def test_the_gru_leaves_the_users_cudnn_settings_alone():
+    before = torch.backends.cudnn.enabled
+    ds.solve(problems.Tracking(steps=3), quick(1, fit_steps=2, memory=ds.Memory(kind="gru")))
+    assert torch.backends.cudnn.enabled == before

@@ -1,7 +1,5 @@
 """Causal summaries h_k of the common noise. Each maps dw (K, B, m) and s (past + K, B, k) to h (K, B, size)."""
 
-from contextlib import nullcontext
-
 import torch
 from torch import Tensor, nn
 
@@ -96,15 +94,12 @@ class Recurrent(NoMemory):
     def forward(self, dw: Tensor, s: Tensor) -> Tensor:
         past = torch.cat([torch.zeros_like(dw[:1]), dw[:-1]]) / self.root_dt
         inputs = torch.cat([past, past.cumsum(0) / self.root_steps, s], -1) if dw.shape[-1] else s
-        if inputs.is_cuda:
-            self.gru.flatten_parameters()  # a copy's weights are scattered
-        # cuDNN would round to TF32, and the labels differentiate this.
-        with (
-            torch.backends.cudnn.flags(enabled=torch.backends.cudnn.enabled, allow_tf32=False)
-            if inputs.is_cuda
-            else nullcontext()
-        ):
+        # cuDNN would round to TF32, in the labels' backward pass too, which no guard around this call could reach.
+        enabled, torch.backends.cudnn.enabled = torch.backends.cudnn.enabled, False
+        try:
             return 3 * self.gru(inputs)[0][-dw.shape[0] :]
+        finally:
+            torch.backends.cudnn.enabled = enabled
 
 
 def build_memory(settings: Memory, model: Model, factors: int) -> NoMemory | Forecasts:

@@ -99,8 +99,13 @@ class Run(Method[State, FieldPolicy]):
 
     def share(self, paths: int) -> int:
         """This rank's part of `paths`, within the memory budget."""
-        most = most_paths(self.checked.problem, self.settings, self.like, self.checked.factors)
-        return max(_FEWEST_PATHS, min(paths // self.team.size, most))
+        return max(_FEWEST_PATHS, min(paths // self.team.size, self._most_paths))
+
+    @cached_property
+    def _most_paths(self) -> int:
+        """Of the rank with the least memory, since all must have as many."""
+        own = most_paths(self.checked.problem, self.settings, self.like, self.checked.factors)
+        return int(self.team.gather(torch.tensor([own], device=self.like.device)).min())
 
     def stream(self, *purpose: object) -> Stream:
         return Stream(self.like, self.seed, self.team.rank, *purpose)
