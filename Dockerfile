@@ -13,7 +13,8 @@ RUN printf '#!/bin/sh\nexec /opt/venv/bin/python -m torch.distributed.run "$@"\n
 # Dependencies first, so that a change to the source leaves this layer cached.
 WORKDIR /opt/deepshjb
 COPY pyproject.toml constraints.txt ./
-RUN python -c "import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies'], sep='\n')" > requirements.txt \
+RUN python -c "import tomllib; p = tomllib.load(open('pyproject.toml', 'rb'))['project']; \
+print(*p['dependencies'], *p['optional-dependencies']['onnx'], sep='\n')" > requirements.txt \
     && python -m pip install --no-cache-dir -c constraints.txt -r requirements.txt
 
 COPY README.md LICENSE ./

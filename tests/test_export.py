@@ -4,7 +4,9 @@ import csv
 import json
 import subprocess
 import sys
+import zipfile
 from datetime import datetime, timedelta
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -130,3 +132,18 @@ def test_what_cannot_be_exported_is_said_and_nothing_is_written(tmp_path):
         with pytest.raises(ds.RunError, match=words):
             solution.export(tmp_path / name)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("suffix", ["pt2", "onnx"])
+def test_an_export_in_float64_holds_no_data_and_no_path(tmp_path, suffix):
+    prices = made_up_prices(600)
+    solution = ds.solve(problems.Battery(prices, past=8, steps=3), quick(2, method="networks", dtype="float64"))
+    solution.export(path := tmp_path / f"policy.{suffix}")
+    content = path.read_bytes()
+    if suffix == "pt2":
+        with zipfile.ZipFile(path) as archive:
+            content = b"".join(map(archive.read, archive.namelist()))
+    assert not any(price.tobytes() in content for price in prices)
+    assert not any(
+        str(folder).encode() in content for folder in (Path(ds.__file__).parent, Path(torch.__file__).parent)
+    )
