@@ -109,7 +109,7 @@ def search_for(checked: Checked, explored: Paths, window: tuple[Tensor, Tensor],
     # With one state, nodes are so close that the search must be fine too.
     fine = len(low) == 1 and model.state_dim == 1
     cells, zooms = 12 if fine and not concave else 4, 1 + fine + (fine and concave) + min(level + (not fine), 4) // 2
-    zooms = 1 if len(low) == 1 and not fine else zooms
+    zooms = max(1, level) if len(low) == 1 and not fine else zooms
     return Search(low, high, edges(torch.cat(normals), high - low), cells, zooms, concave, projects)
 
 
