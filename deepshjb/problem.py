@@ -55,6 +55,7 @@ class Problem(nn.Module):
     common_dim: int
     private_dim: int
     controls: ControlSet
+    _deepshjb_scenarios: Scenarios | None
 
     def __init__(
         self,

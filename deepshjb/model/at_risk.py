@@ -1,6 +1,7 @@
 """A problem with a risk measure, as one without. No method needs to know."""
 
 import copy
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -27,7 +28,7 @@ class AtRisk(Problem):
         risk = risk_of(plain)
         assert risk is not None
         self.plain, self.risk, self.threshold, self.spread, self.dt = plain, risk, threshold, spread, step_size(plain)
-        self._deepshjb_scenarios = scenarios_of(plain)  # type: ignore[assignment]
+        self._deepshjb_scenarios = scenarios_of(plain)
         self.state_names = [*names_of(plain, "state", plain.state_dim), "earned less the threshold"]
         self.control_names, self.factor_names = (
             getattr(plain, f"{kind}_names", None) for kind in ("control", "factor")
@@ -46,9 +47,8 @@ class AtRisk(Problem):
         plain, (x, surplus) = self.plain, x.tensor_split([-1], -1)
         if self.risk.of == "total":
             surplus = surplus + self.dt * plain.running_reward(t, x, a, s)[..., None].to(x.dtype)
-        after = (
-            plain.transition(t, x, a, s, news) if has_transition(plain) else Euler(plain).step(plain, t, x, a, s, news)
-        )  # type: ignore[operator]
+        step = plain.transition if has_transition(plain) else partial(Euler(plain).step, plain)
+        after = step(t, x, a, s, news)  # type: ignore[operator]
         return torch.cat([after.to(x.dtype), surplus], -1)
 
     def running_reward(self, t: Tensor, x: Tensor, a: Tensor, s: Tensor) -> Tensor:

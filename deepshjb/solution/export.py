@@ -114,8 +114,8 @@ def _cases(policy: Policy) -> Iterator[tuple[Inputs, Tensor]]:
             for name, v in ({"x": x, "w": w[rows], "s": s[rows]} | more).items()
             if v.numel()
         }
-        given = (None, inputs["s"]) if model.source.finite else (inputs.get("w"), None)
-        point, stops, _ = query(policy, int(k) * model.dt, x, *given, more.get("earned"))
+        path, series = (None, inputs["s"]) if model.source.finite else (inputs.get("w"), None)
+        point, stops, _ = query(policy, int(k) * model.dt, x, path, series, more.get("earned"))
         yield (
             {"step": k.clone()} | inputs,
             _side_by_side([point.control, *[stops] * model.can_stop][not model.controls.dim :]),
@@ -128,7 +128,7 @@ def _as_pt2(
     # The example inputs are the user's data, and a node's notes name files of their machine.
     program.example_inputs = (tuple(torch.zeros_like(v[:2]) if v.ndim else 0 * v for v in inputs.values()), {})
     for module in program.graph_module.modules():
-        for node in module.graph.nodes:  # type: ignore[union-attr]
+        for node in module.graph.nodes:
             node.meta = {key: value for key, value in node.meta.items() if key in ("val", "unbacked_bindings")}
     buffer = io.BytesIO()
     torch.export.save(program, buffer)

@@ -60,7 +60,9 @@ class Reader:
         self.aside = _BESIDE * self.size * stream.normal(len(self.size))
         shares = torch.special.ndtr(stream.normal(_PROBES, len(idle))) * 0.98 + 0.01
         near = [(idle + side * self.size[self.d :]).clamp(self.low, self.high) for side in (-1, 1)]
-        timid = torch.lerp(*near, shares).lerp(idle, (1 - 0.6 ** (torch.arange(_PROBES) % 12).to(like))[:, None])
+        timid = torch.lerp(near[0], near[1], shares).lerp(
+            idle, (1 - 0.6 ** (torch.arange(_PROBES) % 12).to(like))[:, None]
+        )
         self.probes = torch.cat([states[stream.integers(len(states), _PROBES)] + self.aside[: self.d], timid], 1)
 
     def _arguments(self, k: int, v: Tensor, s: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
