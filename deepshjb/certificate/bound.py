@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 from tqdm import tqdm
 
 from ..checks import Checked
+from ..figures import with_error
 from ..clock import is_late
 from ..controls import cover, is_convex
 from ..model.argmax import maximise
@@ -47,7 +48,7 @@ class Certificate:
         return target is not None and self.gap + 2 * self.gap_stderr <= target
 
     def __str__(self) -> str:
-        figure = f"{self.gap:.3g} ± {self.gap_stderr:.2g}"
+        figure = with_error(self.gap, self.gap_stderr)
         if self.foresight:
             return f"perfect-foresight gap {figure}: even knowing the scenario in advance earns only reward + gap"
         if self.is_bound:

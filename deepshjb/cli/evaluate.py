@@ -6,6 +6,7 @@ from pathlib import Path
 import torch
 
 from ..errors import ProblemError, RunError, SettingsError
+from ..figures import with_error
 from ..model.noise import path_of
 from ..problem import scenarios_of
 from ..problems._accuracy import reference_for
@@ -105,7 +106,7 @@ def _compare(solution: Solution, arguments: Namespace, target: Path | None, seri
         _show(name, tally.estimate())
     if model.source.finite and solution.problem.concave and not solution.tail:
         bound = solution.certify(min(arguments.paths, ours.paths), seed=arguments.seed)
-        gap = f"{bound.gap:.3g} ± {bound.gap_stderr:.2g}"
+        gap = with_error(bound.gap, bound.gap_stderr)
         print(f"{'perfect foresight':20} at most {ours.mean + bound.gap:.6g}, which is {gap} more than the policy")
     if complaint:
         print(f"Limits were broken: on some paths {complaint}")

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from ..figures import with_error
 from ..methods.record import Record
 from ..problem import Problem
 from ..problems._accuracy import accuracy, reference_for
@@ -44,7 +45,7 @@ class Monitor(Callback):
             self._draw(solution, "pictures/")
         brief = errors_text({k: v for k, v in errors.items() if k not in ("initial_value_error", "gradient_error")})
         line = (
-            f"{n:3d} {record.seconds:6.1f}s  reward {record.reward:.5g} ± {record.reward_stderr:.2g}  "
+            f"{n:3d} {record.seconds:6.1f}s  reward {with_error(record.reward, record.reward_stderr)}  "
             f"change {record.change:.1e}  unexplained {record.unexplained:.0%}  step {record.step_size:.2f}  "
         )
         with tqdm.external_write_mode():

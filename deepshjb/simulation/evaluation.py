@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..checks.resources import most_paths
 from ..errors import SettingsError
+from ..figures import with_error
 from ..model.noise import Noise, Stream
 from ..model.sources import Part
 from ..settings import Settings
@@ -38,7 +39,7 @@ class Estimate:
         return self.mean - 1.96 * self.stderr, self.mean + 1.96 * self.stderr
 
     def __str__(self) -> str:
-        return f"{self.mean:.6g} ± {self.stderr:.2g}" + " (uncertain: a few paths carry it)" * self.uncertain
+        return with_error(self.mean, self.stderr) + " (uncertain: a few paths carry it)" * self.uncertain
 
 
 class Tally:
