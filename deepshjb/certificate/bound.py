@@ -11,9 +11,9 @@ from torch.nn.functional import pad
 from tqdm import tqdm
 
 from ..checks import Checked
-from ..figures import with_error
 from ..clock import is_late
 from ..controls import cover, is_convex
+from ..figures import with_error
 from ..model.argmax import maximise
 from ..model.derivatives import gradients
 from ..model.noise import Noise, Stream

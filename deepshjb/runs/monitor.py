@@ -12,10 +12,10 @@ from ..methods.record import Record
 from ..problem import Problem
 from ..problems._accuracy import accuracy, reference_for
 from ..solution.solution import Solution, policy_of
+from ..solution.summary import errors_text
 from ..solver.callback import Callback
 from .board import FINAL, LOSSES, Board
 from .pictures import pictures
-from .summary import errors_text
 
 _PICTURE_SECONDS = 60
 

@@ -8,9 +8,9 @@ from pathlib import Path
 from ..solution.files import read_json
 from ..solution.manifest import MANIFEST
 from ..solution.solution import Solution
+from ..solution.summary import summary_table
 from .folder import CONFIG, RESULT
 from .pictures import convergence, pictures
-from .summary import summary_rows
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1d2430; max-width: 68rem; margin: 2rem auto; padding: 0 1rem }
@@ -39,7 +39,6 @@ def report(solution: Solution, folder: Path) -> str:
         config = (folder / CONFIG).read_text(encoding="utf-8", errors="replace")
     else:
         config = json.dumps(read_json(folder / MANIFEST)["settings"], indent=2)
-    rows = "".join(f"<tr><th>{k}</th><td>{escape(v)}</td></tr>" for k, v in summary_rows(solution, result).items())
     name, images = escape(type(solution.problem).__name__), pictures(solution)
     backtest = ""
     if "backtest" in images:
@@ -52,7 +51,7 @@ def report(solution: Solution, folder: Path) -> str:
 <title>deepshjb: {name}</title><style>{_STYLE}</style></head><body>
 <h1>{name} <small>{escape(folder.resolve().name)}</small></h1>
 <h2>Verdict</h2>
-<div class="verdict{" converged" * (solution.status == "converged")}"><table>{rows}</table></div>
+<div class="verdict{" converged" * (solution.status == "converged")}">{summary_table(solution, result)}</div>
 <h2>Spread of the reward</h2>
 {_image(images["spread"], "Histograms of the reward and of the gain over the best constant control")}{backtest}
 <h2>Convergence</h2>

@@ -17,11 +17,11 @@ from ..model.at_risk import restore_start, start_of
 from ..solution.files import read_archive, reading, write_archive, write_json
 from ..solution.manifest import CHECKPOINT
 from ..solution.solution import write_solution
+from ..solution.summary import result_of, summary_rows
 from ..solver.loop import Watchers, iterate
 from .board import Board
 from .folder import RESULT
 from .monitor import Monitor
-from .summary import result_of, summary_rows
 
 _ASKING = 8  # gradient steps between the ranks' questions to each other
 

@@ -135,6 +135,11 @@ class Solution:
         write_data(self.problem, folder)
         write_json(folder / MANIFEST, manifest)
 
+    def _repr_html_(self) -> str:
+        from .summary import summary_table  # it imports this module
+
+        return summary_table(self, {})
+
     def _pack(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         header = {
             "status": self.status,

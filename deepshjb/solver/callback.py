@@ -1,7 +1,10 @@
-"""How the solver reports. It knows nothing of files, terminals or TensorBoard."""
+"""How the solver reports. It knows nothing of files or TensorBoard."""
+
+import warnings
 
 from torch import Tensor
 
+from ..figures import with_error
 from ..methods.record import Record
 from ..solution.solution import Solution
 
@@ -15,3 +18,19 @@ class Callback:
     def on_iteration(self, record: Record, solution: Solution) -> bool | None:
         """After each policy iteration, with a snapshot of that iterate. Return True to stop."""
         return None
+
+
+class Progress(Callback):
+    """A bar, in a terminal or a notebook."""
+
+    def __init__(self, total: int | None) -> None:
+        with warnings.catch_warnings(action="ignore"):  # a notebook without widgets gets a bar in text
+            from tqdm.auto import tqdm
+        self.bar = tqdm(desc="policy iteration", total=total)
+
+    def on_step(self, step: int, losses: Tensor) -> None:
+        self.bar.update(0)  # keeps the clock running
+
+    def on_iteration(self, record: Record, solution: Solution) -> None:
+        self.bar.set_postfix_str(f"reward {with_error(record.reward, record.reward_stderr)}", refresh=False)
+        self.bar.update()

@@ -4,6 +4,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from numbers import Integral
 from typing import NamedTuple
@@ -17,7 +18,7 @@ from ..methods.base import Method, State
 from ..problem import Problem
 from ..settings import Settings
 from ..solution.solution import Solution
-from .callback import Callback
+from .callback import Callback, Progress
 from .start import begin
 from .threshold import recentred
 from .verdict import conclude, meets_target
@@ -31,16 +32,25 @@ class Watchers(NamedTuple):
 
 
 def solve(
-    problem: Problem, settings: Settings | None = None, *, seed: int = 0, callbacks: Sequence[Callback] = ()
+    problem: Problem,
+    settings: Settings | None = None,
+    *,
+    seed: int = 0,
+    callbacks: Sequence[Callback] = (),
+    progress: bool = False,
 ) -> Solution:
-    """Check the problem, then find a policy. It warns unless the result's `status` is "converged"."""
+    """Check the problem, then find a policy. It warns unless the result's `status` is "converged".
+
+    With `progress`, a bar shows each iteration's reward.
+    """
     settings = Settings() if settings is None else settings
     if not isinstance(settings, Settings):
         raise SettingsError(f"settings must be a deepshjb.Settings, found {settings!r}")
     if isinstance(seed, bool) or not isinstance(seed, Integral):
         raise SettingsError(f"seed must be an integer, found {seed!r}")
-    with torch.inference_mode(False):
-        solution = iterate(begin(problem, settings, int(seed)), None, Watchers(callbacks))
+    bars = [Progress(settings.max_iterations)] if progress else []
+    with torch.inference_mode(False), bars[0].bar if bars else nullcontext():
+        solution = iterate(begin(problem, settings, int(seed)), None, Watchers([*callbacks, *bars]))
     if solution.status not in ("converged", "stopped"):
         warnings.warn(f"deepshjb: {solution.status}. {solution.message}", RuntimeWarning, stacklevel=2)
     return solution

@@ -1,10 +1,11 @@
 """A finished run's figures: as result.json holds them, and as people read them."""
 
+from html import escape
 from typing import Any
 
 from ..errors import show
 from ..problem import risk_of
-from ..solution.solution import Solution, constants_of
+from .solution import Solution, constants_of
 
 _ERRORS = {
     "control_error": "control",
@@ -76,3 +77,10 @@ def summary_rows(solution: Solution, result: dict[str, Any]) -> dict[str, str]:
         "iterations": f"{len(solution.history)}{took}, with method={solution.method}",
     }
     return {name: text for name, text in rows.items() if text}
+
+
+def summary_table(solution: Solution, result: dict[str, Any]) -> str:
+    """The same as HTML."""
+    rows = summary_rows(solution, result).items()
+    cell = 'style="text-align: left"'
+    return "<table>" + "".join(f"<tr><th {cell}>{k}</th><td {cell}>{escape(v)}</td></tr>" for k, v in rows) + "</table>"
