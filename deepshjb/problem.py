@@ -157,7 +157,8 @@ def risk_of(problem: Problem) -> Risk | None:
 
 def names_of(problem: Problem, kind: str, count: int) -> list[str]:
     """Labels for the `count` states, controls or factors: the problem's own, if it lists as many."""
-    names = getattr(problem, f"{kind}_names", None)
+    names, scenarios = getattr(problem, f"{kind}_names", None), scenarios_of(problem)
+    names = scenarios.names if names is None and scenarios and kind == "factor" else names
     if isinstance(names, list | tuple) and len(names) == count and all(isinstance(name, str) for name in names):
         return list(names)
     return [f"{dict(state='x', control='a', factor='s')[kind]}{i + 1}" for i in range(count)]

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .errors import ProblemError
+from .frames import is_frame, read_frame, warn_if_irregular
 
 _MOST_ROWS = 100_000  # in one scenario, as `steps`
 
@@ -40,6 +41,9 @@ class Scenarios:
     The first `past` rows of each come before t = 0, and the policy may read them.
     """
 
+    names: list[str] | None = None  # of a history's columns
+    times: Any = None  # of its rows: a DatetimeIndex, or an array of datetime64
+
     def __init__(self, array: Any, past: int = 0) -> None:
         ensemble = _array(array, "array", 3, "(n, past + steps + 1, k)")
         self.past, self.length = _count("past", past, 0), ensemble.shape[1]
@@ -50,12 +54,16 @@ class Scenarios:
 
     @classmethod
     def from_history(cls, series: Any, steps: int, past: int = 0, stride: int = 1) -> "Scenarios":
-        """Windows of one long series (rows, k), which start `stride` rows apart."""
+        """Windows of one long series (rows, k), which start `stride` rows apart. A DataFrame brings its labels."""
+        series, names, times = read_frame(series) if is_frame(series) else (series, None, None)
         rows, length = _array(series, "series", 2, "(rows, k)"), _count("past", past, 0) + _count("steps", steps, 1) + 1
         if len(rows) < length:
             raise ProblemError(f"scenarios: one window needs past + steps + 1 = {length} rows, found {len(rows)}")
         made = cls(rows[None, :length], past)
         made.rows, made.stride, made.is_history = rows, _count("stride", stride, 1), True
+        made.names, made.times = names, times
+        if times is not None:
+            warn_if_irregular(times)
         return made
 
     @property
@@ -75,6 +83,15 @@ class Scenarios:
 
     def __deepcopy__(self, memo: dict) -> "Scenarios":
         return self  # nothing changes it
+
+    def _label(self, names: list[str] | None, times: Any) -> "Scenarios":
+        """Take on those that fit. A problem may have added columns, or cut rows."""
+        if self.is_history:
+            self.names = self.names or (names if names and len(names) == self.factors else None)
+            self.times = (
+                times if self.times is None and times is not None and len(times) == len(self.rows) else self.times
+            )
+        return self
 
     def _layout(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("past", "length", "stride", "is_history")}

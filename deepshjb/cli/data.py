@@ -2,11 +2,14 @@
 
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..errors import DataError, SettingsError, suggest
 from ..series.options import Options
 from ..series.table import Series, read
+
+if TYPE_CHECKING:
+    from ..problem import Problem
 
 KEYS = ["path", *(f.name for f in fields(Options))]
 
@@ -35,3 +38,12 @@ def series_from(section: dict[str, Any]) -> Series | None:
         raise DataError(
             f"{error} Here each option is written data.OPTION=VALUE." if "=" in str(error) else str(error)
         ) from error
+
+
+def labelled(problem: "Problem", series: Series) -> "Problem":
+    """Its scenarios get the file's names and times."""
+    from ..problem import scenarios_of
+
+    if scenarios := scenarios_of(problem):
+        scenarios._label(series.names, series.times)
+    return problem

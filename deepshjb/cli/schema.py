@@ -36,12 +36,12 @@ def job_from(config: dict[str, Any]) -> Job:
     data = config.get("data") or {}
     if isinstance(data, dict) and not any(value is not None for value in data.values()):
         return Job(config, settings, problem_from(config["problem"]))
-    from .data import series_from  # numpy loads only if it is needed
+    from .data import labelled, series_from  # numpy loads only if it is needed
 
     if (series := series_from(data)) is None:
         return Job(config, settings, problem_from(config["problem"]))
     config["data"] = data | {"path": str(Path(str(data["path"])).expanduser().absolute())}
-    return Job(config, settings, problem_from(config["problem"], series.values))
+    return Job(config, settings, labelled(problem_from(config["problem"], series.values), series))
 
 
 def settings_from(config: dict[str, Any]) -> Settings:

@@ -49,7 +49,7 @@ class Battery(Problem):
         else:
             scenarios = Scenarios.from_history(made_up_prices() if data is None else data, steps, past)
         super().__init__(steps * row_hours, steps, 1, 0, 0, Box([0.0, 0.0], [power, power]), scenarios)
-        self.factor_names = ["price", *(f"column {i + 1}" for i in range(1, scenarios.factors))]
+        self.factor_names = scenarios.names or ["price", *(f"column {i + 1}" for i in range(1, scenarios.factors))]
 
     def initial_state(self, z: Tensor) -> Tensor:
         return torch.zeros_like(z)

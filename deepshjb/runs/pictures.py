@@ -3,16 +3,19 @@
 import io
 import math
 
+import numpy as np
 import torch
 from matplotlib import rc_context
 from matplotlib.axes import Axes
+from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
+from ..frames import wall_clock
 from ..methods.record import Record
 from ..model.noise import Stream
-from ..problem import names_of
+from ..problem import names_of, scenarios_of
 from ..simulation.policy import Episode, Policy, play
 from ..simulation.rollout import Paths, hold
 from ..solution.solution import Solution, constants_of, policy_of
@@ -132,19 +135,25 @@ def _backtest(policy: Policy, first_row: int, ours: Paths, simple: Paths, names:
     model, series = policy.model, _series(ours, names)
     figure = Figure(figsize=(10.8, 2.6 + 1.1 * len(series)), layout="constrained")
     top, *axes = figure.subplots(1 + len(series), height_ratios=[2.2] + [1] * len(series))
-    rows = first_row + torch.arange(ours.a.shape[0] * ours.a.shape[1])
+    rows, scenarios = first_row + np.arange(ours.a.shape[0] * ours.a.shape[1]), scenarios_of(model.problem)
+    dated = scenarios is not None and scenarios.times is not None
+    rows = wall_clock(scenarios.times)[rows] if scenarios and dated else rows
     for label, paths in (("policy", ours), ("best constant control", simple)):
         rewards = paths.rewards(model).double().cpu()
         rewards[-2] += rewards[-1]
         top.plot(rows, rewards[:-1].T.flatten().cumsum(0), label=label)
-    top.set(title="Reward so far, over the held-out part of the history", xlabel="row")
+    top.set(title="Reward so far, over the held-out part of the history")
     top.legend(fontsize=8)
     for panel, (name, values) in zip(axes, series):
         panel.step(rows[:_DETAIL], values[: model.steps].T.flatten()[:_DETAIL], where="post", linewidth=1)
         panel.set_ylabel(name, fontsize=9)
     axes[0].set_title("Its first rows in detail")
-    axes[-1].set_xlabel("row")
+    axes[-1].set_xlabel("" if dated else "row")
     for panel in (top, *axes):
+        if dated:
+            panel.xaxis.set_major_formatter(
+                ConciseDateFormatter(panel.xaxis.get_major_locator(), show_offset=panel in (top, axes[-1]))
+            )
         _tidy(panel)
     return _png(figure)
 

@@ -24,7 +24,7 @@ from ..simulation.evaluation import Estimate, evaluate
 from ..simulation.policy import Point, Policy
 from ..simulation.tails import Tail
 from .controller import Controller
-from .data import write_data
+from .data import restore_labels, write_data
 from .export import export
 from .files import read_archive, reading, write_archive, write_json
 from .manifest import CHECKPOINT, MANIFEST, SOLUTION, describe, match, read_manifest, rebuild
@@ -200,6 +200,7 @@ def load(
     settings = Settings._from_dict(manifest["settings"])
     problem = rebuild(manifest, folder, trust=trust) if problem is None else problem
     checked = match(manifest, problem, pick_device(Settings(device=device).device))
+    restore_labels(checked.problem, folder)
     path = folder / (CHECKPOINT if (folder / CHECKPOINT).exists() and not (folder / SOLUTION).exists() else SOLUTION)
     header, tensors = read_archive(path)
     with reading(path), torch.no_grad():

@@ -1,0 +1,57 @@
+"""pandas objects as series. pandas is optional, so it is never imported here."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .errors import DataError
+from .series.options import Options
+from .series.timeline import Rows, regular
+
+
+class Frame(NamedTuple):
+    values: np.ndarray  # (rows, k), float64
+    names: list[str] | None
+    times: Any  # a DatetimeIndex, or None
+
+
+def is_frame(values: Any) -> bool:
+    return any(kind.__name__ == "NDFrame" and kind.__module__.startswith("pandas.") for kind in type(values).__mro__)
+
+
+def read_frame(frame: Any) -> Frame:
+    """A DataFrame or a Series. Its times are its index, or its one column of dates."""
+    frame = frame.to_frame() if frame.ndim == 1 else frame
+    dated = [name for name, kind in frame.dtypes.items() if kind.kind == "M"]
+    frame = frame.set_index(dated[0]) if len(dated) == 1 and frame.index.dtype.kind != "M" else frame
+    frame = frame.to_timestamp() if hasattr(frame.index, "to_timestamp") else frame
+    columns = []
+    for name, column in frame.items():
+        try:
+            if column.dtype.kind in "Mm":
+                raise TypeError
+            columns.append(column.to_numpy(float, na_value=np.nan))
+        except (TypeError, ValueError):
+            raise DataError(f"the column {name!r} does not hold numbers. Leave it out, or convert it.") from None
+    times = frame.index if frame.index.dtype.kind == "M" else None
+    if times is not None and not times.is_monotonic_increasing:
+        raise DataError("the rows are not in the order of their times. Sort them, as with sort_index().")
+    names = list(frame.columns) if all(isinstance(name, str) for name in frame.columns) else None
+    return Frame(np.stack(columns, 1) if columns else np.zeros((len(frame), 0)), names, times)
+
+
+def warn_if_irregular(times: Any) -> None:
+    """By the rules for files. The rows are taken as they are."""
+    wall, utc = (wall_clock(v).astype(np.int64) for v in (times, times.values))
+    rows = Rows(np.arange(len(utc)), utc, wall - utc, np.arange(len(utc), dtype=float)[:, None])
+    try:
+        regular(rows, [""], Options(), dated=True, local=times.tz is None)
+    except DataError as error:
+        reason = str(error).partition(" Say ")[0]
+        warnings.warn(f"deepshjb: each row is taken as one step, but at {reason}", stacklevel=4)
+
+
+def wall_clock(times: Any) -> np.ndarray:
+    """A DatetimeIndex or an array, as datetime64 that show the local time."""
+    return np.asarray(times.tz_localize(None) if hasattr(times, "tz") else times).astype("datetime64[us]")
