@@ -3,13 +3,15 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..model import Model
-from ..model.noise import Noise
+from ..model.noise import Noise, Stream
+from ..model.observed import Inverse
 from .rollout import Act, Paths, rollout
 
 Decide = Callable[[Tensor, Tensor, Tensor, Tensor, Tensor], Tensor]  # (k (1,), t, x, context (B, C), s) -> a
@@ -52,6 +54,17 @@ class Policy(ABC):
     def may_jump(self) -> bool:
         """Whether rounding can send the control to another side."""
         return True
+
+    @cached_property
+    def reads_w(self) -> bool:
+        """Whether it knows more of the past than the factors tell."""
+        noise = self.model.draw(4, Stream(self.like, "reads"))
+        s = self.model.factors(noise)[:-1]
+        return not torch.equal(self.context(noise.dw, s, noise.past), self.context(0 * noise.dw, s, noise.past))
+
+    @cached_property
+    def inverse(self) -> Inverse:
+        return Inverse(self.model.problem, self.like)
 
     def context(self, dw: Tensor, s: Tensor, past: Tensor, k: Tensor | None = None) -> Tensor:
         """What it knows of the past (K, B, C), from dw (K, B, m), s (K, B, k) and a scenario's past.

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from ..model.at_risk import AtRisk
+from ..model.noise import path_of
 from ..simulation.policy import Policy
-from .query import as_tensor, query
+from .query import as_series, as_tensor, query
 
 
 class Controller:
@@ -23,6 +24,8 @@ class Controller:
             raise ValueError("past: only a problem with scenarios has one")
         self._calls, self._path = 0, None if past is None else self._rows(past)
         self._earned: Tensor | None = None
+        self._observes = self._policy.model.source.finite  # so `_path` holds factors, and not W
+        self._dw: Tensor | None = None  # (steps so far, B, m), as a model's factors have shown them
         self.stopped = torch.zeros(0, dtype=torch.bool)  # (B,) after each step: which paths have stopped
 
     @property
@@ -33,19 +36,22 @@ class Controller:
     def step(self, x: Any, dw: Any = None, *, s: Any = None) -> Tensor:
         """The control (B, l) for the state x (B, d), given the increment dw (B, m) since the last call.
 
-        The first call is at t = 0 and has no increment. With scenarios, give the new row s (B, k) instead; the first
-        call has the past too, as (B, past + 1, k). A call that raises leaves the controller as it was.
+        The first call is at t = 0 and has no increment. Or give the observed factors s (B, k) in every call. With
+        scenarios, the first call has the past too, as (B, past + 1, k). A call that raises leaves the controller as it was.
         """
         model = self._policy.model
         if self._calls == model.steps:
             raise ValueError(f"all {model.steps} steps have been taken; call reset() to start again")
-        if model.source.finite:
-            path = self._longer_series(dw if s is None else s)
-            answer = query(self._policy, self.time, x, None, path, self._earned)
-        else:
-            path = self._longer_path(len(x), dw)
-            answer = query(self._policy, self.time, x, path, s, self._earned)
-        self._path, self._calls = path, self._calls + 1
+        observes, known = self._observes or (s is not None and not self._calls), self._dw
+        if not model.source.finite and (dw if observes else s) is not None:
+            raise ValueError("expected either increments dw or factors s, the same in every call")
+        path = self._longer_series(dw if s is None else s) if observes else self._longer_path(len(x), dw)
+        w, rows = (None, path) if observes else (path, None)
+        if observes and not model.source.finite and self._policy.reads_w:
+            known = self._policy.inverse(path.to(self._policy.like).transpose(0, 1), known)
+            w, rows = path_of(known), None
+        answer = query(self._policy, self.time, x, w, rows, self._earned)
+        self._path, self._calls, self._observes, self._dw = path, self._calls + 1, observes, known
         self.stopped = answer.stops | self.stopped.to(answer.stops.device) if self._calls > 1 else answer.stops
         if isinstance(model.problem, AtRisk):
             self._earned = answer.reward + (0 if self._earned is None else self._earned)
@@ -75,7 +81,7 @@ class Controller:
         return torch.cat(parts, 1)
 
     def _rows(self, s: Any) -> Tensor:
-        rows, factors = as_tensor(s).to("cpu", torch.float64, copy=True), self._policy.factors
+        rows, factors = as_series(self._policy, s).to("cpu", torch.float64, copy=True), self._policy.factors
         if rows.ndim not in (2, 3) or rows.shape[-1] != factors:
             raise ValueError(f"s: expected shape (B, {factors}) or (B, rows, {factors}), found {tuple(rows.shape)}")
         return rows if rows.ndim == 3 else rows[:, None]

@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..frames import is_frame, read_frame
 from ..model import Model
 from ..model.at_risk import AtRisk, plain_problem
 from ..model.derivatives import gradients
-from ..model.noise import Noise
+from ..model.noise import Noise, path_of
+from ..problem import names_of
 from ..simulation.evaluation import warn_of
 from ..simulation.policy import Point, Policy
 
@@ -22,8 +24,22 @@ class Answer(NamedTuple):
 
 
 def as_tensor(values: Any) -> Tensor:
-    tensor = torch.as_tensor(values).detach()
+    tensor = torch.as_tensor(read_frame(values).values if is_frame(values) else values).detach()
     return tensor if tensor.is_floating_point() else tensor.to(torch.get_default_dtype())
+
+
+def as_series(policy: Policy, values: Any) -> Tensor:
+    """A DataFrame is the rows of one path: (1, rows, k). Columns with the factors' names are taken by name."""
+    if not is_frame(values):
+        return as_tensor(values)
+    one_row = values.ndim == 1 and policy.factors > 1
+    array, names, _ = read_frame(values.to_frame().T if one_row else values)
+    return torch.as_tensor(array)[None, :, columns_for(policy, names)]
+
+
+def columns_for(policy: Policy, names: list[str] | None) -> list[int] | slice:
+    wanted = names_of(plain_problem(policy.model.problem), "factor", policy.factors)
+    return [names.index(name) for name in wanted] if names and {*wanted} <= {*names} else slice(None)
 
 
 def _step_of(model: Model, t: float) -> int:
@@ -59,10 +75,14 @@ def query(policy: Policy, t: float, x: Any, w: Any, s: Any, earned: Any = None) 
     if not x.isfinite().all():
         raise ValueError("x: expected finite values, found nan or inf")
     given, x = x, _with_surplus(model, x.to(like), earned, k)
-    if model.source.finite:
-        path = _history("s", s, len(x), model.source.past + k + 1, policy.factors, t)
-    elif s is not None:
-        raise ValueError("s: only a problem with scenarios takes its factors directly. Pass the path w.")
+    if s is not None and w is not None and not model.source.finite:
+        raise ValueError("expected the path w or the observed factors s, found both")
+    if model.source.finite or s is not None:
+        path = _history(
+            "s", s if s is None else as_series(policy, s), len(x), model.source.past + k + 1, policy.factors, t
+        )
+        if not model.source.finite and policy.reads_w:
+            path, s = path_of(policy.inverse(path.to(like).transpose(0, 1))), None
     else:
         path = _history(
             "w", like.new_zeros(len(x), k + 1, m) if m == 0 or (w is None and k == 0) else w, len(x), k + 1, m, t
@@ -70,7 +90,7 @@ def query(policy: Policy, t: float, x: Any, w: Any, s: Any, earned: Any = None) 
         if path[:, 0].any():
             raise ValueError("w: expected a path that starts at w[:, 0] = 0, found another start")
     rows = max(1, _POINTS // ((model.steps + model.source.past) * (m + policy.factors + 1)))
-    parts = [_at_step(policy, k, u.to(like), v.to(like)) for u, v in zip(x.split(rows), path.split(rows))]
+    parts = [_at_step(policy, k, u.to(like), v.to(like), s is None) for u, v in zip(x.split(rows), path.split(rows))]
     value, gradient, psi, control, stops, reward = (torch.cat(column) for column in zip(*parts))
     if isinstance(model.problem, AtRisk) and k:  # the first step's reward is the threshold
         value = value + model.problem.threshold
@@ -93,13 +113,17 @@ def _with_surplus(model: Model, x: Tensor, earned: Any, k: int) -> Tensor:
     return torch.cat([x, so_far[:, None] - problem.threshold], 1)
 
 
-def _at_step(policy: Policy, k: int, x: Tensor, path: Tensor) -> tuple[Tensor, ...]:
-    """`path` is W, or a scenario's rows, up to the step k."""
+def _at_step(policy: Policy, k: int, x: Tensor, path: Tensor, is_w: bool) -> tuple[Tensor, ...]:
+    """`path` is W, or the factors' rows, up to the step k."""
     model = policy.model
     # The future is never read: the path is held at its last point.
     path = torch.cat([path, path[:, -1:].expand(-1, model.steps - k, -1)], 1).transpose(0, 1)
-    if model.source.finite:
-        dw, past, s = path[: model.steps, :, :0], path[: model.source.past], path[model.source.past :]
+    if not is_w:
+        dw, past, s = (
+            x.new_zeros(model.steps, len(x), model.common_dim),
+            path[: model.source.past],
+            path[model.source.past :],
+        )
     else:
         noise = Noise.of(x, path.diff(dim=0), path)
         dw, past, s = noise.dw, noise.past, model.factors(noise)

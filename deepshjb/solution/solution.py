@@ -71,7 +71,7 @@ class Solution:
     def at(self, t: float, x: Any, w: Any = None, *, s: Any = None, earned: Any = None) -> Point:
         """v, ∇v, ψ and the control at a grid time, for x (B, d) and a path w (B, j, m) that reaches t.
 
-        With scenarios, give their rows s (B, j, k) instead, past included. Later points are ignored.
+        Or give the observed factors s (B, j, k) instead, with a scenario's past. Later points are ignored.
         With a risk measure of the total reward, `earned` (B,) is Σ f dt over the steps before t.
         The results have the dtype and device of x.
         """
