@@ -29,9 +29,7 @@ def solve_paths(model: Model, ours: Paths, stage: Stage, precision: float) -> tu
     d, (t, x, a, s), (low, high) = model.state_dim, ours.points, bounds(model.controls, ours.a)
     moves = _jacobian(lambda x, a: model.step(t, x, a, s, ours.news), x, a)[1]
     values, rows = _jacobian(lambda x, a: _all_rows(model, t, x, a, s), x, a)
-    unit = torch.cat([ours.x.std((0, 1)), a.std((0, 1))]).double()
-    unit = torch.maximum(unit, torch.cat([moves[..., d:].abs().mean((0, 1)) @ unit[d:], 1e-3 * a.abs().mean((0, 1))]))
-    unit = torch.where(unit > 0, unit, torch.cat([torch.ones_like(unit[:d]), (high - low).clamp(min=1e-30)]))
+    unit = _units(ours, moves[..., d:].abs().mean((0, 1)), high - low)
     moves, rows = moves * unit / unit[:d, None], rows * unit
     size = rows.norm(dim=-1).mean((0, 1)).clamp(min=1e-30)
     values, rows = values / size + _ROOM, rows / size[:, None]
@@ -77,6 +75,18 @@ def solve_paths(model: Model, ours: Paths, stage: Stage, precision: float) -> tu
     limits = model.limits.values(t[:1], x[:1], a[:1], s[:1]).shape[-1]
     controls = model.controls.project(a + (z[:-1] * unit)[..., d:].to(a.dtype))
     return controls, (price / size)[..., :limits].to(a.dtype).nan_to_num(0.0, 0.0, 0.0).clamp(min=0)
+
+
+def _units(ours: Paths, effect: Tensor, width: Tensor) -> Tensor:
+    """Of x, then of a: (d+l,). `effect` (d, l) is how far each control moves each state.
+
+    A control that our policy leaves alone, such as a spill, varies only by rounding. Its effect gives its unit.
+    """
+    by_a = torch.maximum(ours.a.std((0, 1)), 1e-3 * ours.a.abs().mean((0, 1))).double()
+    by_x = torch.maximum(ours.x.std((0, 1)), effect @ by_a)
+    by_x = by_x.where(by_x > 0, 1)
+    by_a = torch.maximum(by_a, torch.minimum((by_x[:, None] / effect).amin(0), width) / 10)
+    return torch.cat([by_x, by_a.clamp(min=1e-30)])
 
 
 def _all_rows(model: Model, t: Tensor, x: Tensor, a: Tensor, s: Tensor) -> Tensor:
