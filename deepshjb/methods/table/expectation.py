@@ -176,7 +176,10 @@ class OneFactor(Expectation):
             features = Features(project[:, None], self.s[k].mean(0), u.new_zeros(1, 0), weight, (mean - knots) / spread)
         design, width = self._design(k, features, torch.float64)
         weighted = design * self.weights[k]
-        return _fitted(features, _solve(weighted.T @ design, weighted.T @ values.double(), _SMOOTHING), width)
+        # Only hinges are penalised. A slope that shrank a little at every step would be lost over many.
+        own = torch.where(torch.arange(1 + len(features.weight) + len(features.bias)) < 2, 1e-6, 1).to(design)
+        ridge = _SMOOTHING * torch.cat([own, own[:width].repeat((design.shape[1] - len(own)) // width)])
+        return _fitted(features, _solve(weighted.T @ design, weighted.T @ values.double(), ridge), width)
 
 
 def rows_for(knots: int) -> int:
