@@ -11,13 +11,13 @@ from deepshjb.problems import Tracking, tracking_reference
 @pytest.fixture(scope="module")
 def iterates():
     problem = Tracking(steps=20)
-    return paper.on_probes(problem, partial(tracking_reference.reference, problem), count=3, paths=4096)
+    return paper.on_probes(problem, partial(tracking_reference.reference, problem), count=3, paths=8192)
 
 
 def test_each_learned_iterate_is_the_exact_one(iterates):
     learned, exact, _ = iterates
     errors = (learned - exact).square().mean((1, 2)).sqrt() / exact.square().mean((1, 2)).sqrt()
-    assert errors[0] < 0.015 and errors[1] < 0.014 and errors[2] < 0.008
+    assert errors[0] < 0.01 and errors[1] < 0.01 and errors[2] < 0.008
 
 
 def test_the_error_falls_faster_than_the_theorems_rate_and_the_value_rises(iterates):
