@@ -43,7 +43,7 @@ def read_frame(frame: Any) -> Frame:
 
 def warn_if_irregular(times: Any) -> None:
     """By the rules for files. The rows are taken as they are."""
-    wall, utc = (wall_clock(v).astype(np.int64) for v in (times, times.values))
+    wall, utc = (wall_clock(v).astype(np.int64) for v in (times, times.tz_convert(None) if times.tz else times))
     rows = Rows(np.arange(len(utc)), utc, wall - utc, np.arange(len(utc), dtype=float)[:, None])
     try:
         regular(rows, [""], Options(), dated=True, local=times.tz is None)

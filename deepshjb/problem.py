@@ -4,6 +4,7 @@ import copy
 import inspect
 import math
 from numbers import Integral, Real
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -22,6 +23,19 @@ def whole_number(name: str, value: object, low: int, high: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
         raise ProblemError(f"{name} must be an integer from {low} to {high}, found {value!r}")
     return int(value)
+
+
+class _Call:
+    """A constructor's arguments. A pickled problem forgets them, since they may be anything."""
+
+    def __init__(self, args: tuple = (), kwargs: dict[str, Any] | None = None) -> None:
+        self.args, self.kwargs = args, kwargs
+
+    def __deepcopy__(self, memo: dict) -> "_Call":
+        return self
+
+    def __reduce__(self) -> tuple:
+        return _Call, ()
 
 
 class Problem(nn.Module):
@@ -56,6 +70,12 @@ class Problem(nn.Module):
     private_dim: int
     controls: ControlSet
     _deepshjb_scenarios: Scenarios | None
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        problem = super().__new__(cls)
+        # Kept for sensitivities, which build the problem again. Copies share them, so they cost no memory.
+        vars(problem)["_deepshjb_call"] = _Call(args, kwargs)
+        return problem
 
     def __init__(
         self,
@@ -141,6 +161,17 @@ def _check_scenarios(problem: Problem, scenarios: object) -> None:
         raise ProblemError(f"common_dim must be 0, since scenarios take the place of W, found {problem.common_dim}")
     if defines(problem, "factors"):
         raise ProblemError("factors: expected none, since the scenarios' rows are the factors. Add columns to them.")
+
+
+def problem_arguments(problem: Problem) -> dict[str, Any]:
+    """The constructor's, by name: as it got them, or else as attributes hold them."""
+    signature, call = inspect.signature(type(problem).__init__), vars(problem).get("_deepshjb_call", _Call())
+    named = [p.name for p in signature.parameters.values() if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)][1:]
+    if call.kwargs is None:
+        return {name: getattr(problem, name) for name in named if hasattr(problem, name)}
+    bound = signature.bind(problem, *call.args, **call.kwargs)
+    bound.apply_defaults()
+    return {name: bound.arguments[name] for name in named} | call.kwargs
 
 
 def scenarios_of(problem: Problem) -> Scenarios | None:

@@ -36,6 +36,20 @@ class Stream:
         return torch.multinomial(weights, count, replacement=True, generator=self.generator)
 
 
+class Portable(Stream):
+    """The same numbers on every device and in every dtype. One more column in one draw changes no other number."""
+
+    def __init__(self, like: Tensor, *key: object) -> None:
+        super().__init__(torch.zeros(0, dtype=torch.float32, device="cpu"), *key)
+        self.like, self.draws = like, 0
+
+    def normal(self, *shape: int) -> Tensor:
+        self.restart(self.draws)
+        self.draws += 1
+        found = super().normal(*shape[::-1]).T.contiguous() if len(shape) == 2 else super().normal(*shape)
+        return found.to(self.like)
+
+
 class Noise(NamedTuple):
     z: Tensor  # (B, d)
     dw: Tensor  # (N, B, m)

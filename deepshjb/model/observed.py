@@ -24,9 +24,9 @@ class Inverse:
         # Each step is tried from the true past, so that a failure names the step that causes it.
         for k in torch.linspace(0, problem.steps - 1, min(problem.steps, 12)).round().long().tolist():
             found = self._increment(torch.cat([dw[:k], 0 * dw[k:]]), s[k + 1], k)[0]
-            unseen = factors_of(problem, torch.cat([dw[:k], found[None], dw[k + 1 :]])) - s
+            # A model may hold its factors over the last step, and no decision reads that increment.
             if not ((found - dw[k]).abs() < _CLOSE * self.root).all() and (
-                k < problem.steps - 1 or not (unseen.abs() < _CLOSE * self.unit).all()
+                k < problem.steps - 1 or (s[-1] != s[-2]).any()
             ):
                 raise ProblemError(
                     f"s: the factors do not determine W, which is needed here: other increments of W give the same s "
@@ -52,7 +52,7 @@ class Inverse:
         return dw[: len(s) - 1]
 
     def _increment(self, dw: Tensor, target: Tensor, k: int) -> tuple[Tensor, Tensor]:
-        """By Gauss-Newton: the k-th increment (B, m) after dw[:k] that leads to the target (B, k), and its miss (B,)."""
+        """By Gauss-Newton: the increment (B, m) after dw[:k] that leads to the target (B, k), and its miss (B,)."""
         count, m = dw.shape[1:]
         nudges = torch.cat([dw.new_zeros(1, m), _NUDGE * self.root * torch.eye(m).to(dw)])[:, None]
         trial, found = dw.repeat(1, m + 1, 1), torch.zeros_like(dw[k])

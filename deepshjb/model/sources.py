@@ -11,6 +11,7 @@ from ..errors import ProblemError
 from ..problem import Problem, scenarios_of
 from ..scenarios import Scenarios
 from .noise import Noise, Stream, draw, factors_of
+from .observed import Inverse
 
 # What paths are for. "fit" has training paths first and validation paths in its last quarter, which fits hold out.
 Part = Literal["fit", "train", "validation", "test"]
@@ -83,9 +84,13 @@ class Recorded(Brownian):
         past, rows = ((centre + factor * (v - centre)).maximum(floor) for v in (noise.past, noise.rows))
         return noise._replace(past=past, rows=rows)
 
+    def chosen(self, paths: int, part: Part) -> Tensor:
+        """The scenarios of a part, or if there are more than `paths`, evenly spaced ones."""
+        return self.parts[part][:: math.ceil(len(self.parts[part]) / paths)]
+
     def fresh(self, paths: int, chunk: int, stream: Stream, part: Part) -> Iterator[Noise]:
-        """Each scenario of the part equally often, or if there are more than `paths`, evenly spaced ones."""
-        index = self.parts[part][:: math.ceil(len(self.parts[part]) / paths)]
+        """The `chosen` ones in turn, each equally often."""
+        index = self.chosen(paths, part)
         # Overlapping windows are grouped in blocks of time, as far as that leaves enough blocks to compare.
         apart = _BLOCK * self.problem.steps if self.scenarios.is_history else 1
         blocks = max(
@@ -107,6 +112,18 @@ class Recorded(Brownian):
 
     def factors(self, noise: Noise) -> Tensor:
         return noise.rows
+
+
+class Observed(Recorded):
+    """Observed paths of a model's factors. W is recovered if there is an `inverse`; else nothing may need it."""
+
+    def __init__(self, problem: Problem, scenarios: Scenarios, like: Tensor, inverse: Inverse | None) -> None:
+        super().__init__(problem, scenarios, like, unseen=True)
+        self.inverse = inverse
+
+    def at(self, index: Tensor, stream: Stream) -> Noise:
+        noise = super().at(index, stream)
+        return noise._replace(dw=self.inverse(noise.rows) if self.inverse else 0 * noise.dw)
 
 
 def source_of(problem: Problem, like: Tensor) -> Brownian:

@@ -13,8 +13,9 @@ from .argmax import best_control
 from .dynamics import Euler, News, Transition
 from .limits import Groups, Limits
 from .noise import Noise, Stream
+from .observed import Inverse
 from .smoothing import smoothed
-from .sources import Part, Recorded, source_of
+from .sources import Brownian, Observed, Part, Recorded, source_of
 
 
 class Model:
@@ -53,10 +54,15 @@ class Model:
         twin.problem = smoothed(self.problem, jumping, x_unit)
         return twin
 
-    def on(self, scenarios: Scenarios, like: Tensor) -> "Model":
-        """The same model, with other scenarios that no choice has seen."""
+    def on(self, scenarios: Scenarios, like: Tensor, inverse: Inverse | None = None) -> "Model":
+        """The same model, on scenarios that no choice has seen. If it has a W, the `inverse` may recover that."""
+        if self.common_dim:
+            return self.with_source(Observed(self.problem, scenarios, like, inverse))
+        return self.with_source(Recorded(self.problem, scenarios, like, unseen=True))
+
+    def with_source(self, source: Brownian) -> "Model":
         twin = copy.copy(self)
-        twin.source = Recorded(self.problem, scenarios, like, unseen=True)
+        twin.source = source
         return twin
 
     # Paths

@@ -1,6 +1,7 @@
 """A battery that trades on a history of prices, or on an ensemble. Units: hours, MW and currency."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from ..controls import Box
 from ..errors import ProblemError
-from ..problem import MAX_STEPS, Problem, step_size, whole_number
+from ..problem import MAX_STEPS, Problem, scenarios_of, step_size, whole_number
 from ..scenarios import Scenarios
 from ._shared import between
 
@@ -49,7 +50,13 @@ class Battery(Problem):
         else:
             scenarios = Scenarios.from_history(made_up_prices() if data is None else data, steps, past)
         super().__init__(steps * row_hours, steps, 1, 0, 0, Box([0.0, 0.0], [power, power]), scenarios)
-        self.factor_names = scenarios.names or ["price", *(f"column {i + 1}" for i in range(1, scenarios.factors))]
+
+    @cached_property
+    def factor_names(self) -> list[str]:
+        """Not set at once, since a stored run gives its data their names after the problem is made."""
+        data = scenarios_of(self)
+        assert data is not None
+        return data.names or ["price", *(f"column {i + 1}" for i in range(1, data.factors))]
 
     def initial_state(self, z: Tensor) -> Tensor:
         return torch.zeros_like(z)

@@ -2,8 +2,10 @@
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import reduce
+from itertools import islice
 from numbers import Integral
 
 import torch
@@ -12,13 +14,14 @@ from torch import Tensor
 from ..checks.resources import most_paths
 from ..errors import SettingsError
 from ..figures import with_error
-from ..model.noise import Noise, Stream
+from ..model.noise import Noise, Portable, Stream
 from ..model.sources import Part
 from ..settings import Settings
 from .policy import Policy, play
 from .variates import variate
 
 _CPU_CHUNK = 2048  # paths; more fall out of the cache
+_BLOCK_NUMBERS = 2**20  # in one draw of named paths
 _CARRIERS = 12  # paths; a variance that rests on fewer is itself a guess
 _SMALL = 1e-3  # a relative error below this does not matter, however unsure
 _FEWEST_FOR_VARIATE = 32  # paths; with fewer, fitting its coefficient biases the mean
@@ -96,21 +99,37 @@ def _between_groups(rows: Tensor, beta: float) -> float:
     return float((errors.square().sum() * n / (n - 1)).sqrt() / counts.sum()) * (student + 0.74 * abs(skew) / n**0.5)
 
 
+def _chunk(policy: Policy, settings: Settings, paths: int, most: int) -> int:
+    if isinstance(paths, bool) or not isinstance(paths, Integral) or paths < 2:
+        raise SettingsError(f"paths must be an integer of at least 2, found {paths!r}")
+    chunk = most_paths(policy.model.problem, settings, policy.like, policy.factors)
+    return min(chunk, most) if policy.like.is_cpu else chunk
+
+
 def fresh_noise(
     policy: Policy, settings: Settings, paths: int, *key: object, part: Part = "test", most: int = _CPU_CHUNK
 ) -> Iterator[Noise]:
     """About `paths` paths that no choice has seen, in chunks that fit the memory: on a CPU, of at `most` so many."""
-    if isinstance(paths, bool) or not isinstance(paths, Integral) or paths < 2:
-        raise SettingsError(f"paths must be an integer of at least 2, found {paths!r}")
-    like = policy.like
-    chunk = most_paths(policy.model.problem, settings, like, policy.factors)
-    chunk = min(chunk, most) if like.is_cpu else chunk
-    return policy.model.source.fresh(paths, chunk, Stream(like, *key), part)
+    return policy.model.source.fresh(paths, _chunk(policy, settings, paths, most), Stream(policy.like, *key), part)
 
 
-def evaluate(policy: Policy, settings: Settings, paths: int, *key: object, part: Part = "test") -> Estimate:
+def named_noise(policy: Policy, settings: Settings, paths: int, seed: int) -> Iterator[Noise]:
+    """The same for paths that a user's `seed` names, whatever the solution, its settings and its device."""
+    if isinstance(seed, bool) or not isinstance(seed, Integral):
+        raise SettingsError(f"seed must be an integer, found {seed!r}")
+    model, chunk = policy.model, _chunk(policy, settings, paths, _CPU_CHUNK)
+    block = 16 * max(1, min(16, _BLOCK_NUMBERS // (16 * model.steps * (1 + model.common_dim + model.private_dim))))
+    whole = paths if model.source.finite else -(-paths // block) * block
+    blocks = model.source.fresh(whole, block, Portable(policy.like, "evaluate", int(seed)), "test")
+    while paths > 0 and (some := list(islice(blocks, max(1, chunk // block)))):
+        noise = reduce(Noise.joined, some).select(slice(paths))
+        yield from (noise.select(slice(i, i + chunk)) for i in range(0, len(noise.z), chunk))
+        paths -= len(noise.z)
+
+
+def evaluate(policy: Policy, noises: Iterable[Noise]) -> Estimate:
     tally, complaint = Tally(), None
-    for noise in fresh_noise(policy, settings, paths, *key, part=part):
+    for noise in noises:
         episode = play(policy, noise)
         tally.add(episode.reward, variate(episode.reward, episode.martingale, noise, policy.model.dt), noise)
         complaint = complaint or episode.paths.complaint(policy.model)

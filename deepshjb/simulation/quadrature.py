@@ -32,7 +32,7 @@ def same_at_every_step(model: Model, count: int, stream: Stream, *, shifted: boo
 def kinds(rows: Tensor) -> tuple[Tensor, Tensor]:
     """For rows (B, n): the number (B,) of each among the distinct ones, and the index of one row of each kind."""
     mix = torch.arange(2, 2 + rows.shape[1], dtype=torch.float64, device=rows.device).sqrt()
-    spread = rows.std(0, correction=0).nan_to_num(1.0)
+    spread = rows.std(0, correction=0).nan_to_num(1.0) if rows.shape[1] else mix
     values, kind = (rows.double() * (mix / spread.where(spread > 0, torch.inf))).sum(1).unique(return_inverse=True)
     index = torch.arange(len(rows), device=rows.device)
     return kind, index.new_zeros(len(values)).scatter_reduce_(0, kind, index, "amax")

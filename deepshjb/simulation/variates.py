@@ -18,6 +18,9 @@ def variate(values: Tensor, martingale: Tensor, noise: Noise, dt: float) -> Tens
     Each half of the paths gets its weights from the other, so the fit adds no bias.
     """
 
+    if noise.rows.numel() and noise.dw.numel():  # an observed W need not have the model's law
+        return torch.zeros_like(martingale)
+
     def few(terms: Tensor) -> Tensor:
         return terms if terms.shape[-1] <= _APART else terms.sum(-1, keepdim=True)
 

@@ -37,7 +37,8 @@ class Controller:
         """The control (B, l) for the state x (B, d), given the increment dw (B, m) since the last call.
 
         The first call is at t = 0 and has no increment. Or give the observed factors s (B, k) in every call. With
-        scenarios, the first call has the past too, as (B, past + 1, k). A call that raises leaves the controller as it was.
+        scenarios, the first call has the past too, as (B, past + 1, k).
+        A call that raises leaves the controller as it was.
         """
         model = self._policy.model
         if self._calls == model.steps:

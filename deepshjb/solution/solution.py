@@ -3,6 +3,7 @@
 import json
 import os
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +13,15 @@ from torch import Tensor
 from ..certificate.bound import Certificate
 from ..checks import Checked, inspect
 from ..checks.resources import pick_device
-from ..errors import ProblemError, RunError
+from ..errors import RunError
 from ..methods import stored_method
 from ..methods.base import Method, group
 from ..methods.record import Record
 from ..model.at_risk import plain_problem, restore_start, start_of
-from ..problem import Problem, scenarios_of
+from ..problem import Problem
 from ..scenarios import Scenarios
 from ..settings import Settings
-from ..simulation.evaluation import Estimate, evaluate
+from ..simulation.evaluation import Estimate, evaluate, named_noise
 from ..simulation.policy import Point, Policy
 from ..simulation.tails import Tail
 from .controller import Controller
@@ -29,7 +30,10 @@ from .export import export
 from .files import read_archive, reading, write_archive, write_json
 from .manifest import CHECKPOINT, MANIFEST, SOLUTION, describe, match, read_manifest, rebuild
 from .query import query
+from .questions import comparison, on_data
 from .refinement import time_step_bias
+from .sensitivity import builder, sensitivity
+from .simulation import Simulation, simulate
 
 _NEWER_FIGURES = ("gain", "training_reward")  # format 1 has none
 
@@ -85,16 +89,47 @@ class Solution:
         """The policy as an object that is fed one step at a time."""
         return Controller(self._policy, past)
 
-    def evaluate(self, paths: int = 100_000, *, seed: int = 0, scenarios: Scenarios | None = None) -> Estimate:
-        """The policy's simulated reward on paths that training never saw: fresh, held-out, or the given ones."""
-        return evaluate(
-            policy_of(self if scenarios is None else on_scenarios(self, scenarios)),
-            self.settings,
-            paths,
-            self.seed,
-            "evaluate",
-            seed,
-        )
+    def simulate(self, paths: int = 1000, *, seed: int = 0, scenarios: Any = None) -> Simulation:
+        """The first of the paths that `evaluate` takes: `t`, `w`, `s`, `x`, `a` and `reward`, and `to_pandas()`."""
+        policy = self._policy if scenarios is None else on_data(self._policy, scenarios)
+        return simulate(policy, named_noise(policy, self.settings, paths, seed), paths)
+
+    def evaluate(
+        self,
+        paths: int = 100_000,
+        *,
+        seed: int = 0,
+        scenarios: Any = None,
+        policy: Any = None,
+        problem: Problem | None = None,
+    ) -> Estimate:
+        """The simulated reward on paths that training never saw: fresh, held-out, or the given `scenarios`.
+
+        A `seed` names the same paths for every solution of a problem. Given a `policy`, which is a function
+        rule(t, x, s) or another `Solution`, the reward is that one's. Given a `problem` of the same sizes, it is
+        earned in that model. Either way the result has a `difference`: that reward less this solution's own.
+        """
+        ours = self._policy if scenarios is None else on_data(self._policy, scenarios)
+        noises = partial(named_noise, settings=self.settings, paths=paths, seed=seed)
+        if policy is None and problem is None:
+            return evaluate(ours, noises(ours))
+        other = policy._policy if isinstance(policy, Solution) else policy
+        return comparison(ours, noises, other, problem, on_data=scenarios is not None)
+
+    def sensitivities(self, *names: str, paths: int = 100_000, seed: int = 0) -> dict[str, Estimate]:
+        """The slope of the best reward in each of the named arguments of the problem's constructor.
+
+        The policy is held fixed. Where an argument moves a limit that binds, the problem is solved twice more.
+        """
+        from .. import solve  # on first use, since the solver imports this module
+
+        def solved(problem: Problem) -> Policy:
+            problem.concave = False  # no certificate is needed
+            return solve(problem, replace(self.settings, target_gap=None), seed=self.seed)._policy
+
+        build, values = builder(self.problem, names)
+        noises = partial(named_noise, settings=self.settings, paths=paths, seed=seed)
+        return {name: sensitivity(self._policy, name, value, build, noises, solved) for name, value in values.items()}
 
     def certify(self, paths: int = 1024, *, seed: int = 0) -> Certificate:
         """How much better any policy can be: a bound if the problem is `concave`, else only an estimate."""
@@ -163,15 +198,8 @@ def policy_of(solution: Solution) -> Policy:
 
 def on_scenarios(solution: Solution, scenarios: Scenarios) -> Solution:
     """The same policy, with other scenarios in place of its held-out ones."""
-    own, policy = scenarios_of(solution.problem), solution._policy
-    if own is None:
-        raise ProblemError("scenarios: this problem's paths come from W, so it cannot be run on scenarios")
-    if not isinstance(scenarios, Scenarios):
-        raise ProblemError(f"scenarios must be a deepshjb.Scenarios, found a {type(scenarios).__name__}")
-    if any(getattr(own, name) != getattr(scenarios, name) for name in ("steps", "past", "factors")):
-        raise ProblemError(f"scenarios: expected the steps, past and factors of {own}, found {scenarios}")
-    model = policy.model.on(scenarios, policy.like)
-    return replace(solution, _checked=replace(solution._checked, model=model), _policy=replace(policy, model=model))
+    policy = on_data(solution._policy, scenarios)
+    return replace(solution, _checked=replace(solution._checked, model=policy.model), _policy=policy)
 
 
 def constants_of(solution: Solution) -> tuple[Tensor, Tensor]:

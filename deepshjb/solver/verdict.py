@@ -53,9 +53,10 @@ def conclude(method: Method, state: State, deadline: float = math.inf) -> Soluti
         with within(min(deadline - time.perf_counter(), max(_CERTIFYING, state.seconds))):
             solution.certificate = method.certify(policy, checked, state.history, paths, method.seed, 0, enough=enough)
     if source.finite:
-        solution.training_reward = evaluate(
+        seen = fresh_noise(
             policy, settings, 2 * method.final_paths(state).fewest, method.seed, "training", part="train"
         )
+        solution.training_reward = evaluate(policy, seen)
     solution.status, solution.message = _judge(method, state, solution, hurried=hurried)
     if complaint:
         solution.status, solution.message = "infeasible", f"On some paths {complaint}"

@@ -10,24 +10,24 @@ import deepshjb as ds
 class Put(ds.Problem):
     """Longstaff and Schwartz's first put. The price is a factor, or `in_state`, driven by private noise."""
 
-    def __init__(self, in_state=False, steps=50):
+    def __init__(self, in_state=False, steps=50, spot=36.0, volatility=0.2):
         super().__init__(1.0, steps, int(in_state), int(not in_state), int(in_state), None, stopping=True)
-        self.in_state = in_state
+        self.in_state, self.spot, self.volatility = in_state, spot, volatility
 
     def initial_state(self, z):
         return 0 * z
 
     def factors(self, t, w):
-        return 36 * torch.exp(0.04 * t + 0.2 * w)
+        return self.spot * torch.exp((0.06 - self.volatility**2 / 2) * t + self.volatility * w)
 
     def drift(self, t, x, a, s):
-        return 0.04 + 0 * x
+        return 0.06 - self.volatility**2 / 2 + 0 * x
 
     def diffusion(self, t, x, s, dw, dw_private):
-        return 0.2 * dw_private
+        return self.volatility * dw_private
 
     def stopping_reward(self, t, x, s):
-        return torch.exp(-0.06 * t[..., 0]) * (40 - (36 * x.exp() if self.in_state else s)[..., 0]).relu()
+        return torch.exp(-0.06 * t[..., 0]) * (40 - (self.spot * x.exp() if self.in_state else s)[..., 0]).relu()
 
     def terminal_reward(self, x, s):
         return self.stopping_reward(x.new_ones(1), x, s)

@@ -1,0 +1,95 @@
+"""Whatever takes decisions in a model that need not be its own: a policy, or a user's rule."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import ProblemError
+from ..model import Model
+from ..model.at_risk import AtRisk
+from ..model.noise import Noise
+from .policy import Policy
+from .rollout import Paths, rollout
+
+Decide = Callable[[int, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]  # (k, t, x, s) -> a (B, l), stop (B,)
+Agent = Callable[[Model, Noise, Tensor], Decide]  # for the paths of a model without risk, with factors (N+1, B, k)
+
+
+def policy_agent(policy: Policy) -> Agent:
+    """It sees the other model's states and factors, and the same W."""
+    own = policy.model.problem
+
+    def begin(world: Model, noise: Noise, factors: Tensor) -> Decide:
+        context = policy.context(noise.dw, factors[:-1], noise.past)
+        act = policy.actor(context)
+        surplus = noise.z.new_full((len(noise.z), 1), -own.threshold) if isinstance(own, AtRisk) else noise.z[:, :0]
+
+        def decide(k: int, t: Tensor, x: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
+            seen = torch.cat([x, surplus], 1)
+            a = act(k, t, seen, s)
+            if isinstance(own, AtRisk) and own.risk.of == "total":
+                surplus[:, 0] += world.running_reward(t, x, world.admit(t, x, a, s), s)
+            return a, policy.stops(k, t, seen, context[k], s) if world.can_stop else x.new_zeros(
+                len(x), dtype=torch.bool
+            )
+
+        return decide
+
+    return begin
+
+
+def rule_agent(rule: Callable[[Tensor, Tensor, Tensor], Any]) -> Agent:
+    """rule(t, x, s) gives a. Where the problem can stop, it gives (a, stop), or only `stop` if there is no control."""
+
+    def begin(world: Model, noise: Noise, factors: Tensor) -> Decide:
+        def decide(k: int, t: Tensor, x: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
+            found, width = rule(t.clone(), x.clone(), s.clone()), world.controls.dim
+            a, stop = (
+                (x[:, :0], found)
+                if not width
+                else found
+                if world.can_stop and isinstance(found, tuple)
+                else (found, False)
+            )
+            stop = _shaped(stop, x, 1, "stop")[:, 0] != 0
+            return _shaped(a, x, width, "a"), stop
+
+        return decide
+
+    return begin
+
+
+def _shaped(value: Any, x: Tensor, width: int, name: str) -> Tensor:
+    """(B, width)"""
+    try:
+        found = torch.as_tensor(value).detach().to(x)
+    except (TypeError, ValueError, RuntimeError):
+        raise ProblemError(f"policy: expected the rule to give {name} as numbers, found {value!r:.60}") from None
+    found = found[:, None] if width == 1 and found.shape == x.shape[:1] else found
+    if found.shape not in ((), (width,), (1, width), (len(x), width)):
+        raise ProblemError(
+            f"policy: expected {name} of shape ({len(x)}, {width}) from the rule, found {tuple(found.shape)}"
+        )
+    if not found.isfinite().all():
+        raise ProblemError(f"policy: expected a finite {name} from the rule, found nan or inf")
+    return found.expand(len(x), width)
+
+
+def act_in(world: Model, agent: Agent, noise: Noise) -> tuple[Paths, Tensor]:
+    """The paths, on which each control is made admissible; and the steps (N, B) at which that changed it."""
+    factors, stops, wanted = world.factors(noise), [], []
+    decide = agent(world, noise, factors)
+
+    def act(k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
+        a, stop = decide(k, t, x, s)
+        wanted.append(a)
+        stops.append(stop & (world.stopping_reward(t, x, s) > -torch.inf) if world.can_stop else stop)
+        return world.admit(t, x, a, s)
+
+    paths = rollout(world, noise._replace(z=noise.z[:, : world.state_dim].contiguous()), factors, act)
+    if world.can_stop:
+        paths = paths._replace(stopped=torch.stack(stops).cummax(0).values[..., None].to(paths.x.dtype))
+    changed = (torch.stack(wanted) - paths.a).abs() > 1e-4 * paths.a.abs().flatten(0, 1).amax(0)
+    return paths, changed.any(-1) & paths.running

@@ -1,0 +1,69 @@
+"""A policy on other data, against another policy, or in another model."""
+
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import asdict, replace
+from typing import Any
+
+import torch
+
+from ..errors import ProblemError
+from ..frames import is_frame, read_frame
+from ..model import News
+from ..model.noise import Noise, Stream
+from ..problem import Problem, scenarios_of
+from ..scenarios import Scenarios
+from ..simulation.agents import policy_agent, rule_agent
+from ..simulation.comparison import Comparison, Entrant, compare, own_noises, require_alike, world_of
+from ..simulation.evaluation import warn_of
+from ..simulation.policy import Policy, follow
+from .query import columns_for
+
+
+@torch.no_grad()
+def on_data(policy: Policy, scenarios: Any) -> Policy:
+    """With these in place of its held-out scenarios, or of its model's factors. A DataFrame is back-tested."""
+    model, own = policy.model, scenarios_of(policy.model.problem)
+    if is_frame(scenarios):
+        frame = scenarios.to_frame() if scenarios.ndim == 1 else scenarios
+        if isinstance(columns := columns_for(policy, [*map(str, frame.columns)]), list):
+            times = read_frame(frame.select_dtypes(["datetime", "datetimetz"])).times
+            frame = frame.iloc[:, columns] if times is None else frame.iloc[:, columns].set_axis(times)
+        scenarios = Scenarios.from_history(frame, model.steps, model.source.past, model.steps)
+    if not isinstance(scenarios, Scenarios):
+        raise ProblemError(f"scenarios must be a deepshjb.Scenarios or a DataFrame, found a {type(scenarios).__name__}")
+    if (scenarios.steps, scenarios.past, scenarios.factors) != (model.steps, model.source.past, policy.factors):
+        wanted = own or f"the model: {model.steps}, 0 and {policy.factors}"
+        raise ProblemError(f"scenarios: expected the steps, past and factors of {wanted}, found {scenarios}")
+    needs_w = not own and (policy.reads_w or _step_reads_w(policy))
+    return replace(policy, model=model.on(scenarios, policy.like, policy.inverse if needs_w else None))
+
+
+def _step_reads_w(policy: Policy) -> bool:
+    model = policy.model
+    paths = follow(policy, model.draw(16, Stream(policy.like, "reads")))[0]
+    steps = (model.step(*paths.points, News(paths.s[1:], dw, paths.dw_private)) for dw in (paths.dw, 0 * paths.dw))
+    return not torch.equal(*steps)
+
+
+def comparison(
+    policy: Policy, noises: Callable[[Policy], Iterable[Noise]], other: Any, problem: Problem | None, *, on_data: bool
+) -> Comparison:
+    """`other` is a policy, a rule or None. `on_data` says that both models run on the scenarios that were given."""
+    world = world_of(policy, problem)
+    world = world.with_source(policy.model.source) if on_data else world
+    if isinstance(other, Policy):
+        require_alike(policy, other.model, "policy")
+        if (other.like.dtype, other.like.device) != (policy.like.dtype, policy.like.device):
+            raise ProblemError(f"policy: expected a solution in {policy.like.dtype} on {policy.like.device}")
+        if on_data and other.reads_w and not policy.reads_w:
+            raise ProblemError("policy: it reads W, and this solution does not. Call its own evaluate instead.")
+    elif other is not None and not callable(other):
+        raise ProblemError(f"policy must be a function rule(t, x, s) or a Solution, found a {type(other).__name__}")
+    agent = rule_agent(other) if callable(other) else policy_agent(other or policy)
+    found = compare(policy, noises(policy), [Entrant(world, agent, own_noises(policy, world, noises))])
+    warn_of(found.complaints[0])
+    if found.changed[0]:
+        message = f"deepshjb: {found.changed[0]:.2%} of the controls were not admissible, and the nearest was taken"
+        warnings.warn(message, stacklevel=3)
+    return Comparison(**asdict(found.estimate(0, 1)), difference=found.estimate(-1, 1))

@@ -1,0 +1,79 @@
+"""Simulated paths, as users get them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..model.at_risk import plain_problem
+from ..model.noise import Noise, path_of
+from ..model.sources import Observed, Recorded
+from ..problem import names_of
+from ..simulation.comparison import world_of
+from ..simulation.evaluation import warn_of
+from ..simulation.policy import Policy, follow
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """B paths, on the CPU. Once a path has stopped, its controls are nan and its state stays."""
+
+    t: Tensor = field(repr=False)  # (N+1,)
+    w: Tensor = field(repr=False)  # (B, N+1, m); nan if observed factors were used without it
+    s: Tensor = field(repr=False)  # (B, N+1, k)
+    x: Tensor = field(repr=False)  # (B, N+1, d)
+    a: Tensor = field(repr=False)  # (B, N, l)
+    rewards: Tensor = field(repr=False)  # (B, N+1): f dt or the stopping reward for each step, then G
+    stopped: Tensor | None = field(repr=False)  # (B, N): true from the step at which a path stops, if it can
+    _names: list[str]
+    _times: Any = field(repr=False)  # (B·(N+1),), if a history has dates
+
+    @property
+    def reward(self) -> Tensor:
+        """Each path's total (B,), before any risk measure."""
+        return self.rewards.sum(1, dtype=torch.float64)
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with one row for each step of each path, and one for its end, which has no control."""
+        try:
+            import pandas
+        except ImportError:
+            raise ImportError("to_pandas needs pandas: pip install pandas") from None
+        count, length = self.rewards.shape
+        values = [self.t[:, None].expand(count, -1, 1), self.s, self.x, pad(self.a, (0, 0, 0, 1), value=torch.nan)]
+        table = torch.cat([*values, self.rewards[..., None]], -1).flatten(0, 1).numpy()
+        first = {"path": np.arange(count).repeat(length), "step": np.tile(np.arange(length), count)}
+        first |= {} if self._times is None else {"time": self._times}
+        parts = [pandas.DataFrame(first), pandas.DataFrame(table, columns=["t", *self._names, "reward"])]
+        if self.stopped is not None:
+            parts.append(
+                pandas.DataFrame({"stopped": torch.cat([self.stopped, self.stopped[:, -1:]], 1).flatten().numpy()})
+            )
+        return pandas.concat(parts, axis=1)
+
+
+@torch.no_grad()
+def simulate(policy: Policy, noises: Iterable[Noise], most: int) -> Simulation:
+    """`most` is the number of paths that was asked for."""
+    world, source, chunks, complaint = world_of(policy), policy.model.source, [], None
+    for noise in noises:
+        paths = follow(policy, noise)[0]
+        paths = paths._replace(x=paths.x[..., : world.state_dim])
+        complaint, running = complaint or paths.complaint(world), paths.running
+        last = torch.arange(world.steps + 1, device=running.device)[:, None].minimum(running.sum(0))
+        x, a = paths.x.gather(0, last[..., None].expand_as(paths.x)), paths.a.where(running[..., None], torch.nan)
+        arrays = [v.transpose(0, 1) for v in (paths.s, x, a, paths.rewards(world), ~running)]
+        chunks.append([v.cpu() for v in (path_of(noise.dw), *arrays)])
+    warn_of(complaint)
+    w, s, x, a, rewards, stopped = (torch.cat(column) for column in zip(*chunks))
+    sizes, times = {"factor": s, "state": x, "control": a}, None
+    names = [name for kind, v in sizes.items() for name in names_of(plain_problem(world.problem), kind, v.shape[-1])]
+    if isinstance(source, Recorded) and (data := source.scenarios).times is not None:
+        first = np.resize(source.chosen(most, "test").cpu().numpy(), len(s)) * data.stride + data.past
+        times = data.times[(first[:, None] + np.arange(world.steps + 1)).ravel()]
+    w = w * torch.nan if isinstance(source, Observed) and not source.inverse else w
+    return Simulation(world.times(x)[:, 0], w, s, x, a, rewards, stopped if world.can_stop else None, names, times)
