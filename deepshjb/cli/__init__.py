@@ -87,7 +87,11 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
             parser.add_argument("--refine", type=_at_least_two, metavar="K", help="also try K times the steps")
             parser.add_argument("--save", metavar="FILE", help="write the paths as .npz, or each step as .csv")
             parser.add_argument("--data", metavar="FILE", help="back-test on this history or ensemble")
-            parser.add_argument("options", nargs="*", metavar="data.KEY=VALUE", help="how to read it")
+            parser.add_argument("--policy", metavar="DIR|MODULE:RULE", help="compare with another run, or your rule")
+            parser.add_argument("--sensitivity", action="append", metavar="KEY", help="the slope in a problem's key")
+            parser.add_argument(
+                "options", nargs="*", metavar="KEY=VALUE", help="data.KEY: how to read it; problem.KEY: another model"
+            )
         if name == "report":
             parser.add_argument("--output", metavar="FILE", help="default: DIR/report.html")
     return top, commands.choices
