@@ -35,7 +35,7 @@ def loss(solution, paths=512):
     [
         (problems.Tracking(), "networks"),
         (problems.Tracking(dim=10), "networks"),
-        (problems.Hedge(), "networks"),
+        (problems.Hedge(), "table"),
         (problems.Merton(), "networks"),
         (problems.DoubleWell(), "networks"),
         (problems.BallExample(), "networks"),

@@ -1,7 +1,7 @@
 """An upper bound on what any policy can earn, by information relaxation. docs/certificate.md has the proof."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -91,6 +91,16 @@ def bound(
     gap = tally.estimate()
     figures = (gap.mean, gap.stderr) if gap.mean < torch.inf else (torch.inf, 0.0)
     return Certificate(*figures, True, gap.paths, policy.model.source.finite)
+
+
+def rival_gain(policy: Policy, rival: Policy, noises: Iterable[Noise]) -> Certificate:
+    """An estimate where there is no bound."""
+    tally = Tally()
+    for noise in noises:
+        ours, theirs = play(policy, noise), play(replace(rival, model=policy.model), noise)
+        tally.add(theirs.reward - ours.reward, theirs.martingale - ours.martingale, noise)
+    gain = tally.estimate()
+    return Certificate(max(gain.mean, 0.0), gain.stderr, False, gain.paths)
 
 
 def path_gaps(

@@ -8,6 +8,7 @@ from ..settings import Settings
 from .base import Method
 from .cuts.method import Cuts
 from .networks.method import Networks
+from .table.hedging_method import Hedging
 from .table.method import MOST_STATES, Table
 from .table.stopping_method import Stopping
 
@@ -21,6 +22,10 @@ def choose(checked: Checked, settings: Settings, seed: int) -> Method:
         if settings.method not in ("auto", "table") or settings._needs_networks:
             raise SettingsError("stopping=True is solved by the table. Use the default solver, method and memory.")
         return _for_stopping(checked)(checked, settings, seed)
+    if settings.method in ("auto", "table") and not settings._needs_networks:
+        hedging = Hedging(checked, settings, seed)
+        if hedging.suits():
+            return hedging
     small = checked.model.state_dim <= _FEW_STATES and checked.model.controls.dim <= _FEW_CONTROLS
     names = ["table", "cuts", "networks"] if small else ["cuts", "table", "networks"]
     if settings.method != "auto" or settings._needs_networks:
@@ -35,6 +40,7 @@ def choose(checked: Checked, settings: Settings, seed: int) -> Method:
 def stored_method(manifest: dict[str, Any], checked: Checked, settings: Settings) -> Method:
     """A run keeps the method that it began with, whichever a new run would choose."""
     kind = _for_stopping(checked) if checked.model.can_stop else METHODS[manifest.get("method", "networks")]
+    kind = Hedging if manifest.get("sweep") == "hedging" else kind
     return kind(checked, settings, manifest["seed"], manifest)
 
 

@@ -119,3 +119,33 @@ class TailHedge(ds.Problem):
 
     def terminal_reward(self, x, s):
         return x[..., 0] - (s[..., 0] - 100).relu()
+
+
+class Exchange(ds.Problem):
+    """Hedge the option to give one asset for another, with both. Margrabe's formula gives its price and its deltas."""
+
+    volatilities, correlation = (0.3, 0.2), 0.6
+
+    def __init__(self, steps=30):
+        super().__init__(0.25, steps, 1, 2, 0, ds.Box([-2.0, -2.0], [2.0, 2.0]))
+        (one, two), rho = self.volatilities, self.correlation
+        self.spread = (one**2 + two**2 - 2 * rho * one * two) ** 0.5
+
+    def initial_state(self, z):
+        return 0 * z + 100 * math.erf(self.spread * (self.horizon / 8) ** 0.5)
+
+    def factors(self, t, w):
+        sigma, rho = w.new_tensor(self.volatilities), self.correlation
+        moves = torch.stack([w[..., 0], rho * w[..., 0] + (1 - rho**2) ** 0.5 * w[..., 1]], -1)
+        return 100 * (sigma * moves - sigma**2 * t / 2).exp()
+
+    def transition(self, t, x, a, s, news):
+        return x + (a * (news.s - s)).sum(-1, keepdim=True)
+
+    def terminal_reward(self, x, s):
+        return -((x[..., 0] - (s[..., 0] - s[..., 1]).relu()) ** 2)
+
+    def delta(self, t, x, s):
+        width = self.spread * (self.horizon - t).sqrt()
+        d = (s[:, :1] / s[:, 1:]).log() / width + width / 2
+        return torch.cat([torch.special.ndtr(d), -torch.special.ndtr(d - width)], -1)

@@ -236,7 +236,7 @@ class Regression(Expectation):
         return self.s[k], self.context[min(k, len(self.context) - 1)]
 
     def fit(self, k: int, values: Tensor) -> Fitted:
-        return self.fit_on(k, self._features(k), values)
+        return self.fit_on(k, self.features(k), values)
 
     def fit_on(self, k: int, features: Features, values: Tensor) -> Fitted:
         (design, width), cut = (
@@ -259,7 +259,8 @@ class Regression(Expectation):
             gram, moments = gram + held_gram, moments + held_moments
         return _fitted(features, _solve(gram, moments, ridge), width)
 
-    def _features(self, k: int) -> Features:
+    def features(self, k: int) -> Features:
+        """With random hinges."""
         context = self.context[k, : self.trained]
         if not (context != context[:1]).any():
             return Features.none(context)

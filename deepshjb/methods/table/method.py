@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...certificate.bound import Certificate, bound, no_penalty
+from ...certificate.bound import Certificate, bound, no_penalty, rival_gain
 from ...checks import Checked
 from ...controls import Finite
 from ...memory.recall import Recall
@@ -199,15 +199,8 @@ class Table(Method[State, Policy]):
                 else no_penalty
             )
             return bound(policy, pricing, checked, noises, 24, enough)
-        rival, tally = (
-            self.passes.one_pass(policy, play(policy, self.passes.validation).paths, len(history), 0.0)[0],
-            Tally(),
-        )
-        for noise in noises:
-            ours, theirs = play(policy, noise), play(replace(rival, model=policy.model), noise)
-            tally.add(theirs.reward - ours.reward, theirs.martingale - ours.martingale, noise)
-        gain = tally.estimate()
-        return Certificate(max(gain.mean, 0.0), gain.stderr, False, gain.paths)
+        visited = play(policy, self.passes.validation).paths
+        return rival_gain(policy, self.passes.one_pass(policy, visited, len(history), 0.0)[0], noises)
 
     def judge(self, state: State, reward: Estimate, certificate: Certificate | None, *, hurried: bool) -> Verdict:
         if self.model.source.finite:

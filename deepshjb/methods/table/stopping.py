@@ -13,14 +13,14 @@ from ...model.noise import Noise, Stream
 from ...simulation.policy import Decide, Point, Policy
 from ...simulation.rollout import Act, Paths, hold
 from .expectation import Regression
-from .features import Features, surprises
+from .features import surprises
 from .grid import Grid
+from .hinges import trained
 from .policy import or_stopping
 from .stage import Stage
 from .stored import pack, stacked
 
-_BATCH, _RATE = 1024, 0.01
-_FIRST = 4  # times the usual gradient steps, where no later time has features to start from
+_RATE = 0.01
 
 
 def _seen(model: Model, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Tensor:
@@ -101,32 +101,6 @@ class _WithState(Regression):
         ranked = torch.nn.functional.pad(ranked[:, : ranked.shape[1] * (ranked.shape[1] > 1)], (0, 0, 0, len(scale)))
         return torch.block_diag(project, scale.diag()), torch.cat([centre, rest.mean(0)]), ranked
 
-    def trained_features(self, k: int, target: Tensor, later: Features | None, steps: int) -> Features:
-        """Hinges that gradient steps have fitted to a target (B,), from those of the `later` step if they fit."""
-        features, is_new = self._features(k), True
-        if later is not None and later.weight.shape == features.weight.shape:
-            features, is_new = features._replace(weight=later.weight, bias=later.bias), False
-        if not (steps and features.bias.numel() and target.std() > 0):
-            return features
-        phi, target = features(self.context[k, : self.trained]), (target - target.mean())[: self.trained] / target.std()
-        ridge = 1e-3 * len(phi) * torch.eye(phi.shape[1]).to(phi)
-        v, out = phi[:, 1 : 1 + len(features.weight)], torch.linalg.solve(phi.T @ phi + ridge, phi.T @ target)
-        weights = [one.clone().requires_grad_() for one in (features.weight, features.bias, out)]
-        steps, (mean, square) = steps * _FIRST**is_new, ([torch.zeros_like(one) for one in weights] for _ in range(2))
-        for step in range(steps):
-            rows, (weight, bias, out) = self.stream.integers(len(v), _BATCH), weights
-            with torch.enable_grad():
-                fitted = torch.cat([phi[rows, : 1 + v.shape[1]], torch.addmm(bias, v[rows], weight).relu()], 1) @ out
-                slopes = torch.autograd.grad((fitted - target[rows]).square().mean(), weights)
-            rate = _RATE * (1 if is_new else 0.5) * min(1 - step / steps, 0.1 + step / 10)
-            for one, slope, first, second in zip(
-                weights, slopes, mean, square
-            ):  # Adam; torch's takes seconds to import
-                first.lerp_(slope, max(0.1, 1 / (1 + step)))
-                second.lerp_(slope.square(), max(0.01, 1 / (1 + step)))
-                one -= rate * first / (second.sqrt() + 1e-9) / (len(one) ** 0.5 / 3 if one is not bias else 1)
-        return features._replace(weight=weights[0].detach(), bias=weights[1].detach())
-
 
 def stopping_sweep(
     model: Model, recall: Recall, noise: Noise, hinges: int, steps: int, stream: Stream
@@ -140,7 +114,9 @@ def stopping_sweep(
     for k in reversed(range(model.steps)):
         if is_late():
             raise OutOfTime
-        features = regression.trained_features(k, steady, stages[-1].features if stages else None, steps)
+        later, some = stages[-1].features if stages else None, slice(regression.trained)
+        ones = torch.ones_like(t[k, some])
+        features = trained(regression.features(k), later, seen[k, some], ones, steady[some], steps, _RATE, stream)
         _, weights, loadings = regression.fit_on(k, features, steady[:, None] - steady.mean())
         weights, none = weights.to(x), x.new_zeros(0, 1)
         weights[0] += steady.mean()
