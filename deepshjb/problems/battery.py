@@ -56,7 +56,7 @@ class Battery(Problem):
         """Not set at once, since a stored run gives its data their names after the problem is made."""
         data = scenarios_of(self)
         assert data is not None
-        return data.names or ["price", *(f"column {i + 1}" for i in range(1, data.factors))]
+        return ["price", *(data.names or [f"column {i + 1}" for i in range(data.factors)])[1:]]
 
     def initial_state(self, z: Tensor) -> Tensor:
         return torch.zeros_like(z)
