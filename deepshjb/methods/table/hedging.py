@@ -14,6 +14,7 @@ from ...clock import OutOfTime, is_late
 from ...memory.recall import Recall
 from ...model import Model
 from ...model.derivatives import gradients
+from ...model.dynamics import News
 from ...model.noise import Noise, Stream
 from ...simulation.policy import Decide, Point, Policy
 from ...simulation.rollout import Act, Paths
@@ -36,7 +37,7 @@ class Step(NamedTuple):
 
 def step_of(model: Model, paths: Paths, k: int) -> Step:
     t, x, a, s = (v[k] for v in paths.points)
-    news = paths.news._make(v[k] for v in paths.news)
+    news = News(*(v[k] for v in paths.news))
     carry = model.step(t, 0 * x, 0 * a, s, news)
     gains = [model.step(t, 0 * x, unit.expand_as(a), s, news) - carry for unit in torch.eye(a.shape[1]).to(a)]
     far = 1 + carry.abs().max()  # so that the difference keeps its digits
