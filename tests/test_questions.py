@@ -187,9 +187,11 @@ def test_a_data_frame_keeps_its_names_and_times(tmp_path):
     solution = solved(problems.Battery(frame, past=4, steps=6), 1)
     solution.save(tmp_path)
     for table in (solution.simulate().to_pandas(), solution.simulate(scenarios=frame[680:]).to_pandas()):
-        assert np.allclose(table.EUR, frame.EUR[table.time], atol=1e-3)
+        assert np.allclose(table.price, frame.EUR[table.time], atol=1e-3)
     stored = ds.load(tmp_path).simulate().to_pandas()
-    assert (stored.time == solution.simulate().to_pandas().time.dt.tz_localize(None)).all() and "EUR" in stored
+    assert (stored.time == solution.simulate().to_pandas().time.dt.tz_localize(None)).all() and "price" in stored
+    wider = frame[680:].assign(other=0.0)[["other", "EUR"]]
+    assert solution.evaluate(scenarios=wider) == solution.evaluate(scenarios=frame[680:])
     with pytest.raises(ds.DataError, match="order"):
         ds.Scenarios.from_history(frame[::-1], 6)
     with pytest.warns(UserWarning, match="gap"):

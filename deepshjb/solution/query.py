@@ -10,7 +10,7 @@ from ..model import Model
 from ..model.at_risk import AtRisk, plain_problem
 from ..model.derivatives import gradients
 from ..model.noise import Noise, path_of
-from ..problem import names_of
+from ..problem import names_of, scenarios_of
 from ..simulation.evaluation import warn_of
 from ..simulation.policy import Point, Policy
 
@@ -38,8 +38,13 @@ def as_series(policy: Policy, values: Any) -> Tensor:
 
 
 def columns_for(policy: Policy, names: list[str] | None) -> list[int] | slice:
-    wanted = names_of(plain_problem(policy.model.problem), "factor", policy.factors)
-    return [names.index(name) for name in wanted] if names and {*wanted} <= {*names} else slice(None)
+    """By the problem's names for its factors, or by those of its training data; failing both, as they come."""
+    problem = plain_problem(policy.model.problem)
+    data = scenarios_of(problem)
+    for wanted in (names_of(problem, "factor", policy.factors), data and data.names):
+        if names and wanted and {*wanted} <= {*names}:
+            return [names.index(name) for name in wanted]
+    return slice(None)
 
 
 def _step_of(model: Model, t: float) -> int:
