@@ -4,6 +4,7 @@ Only what that release offered is used here, so this file passes against it. Add
 """
 
 import json
+import math
 import shutil
 import sys
 from pathlib import Path
@@ -147,7 +148,8 @@ def test_a_stored_run_answers_as_it_did(name, stored_problems):
     result, again = json.loads((STORED / name / "result.json").read_text()), solution.evaluate(4096)
     stored = solution.status, solution.message, solution.reward.mean, solution.gain.mean, len(solution.history)
     assert stored == tuple(result[key] for key in ("status", "message", "reward", "gain", "iterations"))
-    assert again.mean == pytest.approx(result["reward"], abs=5 * result["reward_stderr"])
+    # The two means are on different paths, so their difference has both errors.
+    assert again.mean == pytest.approx(result["reward"], abs=5 * math.hypot(result["reward_stderr"], again.stderr))
     assert solution.certify(64).is_bound == ("gap" in result)
 
 
