@@ -49,7 +49,7 @@ def test_the_bound_holds_for_barely_trained_and_damaged_policies(damage):
 
 
 def test_stops_the_controller_a_saved_copy_and_the_export_agree(put, tmp_path):
-    put.save(tmp_path), put.export(tmp_path / "put.onnx")
+    put.save(tmp_path), put.export(tmp_path / "put.onnx"), put.export(tmp_path / "put.pt2")
     again, controller, (x, w) = ds.load(tmp_path, PUT), put.controller(), points(PUT, 64)
     session, so_far = onnxruntime.InferenceSession(tmp_path / "put.onnx"), torch.zeros(64, dtype=torch.bool)
     for k in range(10):

@@ -65,9 +65,12 @@ def stacked(stages: list[Stage]) -> Callable[[Tensor], Stage]:
         columns[name] = parts[0][name].new_full((len(parts), *shape), filler)
         for row, one in zip(columns[name], parts):
             row[tuple(map(slice, one[name].shape))] = one[name]
-    return lambda k: _stage(
-        {name: v[k][0] if v.numel() else v[0] for name, v in columns.items()}, counts[k][0].unbind()
-    )
+
+    def stage_at(k: Tensor) -> Stage:
+        sizes = counts[k][0].unbind() if counts.numel() else ()  # torch cannot load an operation without outputs
+        return _stage({name: v[k][0] if v.numel() else v[0] for name, v in columns.items()}, sizes)
+
+    return stage_at
 
 
 def _widened(stage: Stage, inputs: int, ranks: int) -> Stage:
