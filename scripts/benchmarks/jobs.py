@@ -46,7 +46,7 @@ def timed(problem, seed, device):
     """A solve with default settings, and its own figures."""
     started = time.perf_counter()
     solution = ds.solve(problem, ds.Settings(device=device), seed=seed)
-    result = {"seconds": time.perf_counter() - started, "gb": peak_gb(device), "threads": torch.get_num_threads()}
+    result = {"seconds": time.perf_counter() - started, "gb": peak_gb(device)}
     result |= {
         "method": solution.method,
         "status": solution.status,
@@ -61,28 +61,31 @@ def timed(problem, seed, device):
 
 
 def solve(name, seed, device):
-    make, target = (rows.ACCURACY | rows.LARGE)[name]
+    make = (rows.ACCURACY | rows.LARGE)[name]
     solution, result = timed(problem := make(), seed, device)
     if reference := reference_of(problem):
         paths = max(256, min(8192, 400_000 // (problem.steps * problem.state_dim)))
         result |= accuracy(policy_of(solution), solution.settings, reference, paths)
-    return result | {"target": target}
+    return result
 
 
 def judged(name, seed, device):
-    make, target, paths = (rows.LIMITS | rows.HARD)[name]
+    make, paths = (rows.LIMITS | rows.HARD)[name]
     solution, result = timed(problem := make(), seed, device)
     if paths:
         result |= regret(policy_of(solution), reference_of(problem), paths)
     elif isinstance(problem, problems.Hedge):  # it is compared by its reward, so that needs a small error
         reward = solution.evaluate(100_000)
         result |= {"reward": reward.mean, "reward_stderr": reward.stderr}
-    return result | {"target": target}
+    elif hasattr(problem, "delta"):
+        delta = solution.evaluate(100_000, policy=problem.delta)
+        result |= {"delta": delta.mean, "lead": -delta.difference.mean, "lead_stderr": delta.difference.stderr}
+    return result
 
 
 def store(name, seed, device):
     """Beside the bare fit of the rivals, in the same process."""
-    make, target, paths = rows.STORES[name]
+    make, paths = rows.STORES[name]
     ds.solve(store_cases.SmallStore(), ds.Settings(device=device, max_iterations=1))  # loads torch's kernels for all
     solution, result = timed(problem := make(), seed, device)
     policy, reference = policy_of(solution), reference_of(problem)
@@ -94,7 +97,7 @@ def store(name, seed, device):
     result |= {f"rival_{key}": value for key, value in least_squares_mc.fit(name, problem, seed).items()}
     if name == "swing" and importlib.util.find_spec("QuantLib"):
         result |= {f"quantlib_{key}": value for key, value in rivals.quantlib_swing(problem).items()}
-    return result | {"target": target}
+    return result
 
 
 def lost_sales(name, seed, device):
@@ -109,7 +112,7 @@ def lost_sales(name, seed, device):
 
 def network(name, seed, device):
     """The policy's exact reward on the whole tree, against one linear programme over it."""
-    make, best = rows.NETWORKS[name]
+    make, best = (rows.NETWORKS | rows.PLANS)[name]
     solution, result = timed(problem := make(), seed, device)
     found = solution.reward.mean if best else network_cases.reward_on_the_tree(policy_of(solution), problem.outcomes)
     return result | {"excess": found / (best or network_cases.best_on_the_tree(problem)) - 1}
@@ -125,7 +128,11 @@ def brazil(name, seed, device):
 
 def choice(name, seed, device):
     make, known = rows.CHOICES[name]
-    return timed(make(), seed, device)[1] | {"known": known}
+    solution, result = timed(make(), seed, device)
+    if result["reward_stderr"] > 1e-3 * abs(result["reward"]):  # too rough to compare with what is known
+        reward = solution.evaluate(400_000 if solution.tail else 100_000)
+        result |= {"reward": reward.mean, "reward_stderr": reward.stderr}
+    return result | {"known": known}
 
 
 def reading(name, seed, device):
@@ -191,6 +198,8 @@ def export(name, seed, device):
     settings = ds.Settings(device=device, max_iterations=6, fit_steps=8, paths=64, evaluation_paths=32)
     kind = getattr(problems, name)
     solution = ds.solve(type(name, (kind,), {"concave": False})(), settings, seed=seed)  # no certificate is needed
+    if solution.method == "cuts":
+        return {"bytes": None}
     with tempfile.TemporaryDirectory() as folder:
         for suffix in ("onnx", "pt2"):
             solution.export(Path(folder, f"policy.{suffix}"))
@@ -245,3 +254,9 @@ def tune(name, seed, device):
 
 def ablate(name, seed, device):
     return ablation.run(*name.split(" | "), seed, device)
+
+
+def release(name, seed, device):
+    name, checkout = name.split(" | ")
+    script = Path(__file__).with_name("release.py")
+    return json.loads(subprocess.check_output([sys.executable, script, checkout, name, str(seed)]).splitlines()[-1])

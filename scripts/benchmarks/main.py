@@ -1,20 +1,22 @@
-"""scripts/benchmark [SECTION ...] [seeds=3] [only=TEXT] [lanes=1] [device=cuda] [out=DIR] [prices=FILE]
-[brazil=DIR] [release=DIR]
+"""scripts/benchmark [SECTION ...] [seeds=0-2] [only=TEXT] [device=cuda] [out=DIR] [prices=FILE] [brazil=DIR]
+[release=DIR]
 
-Sections: accuracy stores lost_sales networks choices limits hard generated data reading coverage export large scaling
-race ablation. None means all.
-`tune` chooses the baselines' settings, `release` times the checkout DIR, and `tables` only rewrites the tables.
-Each job runs in a process of its own, so that times and peak memory are its alone. With lanes=2, two run side by
-side on one thread each: that is for regrets, not for times. Results are merged into benchmarks.json.
+Sections: stores choices lost_sales networks plans accuracy limits hard generated data reading coverage large scaling
+race. None means all. These run only on request: `ablation`; `export`, which exports each gallery problem; `tune`, which
+chooses the baselines' settings; `release`, which times the checkout DIR; and `tables`, which only rewrites the tables.
+Each job runs in a process of its own, so that times and peak memory are its alone. Results are merged into
+benchmarks.json.
 """
 
 import json
+import multiprocessing
 import os
 import platform
-import subprocess
 import sys
+import time
+import traceback
 import warnings
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
 import ablation
@@ -28,58 +30,105 @@ from generated import FIRST_REPORTED, REPORTED
 from deepshjb import problems
 from deepshjb.solution.files import strict
 
-OPTIONS = {"seeds", "only", "lanes", "device", "out", "prices", "brazil", "release"}
-ONE_SEED = ("generated", "coverage", "export", "large", "scaling", "ablation", "tune")
-ON_REQUEST = ("tune", "release", "tables")
+OPTIONS = {"seeds", "only", "device", "out", "prices", "brazil", "release"}
+ON_REQUEST = ("ablation", "export", "tune", "release", "tables")
+ONE_SEED = ("plans", "generated", "coverage", "export", "scaling", "tune")
+# Seed 0 runs alone, and is timed. The other seeds run two at a time on one thread each. The exceptions:
+ALWAYS_ALONE = ("stores", "race", "reading", "release")
+NEVER_ALONE = ("plans", "generated", "coverage", "export", "ablation")
+SHORT = 30  # seconds: a longer run gets one seed
 
 
 def sections(options):
     """For each section, the name of each row and the function of `jobs` that measures it."""
     laws = [f"{law}, {count}" for law in ("Rough", "Spikes") for count in (2000, 60)]
     return {
-        "accuracy": {"deepshjb train": "command"} | dict.fromkeys(rows.ACCURACY, "solve"),
         "stores": dict.fromkeys(rows.STORES, "store"),
+        "choices": dict.fromkeys(rows.CHOICES, "choice"),
         "lost_sales": dict.fromkeys(rows.LOST_SALES, "lost_sales"),
         "networks": dict.fromkeys(rows.NETWORKS, "network")
         | dict.fromkeys(rows.BRAZIL if "brazil" in options else (), "brazil"),
-        "choices": dict.fromkeys(rows.CHOICES, "choice"),
-        "reading": {"a million rows": "reading"},
+        "plans": dict.fromkeys(rows.PLANS, "network"),
+        "accuracy": {"deepshjb train": "command"} | dict.fromkeys(rows.ACCURACY, "solve"),
         "limits": dict.fromkeys(rows.LIMITS, "judged"),
         "hard": dict.fromkeys(rows.HARD, "judged"),
         "generated": {str(FIRST_REPORTED + i): "generate" for i in range(REPORTED)},
         "data": dict.fromkeys(laws, "scenarios") | ({"battery": "battery"} if "prices" in options else {}),
+        "reading": {"a million rows": "reading"},
         "coverage": dict.fromkeys(laws, "coverage"),
-        "export": dict.fromkeys(problems.__all__, "export"),
         "large": dict.fromkeys(rows.LARGE, "solve"),
         "scaling": dict.fromkeys(rows.SCALING, "scaling"),
         "race": dict.fromkeys(race.entries(), "racing"),
         "ablation": dict.fromkeys(ablation.names(), "ablate"),
+        "export": dict.fromkeys(problems.__all__, "export"),
         "tune": {name: "tune" for name in race.entries() if name.endswith(("backprop", "deep_bsde"))},
         "release": dict.fromkeys(rows.STORES, "release"),
         "tables": {},
     }
 
 
-def measure(kind, name, seed, options):
-    words = [__file__, "--job", kind, options["prices"] if kind == "battery" else name, str(seed), options["device"]]
-    if kind == "brazil":
-        words[3] += f" | {options['brazil']}"
-    if kind == "release":
-        words = [str(Path(__file__).with_name("release.py")), options["release"], name, str(seed)]
-    environment = os.environ | ({"OMP_NUM_THREADS": "1"} if int(options["lanes"]) > 1 else {})
-    done = subprocess.run([sys.executable, *words], env=environment, stdout=subprocess.PIPE)
-    return None if done.returncode else json.loads(done.stdout.splitlines()[-1]) | {"seed": seed}
+def job(kind, name, seed, device, alone):
+    warnings.simplefilter("ignore", RuntimeWarning)  # statuses are in the results
+    if not alone:
+        torch.set_num_threads(1)
+        os.environ["OMP_NUM_THREADS"] = "1"
+    return strict(getattr(jobs, kind)(name, seed, device))
 
 
-def store(path, change):
-    results = json.loads(path.read_text()) if path.exists() else {}
-    change(results)
+def measure(kind, name, seed, options, alone):
+    """The job's figures, or None if it failed."""
+    name = f"{name} | {options[kind]}" if kind in ("brazil", "release") else name
+    name, started = options["prices"] if kind == "battery" else name, time.perf_counter()
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as process:
+        try:
+            run = process.submit(job, kind, name, seed, options["device"], alone).result()
+        except Exception:
+            return traceback.print_exc()
+    return run | {"seed": seed, "alone": alone, "wall": time.perf_counter() - started}
+
+
+def read(path):
+    return json.loads(path.read_text()) if path.exists() else {}
+
+
+def write(path, results):
     path.write_text(json.dumps(results, ensure_ascii=False, separators=(",", ":")) + "\n")
-    return results
+
+
+def keep(path, section, order, name, run):
+    """Seed 0 begins a row anew, so that no row mixes two versions of the code."""
+    if section == "tune":
+        return race.TUNING.write_text(json.dumps(race.tuning() | {name: run["best"]}, indent=1, sort_keys=True) + "\n")
+    found = (results := read(path)).get(section, {})
+    found[name] = [*(old for old in found.get(name, []) if run["seed"] and old["seed"] != run["seed"]), run]
+    write(path, results | {section: {key: found[key] for key in [*order, *found] if key in found}})
+
+
+def is_short(path, section, name):
+    first = read(path).get(section, {}).get(name, [{}])[0]
+    return section == "race" or first.get("seconds", SHORT) < SHORT
+
+
+def run_section(section, kinds, seeds, options, path):
+    """Returns the names of the jobs that failed."""
+    alone = section in ALWAYS_ALONE or (seeds == [0] and section not in NEVER_ALONE)
+    todo = [
+        (name, seed)
+        for seed in seeds
+        for name in kinds
+        if any(text in name for text in options.get("only", "").split("+"))
+        and (not seed or (section not in ONE_SEED and is_short(path, section, name)))
+    ]
+    failed = []
+    with ThreadPoolExecutor(1 if alone else 2) as lanes:
+        for (name, _), run in zip(todo, lanes.map(lambda v: measure(kinds[v[0]], *v, options, alone), todo)):
+            print(name, run and {key: value for key, value in run.items() if key != "curve"}, flush=True)
+            failed.append(name) if run is None else keep(path, section, kinds, name, run)
+    return failed
 
 
 def main(arguments):
-    options = {"device": "cpu", "lanes": "1"} | dict(word.split("=", 1) for word in arguments if "=" in word)
+    options = {"device": "cpu", "seeds": "0-2"} | dict(word.split("=", 1) for word in arguments if "=" in word)
     known, device = sections(options), options["device"]
     wanted = [word for word in arguments if "=" not in word] or [name for name in known if name not in ON_REQUEST]
     if {*wanted} - {*known} or {*options} - OPTIONS or ("release" in wanted) != ("release" in options):
@@ -87,43 +136,20 @@ def main(arguments):
     # The docs' figures are from a CPU, so another device's go elsewhere.
     folder = Path(options.get("out", Path(__file__).parents[2] / "docs" if device == "cpu" else "runs/benchmark"))
     folder.mkdir(parents=True, exist_ok=True)
-    first, _, last = options.get("seeds", "").rpartition("-")  # a count, or a range such as 1-2
-    todo = [
-        (section, name, kind, seed)
-        for section in wanted
-        for seed in (
-            range(int(first), int(last) + 1) if first else range(int(last or (1 if section in ONE_SEED else 3)))
-        )
-        for name, kind in known[section].items()
-        if any(text in name for text in options.get("only", "").split("+"))
-    ]
+    first, _, last = options["seeds"].rpartition("-")  # a range such as 1-2, or a count
+    seeds = range(int(first), int(last) + 1) if first else range(int(last))
+    os.environ["PYTHONPATH"] = os.pathsep.join([str(Path(__file__).parent), os.environ.get("PYTHONPATH", "")])
+    multiprocessing.set_forkserver_preload(["jobs"])  # so that torch is imported once
     path, failed = folder / "benchmarks.json", []
-    with ThreadPoolExecutor(int(options["lanes"])) as pool:
-        for (section, name, _, seed), run in zip(todo, pool.map(lambda j: measure(j[2], j[1], j[3], options), todo)):
-            print(name, run and {key: value for key, value in run.items() if key != "curve"}, flush=True)
-            if run is None:
-                failed.append(name)
-            elif section == "tune":
-                race.TUNING.write_text(json.dumps(race.tuning() | {name: run["best"]}, indent=1, sort_keys=True) + "\n")
-            else:
-
-                def add(results, section=section, name=name, seed=seed, run=run):
-                    # Seed 0 begins a row anew, so that no row mixes two versions of the code.
-                    old = results.setdefault(section, {}).get(name, []) if seed else []
-                    runs = results.get(section, {}) | {name: [*(r for r in old if r["seed"] != seed), run]}
-                    results[section] = {key: runs[key] for key in [*known[section], *runs] if key in runs}
-
-                store(path, add)
+    for some in ([seed for seed in seeds if not seed], [seed for seed in seeds if seed]):
+        for section in wanted:
+            failed += run_section(section, known[section], some, options, path)
     machine = f"{device}, {platform.machine()}, {os.cpu_count()} cores, torch {torch.__version__}"
-    tables.write(store(path, lambda results: results.update(machine=machine)), folder)
+    write(path, results := read(path) | {"machine": machine})
+    tables.write(results, folder)
     if failed:
         raise SystemExit(f"These jobs failed: {', '.join(failed)}")
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", RuntimeWarning)  # statuses are in the results
-    if sys.argv[1:2] == ["--job"]:
-        kind, name, seed, device = sys.argv[2:]
-        print(json.dumps(strict(getattr(jobs, kind)(name, int(seed), device))))
-    else:
-        main(sys.argv[1:])
+    main(sys.argv[1:])

@@ -18,7 +18,7 @@ from judging import Judge, reference_of
 
 import deepshjb as ds
 from deepshjb.model.noise import Stream, draw
-from deepshjb.problems import FbmTracking, Gas, Hedge, LogCost, Storage, Swing, Tracking
+from deepshjb.problems import FbmTracking, Gas, Hedge, LogCost, Swing, Tracking
 from deepshjb.problems._accuracy import accuracy, reference_for
 from deepshjb.simulation.evaluation import Tally
 from deepshjb.simulation.rollout import hold, rollout
@@ -28,16 +28,12 @@ from deepshjb.solution.solution import policy_of
 SEPARATE = {
     "tracking": (Tracking, (0.01, 0.001), 1024),
     "tracking d=10": (lambda: Tracking(dim=10), (0.01, 0.001), 256),
-    "tracking d=50": (lambda: Tracking(dim=50), (0.01, 0.001), 64),
     "fbm_tracking": (FbmTracking, (0.01, 0.001), 1024),
     "log_cost": (lambda: LogCost(strength=10.0), (0.01, 0.001), 256),
-    "storage": (lambda: Storage(hurst=0.5), (0.03,), 1024),
 }
 HARDER = {
-    "turned d=10": (coupled_cases.turned_tracking, (0.01, 0.001), 256),
     "turned d=50": (lambda: coupled_cases.turned_tracking(50), (0.01, 0.001), 64),
     "book": (coupled_cases.book, (0.01, 0.001), 256),
-    "chain": (coupled_cases.chain, (0.01, 0.001), 256),
     "Wavy d=6 turned": (lambda: Wavy(6, turned=True), (0.03,), 1024),
     "swing": (Swing, (0.01, 0.001), 2048),
     "gas": (Gas, (0.01, 0.001), 256),

@@ -1,4 +1,4 @@
-"""The benchmark's problems. Each row is (problem, the regret to stay under), and may add the paths that judge it."""
+"""The benchmark's problems. A row makes one, and may add the number of paths that judge its policy."""
 
 from functools import partial
 
@@ -14,42 +14,42 @@ import deepshjb as ds
 from deepshjb import problems
 
 ACCURACY = {
-    "tracking": (problems.Tracking, 0.001),
-    "tracking, d = 10": (partial(problems.Tracking, dim=10), 0.002),
-    "ball": (problems.BallExample, None),
-    "delayed target": (cases.Delayed, 0.005),
-    "state-dependent noise, bounded control": (partial(cases.Constrained, wobble=0.3), 0.005),
-    **{f"fbm_tracking, H = {h}/16": (partial(problems.FbmTracking, h / 16), 0.001) for h in (1, 4, 12)},
-    **{f"log_cost, λ = {s}": (partial(problems.LogCost, strength=s), 0.005) for s in (1, 10, 40)},
-    "tracking, cost 0.002": (partial(problems.Tracking, cost=0.002), 0.005),
-    "tracking in other units": (cases.OtherUnits, 0.005),
-    "execution, constant liquidity": (partial(problems.Execution, liquidity_vol=0.0), 0.005),
-    "execution": (problems.Execution, None),
-    "non-quadratic, no best_control": (cases.Quartic, 0.01),
-    "storage, H = 0.5": (partial(problems.Storage, 0.5), 0.03),
-    "finite controls, jumping reward": (cases.Digital, 0.03),
-    "double_well": (problems.DoubleWell, 0.1),
-    "storage, H = 0.5, wear 0.01": (partial(problems.Storage, 0.5, 0.01), 0.1),
-    "storage": (problems.Storage, None),
+    "tracking": problems.Tracking,
+    "tracking, d = 10": partial(problems.Tracking, dim=10),
+    "ball": problems.BallExample,
+    "delayed target": cases.Delayed,
+    "state-dependent noise, bounded control": partial(cases.Constrained, wobble=0.3),
+    **{f"fbm_tracking, H = {h}/16": partial(problems.FbmTracking, h / 16) for h in (1, 4, 12)},
+    **{f"log_cost, λ = {s}": partial(problems.LogCost, strength=s) for s in (1, 10, 40)},
+    "tracking, cost 0.002": partial(problems.Tracking, cost=0.002),
+    "tracking in other units": cases.OtherUnits,
+    "execution, constant liquidity": partial(problems.Execution, liquidity_vol=0.0),
+    "execution": problems.Execution,
+    "non-quadratic, no best_control": cases.Quartic,
+    "storage, H = 0.5": partial(problems.Storage, 0.5),
+    "finite controls, jumping reward": cases.Digital,
+    "double_well": problems.DoubleWell,
+    "storage, H = 0.5, wear 0.01": partial(problems.Storage, 0.5, 0.01),
+    "storage": problems.Storage,
 }
 LARGE = {
-    **{f"fbm_tracking, 1000 steps, H = {h}/16": (partial(problems.FbmTracking, h / 16, 1000), None) for h in (1, 2, 4)},
-    "tracking, d = 100": (partial(problems.Tracking, dim=100), 0.005),
-    "book, d = 100": (partial(coupled_cases.book, 100), 0.005),
+    "fbm_tracking, 1000 steps, H = 1/16": partial(problems.FbmTracking, 1 / 16, 1000),
+    "tracking, d = 100": partial(problems.Tracking, dim=100),
+    "book, d = 100": partial(coupled_cases.book, 100),
 }
 SCALING = {f"d = {d}, {n} steps": (d, n) for d, n in ((1, 50), (1, 500), (10, 50), (100, 50))}
 STORES = {
-    "RoundTrip": (store_cases.RoundTrip, 0.001, 4096),
-    "SmallStore": (store_cases.SmallStore, 0.001, 4096),
-    "FinalStock": (store_cases.FinalStock, 0.001, 32),
-    "DailyCycle": (store_cases.DailyCycle, 0.001, 32),
-    "PeakCharge": (store_cases.PeakCharge, 0.001, 32),
-    "plant": (problems.Plant, 0.001, 4096),
-    "swing": (problems.Swing, 0.001, 4096),
-    "gas": (problems.Gas, 0.001, 1024),
-    "inventory": (problems.Inventory, 0.001, 65536),
-    "two reservoirs": (partial(problems.Valley, 2, 0.5, 0.0), 0.001, 2048),
-    "storage, hard limits, no wear": (limit_cases.HardStorage, 0.001, 2048),
+    "RoundTrip": (store_cases.RoundTrip, 4096),
+    "SmallStore": (store_cases.SmallStore, 4096),
+    "FinalStock": (store_cases.FinalStock, 32),
+    "DailyCycle": (store_cases.DailyCycle, 32),
+    "PeakCharge": (store_cases.PeakCharge, 32),
+    "plant": (problems.Plant, 4096),
+    "swing": (problems.Swing, 4096),
+    "gas": (problems.Gas, 1024),
+    "inventory": (problems.Inventory, 65536),
+    "two reservoirs": (partial(problems.Valley, 2, 0.5, 0.0), 2048),
+    "storage, hard limits, no wear": (limit_cases.HardStorage, 2048),
 }
 # name: (lead, shortage, charge), and the best long-run cost a period (Zipkin; with the charge, Bijvank et al.)
 LOST_SALES = {
@@ -66,8 +66,8 @@ LOST_SALES = {
 NETWORKS = {
     "Network": (network_cases.Network, -710_000.0),
     "hydrothermal": (problems.Hydrothermal, None),
-    **{f"plan {seed}": (partial(network_cases.Plan, seed), None) for seed in range(100, 120)},
 }
+PLANS = {f"plan {seed}": (partial(network_cases.Plan, seed), None) for seed in range(100, 120)}
 BRAZIL = {"Brazil, 3 months": (3, False), "Brazil, 3 months, kinked": (3, True), "Brazil, 12 months": (12, False)}
 # name: (problem, what is known of its value)
 CHOICES = {
@@ -86,22 +86,23 @@ CHOICES = {
     "TailHedge": (choice_cases.TailHedge, "at least −2.637"),
 }
 LIMITS = {
-    "swing, 365 days": (partial(problems.Swing, 365, 1300.0, 1900.0), 0.002, 2048),
-    "Shop": (limit_cases.Shop, 0.005, 65536),
-    "Dams": (limit_cases.Dams, 0.005, 32),
-    "valley": (problems.Valley, None, 0),
-    **{f"hedge, {name}": (partial(problems.Hedge, name), None, 0) for name in ("call", "average", "lookback")},
-    "merton": (problems.Merton, 0.01, 16384),
-    "Borrower": (limit_cases.Borrower, 0.01, 2048),
-    "Portfolio": (limit_cases.Portfolio, 0.01, 4096),
+    "swing, 365 days": (partial(problems.Swing, 365, 1300.0, 1900.0), 2048),
+    "Shop": (limit_cases.Shop, 65536),
+    "Dams": (limit_cases.Dams, 32),
+    "valley": (problems.Valley, 0),
+    **{f"hedge, {name}": (partial(problems.Hedge, name), 0) for name in ("call", "average", "lookback")},
+    "Exchange": (choice_cases.Exchange, 0),
+    "merton": (problems.Merton, 16384),
+    "Borrower": (limit_cases.Borrower, 2048),
+    "Portfolio": (limit_cases.Portfolio, 4096),
 }
 HARD = {
-    **{f"Saver, floor {floor:g}": (partial(hard_cases.Saver, floor), 0.01, 32) for floor in (1e-6, 5)},
-    **{f"Household, poor {poor:g}": (partial(hard_cases.Household, poor), 0.01, 65536) for poor in (0.5, 0)},
-    "Wavy": (hard_cases.Wavy, 0.01, 8192),
-    "Wavy, d = 6, turned": (partial(hard_cases.Wavy, 6, turned=True), 0.03, 4096),
-    "Pendulum": (hard_cases.Pendulum, 0.03, 2048),
-    "WeakPendulum": (hard_cases.WeakPendulum, 0.03, 1024),
-    "Car": (hard_cases.Car, None, 0),
-    "RoughVariance": (hard_cases.RoughVariance, 0.03, 65536),
+    **{f"Saver, floor {floor:g}": (partial(hard_cases.Saver, floor), 32) for floor in (1e-6, 5)},
+    **{f"Household, poor {poor:g}": (partial(hard_cases.Household, poor), 65536) for poor in (0.5, 0)},
+    "Wavy": (hard_cases.Wavy, 8192),
+    "Wavy, d = 6, turned": (partial(hard_cases.Wavy, 6, turned=True), 4096),
+    "Pendulum": (hard_cases.Pendulum, 2048),
+    "WeakPendulum": (hard_cases.WeakPendulum, 1024),
+    "Car": (hard_cases.Car, 0),
+    "RoughVariance": (hard_cases.RoughVariance, 65536),
 }

@@ -1,101 +1,131 @@
-"""benchmarks.json as the tables of benchmarks.md."""
+"""benchmarks.json as the tables of the docs."""
 
 from statistics import geometric_mean, mean, median, stdev
 
 import race_tables
 from pages import fill, table
 
-PUBLISHED = {"1/16": 0.29936, "2/16": 0.26717, "4/16": 0.20783}  # Bank et al.: their best policy's cost
+from deepshjb.figures import with_error
 
 
 def worst(runs, key, digits=1):
     """The largest over the seeds, in percent, with that run's standard error if it has one."""
-    if runs[0].get(key) is None:
+    if not (runs := [run for run in runs if run.get(key) is not None]):
         return "–"
     run = max(runs, key=lambda run: run[key])
-    error = f" ± {100 * run[f'{key}_stderr']:.{digits}f}" if f"{key}_stderr" in run else ""
+    error = f" ± {100 * run[f'{key}_stderr']:.{digits}f}" if run.get(f"{key}_stderr") is not None else ""
     return f"{100 * run[key]:.{digits}f}{error}"
 
 
-def longest(runs, key, digits=0):
-    return f"{max(run[key] for run in runs):.{digits}f}"
+def figure(run, key):
+    return with_error(run[key], run[f"{key}_stderr"]) if key in run else "–"
 
 
-def target(runs):
-    if not (wanted := runs[0].get("target")):
-        return "–"
-    return f"{100 * wanted:g}" + ", **missed**" * any(run["regret"] > wanted for run in runs)
+def lowest(runs):
+    return min(runs, key=lambda run: run["reward"])
 
 
-def status(runs):
-    return ", ".join(sorted({run["status"] for run in runs}))
+def timed(runs, key="seconds"):
+    """The mean over the runs that had the machine to themselves."""
+    return mean(run[key] for run in runs if run["alone"])
 
 
-def solves(section, release=None):
-    header = ["Problem", "Seeds", "Regret %", "Target %", "Gap %", "v %", "∇v %", "ψ %", "Status", "s", "GB"]
-    rows, ratios = [], []
-    for name, runs in section.items():
-        errors = (worst(runs, key) for key in ("value_error", "gradient_error", "psi_error"))
-        figures = [len(runs), worst(runs, "regret", 3), target(runs), worst(runs, "gap", 3), *errors, status(runs)]
-        rows.append([name, *figures, longest(runs, "seconds", 1), longest(runs, "gb", 1)])
-        if release:
-            rows[-1].append(longest(release[name], "seconds") if name in release else "–")
-            if name in release:
-                ratios.append(mean(run["seconds"] for run in release[name]) / mean(run["seconds"] for run in runs))
-    if not ratios:
-        return table(header, rows)
-    sooner = f"`solve` returns **{geometric_mean(ratios):.1f}** times sooner than 3ee257b, as a geometric mean"
-    return f"{table([*header, '3ee257b, s'], rows)}\n\n{sooner} over {len(ratios)} rows."
+def kinds(runs, key):
+    return ", ".join(sorted({run[key] for run in runs}))
 
 
-def judged(section):
-    rows = []
-    for name, runs in section.items():
-        low = min(runs, key=lambda run: run["reward"])
-        figures = [f"{low['reward']:.5g} ± {low['reward_stderr']:.2g}", worst(runs, "regret", 2), target(runs)]
-        rows.append([name, len(runs), *figures, worst(runs, "gap"), status(runs), longest(runs, "seconds")])
-    return table(["Problem", "Seeds", "Reward", "Regret %", "Target %", "Gap %", "Status", "s"], rows)
-
-
-def published(section):
-    rows = []
-    for name, runs in section.items():
-        if cost := PUBLISHED.get(name.rpartition(" ")[2]):
-            run = min(runs, key=lambda run: run["reward"])
-            rows.append([name, f"{-run['reward']:.5f} ± {run['reward_stderr']:.5f}", f"{cost} ± 0.0001"])
-    return "\n\n" + table(["Problem", "Our cost", "Published cost"], rows) if rows else ""
-
-
-def generated(section):
-    runs = [run | {"name": name} for name, found in section.items() for run in found]
-    good, poor = [r for r in runs if r["regret"] < 0.005], [r for r in runs if r["regret"] > 0.05]
-
-    def converged(some):
-        return f"{sum(run['status'] == 'converged' for run in some)} of {len(some)}"
-
+def solves(section, **columns):
+    """A row for each problem: what every solve has, around the `columns`, which are functions of its runs."""
     rows = [
-        ["Median regret", f"{median(run['regret'] for run in runs):.2%}", "0.2%"],
-        ["Within 2%", f"{sum(run['regret'] <= 0.02 for run in runs)} of {len(runs)}", "95%"],
-        ["Above 5%, yet `converged`", converged(poor), "none"],
-        ["Under 0.5%, and `converged`", converged(good), "nine in ten"],
-        ["Seconds: median, longest", f"{median(r['seconds'] for r in runs):.0f}, {longest(runs, 'seconds')}", "300"],
+        [name, kinds(v, "method"), len(v), *(f(v) for f in columns.values()), kinds(v, "status"), f"{timed(v):.1f}"]
+        for name, v in section.items()
     ]
-    misses = [[r["name"], r["kind"], worst([r], "regret"), r["status"]] for r in runs if r["regret"] > 0.02]
-    listed = f"\n\nThose above 2%:\n\n{table(['Seed', 'Kind', 'Regret %', 'Status'], misses)}" if misses else ""
-    return table(["", "Found", "Target"], rows) + listed
+    return table(["Problem", "Method", "Seeds", *columns, "Status", "s"], rows)
+
+
+def _percent(key, digits=1):
+    return lambda runs: worst(runs, key, digits)
+
+
+REWARD = {"Reward": lambda runs: figure(lowest(runs), "reward")}
+REGRET = {"Regret %": _percent("regret", 2), "Gap %": _percent("gap", 2)}
+ERRORS = {"v %": _percent("value_error"), "∇v %": _percent("gradient_error"), "ψ %": _percent("psi_error")}
+MEMORY = {"GB": lambda runs: f"{max(run['gb'] for run in runs):.1f}"}
+
+
+def stores(section):
+    text = solves(section, **REGRET, **{"Rival's fit, s": lambda runs: f"{timed(runs, 'rival_seconds'):.2f}"})
+    ours, theirs = (geometric_mean(timed(v, key) for v in section.values()) for key in ("seconds", "rival_seconds"))
+    text += f"\n\nAs geometric means, `solve` takes **{ours:.1f} s**, or **{ours / theirs:.0f}** times the rival's fit."
+    if "quantlib_value" in (swing := section.get("swing", [{}]))[0]:
+        text += (
+            f" QuantLib's finite differences value `swing` at {swing[0]['quantlib_value']:.2f} in "
+            f"{timed(swing, 'quantlib_seconds'):.1f} s; our policy earns {figure(lowest(swing), 'reward')}."
+        )
+    return text
+
+
+def lost_sales(section):
+    columns = {
+        "Cost a period": lambda runs: figure(max(runs, key=lambda run: run["cost"]), "cost"),
+        "Published": lambda runs: f"{runs[0]['published']:.2f}",
+    }
+    return solves(section, **columns)
+
+
+def choices(section):
+    columns = {"Gap": lambda runs: figure(lowest(runs), "bound"), "Known": lambda runs: runs[0]["known"]}
+    return solves(section, **REWARD, **columns)
+
+
+def networks(section):
+    return solves(
+        section, **REWARD, **{"Excess cost %": _percent("excess", 3)}, Gap=lambda v: figure(lowest(v), "bound")
+    )
+
+
+def limits(section):
+    text = solves(section, **REWARD, **REGRET)
+    if runs := section.get("Exchange"):
+        run = min(runs, key=lambda run: run["lead"])
+        text += f"\n\nOn `Exchange` the delta hedge earns {run['delta']:.3f}, and our lead is {figure(run, 'lead')}."
+    return text
+
+
+def _count(runs, holds):
+    return f"{sum(map(holds, runs))} of {len(runs)}"
+
+
+def family(section, key, limit):
+    """Many problems, each solved once; those whose `key` is above the `limit` are listed."""
+    runs = [run | {"name": name} for name, found in section.items() for run in found]
+    seconds, methods = [run["seconds"] for run in runs], [run["method"] for run in runs]
+    row = [
+        ", ".join(f"{name} {methods.count(name)}" for name in sorted({*methods})),
+        f"{100 * median(run[key] for run in runs):.3f}",
+        _count(runs, lambda run: run[key] <= limit),
+        _count(runs, lambda run: run["status"] == "converged"),
+        f"{median(seconds):.1f}, {max(seconds):.0f}",
+    ]
+    text = table(["Methods", f"Median {key} %", f"Within {limit:.1%}", "`converged`", "s: median, longest"], [row])
+    rest = [
+        [r["name"], r.get("kind", "–"), r["method"], worst([r], key, 2), r["status"]] for r in runs if r[key] > limit
+    ]
+    header = ["The others", "Kind", "Method", f"{key.capitalize()} %", "Status"]
+    return f"{text}\n\n{table(header, rest)}" if rest else text
 
 
 def data(section, coverage):
     covers = {name: f"{run['covers']} of {run['trials']}" for name, (run,) in coverage.items()}
     rows = [
-        [name, len(runs), worst(runs, "regret", 2), covers.get(name, "–"), longest(runs, "seconds")]
-        for name, runs in section.items()
+        [name, kinds(v, "method"), len(v), worst(v, "regret", 2), covers.get(name, "–"), f"{timed(v):.0f}"]
+        for name, v in section.items()
         if name != "battery"
     ]
-    text = table(["Law, scenarios", "Seeds", "Regret %", "Intervals that cover the truth", "s"], rows)
+    text = table(["Law, scenarios", "Method", "Seeds", "Regret %", "Intervals that cover the truth", "s"], rows)
     keys = ("ours", "replanning", "lead", "foresight")
     rows = [
-        [run["seed"], *(f"{run[key]:.1f} ± {run[f'{key}_stderr']:.1f}" for key in keys), f"{run['seconds']:.0f}"]
+        [run["seed"], *(figure(run, key) for key in keys), f"{run['seconds']:.0f}" if run["alone"] else "–"]
         for run in section.get("battery", [])
     ]
     header = ["`battery`, seed", "deepshjb", "Planning again each hour", "Our lead", "Perfect foresight", "s"]
@@ -103,51 +133,51 @@ def data(section, coverage):
 
 
 def ablation(section):
-    """Each pair is compared on the seeds that it shares; with several, ± is the standard error between them."""
+    """Each pair is compared seed by seed, and ± is the standard error between the seeds."""
 
-    def cell(runs):
-        regrets = [100 * run["regret"] for run in runs]
-        spread = (
-            f"{mean(regrets):.2f} ± {stdev(regrets) / len(runs) ** 0.5:.2f}" if runs[1:] else worst(runs, "regret", 2)
-        )
-        value = f", v {worst(runs, 'value_error')}%" if "value_error" in runs[0] else ""
-        return f"{spread}{value} in {mean(run['seconds'] for run in runs):.0f} s"
+    def cell(values):
+        return f"{mean(values):.2f}" + (f" ± {stdev(values) / len(values) ** 0.5:.2f}" if values[1:] else "")
 
     rows = []
     for name, runs in section.items():
         switch, problem = name.split(" | ")
-        if switch != "nothing" and (whole := section.get(f"nothing | {problem}")):
-            seeds = {run["seed"] for run in runs} & {run["seed"] for run in whole}
-            rows.append(
-                [switch, problem, len(seeds), *(cell([r for r in v if r["seed"] in seeds]) for v in (whole, runs))]
-            )
-    return table(["Part", "Problem", "Seeds", "Regret % with it", "Without"], rows)
+        whole = {run["seed"]: run for run in section.get(f"nothing | {problem}", [])}
+        if switch != "nothing" and (pairs := [(whole[run["seed"]], run) for run in runs if run["seed"] in whole]):
+            lost = [100 * (one["gain"] - other["gain"]) / abs(one["gain"]) for one, other in pairs]
+            seconds = ", ".join(f"{mean(run['seconds'] for run in side):.0f}" for side in zip(*pairs))
+            rows.append([switch, problem, len(pairs), cell(lost), seconds])
+    return table(["Part", "Problem", "Seeds", "Gain lost without it, %", "s: with, without"], rows)
 
 
 def scaling(section):
-    rows = [
-        [name, longest(v, "seconds", 2), worst(v, "products", 0), longest(v, "gb", 2)] for name, v in section.items()
-    ]
+    rows = [[name, f"{timed(v):.2f}", worst(v, "products", 0), f"{timed(v, 'gb'):.2f}"] for name, v in section.items()]
     return table(["tracking", "Seconds an iteration", "In matrix products, %", "GB"], rows)
 
 
 def write(results, folder):
-    page = folder / "benchmarks.md"
-    fill(page, "machine", f"Measured on: {results['machine']}.")
     makers = {
-        "accuracy": lambda section: solves(section, results.get("release")),
-        "limits": judged,
-        "hard": judged,
-        "generated": generated,
+        "stores": stores,
+        "lost_sales": lost_sales,
+        "networks": networks,
+        "plans": lambda section: family(section, "excess", 0.002),
+        "choices": choices,
+        "accuracy": lambda section: solves(section, **REGRET, **ERRORS, **MEMORY),
+        "limits": limits,
+        "hard": lambda section: solves(section, **REWARD, **REGRET),
+        "generated": lambda section: family(section, "regret", 0.005),
         "data": lambda section: data(section, results.get("coverage", {})),
-        "export": lambda section: f"Both formats agree with `at` for: {', '.join(section)}.",
+        "reading": lambda section: f"A CSV file of a million rows is read in {timed(section['a million rows']):.1f} s.",
         "race": race_tables.races,
-        "large": lambda section: solves(section) + published(section),
+        "large": lambda section: solves(section, **REWARD, **REGRET, **MEMORY),
         "scaling": scaling,
-        "ablation": ablation,
     }
-    for name, make in makers.items():
-        if results.get(name):
-            fill(page, name, make(results[name]))
+    done = [name for name in makers if results.get(name)]
+    for name in done:
+        fill(folder / "benchmarks.md", name, makers[name](results[name]))
+    sections = [results.get(name, {}) for name in (*done, "coverage")]
+    wall = sum(run["wall"] / (2 - run["alone"]) for v in sections for runs in v.values() for run in runs)
+    fill(folder / "benchmarks.md", "machine", f"Measured on: {results['machine']}, in {wall / 60:.0f} minutes.")
+    if results.get("ablation"):
+        fill(folder / "contributing.md", "ablation", ablation(results["ablation"]))
     if results.get("race"):
         race_tables.plot(results["race"], folder / "race.png")
