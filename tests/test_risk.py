@@ -48,8 +48,8 @@ def test_the_other_methods(method):
 @pytest.mark.parametrize("risk", [ds.MeanVariance(1.0), ds.Entropic(1.0, of="terminal")], ids=["variance", "entropic"])
 def test_free_stakes(risk):
     problem = Stakes(risk, steps=2)
-    solution = ds.solve(problem, ds.Settings(max_iterations=4, evaluation_paths=8192))
-    assert solution.reward.mean == pytest.approx(problem.best(risk), rel=0.05)
+    solution = ds.solve(problem, quick(4))
+    assert solution.evaluate(200_000).mean == pytest.approx(problem.best(risk), rel=0.05)
 
 
 def test_earned_reaches_the_policy_from_queries_the_controller_and_an_export(tmp_path):

@@ -64,9 +64,7 @@ def recentred(method: Method, state: State) -> State:
         ).tolist()
     )
     moved = abs(found.threshold - problem.threshold)
-    spread = max(
-        min(problem.spread, _SPREADS[1] * found.spread), _SPREADS[0] * found.spread, moved / 2, problem.spread / 4
-    )
+    spread = max(min(problem.spread, _SPREADS[1] * found.spread), _SPREADS[0] * found.spread, moved, problem.spread / 4)
     if moved <= problem.spread and problem.spread / 2 <= spread <= 2 * problem.spread:
         return state
     problem.threshold, problem.spread = found.threshold, spread
