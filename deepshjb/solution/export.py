@@ -25,6 +25,7 @@ Inputs = dict[str, Tensor]
 
 _TOLERANCE = 1e-4  # of the control's range
 _PATHS, _TIMES = 61, 12  # at which the file is checked
+_OPTIMISED = 1500  # operations: on more, torch's optimiser takes minutes, and a runtime optimises on loading anyway
 _TIES = 0.01  # of those points: where a control jumps, rounding may pick the other side
 
 
@@ -151,7 +152,10 @@ def _as_onnx(
     import onnxruntime
 
     _plain_clamps(program)
-    converted = torch.onnx.export(program, dynamo=True, input_names=list(inputs), output_names=outputs, verbose=False)
+    small = len(program.graph.nodes) <= _OPTIMISED
+    converted = torch.onnx.export(
+        program, dynamo=True, input_names=list(inputs), output_names=outputs, verbose=False, optimize=small
+    )
     assert converted is not None
     proto = converted.model_proto
     for node in (*proto.graph.node, *proto.graph.value_info, *proto.graph.input, *proto.graph.output, proto.graph):
