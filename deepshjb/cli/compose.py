@@ -171,8 +171,8 @@ def _normalise(text: str, groups: dict[str, list[str]]) -> str:
         return "++run_dir=" + quote(value[1:-1] if quoted else value)
     if bare in groups and not bare.startswith("hydra"):
         options = [re.sub(r"\.ya?ml$", "", option.strip("'\"")) for option in value.split(",")]
-        for option in options:
-            if option not in groups[bare] and not (option.startswith(("glob(", "choice(", "[")) or option[-1:] in ")]"):
+        for option in () if value.startswith(("glob(", "choice(", "[")) else options:  # Hydra checks its own grammar
+            if option not in groups[bare]:
                 raise SettingsError(f"{bare}: there is no option {option!r}. {suggest(option, groups[bare])}")
         value = ",".join(_word(option) if option in groups[bare] else option for option in options)
         return f"{bare if bare in _OWN_GROUPS else key}={value}"
