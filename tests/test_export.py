@@ -65,8 +65,9 @@ def test_a_back_test_writes_each_step(home):
     with (home / "steps.csv").open(encoding="utf-8-sig") as file:
         rows = list(csv.DictReader(file))
     assert [rows[9]["time"], float(rows[9]["price"])] == ["2023-01-02 08:00:00", pytest.approx(PRICES[32])]
-    mean = float(text.partition("policy")[2].split()[0])
-    assert sum(float(row["reward"]) for row in rows) / 10 == pytest.approx(mean, abs=1e-3) and "charge" in rows[0]
+    found = ds.load(home / "run").evaluate(scenarios=ds.Scenarios.from_history(PRICES[:105, None], 8, 24, 8))
+    assert text.partition("policy")[2].lstrip().startswith(str(found)) and "charge" in rows[0]
+    assert sum(float(row["reward"]) for row in rows) / 10 == pytest.approx(found.mean, abs=1e-3)
 
 
 def test_the_report_shows_the_back_test(home):
