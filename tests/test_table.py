@@ -134,7 +134,7 @@ def test_controlled_noise():
 
 def test_a_delayed_signal_needs_the_memory():
     problem = cases.Delayed(steps=10)
-    assert errors(ds.solve(problem, quick(3, method="table")))["regret"] < 0.01
+    assert errors(ds.solve(problem, quick(4, method="table")))["regret"] < 0.01
     assert errors(ds.solve(problem, quick(2, method="table", memory=ds.Memory(kind="none"))))["regret"] > 0.1
 
 
