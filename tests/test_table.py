@@ -17,6 +17,7 @@ import deepshjb as ds
 from deepshjb import problems
 from deepshjb.checks import inspect
 from deepshjb.methods import choose
+from deepshjb.methods.table.expectation import Effort, OneFactor
 from deepshjb.methods.table.grid import Grid
 from deepshjb.methods.table.search import edges
 from deepshjb.model.noise import Stream
@@ -130,6 +131,17 @@ def test_the_value_and_its_derivatives_match_the_closed_form_with_rough_memory(k
 def test_controlled_noise():
     assert generated(2).risky
     assert loss(ds.solve(generated(2), TABLE)) < 0.002
+
+
+def test_errors_do_not_grow_over_many_steps_of_one_factor():
+    """A conditional expectation never leaves the range of its values. A fitted one may, but not by ever more."""
+    passes = choose(inspect(problems.Gas(), ds.Settings()), ds.Settings(), 0).passes
+    expectation = OneFactor(passes.model, passes.first_look[1], Effort(50, 3072, 17, 12, 0), passes.stream())
+    values = torch.eye(len(expectation.levels[-1])).double()
+    for k in range(365, 185, -1):
+        features, weights, _ = expectation.fit(k, expectation.step(k).rows)
+        values = features(expectation.rows(k)[1]).double() @ weights @ values
+    assert values.abs().sum(1).max() < 5
 
 
 def test_a_delayed_signal_needs_the_memory():

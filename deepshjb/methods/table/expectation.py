@@ -20,6 +20,7 @@ from .nodes import distinct, nearest, spaced
 
 _STRATA = 2**13  # draws that stand for the law of one step's news
 _TAIL = 5  # paths beyond the last knot, for each of its weights
+_OUTER_CELLS = 2  # at each end of a factor's levels
 _SHORTEST_TILT = 12  # steps: on fewer, a drift of one standard deviation over the horizon would make weights noisy
 _SMOOTHING = 0.02  # paths' worth of ridge: it only keeps the equations regular
 _RIDGES = (1e-5, 1e-3, 3e-2)  # of the paths, to choose from where the features are many
@@ -211,8 +212,18 @@ def _levels(values: Tensor, count: int) -> Tensor:
 
 
 def _cubic(u: Tensor, nodes: Tensor) -> Tensor:
-    """The matrix (B, R) of local cubic interpolation at u (B,). Linear would add variance at every step."""
-    order = min(4, len(nodes))
+    """The matrix (B, R) of local cubic interpolation at u (B,). Linear would add variance at every step.
+
+    The outer cells are linear all the same. The fit extrapolates there, so a cubic's overshoot would grow step by step.
+    """
+    cell = torch.bucketize(u.contiguous(), nodes[1:-1])
+    outer = (cell < _OUTER_CELLS) | (cell >= len(nodes) - 1 - _OUTER_CELLS)
+    return torch.where(outer[:, None], _lagrange(u, nodes, 2), _lagrange(u, nodes, 4))
+
+
+def _lagrange(u: Tensor, nodes: Tensor, order: int) -> Tensor:
+    """Interpolation (B, R) through the `order` nodes around each u (B,)."""
+    order = min(order, len(nodes))
     first = (torch.bucketize(u.contiguous(), nodes) - order // 2).clamp(0, len(nodes) - order)
     offsets, own = torch.arange(order, device=u.device), torch.eye(order, dtype=torch.bool, device=u.device)
     near = nodes.double().unfold(0, order, 1)
