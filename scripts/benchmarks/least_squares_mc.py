@@ -9,6 +9,7 @@ from deepshjb.model.noise import Stream
 from deepshjb.problem import placed
 
 _PATHS, _HINGES = 2048, 11
+_FEW_PATHS = 256  # where each has its own next states
 
 
 def _range(low, high, step):
@@ -29,7 +30,7 @@ GRIDS = {
     "RoundTrip": ([_range(0, 4, 1)], torch.tensor([[0.0, 0], [1, 0], [0, 1]]), False),
     "SmallStore": ([_range(0, 3, 1)], _range(-1, 1, 1), False),
     "FinalStock": ([_range(0, 1500, 500)], _range(0, 1000, 500), False),
-    "DailyCycle": ([_range(0, 2, 0.025)] * 2, _pairs(_range(0, 1, 0.1), _range(0, 1, 0.1)), False),
+    "DailyCycle": ([_range(0, 2, 0.1)] * 2, _pairs(_range(0, 1, 0.25), _range(0, 1, 0.25)), False),
     "PeakCharge": ([_range(0, 20, 1), _range(0, 14, 1)], _range(-14, 6, 1) / 950, True),
     "plant": ([_range(-3, 4, 1)], _range(0, 1, 1), False),
     "swing": ([_range(0, 186, 2)], _range(0, 6, 2), False),
@@ -60,7 +61,7 @@ def fit(name, problem, seed):
     """The seconds of the bare fit, with no check and no evaluation, and its own estimate of the value."""
     (axes, options, random), like = GRIDS[name], torch.empty(0)
     model, started = Model(placed(problem, like), like), time.perf_counter()
-    noise = model.draw(_PATHS if problem.common_dim else 1, Stream(like, seed))
+    noise = model.draw((_FEW_PATHS if random else _PATHS) if problem.common_dim else 1, Stream(like, seed))
     s, nodes, count = model.factors(noise), torch.cartesian_prod(*axes).view(-1, len(axes)), len(noise.z)
     x = nodes.repeat_interleave(len(options), 0)[None]
     options = options.view(len(options), -1).repeat(len(nodes), 1)[None]
