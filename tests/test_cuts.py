@@ -30,7 +30,7 @@ def test_a_network_with_kinked_costs():
     assert solution.reward.mean == pytest.approx(-710_000, rel=1e-6) and solution.certificate.gap < 1
 
 
-@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.parametrize("seed", [1, 2, 116])  # in the last, a stock rests at 0
 def test_plans_against_their_tree(seed):
     solution = ds.solve(problem := network_cases.Plan(seed))
     found = network_cases.reward_on_the_tree(policy_of(solution), problem.outcomes)

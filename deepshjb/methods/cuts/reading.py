@@ -17,7 +17,7 @@ from ...simulation.structure import post_decision
 Array = np.ndarray
 
 _BESIDE = 1e-7  # of a variable's size. On a kink, autograd's slope need not be a tangent; just beside it, it is one
-_EXACT = 1e-9
+_EXACT, _ROUNDING = 1e-9, 1e-6  # in float64, and in the float32 of simulated states
 _PROBES = 48
 
 
@@ -48,11 +48,10 @@ class Reader:
         )
         self.low, self.high = bounds(self.model.controls, like)
         states, stream = checked.states.to(like), Stream(like, "reading")
-        x_size = torch.where((size := states.abs().median(0).values) > 0, size, states.abs().amax(0))
-        x_size = torch.where(x_size > 0, x_size, 1)
         idle = self.model.controls.project(0 * self.low)
-        self.size = torch.cat([x_size, torch.where(self.high > self.low, self.high - self.low, 1)])
         self.centre = torch.cat([states.median(0).values, idle])
+        x_size = self._state_size(states)
+        self.size = torch.cat([x_size, torch.where(self.high > self.low, self.high - self.low, 1)])
         # Bounds may be loose, so a control's size is that at which it moves a state by the state's own.
         moves = self._slopes(0, self.usual[:1])[0, : self.d, self.d :].abs()
         self.size[self.d :] = self.size[self.d :].minimum((x_size[:, None] / moves).amin(0))
@@ -64,6 +63,13 @@ class Reader:
             idle, (1 - 0.6 ** (torch.arange(_PROBES) % 12).to(like))[:, None]
         )
         self.probes = torch.cat([states[stream.integers(len(states), _PROBES)] + self.aside[: self.d], timid], 1)
+
+    def _state_size(self, states: Tensor) -> Tensor:
+        """(d,), from states (B, d) and idle steps. A state that rests on a limit at 0 shows only rounding there."""
+        steps = [self.rows(k, self.centre[None], self.usual[k])[0, : self.d] for k in range(self.model.steps)]
+        values = torch.cat([states, torch.stack(steps) - self.centre[: self.d]]).abs()
+        size = values.where(values > _ROUNDING * values.amax(0), torch.nan).nanmedian(0).values
+        return size.nan_to_num(1.0)
 
     def _arguments(self, k: int, v: Tensor, s: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         return (
