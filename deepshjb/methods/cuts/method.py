@@ -229,6 +229,8 @@ class Cuts(Method[State, Policy]):
     def judge(self, state: State, reward: Estimate, certificate: Certificate | None, *, hurried: bool) -> Verdict:
         policy = state.current.policy
         assert isinstance(policy, CutPolicy)
+        if state.current.broken:
+            return Verdict("stalled", "The cuts' policy breaks a limit, so an earlier one is returned.")
         groups, draws = (max(level.chances.shape[i] for level in policy.setting.levels) for i in (0, 1))
         seen = (
             f"They rest on {draws // groups} sampled draws a step"
