@@ -128,6 +128,12 @@ def test_the_value_and_its_derivatives_match_the_closed_form_with_rough_memory(k
         assert (getattr(solution.at(0.5, x, w), name) - exact).norm() < 0.08 * exact.norm(), name
 
 
+def test_rounding_at_a_limit_costs_no_fixed_charge():
+    solution = ds.solve(problem := GeneratedStore(4025))
+    assert solution.status == "converged" and regret(policy_of(solution), problem.reference(), 256)["regret"] < 0.005
+    assert solution.at(11, torch.tensor([[-1e-6 * problem.unit]]), w=torch.zeros(1, 12, 1)).control == 0
+
+
 def test_controlled_noise():
     assert generated(2).risky
     assert loss(ds.solve(generated(2), TABLE)) < 0.002

@@ -15,6 +15,7 @@ _FINISH = -1  # the round that tries a line's ends, 0, and the controls that lea
 _ZOOM = 4  # points of a later round, which is three times finer than the last
 _PARALLEL = 1e-4  # a limit whose slope along a line is below this share of its terms does not bound it
 _MOST_DIRECTIONS, _LARGEST_SUPPORT = 16, 4
+_ROUNDING = 16  # ulps of the window
 _SCATTER = 8  # starts for each control, where there may be several hills
 
 
@@ -47,7 +48,7 @@ class Search(NamedTuple):
         if isinstance(controls, Finite):
             return _among_points(choice, controls.points)
         # The control nearest to 0 is kept apart: a fixed cost makes it a peak that would trap a search.
-        idle = choice.admit(torch.zeros_like(self.low).view(1, 1, 1, -1))
+        idle = self._idle(choice)
         at_rest = choice.worth(idle)
         a, worth = idle, at_rest if several else torch.full_like(at_rest, -torch.inf)
         if several and not self.concave:
@@ -66,6 +67,14 @@ class Search(NamedTuple):
                 slack = slack if self.projects else torch.addcmul(slack, tau, rates[i])
         a = torch.where((at_rest >= worth)[..., None], idle, a.movedim(0, -1))
         return a[:, :, 0], torch.maximum(at_rest, worth)[..., 0]
+
+    def _idle(self, choice: Choice) -> Tensor:
+        """(R or 1, n, 1, l). A state that rounding has left beyond a limit may rest, and so pays no fixed cost."""
+        idle = choice.admit(torch.zeros_like(self.low).view(1, 1, 1, -1))
+        if self.concave or not choice.model.limits:
+            return idle
+        rounding = _ROUNDING * torch.finfo(idle.dtype).eps * (self.high - self.low)
+        return choice.model.controls.project(idle * (idle.abs() > rounding))
 
     def _limits(self, choice: Choice, a: Tensor) -> tuple[Tensor, Tensor]:
         """The slack (rows, R or 1, n, 1) of the bounds and limits at a, and its rate along each direction."""
