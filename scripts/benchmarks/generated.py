@@ -1,6 +1,6 @@
 """Seeded small problems of many kinds, each with a lattice for its reference.
 
-Seeds below 4000 are for development. The benchmark reports on seeds from 4000, which no choice has seen.
+Seeds below 5000 are for development. The benchmark reports on seeds from 5000, which no choice has seen.
 """
 
 import math
@@ -13,7 +13,7 @@ from lattice import Lattice
 import deepshjb as ds
 from deepshjb.model.noise import Stream
 
-FIRST_REPORTED, REPORTED = 4000, 60
+FIRST_REPORTED, REPORTED = 5000, 60
 
 
 class _Generated(ds.Problem):

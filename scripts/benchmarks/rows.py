@@ -67,7 +67,7 @@ NETWORKS = {
     "Network": (network_cases.Network, -710_000.0),
     "hydrothermal": (problems.Hydrothermal, None),
 }
-PLANS = {f"plan {seed}": (partial(network_cases.Plan, seed), None) for seed in range(100, 120)}
+PLANS = {f"plan {seed}": (partial(network_cases.Plan, seed), None) for seed in range(200, 220)}
 BRAZIL = {"Brazil, 3 months": (3, False), "Brazil, 3 months, kinked": (3, True), "Brazil, 12 months": (12, False)}
 # name: (problem, what is known of its value)
 CHOICES = {
