@@ -5,7 +5,9 @@ import shlex
 
 import nbformat
 import pytest
+import yaml
 from nbclient import NotebookClient
+from sphinx.cmd.build import main as sphinx
 from support import ROOT, TINY, quick, run
 
 import deepshjb as ds
@@ -63,6 +65,36 @@ def test_the_data_page(tmp_path, monkeypatch):
     (tmp_path / "prices.csv").write_text("Deutschland\n" + "\n".join(f"{v:.2f}" for v in made_up_prices(2000)[:, 0]))
     exec(blocks("docs/data.md", "python")[0], names)
     assert names["solution"].gain.mean > 0 and names["ramp"].shape == (1, 1)
+
+
+def run_page(page, monkeypatch):
+    solve, names = ds.solve, {}
+    monkeypatch.setattr(ds, "solve", lambda problem: solve(problem, quick(1)))
+    exec("\n".join(blocks(page, "python")), names)
+    return names
+
+
+def test_the_stopping_page(monkeypatch):
+    names = run_page("docs/stopping.md", monkeypatch)
+    assert names["solution"].reward.mean == pytest.approx(4.478, rel=0.02) and not names["now"].any()
+    assert names["several"].reward.mean > 2.5 * 4.478 and names["several"].simulate(64).a.sum(1).max() == 3
+
+
+def test_the_risk_page(monkeypatch):
+    solution = run_page("docs/risk.md", monkeypatch)["solution"]
+    assert -3.6 < solution.reward.mean < solution.tail.mean.mean  # unhedged, the worse half loses about 5
+
+
+def test_the_site_builds_without_a_warning_and_names_everything(tmp_path):
+    """`test_notebook` runs the notebooks."""
+    assert sphinx(["-qW", "-D", "nb_execution_mode=off", "-c", str(ROOT / "docs"), str(ROOT), str(tmp_path / "s")]) == 0
+    for page, module in (("api", ds), ("gallery", ds.problems)):
+        text = (tmp_path / "s" / "docs" / f"{page}.html").read_text()
+        assert not [name for name in module.__all__ if f'id="{module.__name__}.{name}"' not in text]
+
+
+def test_the_citation_has_this_version():
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == ds.__version__
 
 
 def test_every_key_is_documented():
