@@ -139,9 +139,9 @@ def _at_step(policy: Policy, k: int, x: Tensor, path: Tensor, is_w: bool) -> tup
     context = policy.context(dw[: k + 1], s[: k + 1], past, torch.tensor([k], device=x.device))
     point = policy.at(k, t, x, context[0], s[k])
     stops = policy.stops(k, t, x, context[0], s[k]) if model.can_stop else t[:, 0] < 0
-    here = [v[~stops] for v in (t, x, point.control, s[k])]
+    now, y, a, r = (v[~stops] for v in (t, x, point.control, s[k]))
     # A few points cannot show the usual size of a row, so a state at rest a rounding error outside would count.
-    warn_of(model.complaint(*here) and model.complaint(*here[:2], model.admit(*here), here[3]))
+    warn_of(model.complaint(now, y, a, r) and model.complaint(now, y, model.admit(now, y, a, r), r))
     plain = plain_problem(model.problem)
     return *point, stops, plain.running_reward(t, x[:, : plain.state_dim], point.control, s[k]) * model.dt
 
