@@ -5,6 +5,7 @@ import sys
 import time
 from pathlib import Path
 
+import forked
 import numpy as np
 import torch
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
@@ -56,7 +57,11 @@ def points(problem, batch=16, seed=0):
 
 
 def run(folder, *arguments, ok=True, **options):
-    done = subprocess.run([COMMAND, *arguments], cwd=folder, capture_output=True, text=True, timeout=240, **options)
+    """With `options` for `subprocess.run`, or a launcher with workers, it is the installed command itself."""
+    if options or any("launcher" in str(word) for word in arguments):
+        done = subprocess.run([COMMAND, *arguments], cwd=folder, capture_output=True, text=True, timeout=240, **options)
+    else:
+        done = forked.command(folder, *arguments)
     assert (done.returncode == 0) == ok, done.stdout + done.stderr
     assert "Traceback" not in done.stderr
     return done

@@ -5,10 +5,10 @@ Only what that release offered is used here, so this file passes against it. Add
 
 import json
 import shutil
-import subprocess
 import sys
 from pathlib import Path
 
+import forked
 import numpy as np
 import pytest
 import torch
@@ -48,7 +48,7 @@ GALLERY = {
 
 
 def command(folder, *arguments, code=0):
-    done = subprocess.run([sys.executable, "-m", "deepshjb", *arguments], cwd=folder, capture_output=True, text=True)
+    done = forked.command(folder, *arguments)
     assert done.returncode == code, done.stdout + done.stderr
     return done.stdout
 
