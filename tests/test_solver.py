@@ -73,7 +73,7 @@ def test_coefficients_that_autograd_cannot_follow():
     def reward(self, t, x, a, s):
         return torch.from_numpy(-((x.numpy() - s.numpy()) ** 2 + 0.1 * a.numpy() ** 2).sum(-1) / 2)
 
-    solution = ds.solve(variant(Tracking, concave=False, running_reward=reward)(steps=8), quick(8))
+    solution = ds.solve(variant(Tracking, concave=False, running_reward=reward)(steps=8), quick(8, method="networks"))
     assert errors(solution, exact_tracking(Tracking(steps=8)))["regret"] < 0.02
 
 
