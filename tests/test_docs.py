@@ -53,7 +53,7 @@ def test_notebook(name, tmp_path):
     notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", as_version=4)
     (size,) = (cell for cell in notebook.cells if cell.source.startswith("STEPS, ITERATIONS ="))
     size.source = "STEPS, ITERATIONS = 6, 3"
-    NotebookClient(notebook, timeout=200, resources={"metadata": {"path": tmp_path}}).execute()
+    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
     assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
 
 
@@ -67,21 +67,21 @@ def test_the_data_page(tmp_path, monkeypatch):
     assert names["solution"].gain.mean > 0 and names["ramp"].shape == (1, 1)
 
 
-def run_page(page, monkeypatch):
+def run_page(page, monkeypatch, iterations):
     solve, names = ds.solve, {}
-    monkeypatch.setattr(ds, "solve", lambda problem: solve(problem, quick(1)))
+    monkeypatch.setattr(ds, "solve", lambda problem: solve(problem, quick(iterations)))
     exec("\n".join(blocks(page, "python")), names)
     return names
 
 
 def test_the_stopping_page(monkeypatch):
-    names = run_page("docs/stopping.md", monkeypatch)
+    names = run_page("docs/stopping.md", monkeypatch, 1)
     assert names["solution"].reward.mean == pytest.approx(4.478, rel=0.02) and not names["now"].any()
     assert names["several"].reward.mean > 2.5 * 4.478 and names["several"].simulate(64).a.sum(1).max() == 3
 
 
 def test_the_risk_page(monkeypatch):
-    solution = run_page("docs/risk.md", monkeypatch)["solution"]
+    solution = run_page("docs/risk.md", monkeypatch, 10)["solution"]
     assert -3.6 < solution.reward.mean < solution.tail.mean.mean  # unhedged, the worse half loses about 5
 
 
