@@ -129,7 +129,8 @@ def brazil(name, seed, device):
 def choice(name, seed, device):
     make, known = rows.CHOICES[name]
     solution, result = timed(make(), seed, device)
-    if result["reward_stderr"] > 1e-3 * abs(result["reward"]):  # too rough to compare with what is known
+    rough = result["reward_stderr"] > 1e-3 * abs(result["reward"])  # to compare with what is known
+    if rough and solution.status == "converged":
         reward = solution.evaluate(400_000 if solution.tail else 100_000)
         result |= {"reward": reward.mean, "reward_stderr": reward.stderr}
     return result | {"known": known}

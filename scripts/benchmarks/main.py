@@ -1,11 +1,11 @@
 """scripts/benchmark [SECTION ...] [seeds=0-2] [only=TEXT] [device=cuda] [out=DIR] [prices=FILE] [brazil=DIR]
-[release=DIR]
+[release=DIR] [timed=no]
 
 Sections: stores choices lost_sales networks plans accuracy limits hard generated data reading coverage large scaling
 race. None means all. These run only on request: `ablation`; `export`, which exports each gallery problem; `tune`, which
 chooses the baselines' settings; `release`, which times the checkout DIR; and `tables`, which only rewrites the tables.
-Each job runs in a process of its own, so that times and peak memory are its alone. Results are merged into
-benchmarks.json.
+Each job runs in a process of its own, so that times and peak memory are its alone. With `timed=no`, jobs run two at a
+time wherever they can, and their tables show no times. Results are merged into benchmarks.json.
 """
 
 import json
@@ -30,7 +30,7 @@ from generated import FIRST_REPORTED, REPORTED
 from deepshjb import problems
 from deepshjb.solution.files import strict
 
-OPTIONS = {"seeds", "only", "device", "out", "prices", "brazil", "release"}
+OPTIONS = {"seeds", "only", "device", "out", "prices", "brazil", "release", "timed"}
 ON_REQUEST = ("ablation", "export", "tune", "release", "tables")
 ONE_SEED = ("plans", "generated", "coverage", "export", "scaling", "tune")
 # Seed 0 runs alone, and is timed. The other seeds run two at a time on one thread each. The exceptions:
@@ -111,7 +111,7 @@ def is_short(path, section, name):
 
 def run_section(section, kinds, seeds, options, path):
     """Returns the names of the jobs that failed."""
-    alone = section in ALWAYS_ALONE or (seeds == [0] and section not in NEVER_ALONE)
+    alone = section in ALWAYS_ALONE or (seeds == [0] and section not in NEVER_ALONE and options.get("timed") != "no")
     todo = [
         (name, seed)
         for seed in seeds

@@ -30,6 +30,10 @@ def timed(runs, key="seconds"):
     return mean(run[key] for run in runs if run["alone"])
 
 
+def seconds(runs, digits=1):
+    return f"{timed(runs):.{digits}f}" if any(run["alone"] for run in runs) else "–"
+
+
 def kinds(runs, key):
     return ", ".join(sorted({run[key] for run in runs}))
 
@@ -37,10 +41,12 @@ def kinds(runs, key):
 def solves(section, **columns):
     """A row for each problem: what every solve has, around the `columns`, which are functions of its runs."""
     rows = [
-        [name, kinds(v, "method"), len(v), *(f(v) for f in columns.values()), kinds(v, "status"), f"{timed(v):.1f}"]
+        [name, kinds(v, "method"), len(v), *(f(v) for f in columns.values()), kinds(v, "status"), seconds(v)]
         for name, v in section.items()
     ]
-    return table(["Problem", "Method", "Seeds", *columns, "Status", "s"], rows)
+    header = ["Problem", "Method", "Seeds", *columns, "Status", "s"]
+    width = len(header) - all(row[-1] == "–" for row in rows)
+    return table(header[:width], [row[:width] for row in rows])
 
 
 def _percent(key, digits=1):
@@ -99,13 +105,13 @@ def _count(runs, holds):
 def family(section, key, limit):
     """Many problems, each solved once; those whose `key` is above the `limit` are listed."""
     runs = [run | {"name": name} for name, found in section.items() for run in found]
-    seconds, methods = [run["seconds"] for run in runs], [run["method"] for run in runs]
+    times, methods = [run["seconds"] for run in runs], [run["method"] for run in runs]
     row = [
         ", ".join(f"{name} {methods.count(name)}" for name in sorted({*methods})),
         f"{100 * median(run[key] for run in runs):.3f}",
         _count(runs, lambda run: run[key] <= limit),
         _count(runs, lambda run: run["status"] == "converged"),
-        f"{median(seconds):.1f}, {max(seconds):.0f}",
+        f"{median(times):.1f}, {max(times):.0f}",
     ]
     text = table(["Methods", f"Median {key} %", f"Within {limit:.1%}", "`converged`", "s: median, longest"], [row])
     rest = [
@@ -118,16 +124,13 @@ def family(section, key, limit):
 def data(section, coverage):
     covers = {name: f"{run['covers']} of {run['trials']}" for name, (run,) in coverage.items()}
     rows = [
-        [name, kinds(v, "method"), len(v), worst(v, "regret", 2), covers.get(name, "–"), f"{timed(v):.0f}"]
+        [name, kinds(v, "method"), len(v), worst(v, "regret", 2), covers.get(name, "–"), seconds(v, 0)]
         for name, v in section.items()
         if name != "battery"
     ]
     text = table(["Law, scenarios", "Method", "Seeds", "Regret %", "Intervals that cover the truth", "s"], rows)
     keys = ("ours", "replanning", "lead", "foresight")
-    rows = [
-        [run["seed"], *(figure(run, key) for key in keys), f"{run['seconds']:.0f}" if run["alone"] else "–"]
-        for run in section.get("battery", [])
-    ]
+    rows = [[run["seed"], *(figure(run, key) for key in keys), seconds([run], 0)] for run in section.get("battery", [])]
     header = ["`battery`, seed", "deepshjb", "Planning again each hour", "Our lead", "Perfect foresight", "s"]
     return f"{text}\n\n{table(header, rows)}" if rows else text
 
@@ -144,8 +147,8 @@ def ablation(section):
         whole = {run["seed"]: run for run in section.get(f"nothing | {problem}", [])}
         if switch != "nothing" and (pairs := [(whole[run["seed"]], run) for run in runs if run["seed"] in whole]):
             lost = [100 * (one["gain"] - other["gain"]) / abs(one["gain"]) for one, other in pairs]
-            seconds = ", ".join(f"{mean(run['seconds'] for run in side):.0f}" for side in zip(*pairs))
-            rows.append([switch, problem, len(pairs), cell(lost), seconds])
+            times = ", ".join(f"{mean(run['seconds'] for run in side):.0f}" for side in zip(*pairs))
+            rows.append([switch, problem, len(pairs), cell(lost), times])
     return table(["Part", "Problem", "Seeds", "Gain lost without it, %", "s: with, without"], rows)
 
 
