@@ -18,7 +18,9 @@ nb_execution_timeout, nb_execution_raise_on_error, nb_execution_in_temp = 600, T
 def _contents(app, name, source):
     """The sidebar follows the README's list of pages."""
     if name == root_doc:
-        pages = re.findall(r"\]\(((?:docs|notebooks)/[\w-]+)\.(?:md|ipynb)\)", source[0].partition("## Documentation")[2])
+        pages = re.findall(
+            r"\]\(((?:docs|notebooks)/[\w-]+)\.(?:md|ipynb)\)", source[0].partition("## Documentation")[2]
+        )
         source[0] += "\n```{toctree}\n:hidden:\n" + "\n".join(pages) + "\n```\n"
 
 
