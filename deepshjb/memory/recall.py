@@ -36,7 +36,8 @@ class Recall(nn.Module):
 
     def fit(self, model: Model, stream: Stream) -> None:
         s = model.factors(model.draw(_PATHS, stream)).flatten(0, 1)
-        self.mean, self.scale = s.mean(0), torch.where(s.std(0) > 0, s.std(0), 1)
+        spread = s.std(0) if s.numel() else self.scale
+        self.mean, self.scale = s.mean(0), torch.where(spread > 0, spread, 1)
         if isinstance(self.memory, Forecasts) and isinstance(model.source, Recorded):
             fit_to_scenarios(self.memory, model.source, lambda s: (s - self.mean) / self.scale, stream)
 
