@@ -18,6 +18,7 @@ from deepshjb import problems
 from deepshjb.checks import inspect
 from deepshjb.methods import choose
 from deepshjb.methods.table.expectation import Effort, OneFactor
+from deepshjb.methods.table.features import Features
 from deepshjb.methods.table.grid import Grid
 from deepshjb.methods.table.search import edges
 from deepshjb.model.noise import Stream
@@ -219,3 +220,16 @@ def test_a_grid_reads_a_multilinear_function_exactly_and_never_rises_beyond_its_
 def test_the_directions_keep_each_limit():
     found = edges(torch.tensor([[1.0, 2, 0], [-2, -4, 0], [0, 1, 1]]), torch.ones(3))
     assert len(found) == 6 and ((found @ torch.tensor([[1.0, 2, 0], [0, 1, 1]]).T).abs() < 1e-6).all(1).sum() == 1
+
+
+def test_the_best_of_the_next_few_forecasts_is_linear_in_the_nested_features():
+    prices = torch.randn(512, 25, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    best, eye = prices[:, 1:7].amax(1, keepdim=True), torch.eye(25, dtype=torch.float64)
+
+    def error(nested):
+        features = Features(eye, 0 * eye[0], torch.cat([0 * eye[:1], eye]), eye[:0, :0], eye[0, :0], nested)
+        v = features.inputs(prices)
+        assert v.shape[1] == 25 + features.sorts
+        return (v @ torch.linalg.pinv(v) @ best - best).std()
+
+    assert error(nested=True) < 1e-8 and error(nested=False) > 0.1

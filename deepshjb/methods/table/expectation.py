@@ -247,14 +247,13 @@ class Regression(Expectation):
         return self.s[k], self.context[min(k, len(self.context) - 1)]
 
     def fit(self, k: int, values: Tensor) -> Fitted:
-        return self.fit_on(k, self.features(k), values)
+        remembers = self.context.shape[-1] > self.s.shape[-1]
+        # Only the forecasts from data have daily peaks and troughs.
+        return self.fit_on(k, self.features(k, nested=remembers and self.model.source.finite), values)
 
     def fit_on(self, k: int, features: Features, values: Tensor) -> Fitted:
-        (design, width), cut = (
-            self._design(k, features, self.context.dtype),
-            self.trained,
-        )  # the ridge covers its rounding
-        values = values.to(design)
+        design, width = self._design(k, features, self.context.dtype)  # the ridge covers its rounding
+        values, cut = values.to(design), self.trained
         gram, moments, held_gram, held_moments = (
             (design[rows].T @ v[rows]).double() for rows in (slice(cut), slice(cut, None)) for v in (design, values)
         )
@@ -270,13 +269,13 @@ class Regression(Expectation):
             gram, moments = gram + held_gram, moments + held_moments
         return _fitted(features, _solve(gram, moments, ridge), width)
 
-    def features(self, k: int) -> Features:
+    def features(self, k: int, *, nested: bool = False) -> Features:
         """With random hinges."""
         context = self.context[k, : self.trained]
         if not (context != context[:1]).any():
             return Features.none(context)
         project, centre, ranked = (v.to(context) for v in self.inputs(k, context.double()))
-        linear = Features(project, centre, ranked, context[:0, :0], context[0, :0])
+        linear = Features(project, centre, ranked, context[:0, :0], context[0, :0], nested)
         v = linear.inputs(context)
         weight = self.stream.normal(v.shape[1], self.hinges)
         weight = weight / (v @ weight).std(0).clamp(min=1e-30)

@@ -13,13 +13,16 @@ class Features(NamedTuple):
     """φ = (1, u, relu(v·weight + bias)) for the inputs u, which are affine in the context.
 
     v is u, then u's `ranked` part in sorted order: what is best or worst of several matters, whichever it is.
+    If these are the present value and its forecasts, the nearest half, quarter and eighth may be sorted apart as well:
+    a store fills or empties in a few steps, so what it holds is worth one of the best or worst of the next few prices.
     """
 
     project: Tensor  # (C, I)
     centre: Tensor  # (C,)
     ranked: Tensor  # (1 + I, n): takes (1, u) to quantities in one unit
-    weight: Tensor  # (I + n, H)
+    weight: Tensor  # (I + `sorts`, H)
     bias: Tensor  # (H,)
+    nested: bool = False  # whether the nearest are sorted apart
 
     @classmethod
     def none(cls, context: Tensor) -> "Features":
@@ -27,12 +30,26 @@ class Features(NamedTuple):
         empty = context.new_zeros(0, 0)
         return cls(context.new_zeros(context.shape[1], 0), 0 * context[0], empty, empty, context.new_zeros(0))
 
+    @property
+    def _ranges(self) -> list[range]:
+        count = self.ranked.shape[-1]
+        return [
+            range(count),
+            *(range(1, 1 + count // share) for share in (2, 4, 8) if self.nested and count >= 2 * share),
+        ]
+
+    @property
+    def sorts(self) -> int:
+        """How many sorted quantities v has."""
+        return sum(map(len, self._ranges))
+
     def inputs(self, context: Tensor) -> Tensor:
-        """v (B, I + n), from a context (B, C)."""
+        """v (B, I + `sorts`), from a context (B, C)."""
         u = (context - self.centre) @ self.project
         if not self.ranked.shape[-1]:
             return u
-        return torch.cat([u, torch.addmm(self.ranked[0], u, self.ranked[1:]).sort(-1).values], -1)
+        alike = torch.addmm(self.ranked[0], u, self.ranked[1:])
+        return torch.cat([u, *(alike[:, v.start : v.stop].sort(-1).values for v in self._ranges)], -1)
 
     def __call__(self, context: Tensor) -> Tensor:
         """(B, F)"""

@@ -12,22 +12,26 @@ from .grid import Grid
 from .search import Search
 from .stage import Stage
 
+_ARRAYS = [name for name in Features._fields if name != "nested"]
+
 
 def _parts(stage: Stage) -> dict[str, Tensor]:
     own = {name: getattr(stage, name) for name in ("calm", "weights", "level", "loadings", "bends")}
-    return own | stage.features._asdict() | {f"axis{i}": axis for i, axis in enumerate(stage.grid.axes)}
+    own |= {name: getattr(stage.features, name) for name in _ARRAYS}
+    return own | {f"axis{i}": axis for i, axis in enumerate(stage.grid.axes)}
 
 
-def _stage(parts: dict[str, Tensor], counts: Sequence[Tensor] | None = None) -> Stage:
+def _stage(parts: dict[str, Tensor], nested: bool, counts: Sequence[Tensor] | None = None) -> Stage:
     axes = [parts[f"axis{i}"] for i in range(sum(name.startswith("axis") for name in parts))]
     grid = Grid.of(axes) if counts is None else Grid(axes, counts)
-    features = Features(*(parts[name] for name in Features._fields))
+    features = Features(**{name: parts[name] for name in _ARRAYS}, nested=nested)
     return Stage(grid, parts["calm"], features, parts["weights"], parts["level"], parts["loadings"], parts["bends"])
 
 
 def pack(stages: list[Stage], search: Search | None, recall: Recall) -> dict[str, Tensor]:
     """Each part of the stages is one flat array, beside its shapes."""
     found, parts = {f"recall.{name}": v for name, v in recall.state_dict().items()}, [_parts(v) for v in stages]
+    found["nested"] = torch.tensor(any(stage.features.nested for stage in stages))
     for name in parts[0]:
         found[f"stages.{name}"] = torch.cat([one[name].flatten() for one in parts])
         found[f"shapes.{name}"] = torch.tensor([one[name].shape for one in parts], dtype=torch.long)
@@ -50,13 +54,14 @@ def unpack(tensors: dict[str, Tensor], like: Tensor) -> tuple[list[Stage], Searc
             v.view(shape).clone() for v, shape in zip(flat.to(like).split([*map(math.prod, shapes)]), shapes)
         ]
     search = {name: v.to(like) if v.ndim else v.item() for name, v in named("search.").items()}
-    stages = [_stage(dict(zip(columns, row))) for row in zip(*columns.values())]
+    stages = [_stage(dict(zip(columns, row)), bool(tensors["nested"])) for row in zip(*columns.values())]
     return stages, Search(**search) if search else None, named("recall.")  # type: ignore[arg-type]
 
 
 def stacked(stages: list[Stage]) -> Callable[[Tensor], Stage]:
     """The stage of a step k (1,) that is not known in advance. All are padded to one size."""
-    inputs, ranks = (max(getattr(v.features, name).shape[1] for v in stages) for name in ("project", "ranked"))
+    inputs, ranks = max(v.features.project.shape[1] for v in stages), max(v.features.sorts for v in stages)
+    nested = any(stage.features.nested for stage in stages)
     parts = [_parts(_widened(stage, inputs, ranks)) for stage in stages]
     counts, columns = torch.tensor([stage.grid.counts for stage in stages], dtype=torch.long), {}
     for name in parts[0]:
@@ -68,14 +73,14 @@ def stacked(stages: list[Stage]) -> Callable[[Tensor], Stage]:
 
     def stage_at(k: Tensor) -> Stage:
         sizes = counts[k][0].unbind() if counts.numel() else ()  # torch cannot load an operation without outputs
-        return _stage({name: v[k][0] if v.numel() else v[0] for name, v in columns.items()}, sizes)
+        return _stage({name: v[k][0] if v.numel() else v[0] for name, v in columns.items()}, nested, sizes)
 
     return stage_at
 
 
 def _widened(stage: Stage, inputs: int, ranks: int) -> Stage:
     """The same function, with so many inputs and ranked ones, so that its hinges begin where the other stages' do."""
-    features, own, ranked = stage.features, stage.features.project.shape[1], stage.features.ranked.shape[1]
+    features, own, ranked = stage.features, stage.features.project.shape[1], stage.features.sorts
 
     def spread(rows: Tensor, first: int) -> Tensor:
         head, middle, tail = rows.tensor_split([first + own, first + own + ranked])
