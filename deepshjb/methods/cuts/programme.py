@@ -156,17 +156,25 @@ class Programme:
         if self.start is not None and self.shape.priced:
             highs.clearSolver()
             highs.setBasis(self.start)
-        for _ in range(2):
-            highs.run()
-            if highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
-                break
+        highs.run()
+        if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             highs.clearSolver()  # a warm basis can be ill-conditioned
-        else:
+            highs.run()
+        if not _is_optimal(highs):
             status = highs.modelStatusToString(highs.getModelStatus())
             raise RunError(f"HiGHS could not solve step {self.k} from x = {x.tolist()}: {status}. Try method=networks.")
         solution = highs.getSolution()
         slope = np.array(solution.col_dual[:d]) * self.money / self.unit[:d]
         return np.array(solution.col_value), highs.getObjectiveValue() * self.money + terms.extra[i], slope
+
+
+def _is_optimal(highs: Any) -> bool:
+    """A primal and dual feasible basis is, even where the penalty's rounding makes HiGHS call it unknown."""
+    status = highs.getModelStatus()
+    if status != highspy.HighsModelStatus.kUnknown:
+        return bool(status == highspy.HighsModelStatus.kOptimal)
+    info = highs.getInfo()
+    return bool(info.primal_solution_status == info.dual_solution_status == int(highspy.kSolutionStatusFeasible))
 
 
 def money_of(reader: Reader, k: int) -> float:
