@@ -62,9 +62,13 @@ def read_json(path: Path) -> dict[str, Any]:
 
 def write_archive(path: Path, header: dict[str, Any], tensors: dict[str, Tensor]) -> None:
     """An .npz file of the tensors, with `header` as JSON bytes under the name "header"."""
-    arrays: dict[str, Any] = {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()}
-    with replacing(path) as file:
-        np.savez(file, header=np.frombuffer(json.dumps(header).encode(), dtype=np.uint8), **arrays)
+    arrays: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)}
+    arrays |= {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()}
+    # Not np.savez: an old one leaves its archive open when a write fails, and a traceback follows our message.
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
 
 
 def read_archive(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
