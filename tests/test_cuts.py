@@ -12,7 +12,7 @@ import deepshjb as ds
 from deepshjb import clock, problems
 from deepshjb.checks import inspect
 from deepshjb.model.noise import Stream, path_of
-from deepshjb.model.polyhedron import nearest, nearest_in_box
+from deepshjb.numerics.polyhedron import nearest, nearest_in_box
 from deepshjb.simulation.policy import play
 from deepshjb.solution.solution import policy_of
 

@@ -25,9 +25,9 @@ from deepshjb.methods.networks.field.fit import Fit
 from deepshjb.methods.networks.improvement import choose
 from deepshjb.methods.networks.labels.pool import make_pool
 from deepshjb.methods.networks.policy import FieldPolicy
-from deepshjb.methods.networks.soap import Soap
 from deepshjb.model import Model
 from deepshjb.model.noise import Stream, draw
+from deepshjb.numerics.soap import Soap
 from deepshjb.problem import placed
 from deepshjb.simulation.policy import play
 from deepshjb.solution.solution import policy_of

@@ -11,7 +11,7 @@ from support import quick, variant
 import deepshjb as ds
 from deepshjb.model import Model
 from deepshjb.model.noise import Stream, path_of
-from deepshjb.model.polyhedron import nearest
+from deepshjb.numerics.polyhedron import nearest
 from deepshjb.problem import placed
 from deepshjb.problems import Gas, Swing, Valley
 from deepshjb.simulation.policy import play

@@ -12,10 +12,10 @@ from deepshjb.methods.networks.labels.adjoint import helpful_share
 from deepshjb.methods.networks.labels.fading import traces
 from deepshjb.methods.networks.method import Networks
 from deepshjb.model.noise import Stream
+from deepshjb.numerics.splines import time_basis
 from deepshjb.problems import DoubleWell, Storage, Tracking
 from deepshjb.simulation.rollout import hold
 from deepshjb.solver.start import prepare
-from deepshjb.splines import time_basis
 from deepshjb.team import Team
 
 

@@ -15,7 +15,7 @@ from support import ROOT, TINY
 
 import deepshjb as ds
 
-LAYERS = """errors clock text figures arrays series frames settings team splines controls scenarios risk problem model
+LAYERS = """errors clock text figures arrays series frames settings team numerics controls scenarios risk problem model
 checks memory simulation certificate legacy methods solution solver problems runs cli""".split()  # noqa: SIM905
 
 

@@ -15,9 +15,9 @@ from deepshjb.methods.networks.evaluation import simulate
 from deepshjb.methods.networks.field.least_squares import least_squares
 from deepshjb.methods.networks.method import Networks
 from deepshjb.methods.networks.state import State
+from deepshjb.numerics.splines import time_basis
 from deepshjb.solution.solution import policy_of
 from deepshjb.solver.start import prepare
-from deepshjb.splines import time_basis
 from deepshjb.team import Team
 
 

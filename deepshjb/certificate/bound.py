@@ -15,8 +15,8 @@ from ..clock import is_late
 from ..controls import cover, is_convex
 from ..figures import with_error
 from ..model.argmax import maximise
-from ..model.derivatives import gradients
 from ..model.noise import Noise, Stream
+from ..numerics.derivatives import gradients
 from ..simulation.evaluation import Tally
 from ..simulation.policy import Episode, Policy, play
 from ..simulation.rollout import Paths, Tape, rollout, shortfall

@@ -8,6 +8,7 @@ from torch.nn.functional import conv1d, pad
 
 from ..model.noise import Stream
 from ..model.sources import Part, Recorded
+from ..numerics.ridge import linear_forecast, solve_ridge
 
 _MOST_LAGS, _MOST_WEIGHTS = 400, 1024  # the second over all factors
 _RIDGES = (1e-4, 1e-3, 1e-2, 1e-1, 1.0)
@@ -65,10 +66,8 @@ class Forecasts(nn.Module):
         (phi, futures), (held_phi, held_futures) = self._cases(train), self._cases(validation)
         for (target, known), (held_target, held_known) in zip(futures, held_futures):
             a, b = phi[known], target[known]
-            values, vectors = torch.linalg.eigh(a.T @ a)
-            power = len(a) * phi.square().mean() + 1e-30
-            moment = vectors.T @ (a.T @ b)
-            tried = torch.stack([vectors @ (moment / (values + r * power)[:, None]) for r in _RIDGES])
+            gram, moments, power = a.T @ a, a.T @ b, len(a) * phi.square().mean() + 1e-30
+            tried = torch.stack([solve_ridge(gram, moments, r * power) for r in _RIDGES])
             errors = (held_phi[held_known] @ tried - held_target[held_known]).square().sum(1)
             best = tried[errors.argmin(0), :, torch.arange(b.shape[1], device=b.device)]
             weights.append(best / (phi @ best.T).square().mean(0).sqrt().clamp(min=0.01)[:, None])
@@ -121,8 +120,7 @@ class LogForecasts(nn.Module):
         logs = s[..., self.skewed].clamp(min=1e-30).log().double()
         for ahead in self.horizons:
             a, b = ((v - v.mean(1, keepdim=True)).flatten(0, 1) for v in (inputs[: len(s) - ahead], logs[ahead:]))
-            gram = a.T @ a
-            columns.append(torch.linalg.solve(gram + torch.diag(1e-6 * gram.diagonal() + 1e-30), a.T @ b))
+            columns.append(linear_forecast(a, b, 1e-6)[1])
         slopes = torch.cat(columns, 1)
         shift = -(inputs @ slopes).exp().square().mean((0, 1)).log() / 2  # to unit size
         self.weight = torch.cat([slopes, shift[None]]).to(self.weight.dtype)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..numerics.ridge import ridge
 from ..problem import Problem, step_size
 from .noise import Stream
 from .sources import Brownian
@@ -89,7 +90,6 @@ class Transition(Euler):
             spread = (now - centre).square().mean(0, keepdim=True).sqrt()
             spread = torch.where(spread > 1e-6 * centre.abs(), spread, torch.inf)
             phi = torch.cat(self._features((now - centre) / spread, dw), -1)
-            gram = phi.T @ phi + _RIDGE * len(phi) * torch.eye(phi.shape[1], dtype=phi.dtype, device=phi.device)
-            found.append((centre, spread, torch.linalg.solve_ex(gram, phi.T @ (after - now))[0].nan_to_num(0.0)))
+            found.append((centre, spread, ridge(phi, after - now, _RIDGE)))
         centres, spreads, weights = (torch.stack(column).to(self.like.dtype) for column in zip(*found))
         return centres, spreads, weights

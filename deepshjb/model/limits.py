@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..controls import Box, ControlSet, Finite, Simplex, bounds, cover
+from ..numerics.polyhedron import may_look, nearest, nearest_in_box
 from ..problem import Problem
-from .polyhedron import may_look, nearest, nearest_in_box
 
 Groups = Sequence[Sequence[Sequence[int]]]  # shared rows, with the controls that they and no other group touch
 

@@ -8,8 +8,8 @@ from torch import Tensor
 from ..clock import is_late
 from ..controls import Finite, bounds, cover
 from ..model import Model
-from ..model.derivatives import gradients
 from ..model.noise import Noise
+from ..numerics.derivatives import gradients
 from .rollout import Paths, hold, rollout
 
 _JUDGES = 24  # paths that compare the plans

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from ..model.noise import Noise
-from ..splines import time_basis
+from ..numerics.ridge import ridge
+from ..numerics.splines import time_basis
 
 _KNOTS = 4
 _APART = 3  # noises of one kind that get weights of their own; more share them
@@ -34,7 +35,5 @@ def variate(values: Tensor, martingale: Tensor, noise: Noise, dt: float) -> Tens
         return martingale
     halves, weights = (terms / terms.square().mean(0).sqrt().clamp(min=1e-300)).tensor_split(2), []
     for half, target in zip(halves, values.tensor_split(2)):
-        half = half - half.mean(0)
-        ridge = 1e-6 * len(half) * torch.eye(half.shape[1], dtype=half.dtype, device=half.device)
-        weights.append(torch.linalg.solve(half.T @ half + ridge, half.T @ (target - target.mean())))
+        weights.append(ridge(half - half.mean(0), (target - target.mean())[:, None], 1e-6)[:, 0])
     return torch.cat([halves[0] @ weights[1], halves[1] @ weights[0]])

@@ -8,8 +8,8 @@ from torch import Tensor
 from ..frames import is_frame, read_frame
 from ..model import Model
 from ..model.at_risk import AtRisk, plain_problem
-from ..model.derivatives import gradients
 from ..model.noise import Noise, path_of
+from ..numerics.derivatives import gradients
 from ..problem import names_of, scenarios_of
 from ..simulation.evaluation import warn_of
 from ..simulation.policy import Point, Policy

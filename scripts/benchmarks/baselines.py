@@ -14,7 +14,7 @@ from deepshjb.methods.networks.improvement import choose
 from deepshjb.methods.networks.method import Networks
 from deepshjb.methods.networks.policy import FieldPolicy, actor
 from deepshjb.methods.networks.scales import scale_outputs
-from deepshjb.model.derivatives import tail_sums
+from deepshjb.numerics.derivatives import tail_sums
 from deepshjb.problem import has_best_control
 from deepshjb.simulation.rollout import rollout
 from deepshjb.solver.start import prepare

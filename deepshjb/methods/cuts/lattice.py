@@ -8,6 +8,7 @@ from torch import Tensor
 from ...memory.recall import Recall
 from ...model import Model, News
 from ...model.noise import Noise, Stream
+from ...numerics.ridge import linear_forecast
 from ...simulation.quadrature import kinds, same_at_every_step
 from ...simulation.structure import Structure, post_decision
 
@@ -101,15 +102,12 @@ def _on_the_host(level: Level) -> Level:
 
 def _forecasts(context: Tensor, future: Tensor) -> tuple[Tensor, Tensor]:
     """`Level.project` and its result (B, r) on principal axes, from a context (B, C) and later factors (K, B, k)."""
-    centre, spread = context.mean(0), context.std(0)
-    scale = torch.where(spread > 1e-6 * centre.abs(), 1 / spread, 0)
     means = torch.cat([future[: max(1, round(share * len(future)))].mean(0) for share in _SPANS], 1)
     means = ((means - means.mean(0)) / future.std(1).mean(0).repeat(len(_SPANS))).nan_to_num(0.0, 0.0, 0.0)
-    standard = (context - centre) * scale
-    gram = standard.T @ standard + 1e-3 * len(standard) * torch.eye(len(scale)).to(scale)
-    weights = torch.linalg.solve(gram, standard.T @ means)
-    weights = weights @ torch.linalg.eigh(weights.T @ gram @ weights).eigenvectors
-    return torch.cat([scale[:, None] * weights, -(centre * scale)[None] @ weights]), standard @ weights
+    centre, weights = linear_forecast(context, means, 1e-3)
+    forecasts = (context - centre) @ weights
+    axes = torch.linalg.eigh(forecasts.T @ forecasts).eigenvectors
+    return torch.cat([weights, -centre[None] @ weights]) @ axes, forecasts @ axes
 
 
 def _k_means(points: Tensor) -> tuple[Tensor, Tensor]:

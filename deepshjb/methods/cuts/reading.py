@@ -9,8 +9,8 @@ from torch import Tensor
 from ...checks import Checked
 from ...controls import Box, Simplex, bounds
 from ...model import Model
-from ...model.derivatives import gradients
 from ...model.noise import Stream
+from ...numerics.derivatives import gradients
 from ...problem import placed
 from ...simulation.structure import post_decision
 

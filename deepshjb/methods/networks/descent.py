@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from ...memory.bank import Recurrent
-from ...model.derivatives import gradients, tail_sums
 from ...model.noise import Stream
+from ...numerics.derivatives import gradients, tail_sums
+from ...numerics.soap import Soap
 from .field.field import Field
 from .field.fit import Fit, by_output
 from .field.least_squares import held_out, precision
 from .labels.pool import Pool
-from .soap import Soap
 
 Losses = Callable[[], Tensor]  # draws a batch -> the mean squared error of each of the `Outputs` (4,)
 

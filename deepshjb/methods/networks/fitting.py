@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...memory.bank import Recurrent
 from ...memory.forecasts import Forecasts
-from ...model.derivatives import tail_sums
+from ...numerics.derivatives import tail_sums
 from ...settings import Settings
 from ...team import Team
 from .descent import Descent, Trainer

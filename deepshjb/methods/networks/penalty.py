@@ -11,11 +11,11 @@ from ...certificate.bound import NEGLIGIBLE, Certificate, Penalty, bound, path_g
 from ...checks import Checked
 from ...checks.resources import most_paths
 from ...model.noise import Noise, Stream
+from ...numerics.splines import time_basis
 from ...settings import Settings
 from ...simulation.evaluation import fresh_noise
 from ...simulation.policy import Episode, play
 from ...simulation.rollout import Paths
-from ...splines import time_basis
 from ...team import Team
 from .field.least_squares import Features, least_squares, remembered
 from .labels.adjoint import helpful_share, marginal_values, martingale

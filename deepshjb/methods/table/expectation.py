@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 from ...memory.forecasts import spans
 from ...model import Model, News
 from ...model.noise import Noise, Stream
+from ...numerics.ridge import linear_forecast, solve_ridge, standardisation
 from ...simulation.quadrature import kinds, same_at_every_step, stratified
 from ...simulation.structure import Structure, varying
 from .features import Features, count_surprises, surprises
@@ -82,8 +83,7 @@ def _fitted(features: Features, solved: Tensor, width: int) -> Fitted:
 
 def _solve(gram: Tensor, moments: Tensor, ridge: Tensor | float) -> Tensor:
     """The constant is not penalised."""
-    penalty = pad((torch.ones_like(gram[0]) * ridge)[1:], (1, 0))
-    return torch.linalg.solve_ex(gram + penalty.diag(), moments)[0]
+    return solve_ridge(gram, moments, pad((torch.ones_like(gram[0]) * ridge)[1:], (1, 0)))
 
 
 class Quadrature(Expectation):
@@ -283,18 +283,16 @@ class Regression(Expectation):
 
     def inputs(self, k: int, context: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """`project`, `centre` and `ranked`. With a memory the first factor's forecasts are ranked, else the factors."""
-        factors, centre, spread = self.s.shape[-1], context.mean(0), context.std(0)
-        scale = torch.where(spread > 1e-6 * centre.abs(), 1 / spread, 0)
+        factors, spread, (centre, scale) = self.s.shape[-1], context.std(0), standardisation(context)
         project, means, units, alike = scale.diag()[:, :factors], centre[:factors], spread[:factors], slice(None)
         if context.shape[1] > factors:
-            count, standard = max(2, min(_MOST_FORECASTS // factors, self.model.steps)), (context - centre) * scale
+            count = max(2, min(_MOST_FORECASTS // factors, self.model.steps))
             edges = torch.tensor(spans(self.model.steps - k, count), device=context.device)
             future = self.sums[k + edges, : self.trained].diff(dim=0) / edges.diff()[:, None, None]
             future = torch.cat([future, future[-1:].expand(count - len(future), -1, -1)]).transpose(0, 1).flatten(1)
-            gram = standard.T @ standard + _RIDGES[0] * len(standard) * torch.eye(len(scale)).to(scale)
-            forecasts = torch.linalg.solve_ex(gram, standard.T @ (future - future.mean(0)))[0]
+            forecasts = linear_forecast(context, future, _RIDGES[0])[1]
             unit = self.s[k + 1, : self.trained].std(0).double().repeat(count)
-            project = torch.cat([project, scale[:, None] * forecasts / torch.where(unit > 0, unit, 1)], 1)
+            project = torch.cat([project, forecasts / torch.where(unit > 0, unit, 1)], 1)
             means, units, alike = torch.cat([means, future.mean(0)]), torch.cat([units, unit]), slice(0, None, factors)
         ranked = torch.cat([(means - means[alike].mean())[None], units.diag()])[:, alike]
         return (

@@ -13,9 +13,10 @@ from torch import Tensor
 from ...clock import OutOfTime, is_late
 from ...memory.recall import Recall
 from ...model import Model
-from ...model.derivatives import gradients
 from ...model.dynamics import News
 from ...model.noise import Noise, Stream
+from ...numerics.derivatives import gradients
+from ...numerics.ridge import ridge
 from ...simulation.policy import Decide, Point, Policy
 from ...simulation.rollout import Act, Paths
 from .expectation import Regression
@@ -147,8 +148,7 @@ def hedging_sweep(
         later = trained(regression.features(k), later, context[k], terms, owed, steps, _RATE, stream)
         features = aimed(later, context[k], owed, 12 + hinges // 4)
         design = (terms[:, :, None] * (phi := features(context[k]))[:, None]).flatten(1)
-        gram = (design.T @ design).double() + _RIDGE * len(phi) * torch.eye(design.shape[1], device=phi.device)
-        solved = torch.linalg.solve_ex(gram, (design.T @ (owed - mean)).double())[0].to(phi).view(-1, phi.shape[1]).T
+        solved = ridge(design, (owed - mean)[:, None], _RIDGE).view(-1, phi.shape[1]).T
         solved[0, 0] += mean
         fair, holding = phi @ solved[:, 0], solved[:, 1:] @ turn.T
         missed = (owed - fair)[few] - (model.controls.project(phi[few] @ holding) * gains[few]).sum(1)

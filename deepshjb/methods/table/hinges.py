@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ...model.noise import Stream
+from ...numerics.ridge import linear_forecast, ridge
 from .features import Features
 
 _BATCH, _SAMPLE = 1024, 8192  # paths for a gradient step, and for the weights that it starts from
@@ -15,7 +16,7 @@ def aimed(features: Features, context: Tensor, target: Tensor, count: int) -> Fe
     if not features.bias.numel():
         return features
     u = (context - features.centre) @ features.project
-    slope = _ridge(u - u.mean(0), target - target.mean())
+    slope = linear_forecast(u, target[:, None], 1e-3)[1][:, 0]
     slope = slope / (u @ slope).std().clamp(min=1e-30)
     knots = (u @ slope).sort().values[(torch.linspace(0.02, 0.98, count, device=u.device) * len(u)).long()]
     weight = torch.nn.functional.pad(slope, (0, len(features.weight) - len(slope)))[:, None].expand(-1, count)
@@ -40,7 +41,7 @@ def trained(
         return features
     v, target = features.inputs(context), (target - target.mean()) / target.std()
     design = (terms[:_SAMPLE, :, None] * features(context[:_SAMPLE])[:, None]).flatten(1)
-    out = _ridge(design, target[:_SAMPLE]).view(terms.shape[1], -1).T
+    out = ridge(design, target[:_SAMPLE, None], 1e-3).view(terms.shape[1], -1).T
     weights = [one.clone().requires_grad_() for one in (features.weight, features.bias, out)]
     steps, (mean, square) = steps * _FIRST**is_new, ([torch.zeros_like(one) for one in weights] for _ in range(2))
     for step in range(steps):
@@ -54,8 +55,3 @@ def trained(
             second.lerp_(slope.square(), max(0.01, 1 / (1 + step)))
             one -= now * first / (second.sqrt() + 1e-9) / (len(one) ** 0.5 / 3 if one is not bias else 1)
     return features._replace(weight=weights[0].detach(), bias=weights[1].detach())
-
-
-def _ridge(design: Tensor, target: Tensor) -> Tensor:
-    gram = design.T @ design + 1e-3 * len(design) * torch.eye(design.shape[1]).to(design)
-    return torch.linalg.solve_ex(gram, design.T @ target)[0]

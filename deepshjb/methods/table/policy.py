@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...memory.recall import Recall
 from ...model import Model
-from ...model.derivatives import gradients
+from ...numerics.derivatives import gradients
 from ...simulation.policy import Decide, Point, Policy
 from ...simulation.rollout import Act, Paths
 from .features import surprises

@@ -8,8 +8,9 @@ from torch import Tensor
 from ...clock import OutOfTime, is_late
 from ...memory.recall import Recall
 from ...model import Model
-from ...model.derivatives import gradients
 from ...model.noise import Noise, Stream
+from ...numerics.derivatives import gradients
+from ...numerics.ridge import standardisation
 from ...simulation.policy import Decide, Point, Policy
 from ...simulation.rollout import Act, Paths, hold
 from .expectation import Regression
@@ -97,9 +98,9 @@ class _WithState(Regression):
     def inputs(self, k: int, context: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         own, rest = context.tensor_split([-self.model.state_dim - 1], 1)
         project, centre, ranked = super().inputs(k, own) if own.shape[1] else (own[:0], own[0], own[:1])
-        scale = torch.where(rest.std(0) > 1e-6 * rest.mean(0).abs(), 1 / rest.std(0), 0)
+        mean, scale = standardisation(rest)
         ranked = torch.nn.functional.pad(ranked[:, : ranked.shape[1] * (ranked.shape[1] > 1)], (0, 0, 0, len(scale)))
-        return torch.block_diag(project, scale.diag()), torch.cat([centre, rest.mean(0)]), ranked
+        return torch.block_diag(project, scale.diag()), torch.cat([centre, mean]), ranked
 
 
 def stopping_sweep(

@@ -10,8 +10,8 @@ from torch.nn.functional import pad
 from ....memory.bank import Bank, build_memory
 from ....memory.forecasts import Forecasts, LogForecasts
 from ....model import Model
+from ....numerics.splines import time_blocks
 from ....settings import Network, Settings
-from ....splines import time_blocks
 from .heads import DenseHead, Head, Layout, LinearHead, ProductHead, SplineHead
 from .hidden import HiddenLayers
 from .units import Outputs, Sizes, Steps, Units

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ....splines import overlap, time_blocks
+from ....numerics.splines import overlap, time_blocks
 from ....team import Team
 from .updates import Normal, Prior, best_update
 

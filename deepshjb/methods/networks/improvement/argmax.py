@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ....controls import Finite
 from ....model import Model
-from ....model.derivatives import gradients
+from ....numerics.derivatives import gradients
 from ....simulation.rollout import shortfall
 from ....team import Team
 from ..field.field import Field

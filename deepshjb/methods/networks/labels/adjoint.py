@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from ....model import Model
-from ....model.derivatives import gradients, tail_sums
 from ....model.noise import Noise
+from ....numerics.derivatives import gradients, tail_sums
 from ....simulation.rollout import Moves, Paths, Tape, rollout
 from ..field.field import Field
 from ..field.units import Outputs, Units

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ....checks import Checked
-from ....model.derivatives import tail_sums
 from ....model.noise import Noise, Stream
+from ....numerics.derivatives import tail_sums
 from ....simulation.rollout import Moves, Paths
 from ....team import Team
 from ..field.scatter import steadiness

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ....controls import inward
 from ....model import Model
-from ....model.derivatives import gradients
+from ....numerics.derivatives import gradients
 from ....simulation.rollout import Paths
 from ..policy import FieldPolicy
 
