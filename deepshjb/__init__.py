@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 if TYPE_CHECKING:
     from .checks import check
@@ -14,9 +14,9 @@ if TYPE_CHECKING:
     from .scenarios import Scenarios
     from .series import read_series
     from .settings import Memory, Network, Settings
+    from .solution.callback import Callback
     from .solution.solution import Solution, load
-    from .solver.callback import Callback
-    from .solver.loop import solve
+    from .solution.solve import solve
 
 # Imported on first use, so that `deepshjb --help` does not wait for torch.
 _HOMES = {
@@ -29,8 +29,8 @@ _HOMES = {
     "series": ["read_series"],
     "settings": ["Memory", "Network", "Settings"],
     "solution.solution": ["Solution", "load"],
-    "solver.callback": ["Callback"],
-    "solver.loop": ["solve"],
+    "solution.callback": ["Callback"],
+    "solution.solve": ["solve"],
 }
 
 __all__ = [

@@ -163,6 +163,16 @@ def spread_out(controls: ControlSet, count: int, also: Tensor) -> Tensor:
     return controls.project(torch.cat([also[None], 0 * also[None], points]))
 
 
+def corners(controls: ControlSet, count: int, like: Tensor) -> Tensor:
+    """At most 2 + `count` extreme points (n, dim), with the lowest and the highest in all coordinates."""
+    low, high = bounds(controls, like)
+    if not controls.dim:
+        return low[None]
+    upper = cover(Box([-1.0] * controls.dim, [1.0] * controls.dim).to(like), 4 * count, like) > 0
+    upper = upper.unique(dim=0) if controls.dim <= math.log2(count) else upper[:count]
+    return controls.project(torch.cat([low[None], high[None], torch.where(upper, high, low)])).unique(dim=0)
+
+
 def inward(controls: ControlSet, a: Tensor, move: Tensor) -> Tensor:
     """The change of a (..., dim) by `move` or its opposite, whichever keeps more of its length within the set."""
     forth, back = (controls.project(a + v) - a for v in (move, -move))

@@ -82,12 +82,30 @@ class MeanVariance(_Averse):
         return surplus - self.aversion * surplus.square()
 
 
-def best_threshold(risk: Risk, rewards: Tensor) -> float:
-    """The c that maximises c + E u(R − c) for the rewards (B,), by ever finer grids."""
-    rewards = rewards.double()[rewards.isfinite()]
-    low, high = rewards.min(), rewards.max()
-    for _ in range(8):
-        c = torch.lerp(low, high, torch.linspace(0, 1, 17).to(rewards))
-        best = int((c + risk.utility(rewards - c[:, None]).mean(1)).argmax())
-        low, high = c[max(best - 1, 0)], c[min(best + 1, 16)]
-    return float(c[best])
+def best_threshold(risk: Risk, rewards: Tensor, weights: Tensor | None = None) -> float:
+    """The c that maximises c + E u(R − c), for the finite ones of the rewards (B,) with these weights."""
+    return float(best_thresholds(risk, *_finite(rewards, weights)))
+
+
+def best_thresholds(risk: Risk, rewards: Tensor, weights: Tensor, rounds: int = 10) -> Tensor:
+    """The same (..., 1) for each row of rewards (..., B), by ever finer grids. The weights (B,) sum to one."""
+    low, high = rewards.amin(-1, keepdim=True), rewards.amax(-1, keepdim=True)
+    shares = torch.linspace(0, 1, 17, dtype=rewards.dtype, device=rewards.device)
+    for _ in range(rounds):
+        c = torch.lerp(low, high, shares)
+        best = (c + risk.utility(rewards[..., None, :] - c[..., None]) @ weights).argmax(-1, keepdim=True)
+        low, high = (c.gather(-1, (best + side).clamp(0, 16)) for side in (-1, 1))
+    return c.gather(-1, best)
+
+
+def spread_of(rewards: Tensor, weights: Tensor | None = None) -> float:
+    """Their standard deviation."""
+    rewards, weights = _finite(rewards, weights)
+    return float(((rewards - rewards @ weights).square() @ weights).sqrt()) * bool((rewards != rewards[0]).any())
+
+
+def _finite(rewards: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
+    """In float64, with weights that sum to one."""
+    kept = rewards.isfinite() if rewards.isfinite().any() else slice(None)
+    weights = (torch.ones_like(rewards) if weights is None else weights).double()[kept]
+    return rewards.double()[kept].nan_to_num(0.0, 0.0, 0.0), weights / weights.sum()

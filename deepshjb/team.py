@@ -47,7 +47,7 @@ class Team:
             return value
         box = [tree_map_only(Tensor, Tensor.cpu, value)]
         dist.broadcast_object_list(box)
-        device = next(leaf.device for leaf in tree_leaves(value) if isinstance(leaf, Tensor))
+        device = next((leaf.device for leaf in tree_leaves(value) if isinstance(leaf, Tensor)), None)
         return tree_map_only(Tensor, lambda tensor: tensor.to(device), box[0])
 
     def follow_first(self, values: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from pathlib import Path
 from deepshjb.cli import main
 
 _CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload(["torch._dynamo", "torch.utils.tensorboard", "hydra", "deepshjb.solver.loop"])
+_CONTEXT.set_forkserver_preload(["torch._dynamo", "torch.utils.tensorboard", "hydra", "deepshjb.solution.solve"])
 
 
 def _child(folder, arguments, environment, outputs):

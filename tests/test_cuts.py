@@ -11,6 +11,7 @@ from support import quick, run, variant
 import deepshjb as ds
 from deepshjb import clock, problems
 from deepshjb.checks import inspect
+from deepshjb.methods.base import Turn
 from deepshjb.model.noise import Stream, path_of
 from deepshjb.numerics.polyhedron import nearest, nearest_in_box
 from deepshjb.simulation.policy import play
@@ -92,7 +93,7 @@ def test_a_smooth_reward_that_reads_the_factors():
 def test_sampled_and_grouped_futures_are_said_to_be_so(problem, words, most):
     solution = ds.solve(problem, ds.Settings(method="cuts", tolerance=0.01, evaluation_paths=64))
     found = regret(policy_of(solution), reference_of(problem), 1024)
-    assert words in solution.message and found["regret"] < most + 2 * found["regret_stderr"]
+    assert words in solution.tried[0] and found["regret"] < most + 2 * found["regret_stderr"]
     assert found["loss"] < solution.certificate.gap + 3 * solution.certificate.gap_stderr
 
 
@@ -123,10 +124,9 @@ def test_the_command_resumes_exactly_and_reports(tmp_path):
     whole = ds.load(tmp_path / "r")
     method = whole._method
     with torch.no_grad():
-        state = method.iterate(method.first_state(), None)
-        state = method.read_state(*state.pack())
-        state = method.iterate(method.iterate(state, None), None)
-    assert [record.reward for record in state.history] == [record.reward for record in whole.history]
+        state = method.read_state(*method.propose(method.first_state(), Turn()).state.pack())
+        last = method.propose(method.propose(state, Turn()).state, Turn()).policy
+        assert method.score(last).reward.mean == whole.history[-1].reward
 
 
 def test_cuts_refuse_what_they_cannot_solve():
@@ -142,7 +142,7 @@ def test_the_certificate_takes_no_false_tangent_on_a_kink():
 
     problem = variant(limit_cases.Spread, running_reward=reward)(steps=2)
     solution = ds.solve(problem, quick(1, method="networks", initial_control=[0.0]))
-    idle = solution._method.first_state().current.policy
+    idle = solution._method.first_state().policy
     found = solution._method.certify(idle, solution._checked, solution.history, 64, 0)
     assert found.gap > 5 - 0.01  # a = 10 throughout earns 5
 
@@ -171,10 +171,12 @@ def test_separate_groups_of_rows_give_the_joint_projection():
     torch.testing.assert_close(apart, model.admit(*point), atol=1e-5, rtol=0)
 
 
+@pytest.mark.filterwarnings("error:deepshjb. constraints")
 @pytest.mark.parametrize("method", ["table", "cuts", "networks"])
 def test_every_method_returns_a_policy_within_its_limits_when_the_time_is_up(method):
     solution = ds.solve(problems.Swing(4, 8.0, 14.0), ds.Settings(method=method, max_seconds=0))
-    assert solution.status == "max_seconds" and len(solution.history) == 1
+    assert solution.status == "max_seconds" and len(solution.history) <= 1
+    solution.evaluate(64)  # it warns of a broken limit
 
 
 def test_a_certificate_that_is_out_of_time_is_still_a_bound():

@@ -90,8 +90,8 @@ def test_resume_notices_a_changed_file(home, tmp_path):
 def test_names_that_look_like_formulas_stay_text(tmp_path):
     from deepshjb.checks import inspect
     from deepshjb.model.noise import Stream
+    from deepshjb.model.rollout import hold
     from deepshjb.runs.export import StepWriter
-    from deepshjb.simulation.rollout import hold
 
     checked = inspect(variant(problems.Tracking, state_names=["=1+1"], control_names=['a, "b"'])(steps=2), quick(1))
     model, a0 = checked.model, checked.initial_control

@@ -6,9 +6,8 @@ import torch
 from support import points, quick, variant
 
 import deepshjb as ds
-from deepshjb.checks import inspect
-from deepshjb.methods import choose
 from deepshjb.methods.table.hedging_method import Hedging
+from deepshjb.solver.start import begin
 
 EXCHANGE = choice_cases.Exchange(steps=5)
 
@@ -45,7 +44,5 @@ def test_a_saved_copy_and_the_export_agree(hedge, tmp_path):
     ids=["drift", "quartic", "costs"],
 )
 def test_it_is_not_chosen_where_the_best_control_reads_the_wealth(change):
-    chosen = [
-        choose(inspect(p, ds.Settings()), ds.Settings(), 0) for p in (EXCHANGE, variant(type(EXCHANGE), **change)(5))
-    ]
+    chosen = [begin(p, ds.Settings(), 0).first for p in (EXCHANGE, variant(type(EXCHANGE), **change)(5))]
     assert [isinstance(method, Hedging) for method in chosen] == [True, False]

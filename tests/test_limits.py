@@ -177,7 +177,7 @@ def test_bad_constraints_are_named(rows, words):
         ds.check(variant(Swing, constraints=rows)(5, 0.0, 20.0))
 
 
-def test_a_limit_that_only_the_policy_runs_into_shows_in_the_status():
+def test_a_policy_that_runs_into_a_limit_is_not_the_one_returned():
     """Buying pays, and the limit on the total is stated for the last day only."""
 
     def rows(self, t, x, a, s):
@@ -188,7 +188,7 @@ def test_a_limit_that_only_the_policy_runs_into_shows_in_the_status():
 
     problem = variant(Swing, constraints=rows, running_reward=reward, concave=False)(5, 0.0)
     solution = ds.solve(problem, quick(4, method="networks"))
-    assert solution.status == "infeasible" and "row 0 at t = 5" in solution.message
+    assert solution.status == "max_iterations" and own_paths(solution).x.max() < 10 + 1e-4
     solution = ds.solve(problem)  # the table sees it coming
     assert solution.status == "converged" and own_paths(solution).x.max() < 10 + 1e-4
     assert solution.reward.mean == pytest.approx(ds.solve(Swing(5, 0.0, 10.0)).reward.mean, rel=0.02)

@@ -10,29 +10,28 @@ from deepshjb.checks import inspect
 from deepshjb.methods.networks.field.least_squares import least_squares
 from deepshjb.methods.networks.labels.adjoint import helpful_share
 from deepshjb.methods.networks.labels.fading import traces
-from deepshjb.methods.networks.method import Networks
 from deepshjb.model.noise import Stream
+from deepshjb.model.rollout import hold
 from deepshjb.numerics.splines import time_basis
 from deepshjb.problems import DoubleWell, Storage, Tracking
-from deepshjb.simulation.rollout import hold
-from deepshjb.solver.start import prepare
+from deepshjb.solver.start import begin
 from deepshjb.team import Team
 
 
 def start(problem):
-    run = Networks(prepare(problem, ds.Settings()), ds.Settings(), 0)
-    return run, run.first_state().current.policy.field.units
+    run = begin(problem, ds.Settings(method="networks"), 0).first
+    return run, run.first_state().policy.field.units
 
 
 def test_errors_fade_only_where_the_step_would_grow_them():
     run, units = start(DoubleWell(dim=4, steps=100))
-    paths = hold(run.model, run.like, run.first_paths)
+    paths = hold(run.model, run.like, run.validation.noise(64))
     growth = 1 - 4 * run.model.problem.kappa * (3 * paths.x[:-1] ** 2 - 1) / 100
     found = traces(run.model, units, paths, coupled=False)
     assert (found[growth < 0.97] == 1).all()
     torch.testing.assert_close(found, growth.clamp(min=1) ** -2, atol=0.03, rtol=0)
     run, units = start(Tracking(steps=4))
-    assert traces(run.model, units, hold(run.model, run.like, run.first_paths), coupled=False) is None
+    assert traces(run.model, units, hold(run.model, run.like, run.validation.noise(64)), coupled=False) is None
 
 
 def test_an_unstable_linear_problem_keeps_its_optimum():

@@ -1,27 +1,24 @@
 """The solver's parts, each on its own."""
 
 import math
-from dataclasses import replace
 
 import pytest
 import torch
 from support import errors, quick
 
 import deepshjb as ds
-from deepshjb.methods.networks.comparison import judge
+from deepshjb.methods.networks.advance import clear_loss
 from deepshjb.methods.networks.effort import TOP, Schedule
 from deepshjb.methods.networks.evaluation import simulate
 from deepshjb.methods.networks.field.field import EARLY, FULL
 from deepshjb.methods.networks.field.fit import Fit
 from deepshjb.methods.networks.improvement import Improvement, Proposal
 from deepshjb.methods.networks.improvement.argmax import step_size_for, stiffness
-from deepshjb.methods.networks.method import Networks
-from deepshjb.methods.networks.stopping import Round, after_round, reason_to_stop
+from deepshjb.methods.networks.rounds import Round, after_round
 from deepshjb.problems import Tracking
 from deepshjb.problems.tracking_reference import reference as exact_tracking
 from deepshjb.simulation.evaluation import Estimate
-from deepshjb.solver.start import prepare
-from deepshjb.solver.verdict import conclude
+from deepshjb.solver.start import begin
 from deepshjb.team import Team
 
 PROBLEM = Tracking(steps=6)
@@ -32,7 +29,7 @@ def first():
     """A run at a⁰, and a large pool."""
     settings = ds.Settings(paths=20_000, evaluation_paths=512)
     with torch.no_grad():
-        run = Networks(prepare(PROBLEM, settings), settings, 0)
+        run = begin(PROBLEM, settings, 0).first
         state = run.first_state()
         return run, state, simulate(run, state)
 
@@ -86,87 +83,41 @@ def test_least_squares_moves_only_heads_in_use_and_recovers_a_linear_target(firs
     assert fit.errors()[0] < 1e-5
 
 
-def finish_round(schedule, gain=0.0, change=0.0, error=0.5, shortfall=0.0, heads=FULL):
-    schedule = schedule.accepted(1.0, 1.0, [error] * 3, harmful=False, helpful=False)
-    done = Round(Estimate(gain, 0.001, 100), Estimate(gain, 0.0, 100), shortfall, 0.0, change)
-    return after_round(schedule, done, 1e-3, heads)
+def finish_round(schedule, gain=0.0, error=0.5, shortfall=0.0, helpful=False):
+    schedule = schedule.accepted(1.0, [error] * 3, harmful=False, helpful=helpful)
+    return after_round(schedule, Round(Estimate(gain, 0.001, 100), Estimate(gain, 0.0, 100), shortfall, 0.0), FULL)
 
 
 def test_effort_rises_only_without_progress():
-    schedule, outcome = finish_round(Schedule(level=1, lowest=[0.5] * 3), gain=0.1, shortfall=0.1)
-    assert (schedule.level, outcome) == (1, None)
-    assert finish_round(schedule, error=0.1, shortfall=0.1)[0].level == 1
-    assert finish_round(schedule, shortfall=0.1)[0].level == 2
+    schedule = finish_round(Schedule(level=1, lowest=[0.5] * 3), gain=0.1, shortfall=0.1)
+    assert schedule.level == 1
+    assert finish_round(schedule, error=0.1, shortfall=0.1).level == 1
+    assert finish_round(schedule, shortfall=0.1).level == 2
 
 
-def test_a_run_stops_when_little_is_left_and_the_value_has_settled():
-    assert finish_round(Schedule())[1] == "little is left"
-    assert finish_round(Schedule(), change=0.1)[1] is None and finish_round(Schedule(), shortfall=0.1)[1] is None
-    assert finish_round(Schedule(level=TOP, left=(0.0, 0.0)), shortfall=0.1)[1] == "no progress"  # the labels are noisy
-    assert finish_round(Schedule(), heads=EARLY)[1] is None  # v has not had its own heads yet
-
-
-@pytest.mark.parametrize(
-    "reason, met, unmet",
-    [
-        ("little is left", {"bounded": True}, [{"bounded": False}, {"change": 0.1}]),
-        (
-            "no progress",
-            {"level": TOP - 2, "left": (1e-4, 1e-4)},
-            [{"level": 1}, {"left": (0.01, 0.0)}, {"change": 0.1}],
-        ),
-        (
-            "only noise moves",
-            {"level": TOP, "left": (0.1, 0.005), "idle": 2},
-            [{"idle": 1}, {"level": TOP - 1}, {"left": (0, 0.1)}],
-        ),
-        ("no gain on validation", {"idle": 8, "change": 1.0}, [{"idle": 7}]),
-    ],
-)
-def test_each_clause_of_the_stopping_rule(reason, met, unmet):
-    def ask(**changes):
-        return reason_to_stop(Schedule(**{"change": 0.0} | met | changes), 1e-3, FULL, finite="validation" in reason)
-
-    assert ask() == reason and [ask(**changes) for changes in unmet] == [None] * len(unmet)
+def test_the_guess_is_the_labels_shortfall_until_large_pools_stand_still():
+    assert finish_round(Schedule(), shortfall=1e-4).guess <= 1e-4
+    assert finish_round(Schedule(level=1, left=(0.0, 0.0)), shortfall=0.1).guess == pytest.approx(0.1)
+    assert finish_round(Schedule(level=TOP, left=(0.0, 0.0)), shortfall=0.1).guess == 0  # the labels are noisy
+    assert finish_round(Schedule(level=TOP, left=(0.0, 0.0)), gain=0.01, shortfall=0.1).guess > 0.01
 
 
 def test_with_all_heads_only_a_clear_gain_keeps_the_first_level():
     for helpful in (True, False):
-        schedule = Schedule().accepted(1.0, 1.0, [0.5] * 3, harmful=False, helpful=helpful)
-        done = Round(Estimate(0.1, 0.001, 100), Estimate(0.1, 0.0, 100), 0.1, 0.0, 0.1)
-        assert after_round(schedule, done, 1e-3, FULL)[0].level == (not helpful)
+        assert finish_round(Schedule(), gain=0.1, shortfall=0.1, helpful=helpful).level == (not helpful)
 
 
-def test_short_steps_do_not_end_a_round_and_rejections_end_a_run():
-    schedule = Schedule().accepted(1.0, 0.1, [0.5] * 3, harmful=True, helpful=False)
+def test_short_steps_do_not_end_a_round():
+    schedule = Schedule().accepted(0.1, [0.5] * 3, harmful=True, helpful=False)
     assert not schedule.round_is_over and schedule.trust < 1
-    for _ in range(10):
-        assert schedule.limit_reached(ds.Settings(), 5) is None
-        schedule = schedule.rejected(1.0)
-    assert schedule.limit_reached(ds.Settings(), 5) == "diverged"
 
 
 @pytest.mark.parametrize(
-    "gain, noise, accepted, best",
-    [
-        (0.1, 0.01, True, True),
-        (-0.01, 0.01, True, True),
-        (-0.05, 0.001, True, False),
-        (-0.5, 0.01, False, False),
-        (-50.0, 40.0, False, False),
-        (math.nan, 0.0, False, False),
-    ],
+    "gain, noise, ruinous",
+    [(0.1, 0.01, False), (-0.05, 0.001, False), (-0.5, 0.01, True), (-50.0, 40.0, True), (math.nan, 0.0, True)],
 )
-def test_a_step_is_judged_by_its_gain_and_its_noise(gain, noise, accepted, best):
-    step = Estimate(gain, noise, 100)
-    assert judge(step, step, 1.0, may_reject=True)[:2] == (accepted, best)
-
-
-def test_the_verdict_does_not_believe_a_poor_policy_that_has_settled(first):
-    run, state, _ = first
-    with torch.no_grad():
-        solution = conclude(run, replace(state, outcome="converged"))
-    assert solution.status == "stalled" and "initial control" in solution.message
+def test_a_step_is_judged_by_its_gain_and_its_noise(gain, noise, ruinous):
+    assert (clear_loss(Estimate(gain, noise, 100), 1.0) > 0.15) == ruinous
 
 
 def test_a_new_improvement_step_needs_only_its_own_class(tmp_path, monkeypatch):

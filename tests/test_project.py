@@ -16,25 +16,44 @@ from support import ROOT, TINY
 import deepshjb as ds
 
 LAYERS = """errors clock text figures arrays series frames settings team numerics controls scenarios risk problem model
-checks memory simulation certificate legacy methods solution solver problems runs cli""".split()  # noqa: SIM905
+checks memory simulation certificate legacy methods solver solution problems runs cli""".split()  # noqa: SIM905
+
+
+def imported(path, text=None):
+    """The full names of all that a module of the package imports, however the import is written."""
+    package = ["deepshjb", *path.relative_to(ROOT / "deepshjb").parts[:-1]]
+    for node in ast.walk(ast.parse(text or path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            home = package[: len(package) + 1 - node.level] if node.level else []
+            yield from ([*home, *filter(None, (node.module or "").split(".")), alias.name] for alias in node.names)
+
+
+def from_below(path, text=None):
+    own = path.relative_to(ROOT / "deepshjb").with_suffix("").parts[0]
+    allowed = {*LAYERS[: LAYERS.index(own) + 1], "__version__", "configs"}
+    return [name for name in imported(path, text) if name[0] == "deepshjb" and not allowed & {*name[1:2]}]
 
 
 def test_a_part_imports_only_the_parts_above_it():
     for path in (ROOT / "deepshjb").rglob("*.py"):
-        parts = path.relative_to(ROOT / "deepshjb").with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text())):
-            if parts[0] in LAYERS and isinstance(node, ast.ImportFrom) and node.level == len(parts) and node.module:
-                assert LAYERS.index(node.module.partition(".")[0]) < LAYERS.index(parts[0]), (path, node.module)
+        if path.parent.name != "deepshjb" or not path.name.startswith("__"):
+            assert not from_below(path), path
+
+
+@pytest.mark.parametrize(
+    "line", ["from .. import solve", "from .. import solver", "from ..solver.loop import solve", "import deepshjb.cli"]
+)
+def test_the_layer_test_sees_every_form_of_import(line):
+    assert from_below(ROOT / "deepshjb" / "methods" / "base.py", line)
 
 
 def test_no_method_imports_another():
     folders = {path.parent.name for path in (ROOT / "deepshjb" / "methods").glob("*/__init__.py")}
     for name in folders:
         for path in (ROOT / "deepshjb" / "methods" / name).rglob("*.py"):
-            imports = [
-                node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)
-            ]
-            assert not {(module or "").partition(".")[0] for module in imports} & (folders - {name}), path
+            assert not [v for v in imported(path) if v[1:2] == ["methods"] and v[2] in folders - {name}], path
     assert len(folders) > 1
 
 

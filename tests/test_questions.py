@@ -104,7 +104,10 @@ def test_a_comparison_uses_the_risk_measure():
     solution = solved(Stakes(ds.MeanVariance(1.0)), 2)
     same, own = solution.evaluate(8000, policy=solution), solution.evaluate(8000)
     rewards = solution.simulate(8000).reward
-    assert abs(same.mean - float(rewards.mean() - rewards.var())) < 3 * (rewards.std() / 8000**0.5)
+    assert (
+        abs(same.mean - float(rewards.mean() - rewards.var()))
+        < 3 * (rewards - (rewards - rewards.mean()) ** 2).std() / 8000**0.5
+    )
     assert abs(same.mean - own.mean) < 0.005
 
 

@@ -11,28 +11,28 @@ from support import variant
 
 import deepshjb as ds
 from deepshjb.methods.networks.double_sampling import double_sample
+from deepshjb.methods.networks.effort import Schedule
 from deepshjb.methods.networks.evaluation import simulate
 from deepshjb.methods.networks.field.least_squares import least_squares
-from deepshjb.methods.networks.method import Networks
 from deepshjb.methods.networks.state import State
 from deepshjb.numerics.splines import time_basis
 from deepshjb.solution.solution import policy_of
-from deepshjb.solver.start import prepare
+from deepshjb.solver.start import begin
 from deepshjb.team import Team
 
 
 @torch.no_grad()
 def at_policy(solution, error=0.0):
     """A run at the solution's policy with its signal off by `error` standard units; its pool and its proposal."""
-    settings = ds.Settings(paths=1024)
-    run = Networks(prepare(solution.problem, settings), settings, 1)
+    settings = ds.Settings(method="networks", paths=1024)
+    run = begin(solution.problem, settings, 1).first
     field = copy.deepcopy(policy_of(solution).field)
     if run.step.choices:
         field.head("dense").weight[:, 0, 0, -1] += error
     else:
         field.head("linear").weight[:, 0, 0, 0] += error
-    current = run.validate(field, run.first_paths)
-    state = State(baseline=run.first_state().baseline, current=current, best=current, anchor=current)
+    current = run.validate(field, Schedule())
+    state = State(policy=current.policy, current=current, anchor=current)
     pool = simulate(run, state)
     return run, state, pool, run.step.propose(current.policy, None, pool, 1.0, run.team)
 

@@ -32,7 +32,7 @@ def test_a_network_too_small_is_not_converged(problem, settings):
         problem, ds.Settings(method="networks", paths=2048, evaluation_paths=512, **{"fit_steps": 16, **settings})
     )
     assert errors(solution)["regret"] > 0.1
-    assert solution.status != "converged" and "Raise" in solution.message
+    assert solution.status == "stalled" and "Raise" in solution.message
 
 
 def test_a_prize_that_no_derivative_sees_is_not_passed_over():
@@ -44,7 +44,9 @@ def test_a_prize_that_no_derivative_sees_is_not_passed_over():
             return ((x > 0.19) & (x < 0.41)).sum(-1).to(x.dtype)
 
     solution = ds.solve(Hidden(steps=16, noise=0.0), ds.Settings(paths=128, fit_steps=4))
-    assert solution.reward.mean > 0.75 or solution.status != "converged"
+    assert solution.reward.mean > 0.75 and solution.status == "converged"
+    blind = ds.solve(Hidden(steps=16, noise=0.0), ds.Settings(method="networks", paths=128, fit_steps=4))
+    assert blind.reward.mean > 0.75 or (blind.status == "stalled" and "local optimum" in blind.message)
 
 
 def test_a_non_finite_fit_never_replaces_a_good_iterate(monkeypatch):
@@ -53,12 +55,12 @@ def test_a_non_finite_fit_never_replaces_a_good_iterate(monkeypatch):
 
     def poisoned(run, state, *rest):
         evaluation = evaluate(run, state, *rest)
-        if len(state.history) >= 3:
+        if state.iterations >= 3:
             evaluation.field.heads["linear"].weight.fill_(math.nan)
         return evaluation
 
     monkeypatch.setattr(method, "evaluate", poisoned)
-    solution = ds.solve(problem, ds.Settings(evaluation_paths=512, fit_steps=0))
+    solution = ds.solve(problem, ds.Settings(method="networks", evaluation_paths=512, fit_steps=0))
     assert solution.status == "diverged" and not solution.history[-1].accepted
     assert torch.equal(solution.at(0.5, *points(problem)).control, good.at(0.5, *points(problem)).control)
 
@@ -66,4 +68,4 @@ def test_a_non_finite_fit_never_replaces_a_good_iterate(monkeypatch):
 def test_an_undamped_stiff_run_returns_nothing_worse_than_its_start():
     solution = ds.solve(Storage(0.5, 0.01, steps=12), quick(4, damping=False, fit_steps=8))
     assert min(record.reward for record in solution.history) < -0.1
-    assert solution.status != "converged" and solution.reward.mean >= -3 * solution.reward.stderr
+    assert solution.status == "max_iterations" and solution.reward.mean >= -3 * solution.reward.stderr

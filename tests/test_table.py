@@ -15,8 +15,6 @@ from test_transition import Stepped
 
 import deepshjb as ds
 from deepshjb import problems
-from deepshjb.checks import inspect
-from deepshjb.methods import choose
 from deepshjb.methods.table.expectation import Effort, OneFactor
 from deepshjb.methods.table.features import Features
 from deepshjb.methods.table.grid import Grid
@@ -24,6 +22,7 @@ from deepshjb.methods.table.search import edges
 from deepshjb.model.noise import Stream
 from deepshjb.problems import tracking_reference
 from deepshjb.solution.solution import policy_of
+from deepshjb.solver.start import begin
 
 TABLE = ds.Settings(method="table")
 
@@ -51,12 +50,12 @@ def loss(solution, paths=512):
     ids=lambda value: type(value).__name__,
 )
 def test_the_choice_of_method(problem, method):
-    assert choose(inspect(problem, ds.Settings()), ds.Settings(), 0).name == method
+    assert begin(problem, ds.Settings(), 0).first.name == method
 
 
 def test_settings_that_only_networks_have_choose_them():
     settings = ds.Settings(damping=False)
-    assert choose(inspect(hard_cases.Wavy(), settings), settings, 0).name == "networks"
+    assert begin(hard_cases.Wavy(), settings, 0).first.name == "networks"
     with pytest.raises(ds.SettingsError, match="does not go with"):
         ds.Settings(method="table", loss="bsde")
 
@@ -142,7 +141,7 @@ def test_controlled_noise():
 
 def test_errors_do_not_grow_over_many_steps_of_one_factor():
     """A conditional expectation never leaves the range of its values. A fitted one may, but not by ever more."""
-    passes = choose(inspect(problems.Gas(), ds.Settings()), ds.Settings(), 0).passes
+    passes = begin(problems.Gas(), ds.Settings(), 0).first.passes
     expectation = OneFactor(passes.model, passes.first_look[1], Effort(50, 3072, 17, 12, 0), passes.stream())
     values = torch.eye(len(expectation.levels[-1])).double()
     for k in range(365, 185, -1):

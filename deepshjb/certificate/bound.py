@@ -8,21 +8,24 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
-from tqdm import tqdm
 
 from ..checks import Checked
-from ..clock import is_late
-from ..controls import cover, is_convex
+from ..clock import OutOfTime, is_late, seconds_left, within
+from ..controls import Finite, bounds, cover, is_convex
+from ..errors import show
 from ..figures import with_error
+from ..model import Model
 from ..model.argmax import maximise
 from ..model.noise import Noise, Stream
+from ..model.region import region_of
+from ..model.rollout import Paths, Tape, rollout, shortfall
 from ..numerics.derivatives import gradients
+from ..problem import has_best_control
 from ..simulation.evaluation import Tally
 from ..simulation.policy import Episode, Policy, play
-from ..simulation.rollout import Paths, Tape, rollout, shortfall
 from .multipliers import solve_paths
 
-_SILENCE = 5  # seconds, after which a progress bar shows
+_ASIDE = 1e-5  # of an interval: beyond the precision of a search along it
 _BESIDE = 256  # ulps
 _FAR = 1e18  # beyond any bound, so a projection from there maximises a linear function
 _FIRST_MOVE = 0.01  # of the controls' size; the step then doubles until the curvature stops it
@@ -42,6 +45,8 @@ class Certificate:
     is_bound: bool
     paths: int
     foresight: bool = False  # the bound is what knowing each held-out scenario in advance would add
+    region: list[list[float]] | float | None = None  # if the bound covers only controls within these bounds, or radius
+    withdrawn: str | None = None  # why a bound that was found does not hold
 
     def is_below(self, target: float | None) -> bool:
         """By two standard errors."""
@@ -49,10 +54,14 @@ class Certificate:
 
     def __str__(self) -> str:
         figure = with_error(self.gap, self.gap_stderr)
+        if self.withdrawn:
+            return f"no bound: {self.withdrawn}"
         if self.foresight:
             return f"perfect-foresight gap {figure}: even knowing the scenario in advance earns only reward + gap"
         if self.is_bound:
-            return f"certified gap {figure}: no policy on this time grid earns more than reward + gap"
+            edges = " and ".join(show(torch.tensor(v)) for v in self.region) if isinstance(self.region, list) else ""
+            where = f" with controls between {edges}" if edges else f" with |a| <= {self.region}" * bool(self.region)
+            return f"certified gap {figure}: no policy on this time grid{where} earns more than reward + gap"
         return f"estimated gain of one more step {figure}: an estimate, not a bound"
 
 
@@ -79,18 +88,40 @@ def bound(
     noises: Iterable[Noise],
     sweeps: int,
     enough: float = 0.0,
+    *,
+    priced: bool = False,
 ) -> Certificate:
-    """The gap on fresh paths, each solved with at most `sweeps` simulations. No effort goes into one below `enough`."""
+    """The gap on fresh paths, each solved with at most `sweeps` simulations. No effort goes into one below `enough`.
+
+    If the penalty is `priced`, the problem's own `best_control` can take the place of a search.
+    """
+    found = mean_gap(policy, noises, partial(path_gaps, policy, pricing, checked, sweeps=sweeps, enough=enough))
+    if priced and _has_formula(policy.model, checked):
+        return found
+    if checked.concave_in_control or isinstance(policy.model.controls, Finite):
+        return replace(found, region=region_of(policy.model))
+    return replace(found, is_bound=False, withdrawn="the reward is not concave in a, so a search may miss its peak")
+
+
+def mean_gap(policy: Policy, noises: Iterable[Noise], gaps: Callable[[Noise], Tensor]) -> Certificate:
+    """From a bound (B,) on each path. Out of time, it has fewer paths."""
     tally = Tally()
-    with tqdm(desc="certificate", unit=" paths", delay=_SILENCE, miniters=0, leave=False) as bar:
+    try:
         for noise in noises:
-            tally.add(path_gaps(policy, pricing, checked, noise, sweeps, enough, partial(bar.update, 0)), None, noise)
-            bar.update(len(noise.z))
+            tally.add(gaps(noise), None, noise)
             if is_late():
                 break
+    except OutOfTime:
+        if not tally.count:
+            raise
     gap = tally.estimate()
-    figures = (gap.mean, gap.stderr) if gap.mean < torch.inf else (torch.inf, 0.0)
+    figures = (max(gap.mean, 0.0), gap.stderr) if gap.mean < torch.inf else (torch.inf, 0.0)
     return Certificate(*figures, True, gap.paths, policy.model.source.finite)
+
+
+def _has_formula(model: Model, checked: Checked) -> bool:
+    """Whether the problem's own `best_control` gives each step's best change, over its whole set."""
+    return model.is_classical and has_best_control(model.problem) and checked.separable
 
 
 def rival_gain(policy: Policy, rival: Policy, noises: Iterable[Noise]) -> Certificate:
@@ -110,22 +141,22 @@ def path_gaps(
     noise: Noise,
     sweeps: int,
     enough: float = 0.0,
-    tick: Callable[[], object] = lambda: None,
 ) -> Tensor:
     """For each path (B,), a bound on what knowing its future is worth, once a zero-mean penalty is paid."""
     model, episode = policy.model, play(policy, noise)
     ours, negligible = episode.paths, NEGLIGIBLE * episode.reward.std().nan_to_num(0.0)
     charge, price = pricing(episode)
+    by_formula = price is not None and _has_formula(model, checked)
 
     def terms(paths: Paths) -> Tensor:
         """The reward of each time, less its penalty: (N+1, B)."""
-        tick()
         return paths.rewards(model) - pad(charge(paths), (0, 0, 0, 1))
 
     own_terms, a, prices = terms(ours), ours.a, ours.t[..., :0]
     if model.limits:
         precision = float(negligible + NEGLIGIBLE * episode.reward.mean().abs())
-        a, prices = solve_paths(model, ours, lambda x, a: terms(ours._replace(x=x, a=a)).sum(), precision)
+        with within(seconds_left() / 2):
+            a, prices = solve_paths(model, ours, lambda x, a: terms(ours._replace(x=x, a=a)).sum(), precision)
 
     # On a kink, autograd's slope need not be a tangent. Just beside it, it is one.
     inside = cover(model.controls, 8, a).mean(0)
@@ -143,11 +174,15 @@ def path_gaps(
                 gain = gain + (prices * model.limits.values(*paths.points)).sum((0, 2))
             slope, *costates = gradients(gain.sum(), [a, *tape.x[1:]])
         # By concavity the state part lies below its tangent, and the tangent is maximised step by step.
-        if price is not None and checked.separable:
-            rest = shortfall(model, paths, torch.stack(costates) - price)[0]
+        if by_formula and price is not None:
+            rest = shortfall(model.within(model.problem.controls, a), paths, torch.stack(costates) - price)[0]
         else:
             rest = _best_change(
-                policy, paths.detach(), slope, search=checked.separable and (search or not checked.concave_in_control)
+                policy,
+                paths.detach(),
+                slope,
+                checked,
+                search=checked.separable and (search or not checked.concave_in_control),
             )
         upper = (gain.detach() + rest.sum(0)).nan_to_num(torch.inf, torch.inf)
         return gain.detach()[:, None], slope.nan_to_num(0.0, 0.0, 0.0), upper
@@ -156,7 +191,8 @@ def path_gaps(
         return (u * v).sum((0, 2))[:, None]
 
     def is_solved() -> bool:
-        return bool(upper.mean() <= enough or upper.mean() - lower.mean() <= _SLACK * upper.mean() + negligible)
+        high, low = ((v.flatten() * noise.weight()).mean() for v in (upper, lower))
+        return bool(high <= enough or high - low <= _SLACK * high + negligible)
 
     # Accelerated projected gradient, with a step and a momentum for each path. Every iterate gives a valid
     # bound, so stopping early costs only tightness.
@@ -178,31 +214,51 @@ def path_gaps(
         step = torch.minimum(step * (2 if sweep < 8 else 1.1), torch.where(safe > 0, safe, step)).clamp(max=1e30)
         a, point, slope = following, new_point, new_slope
         lower, upper = torch.fmax(lower, gain), torch.minimum(upper, new_upper)
-        if checked.concave_in_control and price is None:
+        if checked.concave_in_control and not by_formula:
             weight = weight + sweep * step
             tilt = torch.lerp(tilt, slope, sweep * step / weight)
             height = torch.lerp(height, gain + dot(slope, ours.a - point), sweep * step / weight)
-            upper = torch.fmin(upper, height[:, 0] + _best_change(policy, ours, tilt, search=False).sum(0))
-    if price is None and not is_solved() and not is_late():
+            upper = torch.fmin(upper, height[:, 0] + _best_change(policy, ours, tilt, checked, search=False).sum(0))
+    if checked.concave_in_control and not by_formula and not is_solved() and not is_late():
         upper = torch.minimum(upper, attempt(a, search=True)[2])
     return upper.clamp(min=0)
 
 
-def _best_change(policy: Policy, paths: Paths, slope: Tensor, *, search: bool) -> Tensor:
+def _best_change(policy: Policy, paths: Paths, slope: Tensor, checked: Checked, *, search: bool) -> Tensor:
     """The most (N, B) that another control can add at each step, given the objective's `slope` (N, B, l) in it.
 
     A reward that is concave in a lies below its tangent. With `search`, it is taken as it is instead.
     """
     model, (t, x, a, s) = policy.model, paths.points
     if not search:
-        farthest = model.controls.project(a + _FAR * slope / slope.abs().amax(-1, keepdim=True).clamp(min=1e-30))
-        return (slope * (farthest - a)).sum(-1).clamp(min=0)
-    with torch.enable_grad():
-        at = a.clone().requires_grad_()
-        linear = slope - gradients(model.running_reward(t, x, at, s).sum(), [at])[0]
+        return _rise(model, a, slope)
+
+    @torch.enable_grad()
+    def slope_at(point: Tensor) -> Tensor:
+        point = point.clone().requires_grad_()
+        return gradients(model.running_reward(t, x, point, s).sum(), [point])[0]
 
     def objective(t: Tensor, x: Tensor, a: Tensor, linear: Tensor, s: Tensor) -> Tensor:
         return model.running_reward(t, x, a, s) + (linear * a).sum(-1)
 
+    linear = slope - slope_at(a)
     best = maximise(objective, model.controls, t, x, linear, s)
-    return (objective(t, x, best, linear, s) - objective(t, x, a, linear, s)).clamp(min=0)
+    found = objective(t, x, best, linear, s)
+    if checked.concave_in_control:
+        # A search proves nothing, but the tangents on both sides of its result do. Their mean is level on a kink too.
+        low, high = bounds(model.controls, a)
+        nudge = _ASIDE * (high - low) if len(low) == 1 else _BESIDE * torch.finfo(a.dtype).eps * best.abs()
+        sides = [model.controls.project(best + side * nudge) for side in (-1, 1)]
+        left, right = (slope_at(side) + linear for side in sides)
+        heights = [objective(t, x, v, linear, s) + (g * (best - v)).sum(-1) for v, g in zip(sides, (left, right))]
+        share = ((left * (left - right)).sum(-1) / (left - right).square().sum(-1)).nan_to_num(0.5).clamp(0, 1)
+        found = torch.lerp(heights[0], heights[1], share) + _rise(
+            model, best, torch.lerp(left, right, share[..., None])
+        )
+    return (found - objective(t, x, a, linear, s)).clamp(min=0)
+
+
+def _rise(model: Model, a: Tensor, slope: Tensor) -> Tensor:
+    """The most (N, B) that a plane with this slope rises from a (N, B, l), within the control set."""
+    farthest = model.controls.project(a + _FAR * slope / slope.abs().amax(-1, keepdim=True).clamp(min=1e-30))
+    return (slope * (farthest - a)).sum(-1).clamp(min=0)

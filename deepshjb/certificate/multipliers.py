@@ -13,8 +13,8 @@ from torch.nn.functional import pad
 from ..clock import is_late
 from ..controls import Simplex, bounds
 from ..model import Model
+from ..model.rollout import Paths
 from ..numerics.derivatives import gradients
-from ..simulation.rollout import Paths
 
 Stage = Callable[[Tensor, Tensor], Tensor]  # x (N+1, B, d), a (N, B, l) -> a sum of terms of one time each
 

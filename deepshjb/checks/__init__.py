@@ -6,10 +6,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..controls import ControlSet, is_convex
+from ..controls import ControlSet, Finite, is_convex
 from ..errors import ProblemError, SettingsError
 from ..model import Model
 from ..model.at_risk import AtRisk, with_risk
+from ..model.noise import Stream
+from ..model.region import in_region, region_of
 from ..problem import Problem, has_best_control, placed, risk_of
 from ..settings import Settings
 from . import contract
@@ -21,6 +23,7 @@ from .jumps import jumps_in_control, jumps_in_factors, jumps_in_noise, jumps_in_
 from .mistakes import check_intent, control_in_diffusion
 from .reach import segments
 from .resources import check_size, pick_device
+from .scales import has_rare_events, trust_region
 from .traits import elasticities, has_hills, has_walls, kinks, power_laws, switches
 from .trial import Trial, run_trial
 
@@ -50,6 +53,7 @@ class Checked:
     axes: Axes = ()  # see `axes.natural_axes`
     coupled: bool = False  # likewise
     dead_end: str | None = None  # see `constraints.dead_end`
+    complete: bool = True  # false if the time ran out during the check, so that no trait is known
 
     @property
     def problem(self) -> Problem:
@@ -57,8 +61,15 @@ class Checked:
 
     @property
     def has_bound(self) -> bool:
-        """Whether a certificate is one. With a risk measure it would hold for one threshold only."""
-        return (self.concave and not isinstance(self.problem, AtRisk)) or not self.model.controls.dim
+        """Whether a certificate is one.
+
+        With a risk measure it would hold for one threshold only, and a search over a reward that is not concave in the
+        control can miss a peak.
+        """
+        model = self.model
+        formula = model.is_classical and has_best_control(self.problem)
+        exact = self.concave_in_control or formula or isinstance(model.controls, Finite)
+        return (self.concave and exact and not isinstance(self.problem, AtRisk)) or not model.controls.dim
 
 
 def check(problem: Problem, settings: Settings | None = None) -> None:
@@ -72,11 +83,24 @@ def inspect(problem: Problem, settings: Settings) -> Checked:
     plain = _inspect(problem, settings)  # so that a mistake is named in the user's own terms
     if plain.concave:
         with suppress(ProblemError):  # what is earned is a state, whose step may not be affine
-            return _inspect(with_risk(plain.model, plain.initial_control, concave=True), settings)
-    return _inspect(with_risk(plain.model, plain.initial_control), settings)
+            return _inspect(with_risk(plain.model, plain.initial_control, concave=True), settings, plain.model)
+    return _inspect(with_risk(plain.model, plain.initial_control), settings, plain.model)
 
 
-def _inspect(problem: Problem, settings: Settings) -> Checked:
+@torch.no_grad()
+def uninspected(problem: Problem, settings: Settings) -> Checked:
+    """What is known without a check. It serves only to play a constant control."""
+    like = torch.empty(0, dtype=torch.float64, device=pick_device(settings.device))
+    like = like.float() if settings.dtype == "float32" else like
+    problem = placed(problem, like)
+    model = Model(AtRisk(problem) if risk_of(problem) else problem, like)
+    noise, a0 = model.draw(2, Stream(like)), _initial_control(problem.controls, settings, like)
+    states, factors = model.start(noise), model.factors(noise).shape[-1]
+    return Checked(model, a0, a0, factors, (), True, False, True, 0 * states[0], states, complete=False)
+
+
+def _inspect(problem: Problem, settings: Settings, plain: Model | None = None) -> Checked:
+    """A problem with a risk measure takes its scales from its `plain` model."""
     device = pick_device(settings.device)
     dtype = torch.float64 if settings.dtype == "float64" else torch.float32
     with torch.no_grad(), torch.random.fork_rng(devices=[]):
@@ -86,47 +110,55 @@ def _inspect(problem: Problem, settings: Settings) -> Checked:
         check_intent(problem)
         check_size(trial.problem, settings, trial.x, factors=trial.s.shape[-1])
         contract.check_causality(trial)
-        trial.model = Model(trial.problem, trial.a0, *check_constraints(trial))
+        model, a0 = trial.model, trial.a0
+        model = in_region(model, region_of(plain), a0) if plain else trust_region(model, a0)
+        trial.model = model = model.with_tails(plain.source.rare if plain else has_rare_events(model, a0))
+        wide = trial  # paths that show the rare events too, unless the problem is not defined so far out
+        with suppress(ProblemError):
+            wide = run_trial(model, a0) if model.source.rare else trial
+        trial.model = wide.model = model.within(model.controls, a0, *check_constraints(wide))
         stuck = dead_end(trial)
         contract.check_pointwise(trial)
         contract.check_linear_noise(trial)
         if not trial.problem.controls.dim:
-            return _only_stopping(trial)
+            return _only_stopping(wide)
         contract.check_best_control(trial)
         _check_settings_apply(trial.model, settings)
-        declared = bool(trial.problem.concave) and not trial.model.can_stop  # the choice to stop is not concave
-        separable, concave = check_concavity(trial) if declared else (True, False)
-        if settings.target_gap is not None and (not declared or risk_of(problem)):
-            raise SettingsError("target_gap needs a certificate, so the problem must declare concave = True")
-        jumping = jumps_in_state(trial)
-        steady, switching = not jumps_in_noise(trial), switches(trial)
-        formula = has_best_control(trial.problem) and not switching and not has_walls(trial)
-        asked = is_convex(trial.problem.controls, trial.a0) and not formula
-        smooth_in_control = asked and not jumps_in_control(trial)
-        elasticity = elasticities(trial)
-        checked = Checked(
-            model=trial.model,
-            initial_control=trial.a0,
-            baseline_control=trial.a0,
-            factors=trial.s.shape[-1],
-            jumping=jumping,
-            smooth_in_noise=steady and not jumping,
-            concave=declared,
-            switching=switching,
-            elasticity=elasticity,
-            states=segments(trial, 24)[0],
-            separable=separable,
-            concave_in_control=concave and smooth_in_control,
-            smooth_in_control=smooth_in_control,
-            kinks=kinks(trial) if smooth_in_control else (),
-            power_laws=power_laws(trial) if smooth_in_control else (),
-            markov=is_markov(trial) if steady else is_chain(trial),
-            skewed=skewed_factors(trial) if steady else (),
-            dead_end=stuck,
-            hills=not declared and has_hills(trial),
-        )
-        axes, coupled = natural_axes(trial)
-        return replace(checked, axes=() if elasticity.any() else axes, coupled=coupled)
+        return replace(_with_traits(trial, wide, settings), dead_end=stuck)
+
+
+def _with_traits(trial: Trial, wide: Trial, settings: Settings) -> Checked:
+    declared = bool(trial.problem.concave) and not trial.model.can_stop  # the choice to stop is not concave
+    separable, concave = check_concavity(wide) if declared else (True, False)
+    jumping, steady, switching = jumps_in_state(trial), not jumps_in_noise(wide), switches(trial)
+    formula = has_best_control(trial.problem) and not switching and not has_walls(trial)
+    smooth_in_control = is_convex(trial.model.controls, trial.a0) and not formula and not jumps_in_control(trial)
+    elasticity, (axes, coupled) = elasticities(trial), natural_axes(trial)
+    checked = Checked(
+        model=trial.model,
+        initial_control=trial.a0,
+        baseline_control=trial.a0,
+        factors=trial.s.shape[-1],
+        jumping=jumping,
+        smooth_in_noise=steady and not jumping,
+        concave=declared,
+        switching=switching,
+        elasticity=elasticity,
+        states=segments(trial, 24)[0],
+        separable=separable,
+        concave_in_control=concave and (formula or smooth_in_control),
+        smooth_in_control=smooth_in_control,
+        kinks=kinks(trial) if smooth_in_control else (),
+        power_laws=power_laws(trial) if smooth_in_control else (),
+        markov=is_markov(trial) if steady else is_chain(wide),
+        skewed=skewed_factors(trial) if steady else (),
+        hills=not declared and has_hills(trial),
+        axes=() if elasticity.any() else axes,
+        coupled=coupled,
+    )
+    if settings.target_gap is not None and (not checked.has_bound or risk_of(trial.problem)):
+        raise SettingsError("target_gap needs a certificate, so the problem must declare concave = True")
+    return checked
 
 
 def _only_stopping(trial: Trial) -> Checked:

@@ -15,7 +15,7 @@ def check_concavity(trial: Trial) -> tuple[bool, bool]:
     x, y = segments(trial, len(t))
     # Short segments too: a small dent is invisible from afar.
     y = x + (y - x) * torch.logspace(-1.5, 0.5, len(t), dtype=t.dtype, device=t.device).clamp(max=1)[:, None]
-    a, b = cover(trial.problem.controls, 2 * len(t), t).chunk(2)
+    a, b = cover(trial.model.controls, 2 * len(t), t).chunk(2)
     middle = (x + y) / 2
     ulps = 4 * torch.finfo(x.dtype).eps * torch.maximum(x.abs(), y.abs()) * trial.normal(2, *x.shape).sign()
 
@@ -39,7 +39,7 @@ def check_concavity(trial: Trial) -> tuple[bool, bool]:
 
     in_state = (0.5, x, a), (0.5, y, a), (-1.0, middle, a)
     # A coefficient need not exist between the points of a set with gaps, and the bound does not look there.
-    convex = is_convex(trial.problem.controls, t)
+    convex = is_convex(trial.model.controls, t)
     in_control = (0.5, x, a), (0.5, x, b if convex else a), (-1.0, x, (a + b) / 2 if convex else a)
     mixed = (1.0, x, a), (1.0, y, b), (-1.0, x, b), (-1.0, y, a)
     step, limits = trial.coefficients[0], ["constraints"] * bool(trial.model.limits)

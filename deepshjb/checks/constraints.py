@@ -9,7 +9,7 @@ from ..model.limits import Groups
 from .reach import reachable
 from .trial import Trial
 
-_MOST_POINTS = 2**15
+_MOST_POINTS, _MOST_SLOPES = 2**15, 2**23
 
 
 def check_constraints(trial: Trial) -> tuple[tuple[int, ...] | None, Groups]:
@@ -22,6 +22,8 @@ def check_constraints(trial: Trial) -> tuple[tuple[int, ...] | None, Groups]:
     states = torch.cat([trial.x[:-1, :paths], reachable(trial)[:-1, -paths:]], 1)
     t, s = (torch.cat([v[:, :paths], v[:, -paths:]], 1) for v in (trial.t, trial.s[:-1]))
     t, x, s = (v.flatten(0, 1) for v in (t, states, s))
+    each = limits.values(t[:1], x[:1], trial.a0[None], s[:1]).numel() * len(limits.probes)
+    t, x, s = (v[:: len(t) * each // _MOST_SLOPES + 1] for v in (t, x, s))
     slopes, offsets = limits.affine(t, x, s)
     if not isinstance(limits.controls, Finite):  # a list of points is simply sifted
         origin = limits.probes[0]

@@ -73,7 +73,7 @@ def check_pointwise(trial: Trial) -> None:
     """The same points must give the same results, however they are batched."""
     problem = trial.problem
     t, x, s = trial.points(77)
-    a = cover(problem.controls, 77, x)
+    a = cover(trial.model.controls, 77, x)
     calls: dict[str, tuple[Tensor, ...]] = {}
     if _uses_best_control(trial):  # then the coefficients need to exist only at the controls that it picks
         calls["best_control"] = (t, x, costates(trial, t, x, s), s)
@@ -128,7 +128,7 @@ def check_linear_noise(trial: Trial) -> None:
 
 def costates(trial: Trial, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
     """Values of p (n, d) around the size at which b·p competes with f, down to a thousandth of it."""
-    a, b = cover(trial.problem.controls, 2 * len(x), x).chunk(2)
+    a, b = cover(trial.model.controls, 2 * len(x), x).chunk(2)
     drift, reward = (
         (trial.coefficient(name, t, x, a, s) - trial.coefficient(name, t, x, b, s)).abs().nan_to_num(0, 0, 0).mean(0)
         for name in ("drift", "running_reward")
@@ -157,7 +157,7 @@ def check_best_control(trial: Trial) -> None:
         drift, reward = (trial.coefficient(name, t, x, control, s) for name in ("drift", "running_reward"))
         return torch.cat([drift * p, reward], -1)
 
-    rival = numerical_argmax(problem, t, x, p, s)
+    rival = numerical_argmax(problem, t, x, p, s, trial.model.controls)
     ours, theirs = terms(a), terms(rival)
     rounding = 64 * torch.finfo(x.dtype).eps * (ours.abs() + theirs.abs()).sum(-1)
     # The floor spares formulas that guard a division or a logarithm with a small constant.

@@ -2,7 +2,7 @@
 
 import torch
 
-from ..model.noise import factors_of
+from ..model.noise import Stream, factors_of
 from .trial import Trial
 
 _MOST_FACTORS = 16  # that are looked at one by one
@@ -44,7 +44,7 @@ def is_chain(trial: Trial) -> bool:
     if trial.model.source.finite or not trial.s.shape[-1] or not problem.common_dim:
         return False
     for k in {max(1, round(share * problem.steps)) for share in (0.2, 0.4, 0.6, 0.8)}:
-        dw = trial.normal(problem.steps, _CHAIN_PATHS, problem.common_dim) * trial.model.dt**0.5
+        dw = trial.model.source.draw_steps(_CHAIN_PATHS, Stream(trial.a0, "chain", k)).dw
         dw[k:] = dw[k:, torch.arange(_CHAIN_PATHS, device=dw.device) % _CHAIN_FUTURES]
         s = factors_of(problem, dw)[k:].unflatten(1, (-1, _CHAIN_FUTURES))
         same = (s[:, 1:] == s[:, :-1]).all(-1)

@@ -58,7 +58,7 @@ def jumps_in_state(trial: Trial) -> tuple[str, ...]:
     """The coefficients that jump in x."""
     t, _, s = trial.points(256)
     start, end = segments(trial, len(t))
-    a = cover(trial.problem.controls, len(t), t)
+    a = cover(trial.model.controls, len(t), t)
 
     def along(name: str, x: Tensor) -> Tensor:
         return _mixed(trial.coefficient(name, t, x, a, s))
@@ -84,7 +84,7 @@ def jumps_in_noise(trial: Trial) -> bool:
     if jumps_in_factors(trial):
         return True
     t, x, s = trial.points(256)
-    a = cover(trial.problem.controls, len(t), t)
+    a = cover(trial.model.controls, len(t), t)
 
     def along(name: str, factors: Tensor) -> Tensor:
         return _mixed(trial.coefficient(name, t, x, a, factors))
@@ -94,7 +94,7 @@ def jumps_in_noise(trial: Trial) -> bool:
 
 def jumps_in_control(trial: Trial) -> bool:
     """Whether the slope in a misses a change of the step or the reward: inside the set, or at 0 as for a fixed cost."""
-    (t, x, s), controls = trial.points(64), trial.problem.controls
+    (t, x, s), controls = trial.points(64), trial.model.controls
     start, end = cover(controls, 2 * len(t), t).chunk(2)
     inner, zero = (torch.lerp(start, end, 0.05), torch.lerp(start, end, 0.95)), controls.project(0 * end)
 

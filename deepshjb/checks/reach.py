@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..controls import cover
+from ..clock import keep_time
+from ..controls import corners, cover
 from ..model import News
 from .trial import Trial
 
@@ -13,8 +14,10 @@ def reachable(trial: Trial) -> Tensor:
     model, batch = trial.model, len(trial.w)
     boldness = torch.logspace(-2.5, 0.5, batch, dtype=trial.x.dtype, device=trial.x.device).clamp(max=1)
     wanted = model.controls.project(trial.a0 + boldness[:, None] * (cover(model.controls, batch, trial.x) - trial.a0))
-    states = [trial.x[0]]
+    extremes = corners(model.controls, 4, trial.x)
+    wanted[-len(extremes) :], states = extremes, [trial.x[0]]
     for t, s, following, dw in zip(trial.t, trial.s, trial.s[1:], trial.w.diff(dim=1).transpose(0, 1)):
+        keep_time()
         x, news = states[-1], News(following, dw, trial.normal(batch, model.private_dim) * model.dt**0.5)
         moved = model.step(t, x, model.admit(t, x, wanted, s) if model.limits else wanted, s, news)
         states.append(torch.where(moved.abs() < 1e15, moved, x))

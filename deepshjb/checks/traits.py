@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from ..controls import Box, Finite, cover
-from ..model.argmax import best_control
 from ..problem import hamiltonian
 from .contract import costates
 from .reach import segments
@@ -26,10 +25,10 @@ def switches(trial: Trial) -> bool:
     try:
         with torch.enable_grad():
             p = ends[0].clone().requires_grad_()
-            hamiltonian(problem, t, x, best_control(problem, t, x, p, s), p, s)
+            hamiltonian(problem, t, x, trial.model.best_control(t, x, p, s), p, s)
     except RuntimeError:  # such as a detour through numpy
         return True
-    left, right = (torch.cat([p, best_control(problem, t, x, p, s)], -1) for p in ends)
+    left, right = (torch.cat([p, trial.model.best_control(t, x, p, s)], -1) for p in ends)
 
     def rise(u: Tensor, v: Tensor) -> Tensor:
         return (u - v)[:, x.shape[-1] :].abs().sum(-1, keepdim=True)
@@ -37,7 +36,7 @@ def switches(trial: Trial) -> bool:
     whole = rise(left, right)
     for _ in range(14):
         p = ((left + right) / 2)[:, : x.shape[-1]]
-        middle = torch.cat([p, best_control(problem, t, x, p, s)], -1)
+        middle = torch.cat([p, trial.model.best_control(t, x, p, s)], -1)
         first = rise(left, middle) > rise(middle, right)
         left, right = torch.where(first, left, middle), torch.where(first, middle, right)
         if (rise(left, right) > 0.1 * whole + 1e-3 * whole.max()).sum() < 2:
@@ -69,7 +68,7 @@ def elasticities(trial: Trial) -> Tensor:
 
 def kinks(trial: Trial) -> tuple[int, ...]:
     """The controls in which the step or the reward bends sharply at 0, inside a `Box`: a spread, or a loss."""
-    controls = trial.problem.controls
+    controls = trial.model.controls
     if not isinstance(controls, Box):
         return ()
     t, x, s = trial.points(32)
@@ -90,7 +89,7 @@ def kinks(trial: Trial) -> tuple[int, ...]:
 
 def power_laws(trial: Trial) -> tuple[int, ...]:
     """The controls whose marginal reward grows like a power as they fall to 0, as that of consumption does."""
-    controls, found = trial.problem.controls, []
+    controls, found = trial.model.controls, []
     if not isinstance(controls, Box):
         return ()
     t, x, s = trial.points(16)

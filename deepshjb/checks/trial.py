@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..clock import keep_time
 from ..errors import ProblemError
 from ..model import Model, News
 from ..model.noise import Stream
@@ -115,7 +116,10 @@ class Trial:
 
 
 def run_trial(model: Model, a0: Tensor) -> Trial:
-    """Simulate under the constant control a0 (l,), or as near to it as the limits allow."""
+    """Simulate under the constant control a0 (l,), or as near to it as the limits allow.
+
+    If rare events matter, many increments are wide, so that these few paths show them.
+    """
     problem = model.problem
     if model.is_euler and problem.state_dim and not defines(problem, "drift"):
         raise ProblemError("drift: it is not defined. Write drift(t, x, a, s), or transition(t, x, a, s, news).")
@@ -130,6 +134,8 @@ def run_trial(model: Model, a0: Tensor) -> Trial:
         return torch.randn(shape, generator=generator, dtype=a0.dtype, device=a0.device)
 
     dw, private = normal(n, batch, m) * dt**0.5, normal(n, batch, problem.private_dim) * dt**0.5
+    if model.source.rare:
+        dw, private = model.source.draw_steps(batch, Stream(a0, "check"))[1:3]
     w = torch.cat([dw.new_zeros(1, batch, m), dw.cumsum(0)]).transpose(0, 1).contiguous()
     times = grid(problem, a0)
     if model.source.finite:
@@ -139,9 +145,10 @@ def run_trial(model: Model, a0: Tensor) -> Trial:
     t, a = times[:-1, None].expand(n, batch, 1), a0.expand(n, batch, -1).clone()
     states = [call(problem, "initial_state", (batch, d), normal(batch, d))]
     for k in range(n):
+        keep_time()
         x = states[-1]
         if model.limits:
-            _check_rows(model, t[k], x, s[k])
+            _check_rows(model, t[k], x[: 2 if k or len(a0) > batch else None], s[k])
             a[k] = model.admit(t[k], x, a[k], s[k])
         if model.is_euler:
             drift = call(problem, "drift", (batch, d), t[k], x, a[k], s[k])
@@ -166,6 +173,6 @@ def _check_rows(model: Model, t: Tensor, x: Tensor, s: Tensor) -> None:
     """Make the call that a projection makes, so that a mistake in it is named."""
     assert model.limits
     lead = (len(x), len(model.limits.probes))
-    t, x, s = (v[:, None].expand(*lead, -1) for v in (t, x, s))
+    t, x, s = (v[: len(x), None].expand(*lead, -1) for v in (t, x, s))
     if not call(model.problem, "constraints", (*lead, None), t, x, model.limits.probes.expand(*lead, -1), s).numel():
         raise ProblemError("constraints: expected at least one row, found none. Leave the method out instead.")

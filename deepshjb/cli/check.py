@@ -49,7 +49,8 @@ def run(arguments: Namespace) -> None:
         for config in command.jobs(command.composed(command.overrides)):
             job = job_from(plain(config))
             from ..checks import inspect  # torch loads only once the config is known to be good
-            from ..methods import choose
+            from ..simulation.validation import Validation
+            from ..solver.choice import first_choice
 
             checked = inspect(job.problem, job.settings)
             problem, like = checked.problem, checked.initial_control
@@ -58,6 +59,6 @@ def run(arguments: Namespace) -> None:
                 f"control {problem.controls.dim}, common noise {problem.common_dim}, "
                 f"private noise {problem.private_dim}, factors {checked.factors}; {like.dtype} on {like.device}"
             )
-            print(f"Method: {choose(checked, job.settings, 0).description()}")
+            print(f"Method: {first_choice(checked, job.settings, Validation(checked, 0)).description()}")
             if checked.jumping:
                 print(f"Jumps in x, to be smoothed in the labels only: {', '.join(checked.jumping)}")

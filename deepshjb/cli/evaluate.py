@@ -8,6 +8,7 @@ import torch
 from ..errors import ProblemError, RunError, SettingsError
 from ..figures import with_error
 from ..model.noise import path_of
+from ..model.rollout import hold
 from ..problem import scenarios_of
 from ..problems._accuracy import reference_for
 from ..runs.backtest import back_to_back
@@ -15,9 +16,8 @@ from ..runs.export import PathWriter, StepWriter
 from ..scenarios import Scenarios
 from ..series import Series
 from ..simulation.comparison import Comparison
-from ..simulation.evaluation import Estimate, Tally, named_noise
+from ..simulation.evaluation import Estimate, Tally, complaint_of, named_noise
 from ..simulation.policy import play
-from ..simulation.rollout import hold
 from ..simulation.variates import variate
 from ..solution.solution import Solution, constants_of, on_scenarios, policy_of
 from .stored import options_of, other_policy, stored_problem, stored_series, stored_solution
@@ -97,18 +97,18 @@ def _compare(solution: Solution, arguments: Namespace, target: Path | None, seri
         if target and target.suffix.lower() == ".csv"
         else PathWriter(target or Path()) as writer
     ):
-        for noise in named_noise(policy, solution.settings, arguments.paths, arguments.seed):
+        for noise in named_noise(policy, solution.settings, arguments.paths, arguments.seed, plain=bool(target)):
             paths, _, reward, martingale = play(policy, noise)
             simple = hold(model, constant, noise, paths.s).total(model)
-            complaint = complaint or paths.complaint(model)
+            complaint = complaint or complaint_of(model, paths, noise)
             tallies["policy"].add(reward, variate(reward, martingale, noise, model.dt), noise)
             tallies["best constant"].add(simple, None, noise)
             tallies["gain over it"].add(reward - simple, variate(reward - simple, martingale, noise, model.dt), noise)
             if not model.source.finite:
-                tallies["initial control a0"].add(hold(model, a0, noise, paths.s).total(model))
+                tallies["initial control a0"].add(hold(model, a0, noise, paths.s).total(model), None, noise)
             if reference:
                 best = reference.play(noise).total(reference.model).to(reward)
-                tallies["reference"].add(best, variate(best, martingale, noise, model.dt))
+                tallies["reference"].add(best, variate(best, martingale, noise, model.dt), noise)
             if isinstance(writer, StepWriter):
                 writer.add(paths)
             elif target:

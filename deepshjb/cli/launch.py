@@ -3,6 +3,7 @@
 import os
 import shlex
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -15,14 +16,14 @@ import torch.distributed as dist
 from ..checks.resources import pick_device
 from ..errors import RunError
 from ..methods import stored_method
-from ..methods.base import Method
 from ..runs.folder import create
 from ..runs.lock import locked
 from ..runs.training import Interrupted, assist, train_in
 from ..settings import Settings
+from ..simulation.validation import Validation
 from ..solution.files import reading, write_json
 from ..solution.manifest import FORMAT, GALLERY, MANIFEST, describe, match, read_manifest, same_scenarios
-from ..solver.start import begin
+from ..solver.start import Run, begin
 from .check import as_yaml
 from .schema import Job
 
@@ -54,12 +55,12 @@ def start(
 ) -> int:
     """Returns the exit code. The training is run `within` a wrapper, once the folder exists."""
     with _team(job.settings) as (rank, settings):
-        method = begin(job.problem, settings, job.config["seed"])
+        run = begin(job.problem, settings, job.config["seed"])
         if rank:
-            return _assist(method, None)
-        manifest = describe(method.checked, method)
+            return _assist(run, None)
+        manifest = describe(run.checked, run.first)
         create(folder, as_yaml(job.config | {"run_dir": str(folder)}), manifest, job.problem, fresh=fresh)
-        return within(partial(_train, job, method, folder, folder.absolute()))
+        return within(partial(_train, job, run, folder, folder.absolute()))
 
 
 def carry_on(job: Job, folder: Path) -> int:
@@ -70,26 +71,33 @@ def carry_on(job: Job, folder: Path) -> int:
             raise RunError(f"{source} changed after {folder} began. Put the old data back, or start a new run.")
         checked = match(manifest, job.problem, pick_device(settings.device))
         with reading(folder / MANIFEST):
-            method = stored_method(manifest, checked, settings)
+            validation = Validation(checked, manifest["seed"])
+            run = Run(
+                checked,
+                settings,
+                validation,
+                stored_method(manifest, checked, settings, validation),
+                time.perf_counter(),
+            )
         if rank:
-            return _assist(method, folder)
+            return _assist(run, folder)
         if manifest["format"] < FORMAT:  # the next checkpoint is in today's format, which reads the old one too
             with locked(folder):
-                write_json(folder / MANIFEST, describe(checked, method))
-        return _train(job, method, folder, folder)
+                write_json(folder / MANIFEST, describe(checked, run.first))
+        return _train(job, run, folder, folder)
 
 
-def _assist(method: Method, folder: Path | None) -> int:
+def _assist(run: Run, folder: Path | None) -> int:
     try:
-        assist(folder, method)
+        assist(folder, run)
     except Interrupted as interrupt:
         return 128 + interrupt.number
     return 0
 
 
-def _train(job: Job, method: Method, folder: Path, place: Path) -> int:
+def _train(job: Job, run: Run, folder: Path, place: Path) -> int:
     """`folder` is as the user wrote it, and `place` is where it is even if Hydra changes the directory."""
-    where = shlex.quote(str(folder))
+    where, method = shlex.quote(str(folder)), run.first
     trust = "" if type(job.problem).__module__.startswith(GALLERY) else " --trust"
     program = f"torchrun --nproc-per-node={method.team.size} -m deepshjb" if method.team.size > 1 else "deepshjb"
     hint = f"To go on: {program} resume {where}{trust}"
@@ -97,7 +105,7 @@ def _train(job: Job, method: Method, folder: Path, place: Path) -> int:
         print(f"{type(job.problem).__name__} on {method.like.device}, {method.like.dtype}, by {method.description()}.")
         print(f"Watch: tensorboard --logdir {where}")
         try:
-            train_in(place, method, job.config)
+            train_in(place, run, job.config)
         except Interrupted as interrupt:
             print(f"Interrupted; the checkpoint is saved. {hint}", file=sys.stderr)
             return 128 + interrupt.number

@@ -1,9 +1,9 @@
-"""What a method must provide. The loop, the verdict, checkpoints and `Solution` are written against this alone."""
+"""What a method must provide. It proposes policies; the solver decides which to keep, when to stop, and what to say."""
 
-import time
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 from torch import Tensor
@@ -11,49 +11,18 @@ from torch import Tensor
 from ..certificate.bound import Certificate
 from ..checks import Checked
 from ..settings import Settings
-from ..simulation.evaluation import Estimate, Tally
-from ..simulation.policy import Policy
+from ..simulation.policy import Constant, Policy
+from ..simulation.validation import Score, Validation
 from ..team import Team
 from .record import Record
-
-# Shares of the gain over the best constant control:
-ACCEPTABLE = 0.01  # a loss that may be left when the budget is spent
-DOUBTFUL = 0.025  # a rival finds only a part of the loss, so it must gain less
-POOR = 0.05  # a policy that loses more is not called converged
-
-_LEAST_GAIN = 0.01  # of the spread of that control's reward: with nothing to gain, errors still need a scale
-_ROUNDING = 1e-5  # of its size, in case it has no spread
-
-
-@dataclass(frozen=True)
-class Iterate:
-    """A policy that is no longer changed, and how it did on the validation paths."""
-
-    policy: Policy
-    outcome: Tensor  # (2, B): the reward and Σ ΔM
-    reward: Estimate
-
-    def gain_over(self, other: "Iterate") -> Estimate:
-        """On common random numbers."""
-        return Tally().add(*(self.outcome - other.outcome)).estimate()
 
 
 @dataclass(frozen=True, kw_only=True)
 class State:
-    """All that a run needs to go on from where it is. It is never changed; each iteration makes the next one."""
+    """All that a method needs to go on. It is never changed; each iteration makes the next one."""
 
-    baseline: Tensor  # (B,): the reward of the best constant control on the validation paths
-    current: Iterate
-    best: Iterate
-    history: tuple[Record, ...] = ()
-    seconds: float = 0.0
-    outcome: str | None = None  # why the iterations ended
-
-    @property
-    def scale(self) -> float:
-        """Of what can be won: the gain over the best constant control so far, which may break the limits."""
-        gain = Tally().add(self.best.outcome[0] - self.baseline).estimate().mean
-        return max(abs(gain), _LEAST_GAIN * float(self.baseline.std()), _ROUNDING * abs(float(self.baseline.mean())))
+    policy: Policy
+    iterations: int = 0
 
     @property
     def gradient_steps(self) -> tuple[int, int]:
@@ -61,56 +30,83 @@ class State:
         return 0, 0
 
     def pack(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        """As plain data and named tensors. What the validation paths show is left out."""
-        policies = {name: found.policy for name, found in vars(self).items() if isinstance(found, Iterate)}
-        data = {
-            "constant": {name: policy.is_constant for name, policy in policies.items()},
-            "history": [asdict(record) for record in self.history],
-            "seconds": self.seconds,
-            "outcome": self.outcome,
-        }
-        return data, {f"{name}/{key}": v for name, policy in policies.items() for key, v in policy.tensors().items()}
+        """As plain data and named tensors. Fields that are numbers need no more code."""
+        data = {name: value for name, value in vars(self).items() if isinstance(value, int | float)}
+        return data | {"constant": {"current": self.policy.is_constant}}, named("current", self.policy.tensors())
+
+
+def named(name: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    return {f"{name}/{key}": value for key, value in tensors.items()}
 
 
 def group(tensors: dict[str, Tensor], name: str) -> dict[str, Tensor]:
-    """Those named `name`/..., without that prefix."""
+    """The inverse of `named`."""
     return {key.partition("/")[2]: value for key, value in tensors.items() if key.startswith(f"{name}/")}
 
 
-class FinalPaths(NamedTuple):
-    fewest: int  # for the reward
-    most: int
-    certificate: int
+class Turn(NamedTuple):
+    """What the solver gives a method for one iteration."""
+
+    scale: float = 1.0  # see `Validation.scale`
+    allowance: float = math.inf  # of work
+    after_step: Callable[[Any, Tensor], None] = lambda state, losses: None  # for each gradient step
 
 
-class Verdict(NamedTuple):
-    status: str
-    message: str
-    estimate: Certificate | None = None  # of what is left to gain, if the method made one on the way
+class Proposal(NamedTuple):
+    """Work is counted in about the seconds of one core. Unlike the clock, it gives one seed one result."""
+
+    state: Any
+    policy: Policy
+    work: float
+    left: float  # the method's guess of the reward that is still to gain
+    paths: int
+    fit_steps: int = 0
+    step_size: float = 1.0
+    accepted: bool = True  # false if the method itself goes on from the policy before
+    value_settled: bool = True  # false if the policy may be final, but its v is not
+    exhausted: str | None = None  # if the method has nothing more to try: in words, what the user can change
+    compared_on: int = 0  # validation paths, if it wants more than its usual ones
+    start: Policy | None = None  # the first policy, now with its value
+
+
+class Doubt(NamedTuple):
+    """A second look at a policy that seems final."""
+
+    left: float = 0.0  # that is clearly still to gain
+    advice: str = ""
+    estimate: Certificate | None = None
 
 
 S = TypeVar("S", bound=State)
-P = TypeVar("P", bound=Policy)
 
 
-class Method(ABC, Generic[S, P]):
+class Method(ABC, Generic[S]):
     """One way to take the step of policy iteration, for one solve.
 
     What happens next depends on this and on the `State` alone, which is what makes a resume exact.
     """
 
     name: ClassVar[str]
+    state_type: ClassVar[Any] = State
     saves_midway = False  # whether a state inside an iteration can be stored
+    ends_early = False  # whether an iteration that is late still gives a policy
+    validation_paths = 256
+    certificate_paths = 128
 
-    def __init__(self, checked: Checked, settings: Settings, seed: int, stored: dict[str, Any] | None = None) -> None:
-        """`stored` is the manifest of a run that is opened again."""
-        self.checked, self.settings, self.seed = checked, settings, seed
+    def __init__(
+        self, checked: Checked, settings: Settings, validation: Validation, stored: dict[str, Any] | None = None
+    ) -> None:
+        """`stored` is the `manifest` of a method that is opened again."""
+        self.checked, self.settings, self.validation, self.seed = checked, settings, validation, validation.seed
         self.model, self.like, self.team = checked.model, checked.initial_control, Team.current()
-        self.started = time.perf_counter()
+
+    def obstacle(self) -> str | None:
+        """In words, what it needs and the problem lacks."""
+        return None
 
     @abstractmethod
     def suits(self) -> bool:
-        """Whether it can serve the problem well, at a fair cost."""
+        """Whether it is likely to serve the problem well, at a fair cost. This only puts the methods in order."""
 
     @abstractmethod
     def description(self) -> str:
@@ -120,42 +116,46 @@ class Method(ABC, Generic[S, P]):
         """The choices that a stored run must keep."""
         return {"method": self.name}
 
-    @abstractmethod
-    def first_state(self) -> S: ...
+    def first_state(self) -> S:
+        return self.state_type(policy=Constant(self.model, self.like, self.checked.factors))
 
     @abstractmethod
-    def iterate(self, state: S, after_step: Callable[[S, Tensor], None]) -> S:
-        """One more iteration, with its record, and an `outcome` if the method's stopping rule holds.
-
-        `after_step` gets the state and the losses after each gradient step.
-        """
+    def propose(self, state: S, turn: Turn) -> Proposal:
+        """One more iteration."""
 
     @abstractmethod
-    def exhausted(self, state: S) -> str | None:
-        """An outcome, if the run cannot go on or the default budget is spent."""
+    def next_work(self, state: S | None) -> float:
+        """Of the next iteration, or of the first, if the allowance is no limit. It allocates nothing large."""
 
     @abstractmethod
-    def next_cost(self, state: S) -> float:
-        """Of the next iteration, as a multiple of all so far."""
+    def path_work(self) -> float:
+        """Of playing one path."""
 
-    @abstractmethod
-    def final_paths(self, state: S) -> FinalPaths:
-        """How many the final figures are worth."""
+    def score(self, policy: Policy) -> Score:
+        return self.validation.score(policy, self.validation_paths)
+
+    def doubt(self, state: S, best: Score, scale: float) -> Doubt:
+        """The solver asks once, if the method's guess has ended its iterations and no bound confirms it."""
+        return Doubt()
 
     @abstractmethod
     def certify(
-        self, policy: P, checked: Checked, history: Sequence[Record], paths: int, *key: object, enough: float = 0.0
+        self, policy: Any, checked: Checked, history: Sequence[Record], paths: int, *key: object, enough: float = 0.0
     ) -> Certificate:
         """A bound if the problem is concave, else an estimate. No effort goes into a gap below `enough`."""
 
     @abstractmethod
-    def judge(self, state: S, reward: Estimate, certificate: Certificate | None, *, hurried: bool) -> Verdict:
-        """On a run that the method itself ended. If `hurried`, there is no time for a second opinion."""
+    def policy_from(self, tensors: dict[str, Tensor], *, constant: bool) -> Policy:
+        """The inverse of `tensors` of the method's own policies."""
 
-    @abstractmethod
     def read_policy(self, tensors: dict[str, Tensor], *, constant: bool) -> Policy:
-        """The inverse of `Policy.tensors`."""
+        """The same for any policy, since a run may return a constant control."""
+        if constant and not tensors.keys() - {"control"}:
+            return Constant(self.model, tensors.get("control", self.like).to(self.like), self.checked.factors)
+        return self.policy_from(tensors, constant=constant)
 
-    @abstractmethod
     def read_state(self, data: dict[str, Any], tensors: dict[str, Tensor]) -> S:
         """The inverse of `State.pack`."""
+        policy = self.read_policy(group(tensors, "current"), constant=data["constant"]["current"])
+        numbers = {field.name: data[field.name] for field in fields(self.state_type) if field.name in data}
+        return replace(self.state_type(policy=policy), **numbers)

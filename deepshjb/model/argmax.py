@@ -6,8 +6,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ..clock import keep_time
 from ..controls import Box, ControlSet, Finite, cover
-from ..problem import Problem, hamiltonian, has_best_control
+from ..problem import Problem, hamiltonian
 
 Score = Callable[[Tensor], Tensor]  # candidates (n, B, l) -> their Hamiltonians (n, B)
 Objective = Callable[[Tensor, Tensor, Tensor, Tensor, Tensor], Tensor]  # (t, x, a, p, s) -> (...)
@@ -16,15 +17,11 @@ _BLOCK = 2**21  # numbers in one array of candidates
 _SAMPLES, _STARTS, _ASCENT_STEPS = 64, 3, 80
 
 
-def best_control(problem: Problem, t: Tensor, x: Tensor, p: Tensor, s: Tensor) -> Tensor:
-    """The problem's own argmax if it has one, else a numerical one: (..., l)."""
-    if has_best_control(problem):
-        return problem.best_control(t, x, p, s).to(x.dtype)
-    return numerical_argmax(problem, t, x, p, s)
-
-
-def numerical_argmax(problem: Problem, t: Tensor, x: Tensor, p: Tensor, s: Tensor) -> Tensor:
-    return maximise(partial(hamiltonian, problem), problem.controls, t, x, p, s)
+def numerical_argmax(
+    problem: Problem, t: Tensor, x: Tensor, p: Tensor, s: Tensor, controls: ControlSet | None = None
+) -> Tensor:
+    """Over the problem's own set, or over a part of it: (..., l)."""
+    return maximise(partial(hamiltonian, problem), controls or problem.controls, t, x, p, s)
 
 
 def maximise(objective: Objective, controls: ControlSet, t: Tensor, x: Tensor, p: Tensor, s: Tensor) -> Tensor:
@@ -40,6 +37,7 @@ def maximise(objective: Objective, controls: ControlSet, t: Tensor, x: Tensor, p
 
 def _solve(objective: Objective, controls: ControlSet, t: Tensor, x: Tensor, p: Tensor, s: Tensor) -> Tensor:
     def score(a: Tensor) -> Tensor:
+        keep_time()
         tn, xn, sn = (v.expand(len(a), -1, -1) for v in (t, x, s))
         return objective(tn, xn, a, p, sn).nan_to_num(-torch.inf, torch.inf, -torch.inf)
 

@@ -2,14 +2,18 @@
 
 import copy
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..controls import cover
 from ..problem import Problem, has_constraints, has_transition, names_of, risk_of, scenarios_of, step_size
-from ..risk import best_threshold
+from ..risk import Risk, best_threshold, best_thresholds, spread_of
 from .dynamics import Euler, News
-from .noise import Stream
+from .noise import Noise, Stream
+from .region import in_region, region_of
+from .rollout import hold
 from .view import Model
 
 _PATHS = 512
@@ -19,16 +23,17 @@ class AtRisk(Problem):
     """Its last state is what has been earned, less the threshold c; for a measure of G, it is −c alone.
 
     A path's reward is c + u(R − c). In training c is drawn with a `spread` about `threshold`, so that the policy
-    knows every c nearby; afterwards the best one is fixed.
+    knows every c nearby. Afterwards the best one is fixed, and the measure itself takes c + `shift`, which is the best
+    threshold for what the policy then earns.
     """
 
-    def __init__(self, plain: Problem, threshold: float = 0.0, spread: float = 0.0) -> None:
+    def __init__(self, plain: Problem, threshold: float = 0.0, spread: float = 0.0, shift: float = 0.0) -> None:
         sizes = plain.steps, plain.state_dim + 1, plain.common_dim, plain.private_dim
         super().__init__(plain.horizon, *sizes, plain.controls, None)
         risk = risk_of(plain)
         assert risk is not None
         self.plain, self.risk, self.threshold, self.spread, self.dt = plain, risk, threshold, spread, step_size(plain)
-        self._deepshjb_scenarios = scenarios_of(plain)
+        self._deepshjb_scenarios, self.shift = scenarios_of(plain), shift
         self.state_names = [*names_of(plain, "state", plain.state_dim), "earned less the threshold"]
         self.control_names, self.factor_names = (
             getattr(plain, f"{kind}_names", None) for kind in ("control", "factor")
@@ -56,11 +61,18 @@ class AtRisk(Problem):
         return threshold if self.risk.of == "total" else threshold + self.plain.running_reward(t, x[..., :-1], a, s)
 
     def terminal_reward(self, x: Tensor, s: Tensor) -> Tensor:
-        return self.risk.utility(self.measured(x, s))
+        return self.shift + self.risk.utility(self.measured(x, s) - self.shift)
 
     def measured(self, x: Tensor, s: Tensor) -> Tensor:
         """R − c (...), at the last state."""
         return x[..., -1] + self.plain.terminal_reward(x[..., :-1], s)
+
+    def at_best_shift(self, total: Tensor, surplus: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The `total` rewards (..., B) under the best shift for their `measured` surplus, and that shift (..., 1)."""
+        surplus, weights = surplus.to(total), weights.to(total)
+        shift = best_thresholds(self.risk, surplus.detach().nan_to_num(0.0, 0.0, 0.0), weights / weights.sum())
+        before = self.shift + self.risk.utility(surplus - self.shift)
+        return total - before + shift + self.risk.utility(surplus - shift), shift
 
 
 class _WithinLimits(AtRisk):
@@ -71,21 +83,25 @@ class _WithinLimits(AtRisk):
 def with_risk(model: Model, a: Tensor, *, concave: bool = False) -> AtRisk:
     """Its first threshold is the best for holding the control a (l,), and the spread that of what this earns."""
     problem, noise = AtRisk(model.problem), model.draw(_PATHS, Stream(a, "threshold"))
-    s, x, earned = model.factors(noise), model.start(noise), a.new_zeros(_PATHS)
-    for k, t in enumerate(model.times(a)[:-1, None].expand(-1, _PATHS, 1)):
-        played = model.admit(t, x, a.expand(_PATHS, -1), s[k])
-        earned += model.running_reward(t, x, played, s[k]) * (problem.risk.of == "total")
-        x = model.step(t, x, played, s[k], News(s[k + 1], noise.dw[k], noise.dw_private[k]))
-    earned += model.terminal_reward(x, s[-1])
-    problem.threshold, problem.concave = best_threshold(problem.risk, earned), concave
-    problem.spread = float(earned.std()) / 2 or abs(problem.threshold) / 10 or 1.0
+    earned, weight = _earned(model, problem.risk, a.expand(_PATHS, -1), noise), noise.weight()
+    problem.threshold, problem.concave = best_threshold(problem.risk, earned, weight), concave
+    problem.spread = spread_of(earned, weight) / 2 or abs(problem.threshold) / 10
+    if not problem.spread:  # it earns nothing, so other controls must show the unit of money
+        others = torch.lerp(a, cover(model.controls, _PATHS, a), 0.1)
+        problem.spread = spread_of(_earned(model, problem.risk, others, noise), weight) / 2 or 1.0
     return problem
 
 
-def at_threshold(model: Model, threshold: float, spread: float = 0.0) -> Model:
+def _earned(model: Model, risk: Risk, a: Tensor, noise: Noise) -> Tensor:
+    """The reward (B,) that the risk is of, under constant controls (B, l)."""
+    rewards = hold(model, a, noise).rewards(model)
+    return rewards.sum(0) if risk.of == "total" else rewards[-1]
+
+
+def at_threshold(model: Model, threshold: float, spread: float = 0.0, shift: float = 0.0) -> Model:
     """The same model of an `AtRisk` problem, with another start."""
     twin, problem = copy.copy(model), copy.copy(model.problem)
-    problem.threshold, problem.spread = threshold, spread  # type: ignore[assignment]
+    problem.threshold, problem.spread, problem.shift = threshold, spread, shift  # type: ignore[assignment]
     twin.problem = problem
     return twin
 
@@ -95,11 +111,15 @@ def plain_problem(problem: Problem) -> Problem:
     return problem.plain if isinstance(problem, AtRisk) else problem
 
 
-def start_of(problem: Problem) -> dict[str, list[float]]:
-    """For the header of a stored run."""
-    return {"threshold": [problem.threshold, problem.spread]} if isinstance(problem, AtRisk) else {}
-
-
-def restore_start(problem: Problem, header: dict) -> None:
+def variant_of(model: Model) -> dict[str, Any]:
+    """How a policy's model differs from its run's first one, for the header of a stored run."""
+    problem, found = model.problem, dict[str, Any](region=region_of(model))
     if isinstance(problem, AtRisk):
-        problem.threshold, problem.spread = header["threshold"]
+        found["threshold"] = [problem.threshold, problem.spread, problem.shift]
+    return found
+
+
+def as_variant(model: Model, header: dict[str, Any], like: Tensor) -> Model:
+    """The inverse of `variant_of`."""
+    model = in_region(model, header.get("region"), like)
+    return at_threshold(model, *header["threshold"]) if isinstance(model.problem, AtRisk) else model

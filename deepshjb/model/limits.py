@@ -1,10 +1,12 @@
 """The admissible controls of a problem with `constraints`: those of its set that meet every row."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from ..clock import keep_time
 from ..controls import Box, ControlSet, Finite, Simplex, bounds, cover
 from ..numerics.polyhedron import may_look, nearest, nearest_in_box
 from ..problem import Problem
@@ -16,14 +18,17 @@ _CUTS = 30  # planes that stand in for a curved set; each about halves the dista
 _TIE = 1e-4  # relative distance at which a row counts as repeating a bound
 _NEAR_ZERO = 1e-4  # of the range: a control that should be 0 keeps the rounding of one this large
 _SAMPLE = 512  # points that give the usual size of a row
+_NUMBERS = 2**22  # in the slopes of one block of points, between which the clock is read
 _ROUNDING = 16  # ulps of a row's largest term, in one step
 
 
 class Limits:
     """Arrays may have any leading axes. `shared` lists the rows that touch several controls; None means any may."""
 
-    def __init__(self, problem: Problem, like: Tensor, shared: Sequence[int] | None, groups: Groups = ()) -> None:
-        self.problem, self.controls = problem, problem.controls
+    def __init__(
+        self, problem: Problem, controls: ControlSet, like: Tensor, shared: Sequence[int] | None, groups: Groups = ()
+    ) -> None:
+        self.problem, self.controls = problem, controls
         self.shared = () if self.controls.dim == 1 else shared
         self.groups, alike = groups, dict[tuple[int, int], list]()
         for rows, columns in groups:
@@ -60,8 +65,8 @@ class Limits:
         found, doubtful = torch.zeros_like(values), (values < 0).any(-1).nonzero(as_tuple=True)
         if len(doubtful[0]):
             every = max(1, values[..., 0].numel() // _SAMPLE) | 1
-            usual = self._size(*(v.flatten(0, -2)[::every] for v in (t, x, a, s))).mean(0)
-            size = self._size(*(v[doubtful] for v in (t, x, a, s)))
+            usual = self._in_blocks(self._size, values, *(v.flatten(0, -2)[::every] for v in (t, x, a, s))).mean(0)
+            size = self._in_blocks(self._size, values, *(v[doubtful] for v in (t, x, a, s)))
             found[doubtful] = self._beyond_rounding(values[doubtful], size + usual)
         return found
 
@@ -86,15 +91,25 @@ class Limits:
 
     def project(self, t: Tensor, x: Tensor, a: Tensor, s: Tensor, unit: Tensor | None) -> Tensor:
         """The nearest admissible control. In a `Box`, distance is measured in the `unit` (l,) of each control."""
-        dear = self.shared != () or isinstance(self.controls, Finite)
+        dear = self.shared != () or isinstance(self.controls, Finite) or self.controls.dim > _MOST_PIVOTS
         tracked = torch.is_grad_enabled() and any(v.requires_grad for v in (x, a, s))
         if not (dear and may_look(a)) or tracked:
             return self._project(t, x, a, s, unit)
         found = self.controls.project(a).clone()
-        outside = (self.values(t, x, found, s) < 0).any(-1).nonzero(as_tuple=True)
+        outside = ((values := self.values(t, x, found, s)) < 0).any(-1).nonzero(as_tuple=True)
         if len(outside[0]):
-            found[outside] = self._project(t[outside], x[outside], a[outside], s[outside], unit)
+            found[outside] = self._in_blocks(
+                partial(self._project, unit=unit), values, *(v[outside] for v in (t, x, a, s))
+            )
         return found
+
+    def _in_blocks(self, function: Callable[..., Tensor], values: Tensor, *points: Tensor) -> Tensor:
+        """A function of points (n, ...) that takes their slopes. `values` (..., c) shows how many rows there are."""
+        found, size = [], (values.shape[-1] + 2 * self.controls.dim) * (self.controls.dim + 1)
+        for block in zip(*(v.split(max(1, _NUMBERS // size)) for v in points)):
+            keep_time()
+            found.append(function(*block))
+        return torch.cat(found)
 
     def _project(self, t: Tensor, x: Tensor, a: Tensor, s: Tensor, unit: Tensor | None) -> Tensor:
         controls, origin = self.controls, self.probes[0]

@@ -58,17 +58,28 @@ class Noise(NamedTuple):
     past: Tensor  # (past, B, k): the factors before t = 0
     rows: Tensor  # (N+1, B, k): the factors
     groups: Tensor  # (1, B, 1): paths of one group are not independent
+    # Only paths that look into the tails have this.
+    weights: Tensor  # (1, B, 1), or (N, B, 1) for each step alone: the likelihood ratio
 
     @classmethod
     def of(cls, z: Tensor, dw: Tensor, dw_private: Tensor) -> "Noise":
         none = dw[:0, :, :0]
-        return cls(z, dw, dw_private, none, none, none)
+        return cls(z, dw, dw_private, none, none, none, none)
+
+    def weight(self, k: int = 0) -> Tensor:
+        """Of each path (B,), or of its step k."""
+        return self.weights[k % len(self.weights), :, 0] if self.weights.numel() else self.z.new_ones(len(self.z))
+
+    def labels(self) -> "Noise":
+        """Only the groups and weights, which is all that an estimate needs."""
+        none = self.dw.new_zeros(0, len(self.z), 0)
+        return Noise.of(none.new_zeros(len(self.z), 0), none, none)._replace(groups=self.groups, weights=self.weights)
 
     def select(self, paths: Tensor | slice) -> "Noise":
         return Noise(self.z[paths], *(v[:, paths] for v in self[1:]))
 
-    def joined(self, other: "Noise") -> "Noise":
-        return Noise(torch.cat([self.z, other.z]), *(torch.cat(pair, 1) for pair in zip(self[1:], other[1:])))
+    def joined(self, *others: "Noise") -> "Noise":
+        return Noise(*(torch.cat(parts, int(i > 0)) for i, parts in enumerate(zip(self, *others))))
 
 
 def draw(problem: Problem, paths: int, stream: Stream) -> Noise:
@@ -78,6 +89,11 @@ def draw(problem: Problem, paths: int, stream: Stream) -> Noise:
         stream.normal(problem.steps, paths, problem.common_dim).mul_(root),
         stream.normal(problem.steps, paths, problem.private_dim).mul_(root),
     )
+
+
+def mirrored(noise: Noise) -> Noise:
+    """With each path's opposite after all of them (antithetic variates)."""
+    return noise.joined(noise._replace(z=-noise.z, dw=-noise.dw, dw_private=-noise.dw_private))
 
 
 def path_of(dw: Tensor) -> Tensor:

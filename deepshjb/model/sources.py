@@ -1,5 +1,6 @@
 """Where a problem's paths come from: a model in terms of W, or scenarios."""
 
+import copy
 import math
 from collections.abc import Iterator
 from typing import Literal
@@ -8,10 +9,11 @@ import torch
 from torch import Tensor
 
 from ..errors import ProblemError
-from ..problem import Problem, scenarios_of
+from ..problem import Problem, scenarios_of, step_size
 from ..scenarios import Scenarios
 from .noise import Noise, Stream, draw, factors_of
 from .observed import Inverse
+from .tails import widened, widened_steps
 
 # What paths are for. "fit" has training paths first and validation paths in its last quarter, which fits hold out.
 Part = Literal["fit", "train", "validation", "test"]
@@ -26,15 +28,28 @@ _BLOCK = 2  # horizons: rewards of windows further apart are taken to be indepen
 
 
 class Brownian:
-    """Every path is fresh, so all parts are alike."""
+    """Every path is fresh, so all parts are alike. If events that are `rare` matter, the paths have weights."""
 
     finite, past = False, 0
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    def __init__(self, problem: Problem, *, rare: bool = False) -> None:
+        self.problem, self.rare = problem, rare
+
+    def with_tails(self, rare: bool) -> "Brownian":
+        """Data have only the tails that they show."""
+        twin = copy.copy(self)
+        twin.rare = rare and not self.finite
+        return twin
 
     def draw(self, paths: int, stream: Stream, part: Part) -> Noise:
-        return draw(self.problem, paths, stream)
+        noise = draw(self.problem, paths, stream)
+        return widened(noise, step_size(self.problem), stream) if self.rare else noise
+
+    def draw_steps(self, paths: int, stream: Stream) -> Noise:
+        """To fit expectations over one step."""
+        if not self.rare:
+            return self.draw(paths, stream, "fit")
+        return widened_steps(draw(self.problem, paths, stream), step_size(self.problem), stream)
 
     def fresh(self, paths: int, chunk: int, stream: Stream, part: Part) -> Iterator[Noise]:
         """Paths for a figure, in chunks."""

@@ -6,10 +6,11 @@ from collections.abc import Collection, Sequence
 import torch
 from torch import Tensor
 
+from ..controls import ControlSet
 from ..errors import show
-from ..problem import Problem, can_stop, grid, has_constraints, has_transition, step_size
+from ..problem import Problem, can_stop, grid, has_best_control, has_constraints, has_transition, step_size
 from ..scenarios import Scenarios
-from .argmax import best_control
+from .argmax import numerical_argmax
 from .dynamics import Euler, News, Transition
 from .limits import Groups, Limits
 from .noise import Noise, Stream
@@ -27,7 +28,7 @@ class Model:
         """`problem` has the dtype and device of `like`. `shared` may say which limits touch several controls."""
         self.source = source_of(problem, like)
         self.dynamics = Transition(problem, self.source, like) if has_transition(problem) else Euler(problem)
-        self.limits = Limits(problem, like, shared, groups) if has_constraints(problem) else None
+        self.limits = Limits(problem, problem.controls, like, shared, groups) if has_constraints(problem) else None
         self.problem, self.controls, self.can_stop = problem, problem.controls, can_stop(problem)
         self.steps, self.dt = problem.steps, step_size(problem)
         self.state_dim, self.common_dim, self.private_dim = problem.state_dim, problem.common_dim, problem.private_dim
@@ -41,6 +42,11 @@ class Model:
     def is_classical(self) -> bool:
         """Whether the paper covers the problem, so that `best_control` applies."""
         return self.is_euler and self.limits is None
+
+    @property
+    def is_narrowed(self) -> bool:
+        """Whether `controls` is a trust region inside the problem's own set."""
+        return self.controls is not self.problem.controls
 
     def is_deterministic(self, like: Tensor) -> bool:
         """Whether all paths are the same."""
@@ -59,6 +65,21 @@ class Model:
         if self.common_dim:
             return self.with_source(Observed(self.problem, scenarios, like, inverse))
         return self.with_source(Recorded(self.problem, scenarios, like, unseen=True))
+
+    def within(
+        self, controls: ControlSet, like: Tensor, shared: Sequence[int] | None = None, groups: Groups = ()
+    ) -> "Model":
+        """The same model, with another set of controls, and perhaps with more knowledge of its limits."""
+        twin = copy.copy(self)
+        twin.controls = controls
+        if limits := self.limits:
+            known = (limits.shared, limits.groups) if shared is None else (shared, groups)
+            twin.limits = Limits(self.problem, controls, like, *known)
+        return twin
+
+    def with_tails(self, rare: bool = True) -> "Model":
+        """The same model, on paths that do or do not look for rare events."""
+        return self.with_source(self.source.with_tails(rare))
 
     def with_source(self, source: Brownian) -> "Model":
         twin = copy.copy(self)
@@ -144,4 +165,7 @@ class Model:
 
     def best_control(self, t: Tensor, x: Tensor, p: Tensor, s: Tensor) -> Tensor:
         """The control that maximises H, for a classical problem."""
-        return best_control(self.problem, t, x, p, s)
+        if not has_best_control(self.problem):
+            return numerical_argmax(self.problem, t, x, p, s, self.controls)
+        a = self.problem.best_control(t, x, p, s).to(x.dtype)
+        return self.controls.project(a) if self.is_narrowed else a

@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..clock import keep_time
+
 _SOFT, _HARD = 1e-9, 1e-13  # how far a row yields to a unit multiplier; rows that conflict then share the violation
 _NEWTON_STEPS = 60
 _MET = 1e-11  # of the problem's size: a violation below this is rounding
@@ -42,6 +44,7 @@ def _active_set(point: Tensor, rows: Tensor, offsets: Tensor, soft: int) -> tupl
     binding = entering = slack > torch.inf
     may_ask = may_look(rows)
     for _ in range(20 * n if may_ask else 3 * dim + 2 * soft):
+        keep_time()
         values = table[..., -1]
         worst, row = torch.where(binding, torch.inf, torch.where(entering, -torch.inf, values)).min(-1, keepdim=True)
         going = worst < -tolerance
@@ -98,6 +101,7 @@ def nearest_in_box(point: Tensor, rows: Tensor, offsets: Tensor, low: Tensor, hi
         slack = values(z).maximum(size)
         price, least = size.square() / slack, _MET**2 * size.square()
         for _ in range(_NEWTON_STEPS):
+            keep_time()
             target = ((price * slack).mean(1, keepdim=True) / 10).maximum(least)
             move, rise, widening = newton(z, slack, price, target)
             share = 0.99 / torch.cat([-rise / price, -widening / slack], 1).amax(1, keepdim=True).clamp(min=0.99)

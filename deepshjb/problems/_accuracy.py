@@ -5,11 +5,11 @@ from importlib.util import find_spec
 
 import torch
 
+from ..model.rollout import Paths
 from ..problem import Problem
 from ..settings import Settings
 from ..simulation.evaluation import Tally, fresh_noise
 from ..simulation.policy import Policy, play
-from ..simulation.rollout import Paths
 from ._reference import Reference, in_float64
 
 _MOST_STEPS = 1000  # beyond, a reference costs more than the training
@@ -35,7 +35,7 @@ def accuracy(policy: Policy, settings: Settings, reference: Reference, paths: in
     for noise in fresh_noise(policy, settings, paths, "accuracy"):
         ours, theirs = play(policy, noise), reference.play(noise)
         best = theirs.total(reference.model)
-        stake.add(best - reference.simple_rule(in_float64(noise)))
+        stake.add(best - reference.simple_rule(in_float64(noise)), None, in_float64(noise))
         our_shocks, their_shocks = ours.paths.shocks(model).cpu(), theirs.shocks(reference.model)
 
         dw, x, s = (v.cpu().double() for v in (noise.dw, ours.paths.x, ours.paths.s))
@@ -58,7 +58,7 @@ def accuracy(policy: Policy, settings: Settings, reference: Reference, paths: in
                 sums = torch.stack([(found.cpu() - true).square().sum(), true.square().sum()])
                 squares[name] = squares.get(name, 0) + sums
         known = reference.losses(Paths(*(v.cpu().double() for v in ours.paths)))
-        lost.add(*((best - ours.reward.cpu(), variate) if known is None else (known,)))
+        lost.add(best - ours.reward.cpu() if known is None else known, variate * (known is None), in_float64(noise))
     regret, gain = lost.estimate(), stake.estimate()
     errors = {f"{name}_error": float((error / size).sqrt()) for name, (error, size) in squares.items() if size > 0}
     if gain.mean <= 0:

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..model import News
+from ..model.rollout import Paths
 from ..problem import Problem
-from ..simulation.rollout import Paths
 from ._grids import autoregression, bilinear, interpolate
 from ._reference import Oracle, Reference, Truth
 from ._shared import loadings

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ..model import Model
 from ..model.noise import Noise
+from ..model.rollout import Paths, hold, rollout
 from ..problem import Problem, placed
-from ..simulation.rollout import Paths, hold, rollout
 
 
 class Truth(NamedTuple):

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..model.rollout import Paths
 from ..problem import Problem
-from ..simulation.rollout import Paths
 from ._grids import autoregression, bilinear, interpolate
 from ._reference import Oracle, Reference, Truth
 from ._shared import loadings

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from ..model.noise import Noise
-from ..simulation.rollout import rollout
+from ..model.rollout import rollout
 from ._reference import Oracle, Reference, Truth
 from .inventory import Inventory
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..model.noise import Noise
-from ..simulation.rollout import Paths, hold
+from ..model.rollout import Paths, hold
 from ._reference import Oracle, Reference, Truth
 from .lost_sales import LostSales
 

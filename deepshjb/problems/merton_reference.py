@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..model.noise import Noise
-from ..simulation.rollout import Paths, hold
+from ..model.rollout import Paths, hold
 from ._grids import autoregression, bilinear, interpolate
 from ._reference import Oracle, Reference, Truth
 from .merton import Merton

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..model.noise import Noise
-from ..simulation.rollout import hold
+from ..model.rollout import hold
 from ._store import Store
 from .swing import Swing
 

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from ..controls import bounds
 from ..model.noise import Noise
+from ..model.rollout import hold
 from ..simulation.plans import best_constant
-from ..simulation.rollout import hold
 from ._grids import autoregression
 from ._reference import Oracle, Reference, Truth
 from ._shared import loadings

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from ..model.noise import Stream
+from ..model.rollout import Paths, hold
 from ..model.sources import Recorded
 from ..scenarios import Scenarios
 from ..simulation.policy import Policy, play
-from ..simulation.rollout import Paths, hold
 
 _MOST_WINDOWS = 2000
 

@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from ..model import Model
+from ..model.rollout import Paths
 from ..model.sources import Recorded
 from ..problem import names_of
 from ..series import Series
-from ..simulation.rollout import Paths
 from ..solution.files import replacing
 
 

@@ -11,9 +11,9 @@ from ..figures import with_error
 from ..methods.record import Record
 from ..problem import Problem
 from ..problems._accuracy import accuracy, reference_for
+from ..solution.callback import Callback
 from ..solution.solution import Solution, policy_of
 from ..solution.summary import errors_text
-from ..solver.callback import Callback
 from .board import FINAL, LOSSES, Board
 from .pictures import pictures
 

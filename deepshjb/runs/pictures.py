@@ -15,9 +15,9 @@ from torch import Tensor
 from ..frames import wall_clock
 from ..methods.record import Record
 from ..model.noise import Stream
+from ..model.rollout import Paths, hold
 from ..problem import names_of, scenarios_of
 from ..simulation.policy import Episode, Policy, play
-from ..simulation.rollout import Paths, hold
 from ..solution.solution import Solution, constants_of, policy_of
 from .backtest import held_out_run
 
@@ -56,7 +56,7 @@ def pictures(solution: Solution) -> dict[str, bytes]:
         kind: names_of(model.problem, kind, size) for kind, size in (sizes | {"control": model.controls.dim}).items()
     }
     count = max(_FEWEST, min(_MOST, _POINTS // (model.steps * max(model.state_dim, 1))))
-    noise = model.draw(count, Stream(policy.like, "pictures"), "test")
+    noise = model.with_tails(False).draw(count, Stream(policy.like, "pictures"), "test")
     episode = play(policy, noise)
     found = _slices(policy, episode, names) if model.controls.dim else {}
     found["paths"] = _samples(episode.paths, model.times(policy.like), names)

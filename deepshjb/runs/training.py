@@ -12,13 +12,13 @@ from typing import Any
 
 import torch
 
-from ..methods.base import Method, State
-from ..model.at_risk import restore_start, start_of
 from ..solution.files import read_archive, reading, write_archive, write_json
 from ..solution.manifest import CHECKPOINT
 from ..solution.solution import write_solution
+from ..solution.solve import watched
 from ..solution.summary import result_of, summary_rows
-from ..solver.loop import Watchers, iterate
+from ..solver.contest import Contest, unpack
+from ..solver.start import Run
 from .board import Board
 from .folder import RESULT
 from .monitor import Monitor
@@ -39,12 +39,12 @@ class Checkpoints:
     Every rank has one, so that all stop at the same point. Only the one with a `path` writes.
     """
 
-    def __init__(self, method: Method, path: Path | None, seconds: float) -> None:
-        self.method, self.path, self.seconds = method, path, seconds
+    def __init__(self, run: Run, path: Path | None, seconds: float) -> None:
+        self.method, self.path, self.seconds = run.first, path, seconds
         self.written, self.final, self.signal = time.monotonic(), False, 0
         self.previous: dict[int, Any] = {}
 
-    def __call__(self, state: State, flush: Callable[[], None] = lambda: None) -> None:
+    def __call__(self, state: Contest, flush: Callable[[], None] = lambda: None) -> None:
         team, number = self.method.team, self.signal
         if team.size > 1:  # asking the others makes a GPU wait, so not at every step
             asked = state.gradient_steps[1] % _ASKING == 0
@@ -52,10 +52,9 @@ class Checkpoints:
         if self.path and (number or not state.gradient_steps[1] or time.monotonic() - self.written >= self.seconds):
             flush()  # first, so that the events are never behind the checkpoint
             header, tensors = state.pack()
-            header |= {"threads": torch.get_num_threads()} | start_of(self.method.model.problem)
-            write_archive(self.path, header, tensors)
+            write_archive(self.path, header | {"threads": torch.get_num_threads()}, tensors)
             self.written = time.monotonic()
-        self.final = state.outcome is not None or not (self.method.saves_midway or team.size > 1)
+        self.final = state.outcome is not None or not (state.entries[state.holder].method.saves_midway or team.size > 1)
         if number:
             team.any(False, self.method.like)  # no rank leaves before the file is written
             raise Interrupted(number)
@@ -84,7 +83,7 @@ class Checkpoints:
 
 
 @torch.no_grad()
-def stored_state(method: Method, folder: Path) -> State | None:
+def stored_state(run: Run, folder: Path) -> Contest | None:
     path = folder / CHECKPOINT
     if not path.exists():
         return None
@@ -93,28 +92,28 @@ def stored_state(method: Method, folder: Path) -> State | None:
         # Sums depend on how they are split between threads, so an exact resume needs the same number.
         if header["threads"] != torch.get_num_threads():
             torch.set_num_threads(header["threads"])
-        restore_start(method.model.problem, header)
-        return method.read_state(header, {key: value.to(method.like.device) for key, value in tensors.items()})
+        tensors = {key: value.to(run.first.like.device) for key, value in tensors.items()}
+        return unpack({"method": run.first.manifest()} | header, tensors, run.checked, run.settings, run.validation)
 
 
-def assist(folder: Path | None, method: Method) -> None:
+def assist(folder: Path | None, run: Run) -> None:
     """Train as a rank that writes nothing, from the start or from the checkpoint in `folder`."""
-    checkpoints = Checkpoints(method, None, math.inf)
+    checkpoints = Checkpoints(run, None, math.inf)
     with checkpoints.handling_signals():
-        iterate(method, stored_state(method, folder) if folder else None, Watchers(checkpoint=checkpoints))
+        watched(run, stored_state(run, folder) if folder else None, (), checkpoints)
 
 
-def train_in(folder: Path, method: Method, config: dict[str, Any]) -> None:
+def train_in(folder: Path, run: Run, config: dict[str, Any]) -> None:
     """Train, or go on from the folder's checkpoint. The caller holds the folder's lock."""
-    checkpoints = Checkpoints(method, folder / CHECKPOINT, config["checkpoint_seconds"])
+    checkpoints = Checkpoints(run, folder / CHECKPOINT, config["checkpoint_seconds"])
     with checkpoints.handling_signals(), ExitStack() as stack:
-        state = stored_state(method, folder)
+        state = stored_state(run, folder)
         done, steps = (len(state.history), sum(state.gradient_steps)) if state else (0, 0)
-        monitor = Monitor(method.checked.problem, Board(folder, done, steps), config, done)
+        monitor = Monitor(run.checked.problem, Board(folder, done, steps), config, done)
         stack.enter_context(monitor.bar)
-        solution = iterate(method, state, Watchers([monitor], partial(checkpoints, flush=monitor.flush)))
+        solution = watched(run, state, [monitor], partial(checkpoints, flush=monitor.flush))
         write_solution(solution, folder)
-        seconds = time.perf_counter() - method.started + (state.seconds if state else 0.0)
+        seconds = time.perf_counter() - run.started + (state.seconds if state else 0.0)
         result = result_of(solution, seconds, monitor.errors(solution, 2048))
         monitor.finish(solution, result)
         write_json(folder / RESULT, result)  # last: it marks the run as finished

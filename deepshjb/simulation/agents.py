@@ -10,8 +10,8 @@ from ..errors import ProblemError
 from ..model import Model
 from ..model.at_risk import AtRisk
 from ..model.noise import Noise
+from ..model.rollout import Paths, rollout
 from .policy import Policy
-from .rollout import Paths, rollout
 
 Decide = Callable[[int, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]  # (k, t, x, s) -> a (B, l), stop (B,)
 Agent = Callable[[Model, Noise, Tensor], Decide]  # for the paths of a model without risk, with factors (N+1, B, k)

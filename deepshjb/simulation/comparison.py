@@ -15,7 +15,7 @@ from ..model.sources import Recorded
 from ..problem import Problem, placed, risk_of, scenarios_of
 from ..risk import best_threshold
 from .agents import Agent, act_in
-from .evaluation import Estimate, Tally
+from .evaluation import Estimate, Tally, complaint_of
 from .policy import Policy, play
 from .variates import variate
 
@@ -41,7 +41,7 @@ class Results(NamedTuple):
     """Of the policy itself, and then of each entrant."""
 
     rewards: Tensor  # (1 + n, B): their mean is the objective
-    chunks: list[Noise]  # only their groups, which `Tally` needs
+    chunks: list[Noise]  # see `Noise.labels`
     variates: Tensor  # (1 + n, B)
     complaints: list[str | None]  # for each entrant
     changed: list[float]  # the share of its controls that were not admissible
@@ -111,16 +111,16 @@ def compare(policy: Policy, noises: Iterable[Noise], entrants: Sequence[Entrant]
             rewards = paths.rewards(entrant.world)
             totals.append(rewards.sum(0, dtype=torch.float64))
             finals.append(rewards[-1].double())
-            complaints[i] = complaints[i] or paths.complaint(entrant.world)
+            complaints[i] = complaints[i] or complaint_of(entrant.world, paths, noise)
             changed[i] += float(moved.sum()) / own.steps
         # The policy's own martingale has mean zero whatever the others do.
         variates = [variate(total, ours.martingale, noise, own.dt) for total in totals]
         rows.append(torch.stack([torch.stack(v) for v in (totals, finals, variates)]))
-        chunks.append(Noise.of(noise.z[:, :0], noise.dw[:0], noise.dw[:0])._replace(groups=noise.groups))
+        chunks.append(noise.labels())
     total, final, explained = torch.cat(rows, -1)
     for i, entrant in enumerate(entrants, 1):
         if risk := risk_of(entrant.world.problem):
             measured = total[i] if risk.of == "total" else final[i]
-            c = best_threshold(risk, measured)
+            c = best_threshold(risk, measured, torch.cat([chunk.weight() for chunk in chunks]))
             total[i], explained[i] = total[i] - measured + c + risk.utility(measured - c), explained[0]
     return Results(total, chunks, explained, complaints, [count / total.shape[1] for count in changed])

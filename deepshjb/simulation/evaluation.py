@@ -4,7 +4,6 @@ import math
 import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import reduce
 from itertools import islice
 from numbers import Integral
 
@@ -12,9 +11,12 @@ import torch
 from torch import Tensor
 
 from ..checks.resources import most_paths
+from ..clock import seconds_left
 from ..errors import SettingsError
 from ..figures import with_error
+from ..model import Model
 from ..model.noise import Noise, Portable, Stream
+from ..model.rollout import Paths
 from ..model.sources import Part
 from ..settings import Settings
 from .policy import Policy, play
@@ -24,6 +26,7 @@ _CPU_CHUNK = 2048  # paths; more fall out of the cache
 _BLOCK_NUMBERS = 2**20  # in one draw of named paths
 _CARRIERS = 12  # paths; a variance that rests on fewer is itself a guess
 _SMALL = 1e-3  # a relative error below this does not matter, however unsure
+_NEGLIGIBLE = 0.01  # paths' worth of weight: plain paths would hardly ever have shown such an event
 _FEWEST_FOR_VARIATE = 32  # paths; with fewer, fitting its coefficient biases the mean
 
 
@@ -54,12 +57,18 @@ class Tally:
         self.origin = self.first = self.second = self.fourth = torch.zeros((), dtype=torch.float64)
 
     def add(self, values: Tensor, variate: Tensor | None = None, noise: Noise | None = None) -> "Tally":
-        """Both (B,). Paths that share one of the `noise`'s groups count as one observation."""
+        """Both (B,). The `noise` has their weights, and paths that share one of its groups count as one observation."""
         variate = torch.zeros_like(values) if variate is None else variate
         rows = torch.stack([values, variate]).double()
+        weight = torch.ones_like(rows[0]) if noise is None else noise.weight().to(rows)
+        if noise is not None and noise.weights.numel():  # a model need not hold so far out that no path ever goes there
+            lost = ~rows.isfinite().all(0)
+            lost &= weight @ lost.to(weight) < _NEGLIGIBLE
+            rows, weight = rows.masked_fill(lost, 0), weight.masked_fill(lost, 0)
         if not self.count:
-            self.origin = rows[0].mean()  # keeps the digits of a small spread on a large mean
+            self.origin = rows[0] @ weight / weight.sum()  # keeps the digits of a small spread on a large mean
         rows[0] -= self.origin
+        rows *= weight
         self.count += len(values)
         if noise is not None and noise.groups.numel():
             self.groups.append(torch.cat([rows, torch.ones_like(rows[:1]), noise.groups[..., 0].to(rows)]))
@@ -103,26 +112,30 @@ def _chunk(policy: Policy, settings: Settings, paths: int, most: int) -> int:
     if isinstance(paths, bool) or not isinstance(paths, Integral) or paths < 2:
         raise SettingsError(f"paths must be an integer of at least 2, found {paths!r}")
     chunk = most_paths(policy.model.problem, settings, policy.like, policy.factors)
-    return min(chunk, most) if policy.like.is_cpu else chunk
+    return min(chunk, most) if policy.like.is_cpu or seconds_left() < math.inf else chunk
 
 
 def fresh_noise(
     policy: Policy, settings: Settings, paths: int, *key: object, part: Part = "test", most: int = _CPU_CHUNK
 ) -> Iterator[Noise]:
-    """About `paths` paths that no choice has seen, in chunks that fit the memory: on a CPU, of at `most` so many."""
+    """Paths that no choice has seen, in chunks that fit the memory: at `most` so large on a CPU or a deadline."""
     return policy.model.source.fresh(paths, _chunk(policy, settings, paths, most), Stream(policy.like, *key), part)
 
 
-def named_noise(policy: Policy, settings: Settings, paths: int, seed: int) -> Iterator[Noise]:
-    """The same for paths that a user's `seed` names, whatever the solution, its settings and its device."""
+def named_noise(policy: Policy, settings: Settings, paths: int, seed: int, *, plain: bool = False) -> Iterator[Noise]:
+    """The same for paths that a user's `seed` names, whatever the solution, its settings and its device.
+
+    If they are `plain`, they have no weights.
+    """
     if isinstance(seed, bool) or not isinstance(seed, Integral):
         raise SettingsError(f"seed must be an integer, found {seed!r}")
     model, chunk = policy.model, _chunk(policy, settings, paths, _CPU_CHUNK)
     block = 16 * max(1, min(16, _BLOCK_NUMBERS // (16 * model.steps * (1 + model.common_dim + model.private_dim))))
     whole = paths if model.source.finite else -(-paths // block) * block
-    blocks = model.source.fresh(whole, block, Portable(policy.like, "evaluate", int(seed)), "test")
+    source = model.source.with_tails(False) if plain else model.source
+    blocks = source.fresh(whole, block, Portable(policy.like, "evaluate", int(seed)), "test")
     while paths > 0 and (some := list(islice(blocks, max(1, chunk // block)))):
-        noise = reduce(Noise.joined, some).select(slice(paths))
+        noise = Noise.joined(*some).select(slice(paths))
         yield from (noise.select(slice(i, i + chunk)) for i in range(0, len(noise.z), chunk))
         paths -= len(noise.z)
 
@@ -132,9 +145,17 @@ def evaluate(policy: Policy, noises: Iterable[Noise]) -> Estimate:
     for noise in noises:
         episode = play(policy, noise)
         tally.add(episode.reward, variate(episode.reward, episode.martingale, noise, policy.model.dt), noise)
-        complaint = complaint or episode.paths.complaint(policy.model)
+        complaint = complaint or complaint_of(policy.model, episode.paths, noise)
     warn_of(complaint)
     return tally.estimate()
+
+
+def complaint_of(model: Model, paths: Paths, noise: Noise) -> str | None:
+    """In words, where a limit is broken, unless only on paths whose chance is negligible."""
+    if model.limits is None:
+        return None
+    broken = (model.broken(*paths.points).any(-1) & paths.running).any(0)
+    return paths.complaint(model) if noise.weight()[broken].sum() >= _NEGLIGIBLE else None
 
 
 def warn_of(complaint: str | None) -> None:

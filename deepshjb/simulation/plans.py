@@ -1,16 +1,18 @@
 """Open-loop plans. They give a run its start and its baseline, and can see a prize that derivatives cannot."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..clock import is_late
-from ..controls import Finite, bounds, cover
+from ..clock import OutOfTime, is_late
+from ..controls import Finite, bounds, corners, cover
 from ..model import Model
-from ..model.noise import Noise
+from ..model.at_risk import AtRisk
+from ..model.noise import Noise, mirrored
+from ..model.rollout import Paths, hold, rollout
 from ..numerics.derivatives import gradients
-from .rollout import Paths, hold, rollout
 
 _JUDGES = 24  # paths that compare the plans
 _NUMBERS = 2**22  # in the states of one batch of plans
@@ -30,7 +32,10 @@ class Plan(NamedTuple):
 
 @torch.no_grad()
 def plan_rewards(model: Model, plans: Plan, noise: Noise) -> Tensor:
-    """The rewards (n, B) of n plans. A path that is not finite, or breaks a limit, earns −inf."""
+    """The rewards (n, B) of n plans. A path that is not finite, or breaks a limit, earns −inf.
+
+    With a risk measure, each plan gets its own best threshold.
+    """
     paths, s, found = len(noise.z), model.factors(noise), []
     steps = plans.steps.expand(len(plans.first), 1)
     count = max(1, _NUMBERS // (paths * model.steps * (model.state_dim + model.controls.dim + s.shape[-1])))
@@ -38,9 +43,24 @@ def plan_rewards(model: Model, plans: Plan, noise: Noise) -> Tensor:
         tiles = torch.arange(paths, device=s.device).repeat(len(first))
         plan = Plan(first.repeat_interleave(paths, 0), until.repeat_interleave(paths, 0), plans.then)
         simulated = _follow(model, plan, noise.select(tiles), s[:, tiles])
-        reward = simulated.total(model).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
-        found.append(torch.where(model.broken(*simulated.points).sum((0, 2)) > 0, -torch.inf, reward))
-    return torch.cat(found).view(-1, paths)
+        reward = simulated.total(model).view(-1, paths)
+        if isinstance(model.problem, AtRisk):
+            surplus = model.problem.measured(simulated.x[-1], simulated.s[-1]).view_as(reward)
+            reward = model.problem.at_best_shift(reward, surplus, noise.weight())[0]
+        broken = model.broken(*simulated.points).sum((0, 2)).view_as(reward) > 0
+        found.append(torch.where(broken | ~reward.isfinite(), -torch.inf, reward))
+    return torch.cat(found)
+
+
+def _means(rewards: Tensor, noise: Noise) -> Tensor:
+    """Of rewards (n, B) on the first of these paths."""
+    weight = noise.weight()[: rewards.shape[1]].to(rewards)
+    return rewards @ weight / weight.sum()
+
+
+def _judges(model: Model, noise: Noise) -> Noise:
+    """The paths that make a short list. A few do, unless the tails decide."""
+    return noise if model.source.rare or isinstance(model.problem, AtRisk) else noise.select(slice(_JUDGES))
 
 
 def _follow(model: Model, plan: Plan, noise: Noise, s: Tensor) -> Paths:
@@ -58,50 +78,64 @@ def constant_rewards(model: Model, controls: Tensor, noise: Noise) -> Tensor:
 
 def best_plan(model: Model, a0: Tensor, noise: Noise, durations: int) -> Plan:
     """The best of holding some control for one of `durations` lengths of time, and a⁰ (l,) after it."""
-    points = cover(model.controls, 16, a0)
+    if not len(a0):
+        return Plan(a0[None], a0.new_full((1,), model.steps), a0)
+    points = torch.cat([cover(model.controls, 8, a0), corners(model.controls, 8, a0)])
     points = model.controls.project(torch.cat([points, torch.lerp(a0, points[:4], 0.1)])).unique(dim=0)
     points = torch.cat([a0[None], points])
     lengths = (torch.arange(durations, 0, -1, device=a0.device) * model.steps / durations).ceil()
     first, steps = points.repeat(durations, 1), lengths.repeat_interleave(len(points))[:, None]
-    best = plan_rewards(model, Plan(first, steps, a0), noise.select(slice(_JUDGES))).mean(1).argmax()
+    noise = _judges(model, noise).select(slice(_JUDGES // 6 if _is_dear(model) else None))
+    best = _means(plan_rewards(model, Plan(first, steps, a0), noise), noise).argmax()
     return Plan(first[best][None], steps[best], a0)
+
+
+def _is_dear(model: Model) -> bool:
+    """Whether each point costs a large projection."""
+    return model.limits is not None and model.limits.shared != () and model.controls.dim > _FEW_AXES
 
 
 def best_constant(model: Model, a: Tensor, noise: Noise, rounds: int) -> Tensor:
     """The constant control (l,) that earns most, from the guess a, which stays unless it is clearly beaten.
 
-    Each round tries moves of many lengths along a few lines, so it needs no scale and no smoothness.
+    Each round tries moves of many lengths along a few lines, so it needs no scale and no smoothness. Each path is
+    followed by its mirror image, which cancels the part of a difference that is linear in the noise.
     """
     if not len(a):
         return a
-    controls, (low, high) = model.controls, bounds(model.controls, a)
-    lengths = (high - low) * torch.logspace(0, -_DECADES, 2 * _DECADES + 1).to(a)[:, None]
-    if model.limits and model.limits.shared != () and len(a) > _SCALED_AXES:  # each point costs a large projection
-        noise, lengths, rounds = noise.select(slice(_JUDGES // 8)), lengths[:8:2], min(rounds, 2)
-    far = controls.points if isinstance(controls, Finite) else cover(controls, 8, a)
-    for _ in range(1 if isinstance(controls, Finite) else rounds):
-        if is_late():
-            break
-        lines = _lines(model, a, noise, high - low)
-        tried = controls.project(torch.cat([a[None], far, (a + lines[:, None] * lengths).flatten(0, 1)]))
-        tried = torch.cat([a[None], tried.unique(dim=0)])
-        rewards = constant_rewards(model, tried, noise.select(slice(_JUDGES)))
-        # The few paths only make a short list; all of them must confirm it.
-        listed = torch.cat([tried[:1], tried[rewards.mean(1).topk(min(3, len(tried))).indices]])
-        rewards = constant_rewards(model, listed, noise)
-        best = int(rewards.mean(1).argmax())
-        gain = rewards[best] - rewards[0]
-        doubt = 2 * gain.std() / len(gain) ** 0.5 + _SETTLED * rewards[best].std()
-        if best and (
-            (gain.mean() > doubt and _moves_the_state(model, listed[[0, best]], noise))
-            or not rewards[0].isfinite().all()
-        ):
+    controls, (low, high), count = model.controls, bounds(model.controls, a), len(noise.z) // 2
+    noise = mirrored(noise.select(slice(count))) if not model.source.finite else noise.select(slice(2 * count))
+    noise = noise.select(torch.arange(2 * count, device=a.device).view(2, -1).T.flatten())
+    lengths, judges = (
+        (high - low) * torch.logspace(0, -_DECADES, 2 * _DECADES + 1).to(a)[:, None],
+        _judges(model, noise),
+    )
+    if _is_dear(model):
+        noise, judges, lengths = noise.select(slice(_JUDGES)), judges.select(slice(4)), lengths[:8:2]
+    far = (
+        controls.points if isinstance(controls, Finite) else torch.cat([cover(controls, 6, a), corners(controls, 1, a)])
+    )
+    with suppress(OutOfTime):
+        for _ in range(1 if isinstance(controls, Finite) else rounds):
+            if is_late():
+                break
+            lines = _lines(model, a, judges, high - low)
+            tried = controls.project(torch.cat([far, (a + lines[:, None] * lengths).flatten(0, 1)])).unique(dim=0)
+            # The few paths only make a short list; all of them must confirm it.
+            first = _means(constant_rewards(model, tried, judges), noise).topk(min(3, len(tried))).indices
+            rewards = constant_rewards(model, listed := torch.cat([a[None], tried[first]]), noise)
+            best = int(_means(rewards, noise).argmax())
+            gain = ((rewards[best] - rewards[0]) * noise.weight()).view(-1, 2).mean(1)
+            doubt = 2 * gain.std(correction=0) / len(gain) ** 0.5
+            clear = gain.mean() > doubt and _moves_the_state(model, listed[[0, best]], noise)
+            if not (best and (clear or not rewards[0].isfinite().all())):
+                break
             # The next optimum is probably about as far as this move was, or as near as 0 is.
             size = ((listed[best] - a) / (high - low)).nan_to_num(0.0).abs().amax()
             lengths = (high - low) * size * torch.logspace(0.5, -3, len(lengths)).to(a)[:, None]
             a, far = listed[best], far[:0]
-        else:
-            break
+            if gain.mean() < _SETTLED * rewards[best].std():
+                break
     return a
 
 
@@ -114,7 +148,7 @@ def _lines(model: Model, a: Tensor, noise: Noise, width: Tensor) -> Tensor:
         try:
             at, few = a.clone().requires_grad_(), noise.select(slice(_JUDGES))
             tried = rollout(model, few, model.factors(few), lambda k, t, x, s: at.expand(len(x), -1))
-            slope = gradients(tried.total(model).sum(), [at])[0].nan_to_num(0.0, 0.0, 0.0)
+            slope = gradients((tried.total(model) * few.weight()).sum(), [at])[0].nan_to_num(0.0, 0.0, 0.0)
         except RuntimeError:  # coefficients that autograd cannot follow
             slope = torch.ones_like(a)
     uphill = torch.stack([slope * width, slope / width]).nan_to_num(0.0, 0.0, 0.0)[: 1 + (len(a) <= _FEW_AXES)]

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..model import Model
 from ..model.noise import Noise, Stream
 from ..model.observed import Inverse
-from .rollout import Act, Paths, rollout
+from ..model.rollout import Act, Paths, rollout
 
 Decide = Callable[[Tensor, Tensor, Tensor, Tensor, Tensor], Tensor]  # (k (1,), t, x, context (B, C), s) -> a
 # Where the problem can stop, a has one more column, which is 1 to stop.
@@ -81,6 +81,10 @@ class Policy(ABC):
     def at(self, k: int, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Point:
         """At one step before T, for t (B, 1), x (B, d), a context (B, C) and s (B, k)."""
 
+    def values(self, paths: Paths, context: Tensor, steps: list[int]) -> Tensor:
+        """v (len(steps), B) along some paths, with their context (N, B, C)."""
+        return torch.stack([self.at(k, paths.t[k], paths.x[k], context[k], paths.s[k]).value for k in steps])
+
     def at_the_end(self, t: Tensor, x: Tensor, p: Tensor, s: Tensor) -> Tensor:
         """A control (B, l) for T, where none is taken; p (B, d) is the slope of G."""
         return self.model.admit(t, x, x.new_zeros(len(x), self.model.controls.dim), s)
@@ -135,7 +139,7 @@ class Constant(Policy):
         return lambda k, t, x, context, s: torch.nn.functional.pad(self._act(t, x, s), (0, int(self.model.can_stop)))
 
     def tensors(self) -> dict[str, Tensor]:
-        return {}
+        return {"control": self.control}
 
 
 def follow(policy: Policy, noise: Noise) -> tuple[Paths, Tensor]:

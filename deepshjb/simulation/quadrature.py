@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..model import Model
 from ..model.noise import Noise, Stream
+from ..model.tails import WIDTH, wide_density
 
 
 def stratified(count: int, dim: int, stream: Stream, *, shifted: bool = False) -> Tensor:
@@ -21,11 +22,28 @@ def stratified(count: int, dim: int, stream: Stream, *, shifted: bool = False) -
     return torch.special.ndtri(uniform)
 
 
+def weighted(count: int, dim: int, stream: Stream, *, rare: bool, shifted: bool = False) -> tuple[Tensor, Tensor]:
+    """`stratified` points, and their weights (count,) with mean one. For `rare` events, all are drawn wider."""
+    z = stratified(count, dim, stream, shifted=shifted)
+    if not (rare and dim):
+        return z, z.new_ones(count)
+    if dim == 1:
+        z = WIDTH * z
+        return z, 1 / wide_density(z[:, 0])
+    z = torch.where((torch.arange(count) // 16 % (2 * dim))[:, None] == torch.arange(dim), WIDTH * z, z)
+    return z, 2 / (1 + wide_density(z).mean(1))
+
+
 def same_at_every_step(model: Model, count: int, stream: Stream, *, shifted: bool = False) -> Noise:
-    """Paths that repeat their `stratified` increments, so that each step's factors are stratified too."""
-    noise, sizes = model.draw(count, stream), [model.common_dim, model.private_dim]
-    z = stratified(count, sum(sizes), stream, shifted=shifted).to(noise.z) * model.dt**0.5
-    dw, private = (v.expand(model.steps, -1, -1) for v in z.split(sizes, -1))
+    """Paths that repeat their `weighted` increments, so that each step's factors are stratified too."""
+    noise, noises = model.draw(count, stream), model.common_dim + model.private_dim
+    z, weights = (v.to(noise.z) for v in weighted(count, noises, stream, rare=model.source.rare, shifted=shifted))
+    return with_increments(model, noise, z.expand(model.steps, -1, -1))._replace(weights=weights[None, :, None])
+
+
+def with_increments(model: Model, noise: Noise, z: Tensor) -> Noise:
+    """For standard normal numbers z (N, B, m + m~)."""
+    dw, private = (z * model.dt**0.5).to(noise.z).split([model.common_dim, model.private_dim], -1)
     return noise._replace(dw=dw, dw_private=private)
 
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..model import Model, News
-from ..model.noise import Noise
-from .rollout import Paths
+from ..model.noise import Stream
+from ..model.rollout import Paths
 
 _POINTS = 2**15
 _ROUNDING = 64  # ulps
@@ -66,10 +66,12 @@ def structure_of(model: Model, paths: Paths) -> Structure:
     )
 
 
-def is_independent(model: Model, noise: Noise) -> bool:
+def is_independent(model: Model, like: Tensor) -> bool:
     """Whether each step's factors come from that step's increment alone, so that the past tells nothing."""
     if model.source.finite:
         return False
+    numbers = model.steps * max(model.common_dim + model.private_dim, 1)
+    noise = model.with_tails().source.draw_steps(max(64, min(2048, 16 * _POINTS // numbers)), Stream(like, "past"))
     s, step = model.factors(noise), torch.arange(model.steps, device=noise.dw.device)[:, None, None]
     kept = step == torch.arange(len(noise.z), device=step.device)[:, None] * model.steps // len(noise.z)
     again = model.factors(noise._replace(dw=torch.where(kept, noise.dw, noise.dw.roll(1, 1))))

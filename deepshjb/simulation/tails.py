@@ -1,11 +1,11 @@
 """The figures behind a risk measure."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
-from ..risk import CVaR, Risk
+from ..model.noise import Noise
+from ..risk import CVaR, Risk, best_threshold
 from .evaluation import Estimate, Tally
 
 _FEWEST = 50  # paths in a tail, for its standard error to be believed
@@ -21,10 +21,10 @@ class Tail:
     worst: Estimate  # their mean; it is `uncertain` if they are too few
 
 
-def tail_of(risk: Risk, threshold: float, rewards: Tensor) -> Tail:
-    """From rewards (B,). For measures without a tail of their own, the worst 5%."""
+def tail_of(risk: Risk, threshold: float, rewards: Tensor, noise: Noise) -> Tail:
+    """From rewards (B,) and their paths' `labels`. For measures without a tail of their own, the worst 5%."""
     share = risk.tail if isinstance(risk, CVaR) else 0.05
-    edge = torch.quantile(rewards.double(), share)
-    worst = Tally().add(edge + (rewards - edge).clamp(max=0) / share).estimate()
-    few = worst.uncertain or len(rewards) * share < _FEWEST
-    return Tail(threshold, share, Tally().add(rewards).estimate(), Estimate(worst.mean, worst.stderr, worst.paths, few))
+    edge = best_threshold(CVaR(share), rewards, noise.weight())
+    worst = Tally().add(edge + (rewards - edge).clamp(max=0) / share, None, noise).estimate()
+    few = worst.uncertain or max(len(rewards) * share, int((rewards < edge).sum())) < _FEWEST
+    return Tail(threshold, share, Tally().add(rewards, None, noise).estimate(), replace(worst, uncertain=few))

@@ -15,13 +15,14 @@ from ..checks import Checked
 from ..errors import ProblemError, RunError
 from ..methods.base import Method
 from ..model import Model, News
-from ..model.at_risk import AtRisk, plain_problem
+from ..model.at_risk import AtRisk, as_variant, plain_problem
+from ..model.region import region_of
 from ..problem import Problem, can_stop, grid, has_constraints, has_transition, placed, risk_of, scenarios_of, step_size
 from ..settings import Settings
 from .data import data_arguments, read_data
 from .files import read_json, reading, strict
 
-FORMAT = 3
+FORMAT = 4
 MANIFEST, SOLUTION, CHECKPOINT = "run.json", "solution.npz", "checkpoint.npz"
 GALLERY = "deepshjb.problems"
 _SINCE_FORMAT_2 = (
@@ -68,6 +69,10 @@ def describe(checked: Checked, method: Method) -> dict[str, Any]:
                 "ignores_constraints": has_constraints(problem) and not checked.model.limits,
                 "shared_rows": checked.model.limits and checked.model.limits.shared,
                 "row_groups": checked.model.limits and checked.model.limits.groups,
+                "rare": checked.model.source.rare,
+                "region": region_of(checked.model),
+                **({"threshold": [problem.threshold, problem.spread]} if isinstance(problem, AtRisk) else {}),
+                "dead_end": checked.dead_end,
                 "elasticity": checked.elasticity.tolist(),
                 "states": states.tolist(),
                 "fingerprint": {
@@ -155,7 +160,9 @@ def match(manifest: dict[str, Any], problem: Problem, device: torch.device) -> C
                 f"the problem does not match the run: {name} gives other values than the one it was trained on, "
                 f"{stored['name']} with the arguments {stored['arguments']}"
             )
-    return Checked(model, a0, baseline_control, *facts, elasticity, states, **newer)
+    with reading(Path(MANIFEST)):
+        model = as_variant(model.with_tails(stored.get("rare", False)), {"threshold": [0.0]} | stored, states)
+    return Checked(model, a0, baseline_control, *facts, elasticity, states, **newer, dead_end=stored.get("dead_end"))
 
 
 def _scenarios(problem: Problem) -> dict[str, Any] | None:
@@ -184,7 +191,7 @@ def _fingerprint(problem: Problem, x: Tensor, limited: bool) -> dict[str, Tensor
     problem, (count, d), m = placed(problem, x), x.shape, problem.common_dim
 
     if isinstance(problem, AtRisk):
-        problem.threshold = problem.spread = 0.0
+        problem.threshold = problem.spread = problem.shift = 0.0
 
     def wiggle(*shape: int) -> Tensor:
         """Like noise, but the same in every version of torch."""

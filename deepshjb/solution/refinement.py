@@ -9,11 +9,11 @@ from ..errors import ProblemError
 from ..model import Model
 from ..model.at_risk import AtRisk
 from ..model.noise import Noise
+from ..model.rollout import rollout
 from ..problem import Problem, placed, risk_of
 from ..settings import Settings
 from ..simulation.evaluation import Estimate, Tally, fresh_noise
 from ..simulation.policy import Policy, play
-from ..simulation.rollout import rollout
 
 
 @torch.no_grad()
@@ -23,7 +23,9 @@ def time_step_bias(policy: Policy, settings: Settings, finer: Problem, paths: in
     if policy.model.can_stop:
         raise ProblemError("stopping: a finer grid would add dates to stop at. Solve the finer problem instead.")
     coarse, finer = policy.model.problem, placed(finer, policy.like)
-    finer = AtRisk(finer, coarse.threshold) if isinstance(coarse, AtRisk) and risk_of(finer) else finer
+    finer = (
+        AtRisk(finer, coarse.threshold, 0.0, coarse.shift) if isinstance(coarse, AtRisk) and risk_of(finer) else finer
+    )
     for name in ("horizon", "state_dim", "common_dim", "private_dim"):
         if getattr(finer, name) != getattr(coarse, name):
             raise ProblemError(
@@ -31,9 +33,9 @@ def time_step_bias(policy: Policy, settings: Settings, finer: Problem, paths: in
             )
     if finer.steps % coarse.steps:
         raise ProblemError(f"steps: expected a multiple of {coarse.steps} on the finer grid, found {finer.steps}")
-    tally, model = Tally(), Model(finer, policy.like)
+    tally, model = Tally(), Model(finer, policy.like).with_tails(policy.model.source.rare)
     for noise in fresh_noise(replace(policy, model=model), settings, paths, "refinement", *key):
-        tally.add(_difference(policy, model, noise))
+        tally.add(_difference(policy, model, noise), None, noise)
     return tally.estimate()
 
 

@@ -11,19 +11,25 @@ import torch
 from torch import Tensor
 
 from ..certificate.bound import Certificate
+from ..certificate.challenge import challenged
 from ..checks import Checked, inspect
 from ..checks.resources import pick_device
 from ..errors import RunError
-from ..methods import stored_method
-from ..methods.base import Method, group
+from ..methods.base import Method
 from ..methods.record import Record
-from ..model.at_risk import plain_problem, restore_start, start_of
+from ..model.at_risk import plain_problem
 from ..problem import Problem
 from ..scenarios import Scenarios
 from ..settings import Settings
 from ..simulation.evaluation import Estimate, evaluate, named_noise
 from ..simulation.policy import Point, Policy
 from ..simulation.tails import Tail
+from ..simulation.validation import Validation
+from ..solver.contest import method_from, pack_policy, unpack_policy
+from ..solver.figures import Result
+from ..solver.loop import iterate
+from ..solver.start import begin
+from ..solver.verdict import certified, strongest_rival
 from .controller import Controller
 from .data import restore_labels, write_data
 from .export import export
@@ -53,6 +59,7 @@ class Solution:
     gain: Estimate | None = None  # over the best constant control, on the same paths
     training_reward: Estimate | None = None  # on the scenarios that it was trained on, if any
     tail: Tail | None = None  # with a risk measure: the mean, and that of the worst outcomes
+    tried: list[str] = field(default_factory=list, repr=False)  # how each method fared, in words
 
     @property
     def settings(self) -> Settings:
@@ -92,7 +99,7 @@ class Solution:
     def simulate(self, paths: int = 1000, *, seed: int = 0, scenarios: Any = None) -> Simulation:
         """The first of the paths that `evaluate` takes: `t`, `w`, `s`, `x`, `a` and `reward`, and `to_pandas()`."""
         policy = self._policy if scenarios is None else on_data(self._policy, scenarios)
-        return simulate(policy, named_noise(policy, self.settings, paths, seed), paths)
+        return simulate(policy, named_noise(policy, self.settings, paths, seed, plain=True), paths)
 
     def evaluate(
         self,
@@ -121,28 +128,28 @@ class Solution:
 
         The policy is held fixed. Where an argument moves a limit that binds, the problem is solved twice more.
         """
-        from .. import solve  # on first use, since the solver imports this module
 
         def solved(problem: Problem) -> Policy:
             problem.concave = False  # no certificate is needed
-            return solve(problem, replace(self.settings, target_gap=None), seed=self.seed)._policy
+            return iterate(begin(problem, replace(self.settings, target_gap=None), self.seed)).policy
 
         build, values = builder(self.problem, names)
         noises = partial(named_noise, settings=self.settings, paths=paths, seed=seed)
         return {name: sensitivity(self._policy, name, value, build, noises, solved) for name, value in values.items()}
 
+    @torch.no_grad()
     def certify(self, paths: int = 1024, *, seed: int = 0) -> Certificate:
         """How much better any policy can be: a bound if the problem is `concave`, else only an estimate."""
         checked, like = self._checked, self._checked.states
         checked = replace(checked, concave=checked.concave and bool(self.problem.concave))
         plain = checked.problem is self.problem and not checked.model.can_stop
-        if plain and self.problem.concave and not checked.concave:  # declared after the run was stored
-            found = inspect(self.problem, Settings(device=str(like.device), dtype=str(like.dtype)))
+        if plain and self.problem.concave and not checked.concave_in_control:  # a stored run may not have known
+            traits = inspect(self.problem, Settings(device=str(like.device), dtype=str(like.dtype)))
             checked = replace(
-                checked, concave=True, separable=found.separable, concave_in_control=found.concave_in_control
+                checked, concave=True, separable=traits.separable, concave_in_control=traits.concave_in_control
             )
-        certificate = self._method.certify(self._policy, checked, self.history, paths, self.seed, seed)
-        return replace(certificate, is_bound=certificate.is_bound and checked.has_bound)
+        found = certified(self._method, self._policy, checked, self.history, paths, self.seed, seed)
+        return challenged(found, *strongest_rival(self._method, self._policy, checked)) if found.is_bound else found
 
     def time_step_bias(self, finer: Problem, paths: int = 20_000, *, seed: int = 0) -> Estimate:
         """The policy's reward in `finer`, the same problem with a multiple of the steps, less its reward here."""
@@ -176,19 +183,23 @@ class Solution:
         return summary_table(self, {})
 
     def _pack(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        header = {
+        header, tensors = pack_policy(self._method, self._policy)
+        header |= {
             "status": self.status,
             "message": self.message,
-            "constant": {"best": self._policy.is_constant},
             "history": [asdict(record) for record in self.history],
             "reward": self.reward and asdict(self.reward),
             "yardstick": self._checked.baseline_control.tolist(),
             **{name: (found := getattr(self, name)) and asdict(found) for name in _NEWER_FIGURES},
             "certificate": self.certificate and asdict(self.certificate),
             "tail": self.tail and asdict(self.tail),
-            **start_of(self._checked.problem),
+            "tried": self.tried,
         }
-        return header, {f"best/{name}": value for name, value in self._policy.tensors().items()}
+        return header, tensors
+
+
+def solution_of(result: Result) -> Solution:
+    return Solution(*vars(result).values())
 
 
 def policy_of(solution: Solution) -> Policy:
@@ -234,12 +245,16 @@ def load(
     with reading(path), torch.no_grad():
         if "yardstick" in header:  # the last search's, which had more paths than the manifest's
             checked = replace(checked, baseline_control=checked.baseline_control.new_tensor(header["yardstick"]))
-        restore_start(checked.problem, header)
-        method = stored_method(manifest, checked, settings)
-        policy = method.read_policy(group(tensors, "best"), constant=header["constant"]["best"])
-        solution = Solution(checked, method, policy, [Record(**r) for r in header["history"]])
+        method = method_from({"method": manifest} | header, checked, settings, Validation(checked, manifest["seed"]))
+        solution = Solution(
+            method.checked, method, unpack_policy(method, header, tensors), [Record(**r) for r in header["history"]]
+        )
         if path.name == SOLUTION:
-            solution.status, solution.message = header["status"], header["message"]
+            solution.status, solution.message, solution.tried = (
+                header["status"],
+                header["message"],
+                header.get("tried", []),
+            )
             solution.reward = header["reward"] and Estimate(**header["reward"])
             for name in _NEWER_FIGURES:
                 setattr(solution, name, Estimate(**header[name]) if header.get(name) else None)

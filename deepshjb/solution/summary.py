@@ -22,6 +22,7 @@ def result_of(solution: Solution, seconds: float, errors: dict[str, float]) -> d
         "status": solution.status,
         "message": solution.message,
         "method": solution.method,
+        "tried": solution.tried,
         "reward": solution.reward.mean,
         "reward_stderr": solution.reward.stderr,
         "reward_paths": solution.reward.paths,
@@ -75,6 +76,7 @@ def summary_rows(solution: Solution, result: dict[str, Any]) -> dict[str, str]:
         "optimality": solution.certificate and f"{solution.certificate}{share}",
         "true errors": errors_text(result),
         "iterations": f"{len(solution.history)}{took}, with method={solution.method}",
+        "tried": "; ".join(solution.tried),
     }
     return {name: text for name, text in rows.items() if text}
 

@@ -1,1 +1,1 @@
-"""Evaluate a policy, improve it, iterate."""
+"""The referee. Methods propose policies; it validates them, keeps the best, stops, and gives the verdict."""

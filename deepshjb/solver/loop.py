@@ -1,104 +1,167 @@
-"""The one loop of every method: iterate, report, and stop."""
+"""The one loop: give a method its turn, validate what it proposes, and decide who goes on."""
 
 import math
 import time
-import warnings
-from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable
 from dataclasses import replace
-from numbers import Integral
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..clock import OutOfTime, within
-from ..errors import SettingsError
-from ..methods.base import Method, State
-from ..problem import Problem
-from ..settings import Settings
-from ..solution.solution import Solution
-from .callback import Callback, Progress
-from .start import begin
-from .threshold import recentred
-from .verdict import conclude, meets_target
+from ..errors import RunError
+from ..methods.base import Turn
+from ..simulation.policy import Constant
+from .choice import candidates
+from .contest import Contest, Entry
+from .figures import Result, conclude
+from .revision import revised
+from .start import SHORTEST, Run, time_limit
+from .stopping import DOUBTFUL, Rules
+from .validation import with_proposal
+from .verdict import examined, meets_target
 
-_ITERATING = 0.8  # of `max_seconds`; the rest is for the verdict
+_ITERATING = 0.85  # of `max_seconds`; the rest is for the final figures
+_FIRST_PATHS = 64  # on which a⁰ is scored
+_FAILURES = RunError, MemoryError, torch.OutOfMemoryError, torch.linalg.LinAlgError
 
 
 class Watchers(NamedTuple):
-    callbacks: Sequence[Callback] = ()
-    checkpoint: Callable[[State], None] = lambda state: None  # is offered each state that a run can resume from
-
-
-def solve(
-    problem: Problem,
-    settings: Settings | None = None,
-    *,
-    seed: int = 0,
-    callbacks: Sequence[Callback] = (),
-    progress: bool = False,
-) -> Solution:
-    """Check the problem, then find a policy. It warns unless the result's `status` is "converged".
-
-    With `progress`, a bar shows each iteration's reward.
-    """
-    settings = Settings() if settings is None else settings
-    if not isinstance(settings, Settings):
-        raise SettingsError(f"settings must be a deepshjb.Settings, found {settings!r}")
-    if isinstance(seed, bool) or not isinstance(seed, Integral):
-        raise SettingsError(f"seed must be an integer, found {seed!r}")
-    bars = [Progress(settings.max_iterations)] if progress else []
-    with torch.inference_mode(False), bars[0].bar if bars else nullcontext():
-        solution = iterate(begin(problem, settings, int(seed)), None, Watchers([*callbacks, *bars]))
-    if solution.status not in ("converged", "stopped"):
-        warnings.warn(f"deepshjb: {solution.status}. {solution.message}", RuntimeWarning, stacklevel=2)
-    return solution
+    on_step: Callable[[int, Tensor], None] = lambda step, losses: None
+    on_iteration: Callable[[Contest, Entry], bool] = lambda contest, entry: False  # true to stop
+    checkpoint: Callable[[Contest], None] = lambda contest: None  # is offered each state that a run can resume from
 
 
 @torch.no_grad()
-def iterate(method: Method, stored: State | None, watchers: Watchers) -> Solution:
+def iterate(run: Run, stored: Contest | None = None, watchers: Watchers = Watchers()) -> Result:  # noqa: B008
     """Policy iteration from a⁰, or onwards from a stored state."""
-    state, limit = stored or method.first_state(), method.settings.max_seconds
-    began = method.started - state.seconds
+    return _Loop(run, watchers, stored).solve()
 
-    def after_step(state: State, losses: Tensor) -> None:
-        for callback in watchers.callbacks:
-            callback.on_step(sum(state.gradient_steps), losses)
-        watchers.checkpoint(replace(state, seconds=time.perf_counter() - began))
 
-    watchers.checkpoint(state)
-    while state.outcome is None:
-        # Ranks must decide alike, and their clocks differ.
-        left = None if limit is None or method.team.size > 1 else _ITERATING * limit - (time.perf_counter() - began)
+class _Loop:
+    def __init__(self, run: Run, watchers: Watchers, stored: Contest | None) -> None:
+        self.run, self.watchers, self.settings, self.team = run, watchers, run.settings, run.first.team
+        self.began, before = run.started - (stored.seconds if stored else 0.0), time.perf_counter()
+        first = Constant(run.checked.model, run.checked.initial_control, run.checked.factors)
+        self.contest = stored or Contest((Entry(run.first),), run.validation.fair_score(first, _FIRST_PATHS))
+        self.playing = time.perf_counter() - before  # seconds that playing a policy takes, which the end needs twice
+        self.waiting = candidates(
+            run.checked, run.settings, run.validation, [type(e.method) for e in self.contest.entries]
+        )
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self.began
+
+    @property
+    def rules(self) -> Rules:
+        limit = math.inf if self.settings.max_seconds is None else self.settings.max_seconds
+        left = min(_ITERATING * limit, limit - 2.5 * self.playing) - self.seconds
+        left = left if self.contest.history or limit > SHORTEST else max(left, SHORTEST)
+        return Rules(self.settings, self.run.validation.scale(self.contest.best), self.team.agree(left))
+
+    def solve(self) -> Result:
+        self.watchers.checkpoint(self.contest)
+        while self.contest.outcome is None:
+            try:
+                with within(self.rules.seconds_left if self.team.size == 1 else math.inf, strictly=True):
+                    if (index := self.next_turn()) is None:
+                        self.contest = replace(self.contest, outcome="ended")
+                    else:
+                        self.take_turn(index)
+            except OutOfTime:
+                self.contest = replace(self.contest, outcome="max_seconds")
+            self.contest = replace(self.contest, seconds=self.seconds)
+            self.watchers.checkpoint(self.contest)
+        with within(time_limit(self.settings) - self.seconds):
+            return conclude(self.run, self.contest, self.playing)
+
+    def next_turn(self) -> int | None:
+        """The entry that goes on: the one with the best policy, unless the runner-up is due."""
+        rules, leader = self.rules, self.contest.holder
+        if not self.run.checked.complete:
+            raise OutOfTime
+        if not self.contest.entries[leader].ended and not rules.can_go_on(self.contest, self.contest.entries[leader]):
+            self.contest = self.contest.with_entry(leader, ended="spent")
+        if self.contest.entries[leader].ended not in (None, "failed"):
+            self.contest = examined(self.run, self.contest)
+        if rules.needs_second_opinion(self.contest) and rules.seconds_left > 0:
+            rivals = [i for i, entry in enumerate(self.contest.entries) if i != leader and entry.ended != "failed"]
+            rivals = [i for i in rivals if rules.deserves_turn(self.contest, self.contest.entries[i])] or rivals
+            none_left = all(self.contest.entries[i].ended not in (None, "settled") for i in (leader, *rivals))
+            if (none_left or not rivals) and (method := next(self.waiting, None)):
+                rivals = [len(self.contest.entries)]
+                self.contest = replace(self.contest, entries=(*self.contest.entries, Entry(method)))
+            if rivals and rules.deserves_turn(self.contest, self.contest.entries[rivals[0]]):
+                return rivals[0]
+        return None if self.contest.entries[leader].ended else leader
+
+    def take_turn(self, index: int) -> None:
         try:
-            with within(left if state.history else None):
-                state = recentred(method, method.iterate(state, after_step))
+            entry = self.propose(index)
+        except _FAILURES as error:
+            if getattr(error, "is_the_watchers", False) or self.team.size > 1:
+                raise
+            self.contest = self.contest.with_entry(index, ended="failed", note=" ".join(str(error).split())[:300])
+            return
+        contest, settings = self.contest, self.settings
+        record = replace(contest.history[-1], seconds=self.seconds)
+        self.contest = contest = replace(contest, history=(*contest.history[:-1], record))
+        outcome = "max_iterations" if record.iteration == settings.max_iterations else None
+        if settings.target_gap is not None and self.team.agree(meets_target(contest)):
+            outcome = "certified"
+        with within(math.inf, strictly=True, afresh=True):
+            stopped = self.team.any(self.watchers.on_iteration(contest, entry), self.run.checked.initial_control)
+        self.contest = replace(contest, outcome=outcome or ("stopped" if stopped else None))
+
+    def propose(self, index: int) -> Entry:
+        """One iteration of an entry, and what follows from it. Returns the entry as it proposed."""
+        contest, rules, before = self.contest, self.rules, time.perf_counter()
+        entry, run = contest.entries[index], self.run
+
+        def after_step(state: Any, losses: Tensor) -> None:
+            now = replace(contest.with_entry(index, state=state), seconds=self.seconds)
+            try:
+                self.watchers.on_step(sum(now.gradient_steps), losses)
+                self.watchers.checkpoint(now)
+            except _FAILURES as error:  # such as a full disk, which is no failure of the method
+                error.is_the_watchers = True  # type: ignore[union-attr]
+                raise
+
+        state = entry.state or entry.method.first_state()
+        with within(rules.seconds_left - 3 * self.playing if self.team.size == 1 else math.inf):
+            proposal = entry.method.propose(state, Turn(rules.scale, rules.allowance(contest, entry), after_step))
+        proposal = proposal._replace(left=self.team.agree(proposal.left))
+        contest = with_proposal(contest, index, proposal, state.policy, run.validation, self.settings.tolerance)
+        self.playing = max(self.playing, run.validation.seconds) if contest.holder == index else self.playing
+        self.contest = contest = contest.with_entry(index, seconds=entry.seconds + time.perf_counter() - before)
+
+        entry, rules = contest.entries[index], self.rules
+        if self.settings.target_gap is None and rules.has_settled(contest, entry, value_settled=proposal.value_settled):
+            entry = replace(entry, ended="settled")
+        elif proposal.exhausted:
+            entry = replace(entry, ended="stalled" if proposal.accepted else "diverged", note=proposal.exhausted)
+        try:
+            again = revised(entry, ending=entry.ended is not None)
+            if again.ended == "settled":
+                again = self.looked_at_again(index, again, rules)
         except OutOfTime:
-            watchers.checkpoint(state := replace(state, outcome="max_seconds"))
-            break
-        seconds = time.perf_counter() - began
-        history = *state.history[:-1], replace(state.history[-1], seconds=seconds)
-        state = replace(state, seconds=seconds, history=history)
-        state = replace(state, outcome=_outcome(method, state, watchers.callbacks))
-        watchers.checkpoint(state)
-    return conclude(method, state, began + (math.inf if limit is None else limit))
+            return entry
+        self.contest = self.contest.with_entry(index, **vars(again))
+        return entry
 
-
-def _outcome(method: Method, state: State, callbacks: Sequence[Callback]) -> str | None:
-    """Why the run ends here, if it does."""
-    outcome, record, settings, team = state.outcome, state.history[-1], method.settings, method.team
-    if settings.target_gap is not None:  # the certificate takes the place of the stopping rule
-        met = meets_target(Solution(method.checked, method, state.best.policy, list(state.history)))
-        outcome = "certified" if team.any(met, method.like) else None
-    outcome = outcome or method.exhausted(state)
-    if outcome is None and record.iteration == settings.max_iterations:
-        outcome = "max_iterations"
-    if outcome is None and settings.max_seconds is not None:
-        late = state.seconds * (1 + method.next_cost(state)) > _ITERATING * settings.max_seconds
-        outcome = "max_seconds" if team.any(late, method.like) else None
-    stops = [
-        callback.on_iteration(record, Solution(method.checked, method, state.current.policy, list(state.history)))
-        for callback in callbacks
-    ]
-    return outcome or "stopped" if team.any(any(stops), method.like) else outcome
+    def looked_at_again(self, index: int, entry: Entry, rules: Rules) -> Entry:
+        """A method's guess is not yet proof of a good policy."""
+        if entry.behind > DOUBTFUL * rules.scale and not entry.method.model.source.finite:
+            note = f"The iterates settled {entry.behind / rules.scale:.0%} below an earlier policy, which is returned."
+            return replace(entry, ended="stalled", note=f"{note} Raise paths, or try another method.")
+        if index != self.contest.holder:
+            return entry
+        self.contest = examined(self.run, self.contest)
+        if rules.is_proved(self.contest.certificate):
+            return entry
+        doubt = self.team.agree(entry.method.doubt(entry.state, self.contest.best, rules.scale))
+        self.contest = replace(self.contest, certificate=self.contest.certificate or doubt.estimate)
+        advice = self.contest.beaten or (doubt.advice if doubt.left > DOUBTFUL * rules.scale else None)
+        return replace(entry, ended="stalled", note=advice) if advice else entry

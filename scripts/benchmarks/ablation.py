@@ -14,9 +14,9 @@ import deepshjb as ds
 from deepshjb import problems
 from deepshjb.methods.networks.field import updates
 from deepshjb.model.noise import Stream
+from deepshjb.model.rollout import hold
 from deepshjb.simulation.evaluation import Tally
 from deepshjb.simulation.policy import play
-from deepshjb.simulation.rollout import hold
 from deepshjb.solution.solution import policy_of
 
 SECONDS = 8

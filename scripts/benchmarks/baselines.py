@@ -11,13 +11,12 @@ from deepshjb import Settings
 from deepshjb.methods.networks.evaluation import simulate
 from deepshjb.methods.networks.field.field import EARLY, FULL
 from deepshjb.methods.networks.improvement import choose
-from deepshjb.methods.networks.method import Networks
 from deepshjb.methods.networks.policy import FieldPolicy, actor
 from deepshjb.methods.networks.scales import scale_outputs
+from deepshjb.model.rollout import rollout
 from deepshjb.numerics.derivatives import tail_sums
 from deepshjb.problem import has_best_control
-from deepshjb.simulation.rollout import rollout
-from deepshjb.solver.start import prepare
+from deepshjb.solver.start import begin
 
 
 class Squashed:
@@ -38,13 +37,13 @@ def _setup(problem, seed, device, network):
 
     `network` is "linear" or "dense" for our cheap heads, "field" for all of them, or "plain" for hidden layers alone.
     """
-    settings = Settings(device=device)
+    settings = Settings(method="networks", device=device)
     with torch.no_grad():
-        run = Networks(prepare(problem, settings), settings, seed)
+        run = begin(problem, settings, seed).first
         if network == "plain" or has_best_control(problem):
             run.step = choose(run.checked, settings, "proximal" if network == "plain" else "argmax")
         state = run.first_state()
-        pool, field = simulate(run, state), state.current.policy.field
+        pool, field = simulate(run, state), state.policy.field
         scale_outputs(field.units, pool.labels, pool.x, pool.weight, run.team)
     dense = (*EARLY, "dense")
     field.in_use = {

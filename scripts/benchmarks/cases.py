@@ -6,11 +6,11 @@ from grid_solver import GridSolver
 import deepshjb as ds
 from deepshjb.model import Model
 from deepshjb.model.noise import Stream
+from deepshjb.model.rollout import hold
 from deepshjb.problem import placed
 from deepshjb.problems import Tracking, tracking_reference
 from deepshjb.problems._linear_quadratic import Coefficients, LinearQuadratic
 from deepshjb.problems._reference import Reference, Truth
-from deepshjb.simulation.rollout import hold
 
 
 def idle_reward(problem, paths=20_000):

@@ -7,10 +7,10 @@ import torch
 
 import deepshjb as ds
 from deepshjb.model import News
+from deepshjb.model.rollout import hold
 from deepshjb.problems._grids import autoregression
 from deepshjb.problems._reference import Reference, Truth
 from deepshjb.problems._shared import convolve, loadings
-from deepshjb.simulation.rollout import hold
 
 
 class GeneratedStore(ds.Problem):

@@ -105,7 +105,7 @@ def lost_sales(name, seed, device):
     arguments, published = rows.LOST_SALES[name]
     solution, result = timed(problems.LostSales(*arguments), seed, device)
     policy = policy_of(solution)
-    paths = follow(policy, policy.model.draw(32768, Stream(policy.like, "cost")))[0]
+    paths = follow(policy, policy.model.with_tails(False).draw(32768, Stream(policy.like, "cost")))[0]
     cost = Tally().add(-paths.rewards(policy.model)[10:28].mean(0)).estimate()
     return result | {"cost": cost.mean, "cost_stderr": cost.stderr, "published": published}
 

@@ -3,11 +3,11 @@
 import torch
 
 from deepshjb.model.noise import Stream
+from deepshjb.model.rollout import Paths
 from deepshjb.problems._accuracy import reference_for
 from deepshjb.problems._reference import in_float64
 from deepshjb.simulation.evaluation import Tally
 from deepshjb.simulation.policy import follow
-from deepshjb.simulation.rollout import Paths
 
 _CHUNK = 4096
 
@@ -37,8 +37,12 @@ class Judge:
             ours, losses = paths.total(model).cpu(), reference.losses(Paths(*(v.cpu().double() for v in paths)))
             if losses is None:
                 losses = self._once(("best", done), lambda n=noise: reference.play(n).total(reference.model)) - ours
-            lost.add(losses)
-            stake.add(ours + losses - self._once(done, lambda n=noise: reference.simple_rule(in_float64(n))))
+            lost.add(losses, None, in_float64(noise))
+            stake.add(
+                ours + losses - self._once(done, lambda n=noise: reference.simple_rule(in_float64(n))),
+                None,
+                in_float64(noise),
+            )
         loss, gain = lost.estimate(), stake.estimate()
         stderr = (loss.stderr**2 + (loss.mean * gain.stderr / gain.mean) ** 2) ** 0.5
         return {"regret": loss.mean / gain.mean, "regret_stderr": stderr / gain.mean, "loss": loss.mean}

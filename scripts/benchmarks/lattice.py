@@ -9,10 +9,10 @@ import torch
 
 import deepshjb as ds
 from deepshjb.model import News
+from deepshjb.model.rollout import hold
 from deepshjb.problem import has_constraints, has_transition
 from deepshjb.problems._grids import normal_quadrature
 from deepshjb.problems._reference import Reference, Truth
-from deepshjb.simulation.rollout import hold
 
 _FINER, _W_POINTS = 4, 15
 

@@ -6,11 +6,11 @@ import torch
 from lattice import Lattice
 
 import deepshjb as ds
+from deepshjb.model.rollout import hold, rollout
 from deepshjb.problems import Inventory as _Inventory
 from deepshjb.problems import Storage, inventory_reference
 from deepshjb.problems._reference import Reference, Truth
 from deepshjb.problems._store import Store
-from deepshjb.simulation.rollout import hold, rollout
 
 
 class Shop(ds.Problem):

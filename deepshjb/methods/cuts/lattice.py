@@ -5,16 +5,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...clock import keep_time
 from ...memory.recall import Recall
 from ...model import Model, News
 from ...model.noise import Noise, Stream
 from ...numerics.ridge import linear_forecast
 from ...simulation.quadrature import kinds, same_at_every_step
-from ...simulation.structure import Structure, post_decision
+from ...simulation.structure import post_decision
+from .outcomes import outcome_cells
 
-_POINTS = 2**21  # draws times steps that show an independent law
-_WHOLE, _SAMPLED = 128, 64  # draws: the most that a law may have to be taken whole, and how many stand for another
-_COMMON = 16  # times that the rarest outcome must occur, for no rarer one to be feared
+SAMPLED = 64  # draws that stand for a law with many outcomes
 _PATHS, GROUPS, _MEMBERS = 4096, 12, 24
 _SPANS = 0.1, 0.4, 1.0  # of the time left: the means that are forecast
 
@@ -36,51 +36,38 @@ class Level(NamedTuple):
         return (forecasts[:, None] - self.centres).square().sum(-1).argmin(1)
 
 
-def _noise(model: Model, noise: Noise, s: Tensor, usual: Tensor, k: int, picks: Tensor, a: Tensor) -> Tensor:
+def state_noise(model: Model, noise: Noise, s: Tensor, usual: Tensor, k: int, picks: Tensor, a: Tensor) -> Tensor:
     news = News(s[k + 1, picks], noise.dw[k, picks], noise.dw_private[k, picks])
     x = model.start(noise)[:1].expand(len(picks), -1)
     point = model.times(x)[k].expand(len(x), 1), x, a.expand(len(x), -1), s[k, picks]
     return model.step(*point, news) - post_decision(model, *point, usual[k + 1])
 
 
-def independent(
-    model: Model, structure: Structure, usual: Tensor, a: Tensor, stream: Stream
-) -> tuple[list[Level], bool]:
+def independent(model: Model, usual: Tensor, a: Tensor, stream: Stream) -> tuple[list[Level], bool]:
     """The levels, and whether their draws are the whole law."""
-    noises = model.common_dim + model.private_dim
-    count = 2 ** min(18, max(12, (_POINTS // model.steps).bit_length())) if noises else 1
-    noise, few = (same_at_every_step(model, n, stream) for n in (count, min(count, _SAMPLED)))
-    (s, few_s), levels, whole = map(model.factors, (noise, few)), [], noises <= 1
+    cells, levels = outcome_cells(model, a), []
+    noise = cells.noise if cells else same_at_every_step(model, SAMPLED, stream)
+    s, everyone = model.factors(noise), torch.arange(len(noise.z), device=a.device)
     for k in range(model.steps):
-        news = s[k + 1], noise.dw[k], noise.dw_private[k]
-        kind, picks = kinds(
-            torch.cat([v if used else v[:, :0] for v, used in zip(news, (True, *structure.reads_news[1:]))], 1)
-        )
-        if len(picks) <= _WHOLE:
-            counts = kind.bincount()
-            dw = noise.dw.new_zeros(len(picks), model.common_dim).index_add_(0, kind, noise.dw[k]) / counts[:, None]
-            draws = counts.double() / count, s[k + 1, picks], dw, _noise(model, noise, s, usual, k, picks, a)
-            whole &= bool(counts.min() >= min(count, _COMMON))
-        else:
-            picks, whole = torch.arange(_SAMPLED, device=s.device), False
-            draws = (
-                s.new_full((_SAMPLED,), 1 / _SAMPLED),
-                few_s[k + 1],
-                few.dw[k],
-                _noise(model, few, few_s, usual, k, picks, a),
-            )
+        keep_time()
+        moves, chances = state_noise(model, noise, s, usual, k, everyone, a), noise.weight(k).double()
+        kind, picks = kinds(torch.cat([s[k + 1], moves], 1))
+        total = chances.new_zeros(len(picks)).index_add_(0, kind, chances)
+        dw = chances.new_zeros(len(picks), model.common_dim).index_add_(0, kind, noise.dw[k] * chances[:, None])
+        draws = (v[total > 0] for v in (s[k + 1, picks], dw / total[:, None], moves[picks], 0 * picks))
         none = s.new_zeros(s.shape[-1] + 1, 0)
-        levels.append(_on_the_host(Level(none, none[:1], draws[0][None], *draws[1:], 0 * picks)))
-    return levels, whole
+        levels.append(_on_the_host(Level(none, none[:1], (total / total.sum())[None, total > 0], *draws)))
+    return levels, cells is not None
 
 
 def grouped(model: Model, recall: Recall, usual: Tensor, a: Tensor, stream: Stream) -> tuple[list[Level], float]:
     """Paths with like forecasts share their cuts. Also returns the share of the forecasts' variance that is lost."""
-    noise = model.draw(_PATHS, stream)
+    noise = model.source.draw_steps(_PATHS, stream) if model.source.rare else model.draw(_PATHS, stream)
     s = model.factors(noise)
     context, levels, lost = recall.context(noise.dw, s[:-1], noise.past), list[Level](), []
     later, order_by = torch.zeros_like(s[0, :, :1].sum(1), dtype=torch.long), s[-1].sum(-1).double()
     for k in reversed(range(model.steps)):
+        keep_time()
         project, forecasts = _forecasts(context[k].double(), s[k + 1 :].double())
         centres, group = _k_means(forecasts)
         lost.append(float(((forecasts - centres[group]).square().sum() / forecasts.square().sum()).nan_to_num(0.0)))
@@ -89,8 +76,9 @@ def grouped(model: Model, recall: Recall, usual: Tensor, a: Tensor, stream: Stre
             members = (group == g).nonzero()[:, 0]
             ranks = ((torch.arange(_MEMBERS, device=s.device) + 0.5) * len(members) / _MEMBERS).long()
             picks.append(members[order_by[members].argsort()[ranks]])
-        chosen, chances = torch.cat(picks), torch.eye(len(centres)).repeat_interleave(_MEMBERS, 1).double() / _MEMBERS
-        draws = s[k + 1, chosen], noise.dw[k, chosen], _noise(model, noise, s, usual, k, chosen, a), later[chosen]
+        chosen, chances = torch.cat(picks), torch.eye(len(centres)).repeat_interleave(_MEMBERS, 1).double()
+        chances = torch.nn.functional.normalize(chances * noise.weight(k)[chosen].cpu(), p=1)
+        draws = s[k + 1, chosen], noise.dw[k, chosen], state_noise(model, noise, s, usual, k, chosen, a), later[chosen]
         levels.append(_on_the_host(Level(project, centres, chances, *draws)))
         later, order_by = group, forecasts[:, -1] if forecasts.shape[1] else s[k].sum(-1)
     return levels[::-1], sum(lost) / len(lost)

@@ -15,7 +15,7 @@ class Passes:
 
     def __init__(self, setting: Setting, planes: list[list[Planes]], penalty: float, starts: tuple) -> None:
         """`starts` are the states (B, d), the factors (B, k) and the groups (B,) at time 0."""
-        self.setting, self.starts, self.solves = setting, starts, 0
+        self.setting, self.starts = setting, starts
         self.programmes = [
             [setting.programme(k, g, v, penalty) for g, v in enumerate(now)] for k, now in enumerate(planes)
         ]
@@ -30,15 +30,16 @@ class Passes:
             for now in zip(self.programmes, self.cuts, self.empty)
         ]
 
-    def run(self, count: int, random: np.random.Generator) -> None:
-        """Out of time, it ends early; every cut so far is valid."""
-        for _ in range(count):
+    def run(self, count: int, random: np.random.Generator) -> int:
+        """Returns how many passes it took. Out of time, it ends early; every cut so far is valid."""
+        for done in range(1, count + 1):
             for k, group, z in reversed(self._forwards(random)):
                 groups = range(len(self.cuts[k])) if not all(self.cuts[k]) else [group]
                 for one in groups:
                     self._cut(k, one, z)
             if is_late():
-                break
+                return done
+        return count
 
     def _forwards(self, random: np.random.Generator) -> list[tuple[int, int, Array]]:
         draw = int(random.integers(len(self.starts[0])))
@@ -49,7 +50,6 @@ class Passes:
             index, chances = self.setting.draws(k, group)
             draw = random.choice(index, p=chances / chances.sum())
             x, group = solved.z[0] + level.noise[draw].numpy(), int(level.group[draw])
-        self.solves += len(trail)
         return trail
 
     def _cut(self, k: int, group: int, z: Array) -> None:
@@ -63,7 +63,6 @@ class Passes:
                 rows = later == g
                 solved = self.programmes[k + 1][g].solve(x[rows], level.s, self.terms[k + 1], index[rows])
                 slopes[rows], heights[rows] = solved.slope, solved.value - (solved.slope * x[rows]).sum(1)
-            self.solves += len(x)
         cuts, programme = np.c_[slopes, heights + (slopes * noise).sum(1)], self.programmes[k][group]
         mean, point = chances @ cuts, np.r_[z, 1]
         if mean @ point < (programme.cuts @ point).min(initial=np.inf) - _NEW * abs(mean @ point):

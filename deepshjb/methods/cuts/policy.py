@@ -1,6 +1,7 @@
 """The cuts' policy: at each step, the solution of a linear programme."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +10,11 @@ from torch import Tensor
 
 from ...errors import RunError
 from ...memory.recall import Recall
+from ...model.rollout import Act, Paths
 from ...simulation.policy import Decide, Point, Policy
-from ...simulation.rollout import Act, Paths
 from ...simulation.structure import post_decision
-from .lattice import Level
+from .lattice import Level, state_noise
+from .outcomes import Cells, outcome_cells
 from .programme import Programme, Solved
 from .reading import Array, Reader, Shape
 
@@ -31,7 +33,7 @@ class Setting(NamedTuple):
     shape: Shape
     levels: list[Level]
     recall: Recall
-    whole: bool  # the draws are the whole law, so the cuts bound the true problem
+    whole: bool  # the draws are all that `outcome_cells` found, so the cuts bound the true problem
 
     def draws(self, k: int, group: int) -> tuple[Array, Array]:
         """Those that can follow a group (Q,), and their chances."""
@@ -106,17 +108,42 @@ class CutPolicy(Policy):
         value, gradient, loading, a = map(x.new_tensor, (solved.value, p, psi, solved.a))
         return Point(value, gradient, loading, self.model.controls.project(a))
 
-    def martingale(self, paths: Paths, context: Tensor) -> Tensor:
-        """Only where the draws are the whole law is a mean over them exact."""
-        total, usual = super().martingale(paths, context), self.setting.reader.usual[1:, None].to(paths.x)
-        if not self.setting.whole:
-            return total
-        z = post_decision(self.model, *paths.points, usual).cpu().double().numpy()
+    @cached_property
+    def outcomes(self) -> tuple[Cells, list[Tensor]] | None:
+        """If the draws are the whole law: its cells, and for each step the draw (cells,) that stands for each."""
+        cells = outcome_cells(self.model, self._idle) if self.setting.whole else None
+        if cells is None:
+            return None
+        s, draws = self.model.factors(cells.noise), []
+        everyone = torch.arange(s.shape[1], device=s.device)
         for k, level in enumerate(self.setting.levels):
-            values = self._next_values(k, 0, z[k])
-            draw = (paths.s[k + 1, :, None].cpu() - level.s).abs().sum(-1).argmin(1).numpy()
-            total += total.new_tensor(values[np.arange(len(draw)), draw] - values @ level.chances[0].numpy())
+            moves = state_noise(self.model, cells.noise, s, self.setting.reader.usual.to(s), k, everyone, self._idle)
+            own = torch.cat([level.s, level.noise], 1)
+            draws.append(torch.cdist(torch.cat([s[k + 1], moves], 1).cpu().double(), own, p=1).argmin(1))
+        return cells, draws
+
+    @property
+    def _idle(self) -> Tensor:
+        return self.model.controls.project(self.like.new_zeros(self.model.controls.dim))
+
+    def martingale(self, paths: Paths, context: Tensor) -> Tensor:
+        """The next value in the cell of each increment, less its mean over the cells.
+
+        Their chances are exact, so its own mean is zero even if the draws are not the whole law after all.
+        """
+        total, usual = super().martingale(paths, context), self.setting.reader.usual[1:, None].to(paths.x)
+        if self.outcomes is None:
+            return total
+        (cells, draws), z = self.outcomes, post_decision(self.model, *paths.points, usual).cpu().double().numpy()
+        for k, cell in enumerate(cells.of(paths.dw, paths.dw_private, self.model.dt)):
+            values = total.new_tensor(self._next_values(k, 0, z[k])[:, draws[k].numpy()])
+            total += values.gather(1, cell[:, None])[:, 0] - values @ cells.noise.weight(k)
         return total
+
+    def values(self, paths: Paths, context: Tensor, steps: list[int]) -> Tensor:
+        return torch.stack(
+            [torch.from_numpy(self.solve(k, paths.x[k], context[k], paths.s[k])[0].value) for k in steps]
+        ).to(paths.x.device)
 
     def graph(self) -> Decide:
         raise RunError(
@@ -127,6 +154,7 @@ class CutPolicy(Policy):
     def tensors(self) -> dict[str, Tensor]:
         setting = self.setting
         found = {"usual": setting.reader.usual, "shape": torch.tensor([*setting.shape, setting.whole])}
+        found |= {"least_money": torch.tensor(setting.reader.least_money, dtype=torch.float64)}
         found |= {"penalty": torch.tensor(self.penalty, dtype=torch.float64)}
         found |= {f"recall.{name}": value for name, value in setting.recall.state_dict().items()}
         for k, (level, groups) in enumerate(zip(setting.levels, self.planes)):

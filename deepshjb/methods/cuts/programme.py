@@ -14,11 +14,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...clock import keep_time
 from ...errors import RunError
 from .reading import Array, Reader, Shape, Terms
 
 _UNIT = 1e-3  # HiGHS's tolerances are absolute, so variables and costs are scaled to about the inverse of this
 _ROUNDS, _TIGHT = 200, 1e-7  # of tangents for one solve; and the share of the reward by which they may overstate it
+_SMALLEST = 1e-12  # HiGHS drops smaller entries; in these units these are rounding
 _INFINITY = highspy.kHighsInf
 
 
@@ -35,13 +37,14 @@ class Programme:
         self.reader, self.shape, self.k, self.d = reader, shape, k, (d := reader.d)
         self.matrix = reader.terms(k, reader.usual[k, None], shape).matrix[0]
         self.unit, (rows, n) = _UNIT * reader.size.numpy(), self.matrix.shape
-        self.money, self.n = money_of(reader, k), n
+        self.money, self.n = _UNIT * _UNIT * reader.money[k], n
         largest = np.abs(self.matrix * self.unit).max(1)
         self.row_unit = np.r_[self.unit[:d], np.where(largest > 0, largest, 1)[d:]]
         highs: Any = highspy.Highs()  # its stubs lack some methods
         self.highs = highs
         highs.silent()
         highs.setOptionValue("presolve", "off")
+        highs.setOptionValue("small_matrix_value", _SMALLEST)
         highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
         # The columns are v, z, the excesses, r and θ.
         self.r, self.theta = n + rows, n + rows + 1
@@ -61,10 +64,13 @@ class Programme:
         self.start: highspy.HighsBasis | None = None
 
     def _add(self, rows: Array, upper: Array) -> None:
+        rows = rows * (np.abs(rows) > _SMALLEST)
         which, columns = rows.nonzero()
         starts = np.searchsorted(which, np.arange(len(rows))).astype(np.int32)
         lower = np.full(len(rows), -_INFINITY)
-        self.highs.addRows(len(rows), lower, upper, len(which), starts, columns.astype(np.int32), rows[which, columns])
+        entries = len(which), starts, columns.astype(np.int32), rows[which, columns]
+        if self.highs.addRows(len(rows), lower, upper, *entries) != highspy.HighsStatus.kOk:
+            raise RunError(f"HiGHS refused a row of step {self.k}, whose entries reach {np.abs(rows).max():.3g}.")
 
     def _add_planes(self, planes: Array, first: int, column: int) -> None:
         rows, width = np.zeros((len(planes), self.theta + 1)), planes.shape[1] - 1
@@ -144,6 +150,7 @@ class Programme:
         return found
 
     def _once(self, x: Array, terms: Terms, i: int) -> tuple[Array, float, Array]:
+        keep_time()
         highs, d, index, rows = self.highs, self.d, self.index, len(self.matrix)
         if not self.shape.fixed:
             for row, column in zip(*(terms.matrix[i] != self.matrix).nonzero()):
@@ -162,7 +169,7 @@ class Programme:
             highs.run()
         if not _is_optimal(highs):
             status = highs.modelStatusToString(highs.getModelStatus())
-            raise RunError(f"HiGHS could not solve step {self.k} from x = {x.tolist()}: {status}. Try method=networks.")
+            raise RunError(f"HiGHS could not solve step {self.k} from x = {x.tolist()}: {status}.")
         solution = highs.getSolution()
         slope = np.array(solution.col_dual[:d]) * self.money / self.unit[:d]
         return np.array(solution.col_value), highs.getObjectiveValue() * self.money + terms.extra[i], slope
@@ -175,12 +182,3 @@ def _is_optimal(highs: Any) -> bool:
         return bool(status == highspy.HighsModelStatus.kOptimal)
     info = highs.getInfo()
     return bool(info.primal_solution_status == info.dual_solution_status == int(highspy.kSolutionStatusFeasible))
-
-
-def money_of(reader: Reader, k: int) -> float:
-    """The unit of reward: a share of what the dearest variable's own unit is worth, now or at the end."""
-    slopes = [reader.tangents(j, reader.probes, reader.usual[j])[0] for j in (k, reader.model.steps)]
-    return (
-        _UNIT * _UNIT * float(np.median(np.abs(np.concatenate(slopes, 1) * np.tile(reader.size.numpy(), 2)).max(1)))
-        or 1.0
-    )

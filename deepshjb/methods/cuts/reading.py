@@ -1,5 +1,6 @@
 """The programme of one step, read off the problem's own methods in float64. Its variables are v = (x, a)."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -7,9 +8,11 @@ import torch
 from torch import Tensor
 
 from ...checks import Checked
-from ...controls import Box, Simplex, bounds
+from ...clock import keep_time
+from ...controls import Simplex, bounds
 from ...model import Model
 from ...model.noise import Stream
+from ...model.region import in_region, region_of
 from ...numerics.derivatives import gradients
 from ...problem import placed
 from ...simulation.structure import post_decision
@@ -38,11 +41,12 @@ class Shape(NamedTuple):
 
 
 class Reader:
-    def __init__(self, checked: Checked, usual: Tensor) -> None:
-        """`usual` (N+1, k) are factors that can occur at each time."""
+    def __init__(self, checked: Checked, usual: Tensor, least_money: float = 0.01) -> None:
+        """`usual` (N+1, k) are factors that can occur at each time. For `least_money`, see `money`."""
+        self.least_money = least_money
         like = torch.empty(0, dtype=torch.float64)
         self.model, self.usual, self.d = (
-            Model(placed(checked.problem, like), like),
+            in_region(Model(placed(checked.problem, like), like), region_of(checked.model), like),
             usual.to(like),
             checked.model.state_dim,
         )
@@ -63,6 +67,18 @@ class Reader:
             idle, (1 - 0.6 ** (torch.arange(_PROBES) % 12).to(like))[:, None]
         )
         self.probes = torch.cat([states[stream.integers(len(states), _PROBES)] + self.aside[: self.d], timid], 1)
+
+    @cached_property
+    def money(self) -> Array:
+        """For each step (N,): what the dearest variable's own size is worth, then or at the end.
+
+        A step that pays little still has a value, so it gets at least the share `least_money` of the largest.
+        """
+        slopes = [self.tangents(k, self.probes, self.usual[k])[0] for k in range(self.model.steps + 1)]
+        worth = np.nan_to_num(np.abs(np.stack(slopes) * self.size.numpy()).max(2))
+        own = np.median(np.maximum(worth[:-1], worth[-1]), 1)
+        own = np.maximum(own, self.least_money * (own.max() or worth.max()))
+        return np.where(own > 0, own, 1e6)
 
     def _state_size(self, states: Tensor) -> Tensor:
         """(d,), from states (B, d) and idle steps. A state that rests on a limit at 0 shows only rounding there."""
@@ -88,6 +104,7 @@ class Reader:
 
     def reward(self, k: int, v: Tensor, s: Tensor) -> Tensor:
         """f dt, or at k = N, G of the x in v: (...)."""
+        keep_time()
         t, x, a, s = self._arguments(k, v, s)
         return self.model.running_reward(t, x, a, s) if k < self.model.steps else self.model.terminal_reward(x, s)
 
@@ -144,7 +161,3 @@ class Reader:
     def _is_flat(self, k: int, s: Tensor) -> bool:
         here, beside = (self.tangents(k, torch.lerp(self.probes, self.probes.roll(1, 0), u), s)[0] for u in (0, 1e-3))
         return bool(np.isclose(here, beside, rtol=1e-7, atol=0).all(1).mean() > 0.6)
-
-
-def has_flat_sides(checked: Checked) -> bool:
-    return isinstance(checked.model.controls, Box | Simplex)

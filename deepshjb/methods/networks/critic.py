@@ -34,7 +34,10 @@ def next_gain(
     count = min(_PATHS, most_paths(checked.problem, plain, policy.like, checked.factors))
     trial = model.draw(min(count, _TRIAL_PATHS), stream, "validation")
     critic = _fit_critic(policy, checked, type(step)(checked, plain), play(policy, trial).paths.x, count, stream)
-    size = max(_STEP_SIZES, key=lambda size: _reward(policy, critic, size, trial).nan_to_num(-1e30).mean().item())
+    size = max(
+        _STEP_SIZES,
+        key=lambda size: float(_reward(policy, critic, size, trial).nan_to_num(-1e30) @ trial.weight().double()),
+    )
     tally = Tally()
     for noise in fresh_noise(policy, plain, paths, "critic", "gain", *key):
         tally.add(_reward(policy, critic, size, noise) - play(policy, noise).reward, None, noise)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from ...clock import keep_time
 from ...memory.bank import Recurrent
 from ...model.noise import Stream
 from ...numerics.derivatives import gradients, tail_sums
@@ -67,6 +68,7 @@ class Trainer:
         live = {f"weight{i}": parameter for i, parameter in enumerate(optimiser.parameters)} | optimiser.state
         _restore(live, self.start.unfinished)
         for step in range(self.start.done, steps):
+            keep_time()
             self.stream.restart(step)
             rate = self.rate * min(1, _WARM_UP + step / steps / _WARM_UP) * (1 + math.cos(math.pi * step / steps)) / 2
             errors = take_step(fit, losses, optimiser, emphasis, rate, self.start.taken + step)

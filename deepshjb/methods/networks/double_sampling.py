@@ -23,7 +23,7 @@ def double_sample(
     run: Run, policy: FieldPolicy, pool: Pool, residual: Residual | None, iteration: int, matters: float
 ) -> float:
     """An upper estimate of what the pool's policy loses; infinite if ruling out a loss that `matters` is too dear."""
-    if residual is None or run.model.source.finite:  # a scenario has only one future
+    if residual is None or run.model.source.finite or run.model.source.rare:  # a second future needs plain noise
         return math.inf
     team, (_, paths, width) = run.team, residual.move.shape
     losses = ((residual.move * residual.excess).sum(-1) / 2 * pool.fair[:paths]).nan_to_num(0.0, 0.0).clamp(min=0)

@@ -10,7 +10,6 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
 from ...settings import Settings
-from ..base import ACCEPTABLE
 
 
 class Effort(NamedTuple):
@@ -31,9 +30,8 @@ _LEVELS = (
 TOP = len(_LEVELS) - 1
 _USUAL_STEPS = 50  # the grid that the levels' paths are meant for
 _PATHS_AN_INPUT = 12  # with fewer, a fit adds as much noise to the next labels as it takes out
-BUDGET = 170.0  # of `work`; with clear progress, twice this
-_FEWEST, _MOST = 20, 400  # iterations that the budget allows, however dear or cheap they are
-_MORE_EFFORT_AT, _REJECTIONS = (5, 7), 10  # in a row; by then the step is tiny, so noise is to blame
+_LONGEST_POOL = 8.5  # of `work`: on a long grid or with many inputs, pools shrink to a quarter to stay below it
+_MORE_EFFORT_AT, REJECTIONS = (5, 7), 10  # in a row; by then the step is tiny, so noise is to blame
 FULL_ROUND, _LONGEST_ROUND = 0.6, 4  # in step sizes, and in iterations
 _LEAST_TRUST, _MOST_TRUST = 0.1, 2.5  # the measured step size is seldom wrong by more
 _SHARPER = 0.6  # an error that falls to this share of its lowest is worth another cheap round,
@@ -55,12 +53,13 @@ class Schedule:
     gaining: bool = True  # the last step raised the reward by a clear margin
     rejections: int = 0  # in a row
     rounds: int = 0
-    work: float = 0.0
+    step_size: float = 1.0  # of the last step
     travelled: float = 0.0  # step sizes in this round
     errors: Sequence[Sequence[float]] = ()  # of p, ψ and v, for each pool of this round
     lowest: Sequence[float] = (math.inf,) * 3
     shortfall: float = math.inf  # at the end of the last round
-    left: Sequence[float] = (math.inf,) * 2  # what the last two rounds suggest is left to gain
+    left: Sequence[float] = (math.inf,) * 2  # the progress of the last two rounds
+    guess: float = math.inf  # the least that any measure says is left, as a share of the gain
     change: float = math.inf  # in the last round
     idle: int = 0  # rounds in a row that gained nothing
     closing: bool = False  # the last round cut the shortfall clearly
@@ -82,7 +81,7 @@ class Schedule:
         """
         wanted = self.effort.paths * min(4, max(0.5, (_USUAL_STEPS / steps) ** 0.5)) * alike**-0.4
         wanted = max(wanted, dense * _PATHS_AN_INPUT * inputs * (1 + self.level / 4))
-        affordable = BUDGET / _FEWEST / work(steps, inputs, 0, 0)
+        affordable = _LONGEST_POOL / work(steps, inputs, 0, 0)
         return max(64, 16 * round(min(wanted, max(affordable, wanted / 4)) / 16))
 
     def fit_steps(self, settings: Settings) -> int:
@@ -103,19 +102,12 @@ class Schedule:
         """Whether only v is left to settle, and the `errors` of p, ψ and v show that it needs no new features."""
         return self.bounded and errors[2] <= _NOISE_OF_V * tolerance
 
-    @property
-    def is_under_way(self) -> bool:
-        """The cheap iterations are over."""
-        return self.level >= 2 or self.work >= BUDGET / 15
-
-    def rejected(self, cost: float) -> "Schedule":
+    def rejected(self) -> "Schedule":
         rejections, tried = self.rejections + 1, max(self.tried, self.level)
         level, trust = min(TOP, self.level + (rejections in _MORE_EFFORT_AT)), min(self.trust, 1.5) / 3
-        return replace(self, trust=trust, rejections=rejections, tried=tried, level=level, work=self.work + cost)
+        return replace(self, trust=trust, rejections=rejections, tried=tried, level=level)
 
-    def accepted(
-        self, cost: float, step_size: float, errors: Sequence[float], *, harmful: bool, helpful: bool
-    ) -> "Schedule":
+    def accepted(self, step_size: float, errors: Sequence[float], *, harmful: bool, helpful: bool) -> "Schedule":
         if harmful:
             trust = max(min(self.trust, 1.0) / 2, min(self.trust, _LEAST_TRUST))
         else:
@@ -125,7 +117,7 @@ class Schedule:
             trust=trust,
             gaining=helpful,
             rejections=0,
-            work=self.work + cost,
+            step_size=step_size,
             tried=max(self.tried, self.level),
             travelled=self.travelled + step_size * self.effort.blend,
             errors=(*self.errors, errors),
@@ -134,11 +126,3 @@ class Schedule:
     @property
     def round_is_over(self) -> bool:
         return self.travelled >= FULL_ROUND or len(self.errors) >= _LONGEST_ROUND
-
-    def limit_reached(self, settings: Settings, iterations: int) -> str | None:
-        if self.rejections >= _REJECTIONS:
-            return "diverged"
-        if settings.max_iterations is not None:
-            return None
-        budget = BUDGET * (2 if self.left[1] > ACCEPTABLE and self.level < TOP else 1)
-        return "spent" if iterations >= _MOST or (self.work >= budget and iterations >= _FEWEST) else None

@@ -38,11 +38,11 @@ class Evaluation(NamedTuple):
 
 
 def simulate(run: Run, state: State) -> Pool:
-    policy, model = state.current.policy, run.model
+    policy, model = state.policy, run.model
     alike = model.state_dim if {*policy.field.in_use} <= {*EARLY, "products"} else 1
     usual = run.pool_size(state.schedule, alike)
-    paths, stream = run.share(run.settings.paths or usual * run.boost), run.stream("pool", len(state.history))
-    return make_pool(run.checked, policy, run.step.pull, state.current.paths.x, paths, stream)
+    paths, stream = run.share(run.settings.paths or usual * run.boost), run.stream("pool", state.iterations)
+    return make_pool(run.checked, policy, run.step.pull, state.current.episode.paths.x, paths, stream)
 
 
 def evaluate(
@@ -53,9 +53,9 @@ def evaluate(
     after_step: Callable[[Descent, Tensor], None],
 ) -> Evaluation:
     settings, schedule, team = run.settings, state.schedule, run.team
-    measures = measure(state.current.policy.field.units, pool, proposal.shortfall, team)
-    field, warm = starting_field(state.current, run.new_field, settings, schedule, team)
-    current = state.current.policy
+    measures = measure(state.policy.field.units, pool, proposal.shortfall, team)
+    field, warm = starting_field(state.policy, state.current.episode.paths.x, run.new_field, settings, schedule, team)
+    current = state.policy
     steps, rate = _descent_size(run, state)
     train = Trainer(
         loss=settings.loss,
@@ -65,7 +65,7 @@ def evaluate(
         rate=rate * min(1.0, 2 * proposal.step_size),
         batch=settings.batch_size or _BATCH * run.boost,
         noisy=measures.errors[0] > _NOISY or proposal.step_size < _SHORT,
-        stream=run.stream("batches", len(state.history)),
+        stream=run.stream("batches", state.iterations),
         start=state.descent if warm else replace(state.descent, optimiser={}),
         after_step=after_step,
     )
@@ -80,7 +80,7 @@ def evaluate(
         team,
         warm=warm,
     )
-    second_look = partial(double_sample, run, current, pool, proposal.residual, len(state.history))
+    second_look = partial(double_sample, run, current, pool, proposal.residual, state.iterations)
     paths = pool.weight.shape[1] * team.size
     return Evaluation(field, descent, measures, proposal.step_size, paths, second_look)
 
@@ -88,7 +88,7 @@ def evaluate(
 def _descent_size(run: Run, state: State) -> tuple[int, float]:
     """Steps and rate. Where descents learn mostly noise, time is better spent on paths; elsewhere they can be bold."""
     steps, rate = state.schedule.fit_steps(run.settings), run.settings.learning_rate * state.schedule.effort.rate
-    remembers = isinstance(state.current.policy.field.memory, Recurrent)  # its descents are not judged
+    remembers = isinstance(state.policy.field.memory, Recurrent)  # its descents are not judged
     if run.settings.fit_steps is not None or not run.step.damped or remembers:
         return steps, rate
     pace = 1 + (_BOLDEST - 1) * state.descent.reliability

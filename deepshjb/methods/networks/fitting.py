@@ -18,8 +18,8 @@ from .field.field import FULL, LEAN, Field
 from .field.fit import Fit
 from .improvement import Proposal
 from .labels.pool import Pool
+from .policy import FieldPolicy
 from .scales import new_location, scale_outputs
-from .state import Iterate
 
 _STUCK = 0.85  # the linear head has done what it can once it leaves this share of the error
 _NEAR = 0.1  # of the gain: a larger shortfall is too coarse a guide
@@ -29,15 +29,15 @@ _SHRINKING_ROUNDS = range(2, 7)  # before them the policy still moves, and after
 
 
 def starting_field(
-    current: Iterate, blank: Callable[[], Field], settings: Settings, schedule: Schedule, team: Team
+    policy: FieldPolicy, visited: Tensor, blank: Callable[[], Field], settings: Settings, schedule: Schedule, team: Team
 ) -> tuple[Field, bool]:
     """The field to fit, and whether it is a warm start. It is a new one if the states have outgrown its units."""
-    old = current.policy.field
+    old = policy.field
     mean, scale = old.units.x_mean, old.units.x_scale
-    if current.policy.given is None:
+    if policy.given is None:
         # Only least squares can rebuild a field from one pool.
         rebuildable = settings.loss != "bsde" and not isinstance(old.memory, Recurrent) and old.in_use != LEAN
-        moved = new_location(old.units, current.paths.x, team, may_shrink=schedule.rounds in _SHRINKING_ROUNDS)
+        moved = new_location(old.units, visited, team, may_shrink=schedule.rounds in _SHRINKING_ROUNDS)
         if moved is None or not rebuildable or schedule.rejections:
             return copy.deepcopy(old), True
         mean, scale = moved

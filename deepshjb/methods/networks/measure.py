@@ -9,12 +9,9 @@ from ...team import Team
 from .field.units import Units
 from .labels.pool import Pool
 
-_CONSTANT = 1e-6  # a reward whose spread is below this share of its size varies only by rounding
-
 
 class Measures(NamedTuple):
     errors: list[float]  # of p, ψ and v against their labels: squared and relative
-    unexplained: float  # the share of the reward's variance left in the BSDE's residual
     shortfall: float  # the reward that the labels say is lost; too high by their noise
 
 
@@ -27,8 +24,4 @@ def measure(units: Units, pool: Pool, shortfall: Tensor, team: Team) -> Measures
 
     fair = pool.fair[: len(shortfall)]
     lost = team.sum((shortfall * fair).sum()) / team.sum(fair.sum())
-
-    rows = team.gather(torch.stack([pool.rewards.sum(0), pool.residual, pool.fair], 1))
-    reward, residual, _ = rows[rows[:, 2] > 0].double().T
-    varies = len(reward) > 1 and reward.std() > _CONSTANT * reward.abs().mean()
-    return Measures(errors, float(residual.var() / reward.var()) if varies else 0.0, float(lost))
+    return Measures(errors, float(lost))

@@ -1,6 +1,7 @@
 """Algorithm 1 of Molla and Qiu."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,22 +11,27 @@ from ...certificate.bound import Certificate
 from ...checks import Checked
 from ...controls import Finite
 from ...problem import has_best_control
-from ...simulation.evaluation import Estimate
-from ..base import FinalPaths, Verdict, group
+from ...simulation.validation import Score
+from ..base import Doubt, Proposal, Turn, group
 from ..record import Record
-from .advance import advance, first_state
+from .advance import advance, first_state, policy_of, with_enough_paths
 from .critic import next_gain
 from .descent import Descent
-from .effort import Schedule
+from .effort import REJECTIONS, Schedule, work
 from .evaluation import evaluate, simulate
 from .penalty import field_bound
 from .policy import FieldPolicy, policy_from
 from .run import Run
-from .state import Iterate, State
-from .verdict import judge_run
+from .state import State
 
-_POINTS = 20_000_000  # the most time steps that the final evaluation simulates by default
-_CERTIFIED_PATHS = 256, 1024  # after a short run, which a full certificate would double, and after a long one
+_STEP, _INPUT = 2e-6, 4e-8  # the work of playing one step of one path, and of each input
+_CRITIC_PATHS = 4096
+_LITTLE, _LARGE = 0.025, 0.1  # of the gain: a shortfall that needs no second look; one that the field must explain
+_UNEXPLAINED = 0.4  # of the reward's variance; a rough factor alone leaves less, and a coarse grid 2/N more
+_BIGGER = (
+    "Raise network.width, network.time_knots or memory.size, use memory=bank or gru, "
+    "or give the policy what it lacks as a factor."
+)
 
 
 class Networks(Run):
@@ -34,7 +40,10 @@ class Networks(Run):
     For many states, and for smooth problems with a `best_control`. It climbs the hill that it starts on.
     """
 
-    name, saves_midway = "networks", True
+    name, saves_midway, certificate_paths = "networks", True, 256
+
+    def obstacle(self) -> str | None:
+        return self.checked.dead_end and f"limits that can be kept one step at a time, but {self.checked.dead_end}"
 
     def suits(self) -> bool:
         return True
@@ -48,72 +57,94 @@ class Networks(Run):
     def first_state(self) -> State:
         return first_state(self)
 
-    def iterate(self, state: State, after_step: Callable[[State, Tensor], None]) -> State:
+    def propose(self, state: State, turn: Turn) -> Proposal:
         def watch(descent: Descent, losses: Tensor) -> None:
-            after_step(replace(state, descent=descent), losses)
+            turn.after_step(replace(state, descent=descent), losses)
 
+        state = with_enough_paths(self, state)
         pool = simulate(self, state)  # the linear equation of aⁿ, as labels
-        proposal = self.step.propose(state.current.policy, state.previous, pool, state.schedule.trust, self.team)
-        evaluation = evaluate(self, state, pool, proposal, watch)  # solve it for (vⁿ, ∇vⁿ, ψⁿ)
-        improved = self.validate(evaluation.field, self.validation(state.schedule))  # aⁿ⁺¹ = argmax H(a, ∇vⁿ)
-        return advance(self, state, evaluation, improved)  # until |vⁿ − vⁿ⁻¹| ≤ ε
+        target = self.step.propose(state.policy, state.previous, pool, state.schedule.trust, self.team)
+        evaluation = evaluate(self, state, pool, target, watch)  # solve it for (vⁿ, ∇vⁿ, ψⁿ)
+        improved = self.validate(evaluation.field, state.schedule)  # aⁿ⁺¹ = argmax H(a, ∇vⁿ)
+        after = advance(self, state, evaluation, improved, turn.scale)
 
-    def exhausted(self, state: State) -> str | None:
-        return state.schedule.limit_reached(self.settings, len(state.history))
+        schedule, steps, heads = after.schedule, after.descent.taken - state.descent.taken, evaluation.field.in_use
+        points = evaluation.paths // self.team.size // self.boost * self.model.steps
+        remedy = "Raise steps or paths, or lower learning_rate." if self.step.damped else "Use the default solver."
+        return Proposal(
+            state=after,
+            policy=improved.policy,
+            work=work(points, self.inputs, self.model.steps, steps),
+            left=schedule.guess * turn.scale if schedule.rounds > state.schedule.rounds else math.inf,
+            paths=evaluation.paths,
+            fit_steps=steps,
+            step_size=evaluation.step_size,
+            accepted=not schedule.rejections,
+            value_settled=schedule.change <= self.settings.tolerance and ("hidden" in heads or "products" in heads),
+            exhausted=f"Steps kept losing reward, or were not finite. {remedy}" * (schedule.rejections >= REJECTIONS),
+            compared_on=len(improved.noise.z),
+            start=replace(state.policy, field=evaluation.field) if state.policy.is_constant else None,
+        )
 
-    def next_cost(self, state: State) -> float:
-        return self.next_work(state.schedule) / state.schedule.work
+    def path_work(self) -> float:
+        model, cost = self.model, self.model.steps * (_STEP + _INPUT * self.inputs)
+        if self.step.acts_on == "gradient" and not (
+            has_best_control(model.problem) or isinstance(model.controls, Finite)
+        ):
+            cost *= 3 if model.controls.dim == 1 else 30  # for its search
+        return cost * (1 if model.limits is None else 2 if model.limits.shared == () else 20)
 
-    def final_paths(self, state: State) -> FinalPaths:
-        """At most one for each that training has labelled, which costs about a seventh of its time."""
-        model = self.model
-        cost = model.steps * (1 + self.inputs / 50)
-        searches = not (has_best_control(model.problem) or isinstance(model.controls, Finite))
-        if self.step.acts_on == "gradient" and searches:
-            cost *= 3 if model.controls.dim == 1 else 30
-        cost *= 1 if model.limits is None else 2 if model.limits.shared == () else 20
-        paths = min(100_000, _POINTS * self.boost / cost, sum(record.paths for record in state.history))
-        return FinalPaths(2048, int(paths), _CERTIFIED_PATHS[state.schedule.is_under_way])
+    def doubt(self, state: State, best: Score, scale: float) -> Doubt:
+        """The shortfall counts the labels' noise as lost reward, so a small one settles the matter."""
+        if state.schedule.shortfall <= _LITTLE or self.model.source.finite:
+            return Doubt()
+        step = next_gain(state.policy, self.checked, self.step, self.settings, _CRITIC_PATHS, self.seed)
+        advice = f"The fit is poor: an independent field finds a step that gains {step.gap / scale:.0%} more. {_BIGGER}"
+        found = Doubt(step.gap - 2 * step.gap_stderr, advice, step)
+        # With the other steps, or with heavy tails, the shortfall is mostly noise, so it cannot show a large loss.
+        if self.step.acts_on != "gradient" or self.model.source.rare or state.current.reward.uncertain:
+            return found
+        unexplained, lost = state.current.unexplained(), state.schedule.shortfall * state.schedule.step_size
+        if unexplained > _UNEXPLAINED + 2 / self.model.steps and lost > max(_LARGE, found.left / scale):
+            advice = f"The fit is poor: the BSDE leaves {unexplained:.0%} of the reward's variance unexplained."
+            return Doubt(lost * scale, f"{advice} {_BIGGER}", step)
+        return found
 
     def certify(
         self,
-        policy: FieldPolicy,
+        policy: Any,
         checked: Checked,
         history: Sequence[Record],
         paths: int,
         *key: object,
         enough: float = 0.0,
     ) -> Certificate:
+        if not isinstance(policy, FieldPolicy):  # a constant control, which has no value to build on
+            policy = replace(first_state(self).policy, model=policy.model, given=policy.like)
         if not checked.concave:
             return next_gain(policy, checked, self.step, self.settings, paths, *key)
         # The effort follows the training's, counted in work so that one seed gives one result.
         sweeps = min(1000, 1 + sum(record.paths + 4 * record.fit_steps for record in history) // 64)
         return field_bound(policy, checked, self.settings, paths, sweeps, *key, enough=enough)
 
-    def judge(self, state: State, reward: Estimate, certificate: Certificate | None, *, hurried: bool) -> Verdict:
-        return judge_run(self, state, reward, certificate, hurried=hurried)
-
-    def read_policy(self, tensors: dict[str, Tensor], *, constant: bool) -> FieldPolicy:
+    def policy_from(self, tensors: dict[str, Tensor], *, constant: bool) -> FieldPolicy:
         return policy_from(tensors, self.model, self.step, self.settings, self.like, constant=constant)
 
     def read_state(self, data: dict[str, Any], tensors: dict[str, Tensor]) -> State:
-        stored, schedule = data["schedule"], Schedule.from_stored(data["schedule"])
-        noise, previous = self.validation(schedule), group(tensors, "previous")
-
-        def read(name: str) -> Iterate:
-            policy = self.read_policy(group(tensors, name), constant=data["constant"][name])
-            return self.validate(policy.field, noise, policy.given)
-
+        stored, schedule, previous = (
+            data["schedule"],
+            Schedule.from_stored(data["schedule"]),
+            group(tensors, "previous"),
+        )
+        policies = (self.policy_from(group(tensors, v), constant=data["constant"][v]) for v in ("anchor", "current"))
+        anchor, current = (self.validate(policy.field, schedule, policy.given) for policy in policies)
         optimiser, unfinished = group(tensors, "optimiser"), group(tensors, "unfinished")
         return State(
-            baseline=self.baseline(noise),
-            current=read("current"),
-            best=read("best"),
-            anchor=read("anchor"),
+            policy=policy_of(current),
+            iterations=data["iterations"],
+            current=current,
+            anchor=anchor,
             schedule=schedule,
             descent=Descent(optimiser, stored["steps_taken"], data["steps_done"], unfinished, stored.get("zeal", 1.0)),
-            history=tuple(Record(**record) for record in data["history"]),
-            seconds=data["seconds"],
-            previous=self.read_policy(previous, constant=False).field if previous else None,
-            outcome=stored["outcome"],
+            previous=self.policy_from(previous, constant=False).field if previous else None,
         )

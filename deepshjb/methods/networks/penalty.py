@@ -11,11 +11,11 @@ from ...certificate.bound import NEGLIGIBLE, Certificate, Penalty, bound, path_g
 from ...checks import Checked
 from ...checks.resources import most_paths
 from ...model.noise import Noise, Stream
+from ...model.rollout import Paths
 from ...numerics.splines import time_basis
 from ...settings import Settings
 from ...simulation.evaluation import fresh_noise
 from ...simulation.policy import Episode, play
-from ...simulation.rollout import Paths
 from ...team import Team
 from .field.least_squares import Features, least_squares, remembered
 from .labels.adjoint import helpful_share, marginal_values, martingale
@@ -44,7 +44,15 @@ def field_bound(
         count //= 2 if model.limits and model.limits.shared != () else 1  # there a point is dear
         correction = fit_correction(policy, play(policy, model.draw(max(count, 32), stream)))
     noises = fresh_noise(policy, settings, paths, "certificate", *key)
-    return bound(policy, partial(penalty, policy, correction), checked, noises, sweeps, enough)
+    return bound(
+        policy,
+        partial(penalty, policy, correction),
+        checked,
+        noises,
+        sweeps,
+        enough,
+        priced=policy.layer.acts_on == "gradient",
+    )
 
 
 def _is_tight(policy: FieldPolicy, checked: Checked, noise: Noise, sweeps: int, enough: float) -> bool:

@@ -14,10 +14,10 @@ from ...errors import RunError
 from ...legacy.survey import Table
 from ...model import Model
 from ...model.noise import Noise
+from ...model.rollout import Act, Paths, rollout
 from ...problem import has_best_control
 from ...settings import Settings
 from ...simulation.policy import Decide, Point, Policy
-from ...simulation.rollout import Act, Paths, rollout
 from .field.field import Field, Prepared
 from .field.stored import field_from, field_tensors
 from .field.units import Outputs, Steps
@@ -70,6 +70,10 @@ class FieldPolicy(Policy):
     def at(self, k: int, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Point:
         said = Outputs(*(v[0] for v in self.field(x[None], context[None], slice(k, k + 1))))
         return Point(said.value, said.gradient, said.psi, self.control(t, x, getattr(said, self.layer.acts_on), s))
+
+    def values(self, paths: Paths, context: Tensor, steps: list[int]) -> Tensor:
+        k = torch.tensor(steps, device=context.device)
+        return self.field(paths.x[k], context[k], k).value
 
     def at_the_end(self, t: Tensor, x: Tensor, p: Tensor, s: Tensor) -> Tensor:
         signal = p if self.layer.acts_on == "gradient" else x.new_zeros(len(x), self.field.sizes.choice)

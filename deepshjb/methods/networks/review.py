@@ -3,39 +3,48 @@
 import math
 from dataclasses import replace
 
-from ...simulation.evaluation import Estimate
-from .comparison import change, movement
+from ...simulation.evaluation import Estimate, Tally
+from ...simulation.validation import Score
 from .evaluation import Evaluation
 from .penalty import field_bound
-from .policy import FieldPolicy
+from .policy import FieldPolicy, mixture
+from .rounds import NEGLIGIBLE, Round
 from .run import Run
 from .state import State
-from .stopping import NEGLIGIBLE, Round
 
 _QUICK_PATHS, _QUICK_SWEEPS = 64, 16
 
 
-def review(run: Run, state: State, evaluation: Evaluation) -> Round:
+def review(run: Run, state: State, evaluation: Evaluation, scale: float) -> Round:
     """Of the round from `state.anchor` to `state.current`, whose last step was `evaluation`."""
-    new, old, scale, team = state.current, state.anchor, state.scale or 1.0, run.team
+    new, old = state.current, state.anchor
     gain, moved = new.gain_over(old), Estimate(math.inf, 0.0, 0)
     shortfall, matters = evaluation.measures.shortfall, NEGLIGIBLE * scale
-    if (
-        run.step.damped and gain.mean - 2 * gain.stderr <= matters < shortfall
-    ):  # the labels may show only their own noise
+    if run.step.damped and gain.mean - 2 * gain.stderr <= matters < shortfall:  # it may be only the labels' noise
         shortfall = min(shortfall, evaluation.double_sample(matters))
-    if "hidden" in new.policy.field.in_use and shortfall > matters:  # cheap heads stand still far from the optimum
-        moved = movement(new.policy, old.policy, new.outcome[0] + old.outcome[0], run.validation(state.schedule), team)
+    if "hidden" in state.policy.field.in_use and shortfall > matters:  # cheap heads stand still far from the optimum
+        moved = _movement(new, old)
         if moved.mean <= matters:
-            shortfall = min(shortfall, _quick_gap(run, new.policy, len(state.history)))
-    behind = state.best.gain_over(new).mean * run.model.source.finite
-    one_step = len(state.schedule.errors) == 1
-    changed = state.history[-1].change if one_step else change(new, old.policy.field, state.scale, team)
-    return Round(_share(gain, scale), _share(moved, scale), shortfall / scale, behind / scale, changed)
+            shortfall = min(shortfall, _quick_gap(run, state.policy, state.iterations))
+    return Round(_share(gain, scale), _share(moved, scale), shortfall / scale, new.change_from(old.policy, scale))
 
 
 def _share(found: Estimate, whole: float) -> Estimate:
     return replace(found, mean=found.mean / whole, stderr=found.stderr / whole)
+
+
+def _movement(new: Score, old: Score) -> Estimate:
+    """What the change from `old` to `new` would gain, had it ended at the optimum.
+
+    That is four times the bulge of the reward half way between them. Its noise cancels path by path.
+    """
+    assert isinstance(new.policy, FieldPolicy) and isinstance(old.policy, FieldPolicy)
+    if old.policy.given is not None:
+        return Estimate(math.inf, 0.0, 0)
+    middle = mixture(new.policy, {new.policy.field: 0.5, old.policy.field: 0.5}, new.noise, new.episode.paths.s)
+    bulge = 4 * middle.total(new.policy.model) - 2 * (new.episode.reward + old.episode.reward)
+    found = Tally().add(bulge, None, new.noise).estimate()
+    return replace(found, mean=abs(found.mean)) if math.isfinite(found.mean) else Estimate(math.inf, 0.0, 0)
 
 
 def _quick_gap(run: Run, policy: FieldPolicy, iteration: int) -> float:
@@ -43,4 +52,4 @@ def _quick_gap(run: Run, policy: FieldPolicy, iteration: int) -> float:
     if not (run.checked.concave and run.step.acts_on == "gradient") or run.model.source.finite:
         return math.inf
     found = field_bound(policy, run.checked, run.settings, _QUICK_PATHS, _QUICK_SWEEPS, run.seed, "quick", iteration)
-    return float(run.team.follow_first(run.like.new_tensor(found.gap + 2 * found.gap_stderr)))
+    return run.team.agree(found.gap + 2 * found.gap_stderr)

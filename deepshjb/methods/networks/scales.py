@@ -8,8 +8,8 @@ from ...controls import Finite, cover
 from ...memory.forecasts import Forecasts, fit_to_scenarios
 from ...model import Model
 from ...model.noise import Noise, Stream
+from ...model.rollout import hold
 from ...model.sources import Recorded
-from ...simulation.rollout import hold
 from ...team import Team
 from .field.field import Field
 from .field.units import Outputs, Units

@@ -14,7 +14,7 @@ from ...memory.forecasts import spans
 from ...model import Model, News
 from ...model.noise import Noise, Stream
 from ...numerics.ridge import linear_forecast, solve_ridge, standardisation
-from ...simulation.quadrature import kinds, same_at_every_step, stratified
+from ...simulation.quadrature import kinds, same_at_every_step, weighted
 from ...simulation.structure import Structure, varying
 from .features import Features, count_surprises, surprises
 from .nodes import distinct, nearest, spaced
@@ -33,7 +33,7 @@ class Effort(NamedTuple):
     paths: int
     knots: int  # or hinges
     draws: int
-    work: float  # of the whole pass, in evaluations of f dt + C
+    work: float  # of the whole pass
 
 
 class Step(NamedTuple):
@@ -102,8 +102,8 @@ class Quadrature(Expectation):
         for k in range(model.steps):
             if not k or not torch.equal(s[k], s[k + 1]):
                 seen = torch.cat([v if used else v[:, :0] for v, used in zip(super().step(k).news, matter)], -1)
-                member, picks = _strata(seen, z, count)
-                chances = _chances(terms, member, len(picks))
+                member, picks = _strata(seen, z, count * (1 + model.source.rare))
+                chances = _chances(terms, member, len(picks), noise.weight())
             self.picks.append(picks)
             self.chances.append(chances)
 
@@ -145,10 +145,11 @@ class OneFactor(Expectation):
     """
 
     def __init__(self, model: Model, structure: Structure, effort: Effort, stream: Stream) -> None:
-        noise, z = model.draw(effort.paths, stream), stream.normal(effort.paths, model.common_dim)
+        noise, z = model.source.draw_steps(effort.paths, stream), stream.normal(effort.paths, model.common_dim)
         tilt = z.clamp(-2.5, 2.5) * (model.dt / max(model.steps, _SHORTEST_TILT) / model.common_dim) ** 0.5
         noise = noise._replace(dw=noise.dw + tilt)
         self.weights = ((tilt * (tilt / 2 - noise.dw)).sum(-1, keepdim=True) / model.dt).exp()
+        self.weights = self.weights * noise.weights if noise.weights.numel() else self.weights
         if structure.only_private:
             self.private = _private_draws(model, effort.draws, stream)
             noise = noise._replace(dw_private=noise.dw_private[..., :0])
@@ -176,11 +177,11 @@ class OneFactor(Expectation):
             weight = torch.ones_like(knots)[None]
             features = Features(project[:, None], self.s[k].mean(0), u.new_zeros(1, 0), weight, (mean - knots) / spread)
         design, width = self._design(k, features, torch.float64)
-        weighted = design * self.weights[k]
+        scaled = design * self.weights[k]
         # Only hinges are penalised. A slope that shrank a little at every step would be lost over many.
         own = torch.where(torch.arange(1 + len(features.weight) + len(features.bias)) < 2, 1e-6, 1).to(design)
         ridge = _SMOOTHING * torch.cat([own, own[:width].repeat((design.shape[1] - len(own)) // width)])
-        return _fitted(features, _solve(weighted.T @ design, weighted.T @ values.double(), ridge), width)
+        return _fitted(features, _solve(scaled.T @ design, scaled.T @ values.double(), ridge), width)
 
 
 def rows_for(knots: int) -> int:
@@ -190,15 +191,17 @@ def rows_for(knots: int) -> int:
 
 def _private_draws(model: Model, count: int, stream: Stream) -> tuple[Tensor, Tensor]:
     """Increments (Q, m~), and their chances (1 + J, Q), alone and times each surprise."""
-    z = (stratified(_STRATA, model.private_dim, stream) * model.dt**0.5).to(stream.device, stream.dtype)
+    z, weights = weighted(_STRATA, model.private_dim, stream, rare=model.source.rare)
+    z = (z * model.dt**0.5).to(stream.device, stream.dtype)
     member, picks = _strata(z, z, count)
-    return z[picks], _chances(pad(surprises(z[:, :0], z, model.dt), (1, 0), value=1.0), member, len(picks))
+    return z[picks], _chances(pad(surprises(z[:, :0], z, model.dt), (1, 0), value=1.0), member, len(picks), weights)
 
 
-def _chances(terms: Tensor, member: Tensor, count: int) -> Tensor:
-    """The mean (n, count) of terms (B, n), where only the draws of one stratum count at a time."""
+def _chances(terms: Tensor, member: Tensor, count: int, weights: Tensor) -> Tensor:
+    """The weighted mean (n, count) of terms (B, n), where only the draws of one stratum count at a time."""
     sums = terms.new_zeros(count, terms.shape[1], dtype=torch.float64)
-    return sums.index_add_(0, member, terms[: len(member)].double()).T / len(member)
+    weights = weights[: len(member), None].to(sums)
+    return sums.index_add_(0, member, terms[: len(member)] * weights).T / weights.sum()
 
 
 def _levels(values: Tensor, count: int) -> Tensor:
@@ -254,6 +257,8 @@ class Regression(Expectation):
     def fit_on(self, k: int, features: Features, values: Tensor) -> Fitted:
         design, width = self._design(k, features, self.context.dtype)  # the ridge covers its rounding
         values, cut = values.to(design), self.trained
+        if self.noise.weights.numel():
+            design, values = (v * self.noise.weight(k)[:, None].sqrt() for v in (design, values))
         gram, moments, held_gram, held_moments = (
             (design[rows].T @ v[rows]).double() for rows in (slice(cut), slice(cut, None)) for v in (design, values)
         )

@@ -5,10 +5,11 @@ import math
 import torch
 from torch import Tensor
 
+from ...clock import keep_time
 from ...controls import bounds
 from ...model import Model, News
 from ...model.noise import Stream
-from ...simulation.rollout import Paths, rollout
+from ...model.rollout import Paths, rollout
 from .policy import TablePolicy
 
 _SMALLEST, _LARGEST = 0.004, 0.3  # of the window: the range of the small changes of a control
@@ -64,6 +65,7 @@ def explore(
     x = visited.x[stream.integers(steps + 1, paths) * (is_far[:, 0] & (index % 4 == 0)), own]
     times, states, controls = model.times(x)[:-1, None].expand(-1, paths, 1), [], []
     for k, t in enumerate(times):
+        keep_time()
         states.append(x)
         controls.append(model.admit(t, x, wanted[k], s[k]))
         x = model.step(t, x, controls[-1], s[k], News(s[k + 1], noise.dw[k], noise.dw_private[k]))

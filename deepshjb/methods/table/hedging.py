@@ -10,15 +10,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...clock import OutOfTime, is_late
+from ...clock import keep_time
 from ...memory.recall import Recall
 from ...model import Model
 from ...model.dynamics import News
 from ...model.noise import Noise, Stream
+from ...model.rollout import Act, Paths
 from ...numerics.derivatives import gradients
 from ...numerics.ridge import ridge
 from ...simulation.policy import Decide, Point, Policy
-from ...simulation.rollout import Act, Paths
 from .expectation import Regression
 from .grid import Grid
 from .hinges import aimed, trained
@@ -139,8 +139,7 @@ def hedging_sweep(
     fair = paths.x[-1, :, 0] + _slope(model, paths.x[-1], s) / (2 * c)
     top, stages, later = model.terminal_reward(fair[few, None], s[few]), list[Stage](), None
     for k in reversed(range(model.steps)):
-        if is_late():
-            raise OutOfTime
+        keep_time()
         growth, gains, carry = step_of(model, paths, k)
         owed, gains, c = (fair - carry) / growth, gains / growth, c * growth**2
         white, turn = _whitened(gains)

@@ -11,10 +11,9 @@ from ...certificate.bound import Certificate, bound, no_penalty, rival_gain
 from ...checks import Checked
 from ...controls import cover, is_convex
 from ...model.noise import Noise, Stream
+from ...model.rollout import Paths, hold
 from ...simulation.evaluation import fresh_noise
 from ...simulation.policy import Policy, follow
-from ...simulation.rollout import Paths, hold
-from ..base import ACCEPTABLE
 from ..record import Record
 from .expectation import Regression
 from .hedging import HedgingPolicy, curvature_of, hedging_sweep, squared_sharpe_ratio, step_of
@@ -37,7 +36,14 @@ class Hedging(Regressions):
     def _curvature(self) -> Tensor | None:
         return curvature_of(self.model, self._varied(_PROBES)[1])
 
+    def obstacle(self) -> str | None:
+        return None if self._has_the_form else "a quadratic hedge"
+
     def suits(self) -> bool:
+        return True
+
+    @cached_property
+    def _has_the_form(self) -> bool:
         model = self.model
         if model.is_euler or model.state_dim != 1 or model.limits or not (model.common_dim and self.checked.factors):
             return False
@@ -58,7 +64,7 @@ class Hedging(Regressions):
             gains, wanted = step_of(self.model, paths, k).gains, policy.wanted(stage, context[k])
             lost += float(((wanted - paths.a[k]) * gains).sum(1).square().mean())
             hedged += float((wanted * gains).sum(1).square().mean())
-        return not lost <= ACCEPTABLE / 4 * hedged
+        return not lost <= 0.0025 * hedged
 
     def description(self) -> str:
         return "a backward sweep of regressions, for a quadratic hedge"
@@ -70,9 +76,6 @@ class Hedging(Regressions):
         assert self._curvature is not None
         paths = hold(self.model, torch.zeros_like(self.like), noise)
         return hedging_sweep(self.model, self.recall, noise, paths, self._curvature, hinges, steps, stream)
-
-    def worth(self, gain: float, reward: float) -> float:
-        return min(gain, 10 * abs(reward))  # users judge a hedge by the error that it leaves
 
     def certify(
         self, policy: Policy, checked: Checked, history: Sequence[Record], paths: int, *key: object, enough: float = 0.0

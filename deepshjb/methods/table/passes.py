@@ -1,5 +1,6 @@
 """One pass: explore around a policy's paths, lay out the nodes, and sweep."""
 
+import math
 from functools import cached_property
 
 from torch import Tensor
@@ -7,28 +8,29 @@ from torch import Tensor
 from ...checks import Checked
 from ...memory.recall import Recall
 from ...model.noise import Noise, Stream
+from ...model.rollout import Paths, hold
 from ...settings import Settings
 from ...simulation.plans import control_scale
-from ...simulation.policy import Policy
-from ...simulation.rollout import Paths, hold
 from ...simulation.structure import Structure, is_independent, structure_of, varying
+from ...simulation.validation import Score
 from ...team import Team
+from .effort import TOP, Future, Sizing
 from .expectation import Effort, Expectation, OneFactor, Quadrature, Regression
 from .explore import climb, explore, window_for
-from .plan import Future, count_values, effort_for, layout_for, nodes_needed, search_for
+from .layout import count_values, layout_for, nodes_needed, search_for
 from .policy import TablePolicy
 from .search import Search
 from .sweep import sweep
 
-_VALIDATION_PATHS, _EXPLORERS = 256, 256
-TOP = 6  # the highest level
+_EXPLORERS = 256
 _REACH = 3  # control scales around the controls played so far, in the first pass
 
 
 class Passes:
     """What all passes of one solve share."""
 
-    def __init__(self, checked: Checked, settings: Settings, seed: int, team: Team) -> None:
+    def __init__(self, checked: Checked, settings: Settings, validation: Noise, seed: int, team: Team) -> None:
+        self.validation = validation
         self.checked, self.settings, self.seed, self.team = checked, settings, seed, team
         self.model, self.like = checked.model, checked.initial_control
 
@@ -37,25 +39,22 @@ class Passes:
         """The choice of method needs it too."""
         return self._look_around(self.idle, 0)
 
-    def most_nodes(self, budget: float) -> int:
-        """On an axis, in the finest pass that costs no more."""
-        efforts = (self._effort(self.idle, *self.first_look, level) for level in range(TOP + 1))
-        return max((effort.nodes for effort in efforts if effort.work <= budget), default=0)
+    def first_effort(self, level: int) -> Effort:
+        """An estimate for a pass of that level, from the first look alone."""
+        return self._first_sizing.effort(level, 10**9, self.settings.paths, math.inf)
+
+    @cached_property
+    def _first_sizing(self) -> Sizing:
+        return self._sizing(*self.first_look)
 
     def stream(self, *purpose: object) -> Stream:
         """All ranks draw alike, and share out the nodes."""
         return Stream(self.like, self.seed, *purpose)
 
     @cached_property
-    def validation(self) -> Noise:
-        paths = 2 if self.model.is_deterministic(self.like) else _VALIDATION_PATHS * (1 + self.model.source.finite)
-        return self.model.draw(paths, self.stream("validation"), "validation")
-
-    @cached_property
     def future(self) -> Future:
-        noise = self.validation
-        columns = varying(self.model.factors(noise))
-        if not columns or is_independent(self.model, noise):
+        columns = varying(self.model.factors(self.validation))
+        if not columns or is_independent(self.model, self.like):
             return "independent"
         markov = self.checked.markov or self.settings.memory.kind == "none"
         return "one factor" if markov and len(columns) == 1 and not self.model.source.finite else "any"
@@ -87,18 +86,8 @@ class Passes:
             return self.future
         return "one factor" if len(varying(self.idle.s)) == 1 else "any"
 
-    def _effort(self, visited: Paths, explored: Paths, structure: Structure, search: Search, level: int) -> Effort:
-        future, values = self._future(structure), count_values(explored)
-        return effort_for(
-            self.model,
-            future,
-            structure,
-            search,
-            values,
-            nodes_needed(self.model, structure, visited, level),
-            level,
-            self.settings.paths,
-        )
+    def _sizing(self, explored: Paths, structure: Structure, search: Search) -> Sizing:
+        return Sizing(self.model, self._future(structure), structure, search, count_values(explored))
 
     def _expectation(self, structure: Structure, effort: Effort, stream: Stream) -> Expectation:
         model, future = self.model, self._future(structure)
@@ -106,16 +95,20 @@ class Passes:
             return Quadrature(model, structure, effort.draws, stream)
         if future == "one factor":
             return OneFactor(model, structure, effort, stream)
-        noise = model.draw(effort.paths, stream, "fit")
+        noise = model.source.draw_steps(effort.paths, stream)
         s = model.factors(noise)
         return Regression(model, noise, s, self.recall.context(noise.dw, s[:-1], noise.past), effort.knots, stream)
 
-    def one_pass(self, last: Policy, visited: Paths, number: int, strictness: float) -> tuple[TablePolicy, Effort]:
-        level = min(number, TOP)
+    def one_pass(self, old: Score, number: int, strictness: float, allowance: float) -> tuple[TablePolicy, Effort]:
+        level, last, visited = min(number, TOP), old.policy, old.episode.paths
         if isinstance(last, TablePolicy) and self.checked.hills and not self.model.limits:
             visited = visited.joined(climb(last, _EXPLORERS, self.stream("hills", number)))
         explored, structure, search = self._look_around(visited, level) if number else self.first_look
-        effort = self._effort(visited, explored, structure, search, level)
+        sizing, most_nodes = (
+            self._sizing(explored, structure, search),
+            nodes_needed(self.model, structure, visited, level),
+        )
+        effort = sizing.effort(level, most_nodes, self.settings.paths, allowance)
         layout = self.team.agree(
             layout_for(self.checked, self._future(structure), structure, search, visited, explored, effort.nodes, level)
         )

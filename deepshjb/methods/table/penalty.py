@@ -8,10 +8,10 @@ from torch import Tensor
 
 from ...certificate.bound import Penalty
 from ...model import News
-from ...model.noise import Stream
+from ...model.noise import Stream, factors_of
+from ...model.rollout import Paths
 from ...simulation.policy import Episode
 from ...simulation.quadrature import same_at_every_step
-from ...simulation.rollout import Paths
 from ...simulation.structure import post_decision
 from .features import surprises
 from .policy import TablePolicy
@@ -47,15 +47,16 @@ def _by_loadings(policy: TablePolicy, episode: Episode) -> Tensor:
 
 
 def _by_inner_draws(policy: TablePolicy, ours: Paths, z: Tensor, calm: Tensor, stream: Stream) -> Tensor:
-    """(N, B, d): the marginal value after each step from z, less its mean over other news. The past must tell nothing.
+    """(N, B, d): the marginal value after each step from z, less its mean over other news.
 
-    At a kinked cost that marginal value jumps with the news, which no short sum of smooth surprises can follow.
+    At a kinked cost that marginal value jumps with the news, which no short sum of smooth surprises can follow. A
+    path's own news are made from its increment alone, as the others are, so the mean is zero whatever the past tells.
     """
     model = policy.model
     draws = same_at_every_step(model, _DRAWS, stream, shifted=True)
     others = News(model.factors(draws)[1:], draws.dw, draws.dw_private)
     t, x, a, s = (v[:, :1].expand(-1, _DRAWS, -1) for v in ours.points)
-    own, noise, prices = ours.x[1:] - z, model.step(t, x, a, s, others) - post_decision(model, t, x, a, s, calm), []
+    noise, prices = model.step(t, x, a, s, others) - (usual := post_decision(model, t, x, a, s, calm)), []
     for k, stage in enumerate(policy.stages):
         nudges = torch.stack([_NUDGE * axis.diff().median() for axis in stage.grid.axes])
         # Paths often share z, which then needs its draws only once.
@@ -63,8 +64,11 @@ def _by_inner_draws(policy: TablePolicy, ours: Paths, z: Tensor, calm: Tensor, s
         every = min(_DRAWS // 32, 2 ** (len(cells) * _DRAWS // _POINTS).bit_length())
         some = torch.arange(0, _DRAWS, every, device=z.device) + stream.integers(every, 1)
         inner = _marginal_values(policy, k + 1, cells * nudges + noise[k, some, None], others.s[k, some], nudges)
-        mine = _marginal_values(policy, k + 1, (cells[cell] * nudges + own[k])[:, None], ours.s[k + 1], nudges)
-        prices.append(mine[:, 0] - inner.mean(0)[cell])
+        following = factors_of(model.problem, ours.dw[k].expand(model.steps, -1, -1))[k + 1]
+        now, y, b, r = (v[k, :1].expand(len(following), -1) for v in (t, x, a, s))
+        own = model.step(now, y, b, r, News(following, ours.dw[k], ours.dw_private[k])) - usual[k, :1]
+        mine = _marginal_values(policy, k + 1, (cells[cell] * nudges + own)[:, None], following, nudges)
+        prices.append(mine[:, 0] - (inner * draws.weight()[some, None, None]).mean(0)[cell])
     return torch.stack(prices)
 
 

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...clock import keep_time
 from ...memory.recall import Recall
 from ...model import Model
+from ...model.rollout import Act, Paths
 from ...numerics.derivatives import gradients
 from ...simulation.policy import Decide, Point, Policy
-from ...simulation.rollout import Act, Paths
 from .features import surprises
 from .search import Search
 from .stage import Choice, Stage
@@ -37,6 +38,7 @@ class TablePolicy(Policy):
 
     def choices(self, k: int, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> list[Choice]:
         """For states x (B, n, d) at a context (B, C), in blocks of paths that fit the memory."""
+        keep_time()
         stage = self.stages[k]
         rows = len(x) if len(stage.weights) == 1 else _block(stage)
         blocks = zip(x.split(rows), s.split(rows), context.split(rows))
@@ -46,6 +48,12 @@ class TablePolicy(Policy):
         """The control (B, n, l) and the value (B, n), less the stage's level."""
         a, value = zip(*(self.search(choice) for choice in self.choices(k, t, x, context, s)))
         return torch.cat(a), torch.cat(value)
+
+    def values(self, paths: Paths, context: Tensor, steps: list[int]) -> Tensor:
+        t, x, _, s = paths.points
+        found = [self.best(k, t[k], x[k, :, None], context[k], s[k])[1][:, 0] + self.stages[k].level for k in steps]
+        paid = self.model.stopping_reward(t[steps], x[steps], s[steps]) if self.model.can_stop else -torch.inf
+        return torch.stack(found).clamp(min=paid)
 
     def actor(self, context: Tensor) -> Act:
         return lambda k, t, x, s: self.best(k, t, x[:, None], context[k], s)[0][:, 0]

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...clock import OutOfTime, is_late
+from ...clock import keep_time
 from ...memory.recall import Recall
 from ...model import Model
 from ...model.noise import Noise, Stream
+from ...model.rollout import Act, Paths, hold
 from ...numerics.derivatives import gradients
 from ...numerics.ridge import standardisation
 from ...simulation.policy import Decide, Point, Policy
-from ...simulation.rollout import Act, Paths, hold
 from .expectation import Regression
 from .features import surprises
 from .grid import Grid
@@ -113,8 +113,7 @@ def stopping_sweep(
     regression, news = _WithState(model, noise, paths.s, seen, hinges, stream), surprises(*noise[1:3], model.dt)
     earned, steady, stages = rewards[-1], rewards[-1], list[Stage]()
     for k in reversed(range(model.steps)):
-        if is_late():
-            raise OutOfTime
+        keep_time()
         later, some = stages[-1].features if stages else None, slice(regression.trained)
         ones = torch.ones_like(t[k, some])
         features = trained(regression.features(k), later, seen[k, some], ones, steady[some], steps, _RATE, stream)

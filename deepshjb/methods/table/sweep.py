@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...clock import OutOfTime, is_late
+from ...clock import keep_time
 from ...controls import Finite
 from ...model import Model, News
 from ...simulation.structure import Structure, post_decision
@@ -44,8 +44,7 @@ def sweep(model: Model, layout: Layout, expectation: Expectation, team: Team, st
     value = model.terminal_reward(x.expand(len(s), -1, -1), s[:, None].expand(-1, len(x), -1))
     level = times.new_zeros((), dtype=torch.float64)
     for k in reversed(range(model.steps)):
-        if is_late():
-            raise OutOfTime
+        keep_time()
         value = _finite(value)
         shift = value.amax(1).mean()
         value, level = value - shift, level + shift
@@ -105,6 +104,7 @@ def _next_states(model: Model, layout: Layout, k: int, step: Step, cost: int) ->
     t = model.times(z)[k]
 
     def after(x: Tensor, a: Tensor) -> Tensor:
+        keep_time()
         lead = count, len(x), -1
         news = News(*(v[:, None].expand(lead) for v in step.news))
         return model.step(t.expand(lead), x.expand(lead), a.expand(lead), step.s[:, None].expand(lead), news)
@@ -123,6 +123,7 @@ def _values(choice: Choice, layout: Layout, team: Team, strictness: float) -> Te
     size = min(max(1, (_BLOCK if choice.x.is_cpu else 2**22) // rows), -(-nodes // team.size))
     value, excess = choice.x.new_zeros(2, rows, nodes)
     for first in range(team.rank * size, nodes, team.size * size):
+        keep_time()
         block = choice._replace(x=choice.x[:, first : first + size])
         if shortlists(model, layout.structure, rows):
             a, worth = (v[:, :, 0] for v in best_of(block, _shortlist(block, layout.search)))

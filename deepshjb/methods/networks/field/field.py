@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from ....clock import keep_time
 from ....memory.bank import Bank, build_memory
 from ....memory.forecasts import Forecasts, LogForecasts
 from ....model import Model
@@ -99,6 +100,7 @@ class Field(nn.Module):
 
     def prepare(self, context: Tensor, k: Steps, first: str = "gradient", last: str | None = None) -> Prepared:
         """The `Outputs` from `first` to `last`, without the product heads' part of v."""
+        keep_time()
         columns = self.sizes.columns(first, last)
         heads = [head for head in self.using() if not isinstance(head, ProductHead) and columns.start < head.span.stop]
         terms = [(head, head.prepare(context, k, columns)) for head in heads]

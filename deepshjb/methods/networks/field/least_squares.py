@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ....clock import keep_time
 from ....numerics.splines import overlap, time_blocks
 from ....team import Team
 from .updates import Normal, Prior, best_update
@@ -79,6 +80,7 @@ def least_squares(
     gram = weight.new_zeros(2, pairs.shape[1], groups * width * width)
     moment = weight.new_zeros(2, knots, groups * width * outputs)
     for k in blocks:
+        keep_time()
         phi = features(k) * root[k]
         for fold, rows in enumerate((slice(held_out(paths).start), held_out(paths))):
             a, b = phi[:, :, rows], residual[k, :, rows] * root[k, :, rows]

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from ....controls import Finite
 from ....model import Model
+from ....model.rollout import shortfall
 from ....numerics.derivatives import gradients
-from ....simulation.rollout import shortfall
 from ....team import Team
 from ..field.field import Field
 from ..labels.pool import Pool

@@ -15,8 +15,8 @@ from torch import Tensor
 
 from ....model import Model
 from ....model.noise import Noise
+from ....model.rollout import Moves, Paths, Tape, rollout
 from ....numerics.derivatives import gradients, tail_sums
-from ....simulation.rollout import Moves, Paths, Tape, rollout
 from ..field.field import Field
 from ..field.units import Outputs, Units
 from ..policy import FieldPolicy

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ....model import Model
 from ....model.noise import Stream
-from ....simulation.rollout import Paths, Tape
+from ....model.rollout import Paths, Tape
 from ..field.units import Units
 
 _NUDGE = 0.03  # of the state's spread: local, yet well above rounding

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ....checks import Checked
 from ....model.noise import Noise, Stream
+from ....model.rollout import Moves, Paths
 from ....numerics.derivatives import tail_sums
-from ....simulation.rollout import Moves, Paths
 from ....team import Team
 from ..field.scatter import steadiness
 from ..field.units import Outputs, Units
@@ -44,8 +44,7 @@ class Pool:
     now: Tensor  # (N, B, d+m+1+e): the field before the fit, in its standard units
     labels: Outputs
     slope: Tensor  # (N, B, l): the label ∂Y_k/∂a_k, for a step that asks for it
-    residual: Tensor  # (B,): of the BSDE from time 0
-    weight: Tensor  # (N, B): 1 where a point counts
+    weight: Tensor  # (N, B): 0 where a point does not count; else 1, or the likelihood ratio of its path
     fair: Tensor  # (B,): 1 for a path from the problem's own start
     twins: Twins
     heavy_tailed: bool  # a state, a control or a factor matters over orders of magnitude
@@ -101,7 +100,7 @@ def make_pool(
         return values[:, :paths].nan_to_num(0.0, 0.0, 0.0)
 
     # A path that left the problem's domain must not poison the sums with huge features.
-    alive, weight = counts[-1, :, None], counts.to(like.dtype)
+    alive, weight = counts[-1, :, None], counts * noise.weight()[:paths]
     kept = Paths(*map(clean, found.paths))
     kept = kept._replace(x=torch.where(alive, kept.x, units.unwarp(units.x_mean)))
     p, psi, value, choice = found.labels
@@ -109,10 +108,11 @@ def make_pool(
     shocks, now, slope = (clean(v) * alive for v in (found.shocks, found.scaled, found.slope))
     p, psi, choice = (clean(v) * alive for v in (p, psi, choice))
     said = units.unscale(now, kept.x[:-1])
-    labels = _second_order(Outputs(p, psi, value, choice), said, kept, weight, model.dt)
-    residual, fair = value[0] - said.value[0], ~explores * weight[-1]
+    labels = Outputs(p, psi, value, choice)
+    labels = labels if model.source.rare else _second_order(labels, said, kept, weight, model.dt)
+    fair = ~explores * weight[-1]
     context, heavy = clean(found.context), bool(checked.power_laws or checked.skewed or units.warped)
-    return Pool(kept, shocks, context, rewards, now, labels, slope, residual, weight, fair, twins, heavy)
+    return Pool(kept, shocks, context, rewards, now, labels, slope, weight, fair, twins, heavy)
 
 
 def relabel(

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ....controls import inward
 from ....model import Model
+from ....model.rollout import Paths
 from ....numerics.derivatives import gradients
-from ....simulation.rollout import Paths
 from ..policy import FieldPolicy
 
 

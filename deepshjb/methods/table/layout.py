@@ -1,7 +1,4 @@
-"""What a pass can afford, and where it looks. Each level has about three times the work of the last."""
-
-import math
-from typing import Literal
+"""Where a pass looks: its nodes, and the lines that its search follows."""
 
 import torch
 from torch import Tensor
@@ -9,76 +6,16 @@ from torch import Tensor
 from ...checks import Checked
 from ...controls import Box, Finite
 from ...model import Model
-from ...simulation.rollout import Paths
+from ...model.rollout import Paths
 from ...simulation.structure import Structure, post_decision
-from .expectation import Effort, rows_for
-from .features import count_surprises
+from .effort import Future, control_nodes
 from .grid import Grid
 from .nodes import Shares, distinct, place, share_out
 from .search import Search, edges
-from .sweep import LARGE, PILOTS, SHORTLIST, Layout, shortlists
+from .sweep import Layout
 
-Future = Literal["independent", "one factor", "any"]
-
-_FEWEST_NODES = 160  # in all; with fewer, a pass costs hardly less and shows nothing
-_WORK, _NODES = 1.5e5, 40  # at level 0: evaluations of f dt + C for each step, and the most nodes on an axis
-_OVERHEAD = 2000  # points that the validation and the calls themselves are worth
-_MOST_NUMBERS = 2**25  # that a policy stores
 _EVEN = 1.0  # see `Shares`
 _FAR = 0.6  # the share of nodes that go far from the policy's paths in the first pass
-
-
-def effort_for(
-    model: Model,
-    future: Future,
-    structure: Structure,
-    search: Search,
-    values: list[int],
-    most_nodes: int,
-    level: int,
-    paths: int | None,
-) -> Effort:
-    """`values` says how many distinct ones each state, and then each control, was seen to take."""
-    d, growth, one = model.state_dim, 2**level, future == "one factor"
-    knots = min(round(12 * 1.4**level), 64) if one else min(24 * growth, 96)
-    usual = 1536 * growth if one else max(1024, 1024 * growth * (32 / model.steps) ** 0.5)
-    paths, sampled = paths or int(min(usual, 2**14)), structure.noisy and not (one and structure.only_private)
-    tried = len(model.controls.points) if isinstance(model.controls, Finite) else search.evaluations
-    news, noises = count_surprises(model.common_dim, model.private_dim), model.common_dim + model.private_dim
-    features = 1 if future == "independent" else knots + 2
-    columns = min(features * (1 + news), features + 256)
-    nodes = min(_NODES * growth, most_nodes)
-    while True:
-        draws = min(max(nodes // 3, 12), 48)
-        if future == "independent" and d == 1 and structure.additive:  # they are cheap, and sharpen the certificate
-            draws = min(2 * nodes, 512)
-        samples = paths if future != "independent" else draws * (1 if noises == 1 else 8) if noises else 1
-        rows = rows_for(knots) if one else samples if structure.reads_s or future == "any" else 1
-        states = math.prod(min(nodes, max(count, 2)) for count in values[:d])
-        posts = states * (1 if structure.additive else math.prod(min(control_nodes(nodes), n) for n in values[d:]))
-        searches = PILOTS * tried + rows * SHORTLIST / 3 if shortlists(model, structure, rows) else rows * tried
-        outcomes = samples * (1 + columns / 200) if sampled else structure.noisy * draws * (1 + rows / 8)
-        work = (
-            states * searches * (1 + 2**d / (2 if model.limits is None else 4) if structure.additive else 1) / 1.5
-            + posts * outcomes * (1 + d) / 5
-        )
-        fits = (
-            work <= _WORK * (3 if d < 3 else 4) ** level
-            and model.steps * posts * (1 + (news if posts <= LARGE else model.common_dim)) * features <= _MOST_NUMBERS
-        )
-        if (
-            fits
-            or nodes <= 3
-            or states <= _FEWEST_NODES * 1.6**level / (1 + 8 * (future == "any" or d > 2 or posts > states))
-        ):
-            overhead = _OVERHEAD * tried + samples * columns * (columns + rows * one) / 1000
-            return Effort(nodes, paths, knots, draws, (work + overhead) * model.steps)
-        nodes = min(nodes - 1, int(nodes * 0.95))
-
-
-def control_nodes(nodes: int) -> int:
-    """On an axis of a, beside so many on each axis of x."""
-    return max(min(nodes, 16), nodes // 2)
 
 
 def count_values(explored: Paths) -> list[int]:

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..figures import with_error
 from ..methods.record import Record
-from ..solution.solution import Solution
+from .solution import Solution
 
 
 class Callback:

@@ -6,8 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..model import Model, News
-from ..model.noise import Noise
+from ..clock import keep_time
+from .dynamics import News
+from .noise import Noise
+from .view import Model
 
 Act = Callable[[int, Tensor, Tensor, Tensor], Tensor]  # (k, t, x, s) -> a (B, l)
 Moves = tuple[Tensor, Tensor]  # keep (N, B, 1), add (N, B, d): X_k becomes keep·X_k + add
@@ -88,6 +90,7 @@ def rollout(
     states, controls = Tape([], []) if tape is None else tape
     times, factors = model.times(x)[:-1, None].expand(-1, len(x), 1), s.unbind()
     for k, (t, *news) in enumerate(zip(times, factors[1:], noise.dw, noise.dw_private)):
+        keep_time()
         if moves is not None:
             x = torch.addcmul(moves[1][k], x, moves[0][k])
         states.append(x)

@@ -1,0 +1,151 @@
+"""The paths on which all policies of a run are compared."""
+
+import math
+import time
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..checks import Checked
+from ..model.at_risk import AtRisk, at_threshold
+from ..model.noise import Noise, Stream
+from ..risk import spread_of
+from ..team import Team
+from .evaluation import Estimate, Tally, complaint_of
+from .policy import Constant, Episode, Policy, play
+from .variates import variate
+
+_BLOCK = 64  # paths; every score begins with the same ones
+_SCENARIOS = 512  # runs of the validation scenarios, in every score
+_PROBES, _PROBE_TIMES = 128, 6  # paths and times at which values are compared
+_LEAST_GAIN = 0.01  # of the spread of the baseline's reward: with nothing to gain, errors still need a scale
+_ROUNDING = 1e-5  # of its size, in case it has no spread
+
+
+@dataclass(frozen=True)
+class Score:
+    """A policy, and how it did on the first so many validation paths."""
+
+    policy: Policy
+    noise: Noise = field(repr=False)
+    episode: Episode = field(repr=False)
+
+    @cached_property
+    def reward(self) -> Estimate:
+        return self._estimate(self.episode.reward, self.episode.martingale)
+
+    @cached_property
+    def breaks_limits(self) -> bool:
+        return complaint_of(self.policy.model, self.episode.paths, self.noise) is not None
+
+    def first(self, count: int) -> "Score":
+        """On fewer paths."""
+        (paths, context, reward, martingale), few = self.episode, slice(count)
+        episode = Episode(paths.select(few), context[:, few], reward[few], martingale[few])
+        return self if count >= len(reward) else Score(self.policy, self.noise.select(few), episode)
+
+    def gain_over(self, other: "Score") -> Estimate:
+        """On the paths that both have."""
+        ours, theirs, both = self.episode, other.episode, slice(min(len(self.noise.z), len(other.noise.z)))
+        return self._estimate(ours.reward[both] - theirs.reward[both], ours.martingale[both] - theirs.martingale[both])
+
+    @cached_property
+    def start_values(self) -> Tensor:
+        """What the policy itself says that each path (B,) is worth."""
+        return self.policy.values(self.episode.paths, self.episode.context, [0])[0].double()
+
+    @cached_property
+    def overstatement(self) -> Estimate:
+        """By how much those values exceed what it earns."""
+        return self._estimate(self.start_values - self.episode.reward, -self.episode.martingale)
+
+    def unexplained(self) -> float:
+        """The share of the reward's variance that is left in the BSDE's residual."""
+        reward, weight = self.episode.reward, self.noise.weight()
+        spread, residual = spread_of(reward, weight), reward - self.episode.martingale - self.start_values.nan_to_num(0)
+        return (spread_of(residual, weight) / spread) ** 2 if spread > 1e-6 * abs(self.reward.mean) else 0.0
+
+    def change_from(self, old: Policy, scale: float) -> float:
+        """The paper's sup over t of E|vⁿ − vⁿ⁻¹|² along these paths, over the value's squared scale."""
+        paths, context = self.episode.paths.select(slice(_PROBES)), self.episode.context[:, :_PROBES]
+        steps = list(range(0, len(paths.t), math.ceil(len(paths.t) / _PROBE_TIMES)))
+        new, weight = self.policy.values(paths, context, steps).double(), self.noise.weight()[:_PROBES].double()
+        before = old.values(paths, old.context(paths.dw, paths.s[:-1], paths.past), steps).nan_to_num(0.0)
+        size = spread_of(new.flatten(), weight.repeat(len(steps))) ** 2 + scale**2
+        return float(((new - before).square() @ weight).max() / weight.sum()) / size if size else 0.0
+
+    def _estimate(self, values: Tensor, martingale: Tensor) -> Estimate:
+        noise = self.noise.select(slice(len(values)))
+        return Tally().add(values, variate(values, martingale, noise, self.policy.model.dt), noise).estimate()
+
+
+class Validation:
+    """The paths are the same on every rank, and so are the scores."""
+
+    def __init__(self, checked: Checked, seed: int) -> None:
+        self.checked, self.model, self.like, self.seed = checked, checked.model, checked.initial_control, seed
+        self._blocks: list[Noise] = []
+        self.seconds = 0.0  # that the last score took
+        self._last: Score | None = None
+        self._baselines: dict[int, Score] = {}
+
+    def noise(self, paths: int) -> Noise:
+        """About so many. Scenarios come in groups, so that their standard errors allow for repeats and overlaps."""
+        if self.model.source.finite:
+            return self._scenarios
+        while len(self._blocks) * _BLOCK < paths:
+            stream = Stream(self.like, self.seed, "validation", len(self._blocks))
+            self._blocks.append(self.model.draw(_BLOCK, stream, "validation"))
+        return Noise.joined(*self._blocks[: math.ceil(paths / _BLOCK)]).select(
+            slice(2 if self._is_deterministic else paths)
+        )
+
+    @cached_property
+    def _scenarios(self) -> Noise:
+        stream = Stream(self.like, self.seed, "validation")
+        return Noise.joined(*self.model.source.fresh(_SCENARIOS, _SCENARIOS, stream, "validation"))
+
+    @cached_property
+    def _is_deterministic(self) -> bool:
+        return self.model.is_deterministic(self.like)
+
+    def score(self, policy: Policy, paths: int) -> Score:
+        """The last one is kept, since a method often asks for it just before the solver does."""
+        noise = self.noise(paths)
+        if not (self._last and self._last.policy is policy and len(self._last.noise.z) == len(noise.z)):
+            before, episode = time.perf_counter(), play(policy, noise)
+            self.seconds = time.perf_counter() - before
+            reward, martingale = Team.current().follow_first(torch.stack([episode.reward, episode.martingale]))
+            self._last = Score(policy, noise, episode._replace(reward=reward, martingale=martingale))
+        return self._last
+
+    def fair_score(self, policy: Policy, paths: int) -> Score:
+        """With a risk measure, the policy starts from its own threshold, and is measured with the best one."""
+        if not isinstance(problem := policy.model.problem, AtRisk):
+            return self.score(policy, paths)
+        found = self.score(replace(policy, model=at_threshold(policy.model, problem.threshold)), paths)
+        played, reward = found.episode.paths, found.episode.reward
+        surplus = problem.measured(played.x[-1], played.s[-1])
+        reward, shift = found.policy.model.problem.at_best_shift(reward, surplus, found.noise.weight())  # type: ignore[operator]
+        policy = replace(policy, model=at_threshold(policy.model, problem.threshold, 0.0, float(shift)))
+        return Score(policy, found.noise, found.episode._replace(reward=reward))
+
+    def baseline(self, paths: int) -> Score:
+        """Of the best constant control."""
+        if paths not in self._baselines:
+            last, constant = (
+                (self._last, self.seconds),
+                Constant(self.model, self.checked.baseline_control, self.checked.factors),
+            )
+            self._baselines[paths], (self._last, self.seconds) = self.fair_score(constant, paths), last
+        return self._baselines[paths]
+
+    def scale(self, best: Score) -> float:
+        """Of what can be won, which all tolerances are shares of: the gain over the best constant control."""
+        baseline = self.baseline(len(best.noise.z))
+        gain, reward = abs(best.gain_over(baseline).mean), baseline.episode.reward
+        gain = gain if math.isfinite(gain) else 0.0
+        least = _LEAST_GAIN * spread_of(reward, baseline.noise.weight()), _ROUNDING * abs(baseline.reward.mean)
+        return max(gain, *least) or 1e-300

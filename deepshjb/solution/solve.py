@@ -1,0 +1,63 @@
+"""`solve`: the solver's loop, with the user's callbacks."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from dataclasses import replace
+from numbers import Integral
+
+import torch
+from torch import Tensor
+
+from ..errors import SettingsError
+from ..problem import Problem
+from ..settings import Settings
+from ..solver.contest import Contest, Entry
+from ..solver.loop import Watchers, iterate
+from ..solver.start import Run, begin
+from .callback import Callback, Progress
+from .solution import Solution, solution_of
+
+
+def solve(
+    problem: Problem,
+    settings: Settings | None = None,
+    *,
+    seed: int = 0,
+    callbacks: Sequence[Callback] = (),
+    progress: bool = False,
+) -> Solution:
+    """Check the problem, then find a policy. It warns unless the result's `status` is "converged".
+
+    With `progress`, a bar shows each iteration's reward.
+    """
+    settings = Settings() if settings is None else settings
+    if not isinstance(settings, Settings):
+        raise SettingsError(f"settings must be a deepshjb.Settings, found {settings!r}")
+    if isinstance(seed, bool) or not isinstance(seed, Integral):
+        raise SettingsError(f"seed must be an integer, found {seed!r}")
+    bars = [Progress(settings.max_iterations)] if progress else []
+    with torch.inference_mode(False), bars[0].bar if bars else nullcontext():
+        solution = watched(begin(problem, settings, int(seed)), None, [*callbacks, *bars])
+    if solution.status not in ("converged", "stopped"):
+        warnings.warn(f"deepshjb: {solution.status}. {solution.message}", RuntimeWarning, stacklevel=2)
+    return solution
+
+
+def watched(
+    run: Run,
+    stored: Contest | None,
+    callbacks: Sequence[Callback],
+    checkpoint: Callable[[Contest], None] = lambda contest: None,
+) -> Solution:
+    def on_step(step: int, losses: Tensor) -> None:
+        for callback in callbacks:
+            callback.on_step(step, losses)
+
+    def on_iteration(contest: Contest, entry: Entry) -> bool:
+        assert entry.state is not None
+        checked, policy = replace(run.checked, model=entry.state.policy.model), entry.state.policy
+        snapshots = (Solution(checked, entry.method, policy, list(contest.history)) for _ in callbacks)
+        return any([callback.on_iteration(contest.history[-1], one) for callback, one in zip(callbacks, snapshots)])
+
+    return solution_of(iterate(run, stored, Watchers(on_step, on_iteration, checkpoint)))

@@ -1,0 +1,56 @@
+"""Rules put the methods in order. What each then earns decides which one goes on."""
+
+from collections.abc import Collection, Iterator
+
+from ..checks import Checked
+from ..errors import ProblemError, SettingsError
+from ..methods import METHODS
+from ..methods.base import Method
+from ..settings import Settings
+from ..simulation.validation import Validation
+
+_FEW_STATES, _FEW_CONTROLS = 2, 4  # with more, cuts that can serve a problem are far sharper than a table
+
+
+def candidates(
+    checked: Checked, settings: Settings, validation: Validation, tried: Collection[type] = ()
+) -> Iterator[Method]:
+    """Those that suit the problem, then those that can serve it at all. Each is looked at only when it is needed."""
+    methods = [METHODS[key](checked, settings, validation) for key in _keys(checked, settings)]
+    methods = [method for method in methods if type(method) not in tried]
+    for method in list(methods):
+        if (len(methods) == 1 or method.suits()) and not method.obstacle():
+            methods.remove(method)
+            yield method
+    yield from (method for method in methods if not method.obstacle())
+
+
+def first_choice(checked: Checked, settings: Settings, validation: Validation) -> Method:
+    """A method that the user names is never replaced, so one that cannot serve the problem is an error."""
+    if not checked.complete:
+        return fallback(checked, settings, validation)
+    if method := next(candidates(checked, settings, validation), None):
+        return method
+    method = fallback(checked, settings, validation)
+    if checked.dead_end and method.name != "cuts":
+        raise ProblemError(f"constraints: {checked.dead_end}")
+    if checked.model.can_stop:
+        raise ProblemError(f"stopping=True beside other controls needs a table, so {method.obstacle()}")
+    raise SettingsError(f"method={method.name} needs {method.obstacle()}. Use method=auto.")
+
+
+def fallback(checked: Checked, settings: Settings, validation: Validation) -> Method:
+    """The last in the order, without a look at the problem."""
+    return METHODS[_keys(checked, settings)[-1]](checked, settings, validation)
+
+
+def _keys(checked: Checked, settings: Settings) -> list[str]:
+    model, name = checked.model, "networks" if settings._needs_networks else settings.method
+    if model.can_stop:
+        if name not in ("auto", "table"):
+            raise SettingsError("stopping=True is solved by the table. Use the default solver, method and memory.")
+        return ["table" if model.controls.dim else "stopping"]
+    if name != "auto":
+        return ["hedging", "table"] if name == "table" else [name]
+    small = model.state_dim <= _FEW_STATES and model.controls.dim <= _FEW_CONTROLS
+    return ["hedging", *(["table", "cuts"] if small else ["cuts", "table"]), "networks"]

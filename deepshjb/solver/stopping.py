@@ -1,0 +1,74 @@
+"""The budget, and the rules that end a method's turn. Work is counted in about the seconds of one core."""
+
+import math
+from dataclasses import dataclass
+
+from ..certificate.bound import Certificate
+from ..settings import Settings
+from .contest import Contest, Entry
+
+_BUDGET, _MOST_ITERATIONS, _LONGEST_ITERATION = 200.0, 400, 40.0  # unless the user sets a limit
+_QUICK_ITERATION, _QUICK_RUN = 3.0, 20.0  # beyond either, more work must promise more in proportion,
+LENIENCY = 10  # up to this many tolerances, which is the most that `converged` ever leaves by a method's guess
+_ROUGH_VALUE = 3  # from this many on, the policy need not wait for its value to settle
+DOUBTFUL = 0.02  # of the gain: a bound below this settles the matter, and a clear loss above it is never converged
+_SHORT_TURN, _SHARE = 1.0, 0.25  # the runner-up gets this much work, or this share of the leader's
+_LONG_TURN = 5.0  # or up to this much, or as much as the leader's, while it is on course to overtake
+_PATIENCE, _IDLE = 12.0, 12  # the work after which a slow leader meets the runner-up; iterations without progress
+
+
+@dataclass(frozen=True)
+class Rules:
+    settings: Settings
+    scale: float  # see `Validation.scale`
+    seconds_left: float = math.inf  # for iterations
+
+    def allowance(self, contest: Contest, entry: Entry) -> float:
+        """The most work that the entry's next iteration may take."""
+        settings, pace = self.settings, entry.work / entry.seconds if entry.seconds else 0.5
+        if settings.max_seconds is None and settings.max_iterations is None:
+            return min(_LONGEST_ITERATION, _BUDGET - contest.work) * (len(contest.history) < _MOST_ITERATIONS)
+        return 0.8 * self.seconds_left * pace
+
+    def can_go_on(self, contest: Contest, entry: Entry) -> bool:
+        """Whether the budget allows an iteration that is worth taking: the usual one, or one like the last."""
+        if entry.state is None or not entry.state.iterations or entry.method.ends_early:
+            return self.allowance(contest, entry) > 0
+        return self.allowance(contest, entry) >= min(entry.method.next_work(entry.state), 1.2 * entry.last_work)
+
+    def has_settled(self, contest: Contest, entry: Entry, *, value_settled: bool) -> bool:
+        """Whether what is left is not worth the next iteration. On data, more work only learns them by heart."""
+        assert entry.state is not None
+        if entry.method.model.source.finite and is_idle(entry):
+            return True
+        dearness = max(1.0, entry.method.next_work(entry.state) / _QUICK_ITERATION, entry.work / _QUICK_RUN)
+        leniency = min(dearness, LENIENCY) if self.can_go_on(contest, entry) else LENIENCY
+        wanted = self.settings.tolerance * leniency * self.scale
+        return entry.left <= wanted and (value_settled or leniency > _ROUGH_VALUE)
+
+    def is_proved(self, certificate: Certificate | None, share: float = DOUBTFUL) -> bool:
+        return bool(certificate and certificate.is_bound and certificate.is_below(share * self.scale))
+
+    def needs_second_opinion(self, contest: Contest) -> bool:
+        """Whether the runner-up is due: the leader has ended without a tight bound, is slow, or makes no progress."""
+        leader = contest.entries[contest.holder]
+        if leader.ended:
+            return not self.is_proved(contest.certificate)
+        patience = min(_PATIENCE, (self.settings.max_seconds or math.inf) / 8)
+        return is_idle(leader) or (leader.work > patience and leader.left > DOUBTFUL * self.scale)
+
+    def deserves_turn(self, contest: Contest, rival: Entry) -> bool:
+        """The runner-up. If no method has settled and the leader cannot go on, it gets all that is left."""
+        leader = contest.entries[contest.holder]
+        if rival.ended or not self.can_go_on(contest, rival):
+            return False
+        if leader.ended and not any(entry.ended == "settled" for entry in contest.entries):
+            return not is_idle(rival)
+        work = rival.work + rival.method.next_work(rival.state)
+        on_course = rival.work > 0 and rival.rise > rival.behind + LENIENCY * self.settings.tolerance * self.scale
+        return work <= (max(_LONG_TURN, leader.work) if on_course else max(_SHORT_TURN, _SHARE * leader.work))
+
+
+def is_idle(entry: Entry) -> bool:
+    """No progress for many iterations, which took half of all its work."""
+    return entry.idle >= _IDLE and entry.work > 2 * entry.work_at_rise
