@@ -6,7 +6,7 @@ import torch
 from support import errors, quick, variant
 
 import deepshjb as ds
-from deepshjb.methods.networks.field.field import FULL
+from deepshjb.bsde.field.field import FULL
 from deepshjb.problems import Storage, Tracking
 from deepshjb.problems._accuracy import reference_for
 from deepshjb.solution.solution import policy_of

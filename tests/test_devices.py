@@ -17,14 +17,14 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 import deepshjb as ds
 from deepshjb import problems
+from deepshjb.bsde.descent import batches, take_step, trained_parameters
+from deepshjb.bsde.field.field import FULL, new_field
+from deepshjb.bsde.field.fit import Fit
+from deepshjb.bsde.labels.pool import make_pool
+from deepshjb.bsde.policy import FieldPolicy
 from deepshjb.checks import inspect
 from deepshjb.checks.resources import bytes_per_path
-from deepshjb.methods.networks.descent import batches, take_step, trained_parameters
-from deepshjb.methods.networks.field.field import FULL, new_field
-from deepshjb.methods.networks.field.fit import Fit
 from deepshjb.methods.networks.improvement import choose
-from deepshjb.methods.networks.labels.pool import make_pool
-from deepshjb.methods.networks.policy import FieldPolicy
 from deepshjb.model import Model
 from deepshjb.model.noise import Stream, draw
 from deepshjb.numerics.soap import Soap

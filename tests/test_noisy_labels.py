@@ -6,10 +6,10 @@ import torch
 from support import quick, variant
 
 import deepshjb as ds
+from deepshjb.bsde.field.least_squares import least_squares
+from deepshjb.bsde.labels.adjoint import helpful_share
+from deepshjb.bsde.labels.fading import traces
 from deepshjb.checks import inspect
-from deepshjb.methods.networks.field.least_squares import least_squares
-from deepshjb.methods.networks.labels.adjoint import helpful_share
-from deepshjb.methods.networks.labels.fading import traces
 from deepshjb.model.noise import Stream
 from deepshjb.model.rollout import hold
 from deepshjb.numerics.splines import time_basis

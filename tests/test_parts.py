@@ -7,11 +7,11 @@ import torch
 from support import errors, quick
 
 import deepshjb as ds
+from deepshjb.bsde.field.field import EARLY, FULL
+from deepshjb.bsde.field.fit import Fit
 from deepshjb.methods.networks.advance import clear_loss
 from deepshjb.methods.networks.effort import TOP, Schedule
 from deepshjb.methods.networks.evaluation import simulate
-from deepshjb.methods.networks.field.field import EARLY, FULL
-from deepshjb.methods.networks.field.fit import Fit
 from deepshjb.methods.networks.improvement import Improvement, Proposal
 from deepshjb.methods.networks.improvement.argmax import step_size_for, stiffness
 from deepshjb.methods.networks.rounds import Round, after_round

@@ -10,10 +10,10 @@ from judging import regret
 from support import variant
 
 import deepshjb as ds
+from deepshjb.bsde.field.least_squares import least_squares
 from deepshjb.methods.networks.double_sampling import double_sample
 from deepshjb.methods.networks.effort import Schedule
 from deepshjb.methods.networks.evaluation import simulate
-from deepshjb.methods.networks.field.least_squares import least_squares
 from deepshjb.methods.networks.state import State
 from deepshjb.numerics.splines import time_basis
 from deepshjb.solution.solution import policy_of

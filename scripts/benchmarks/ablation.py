@@ -12,7 +12,7 @@ import torch
 
 import deepshjb as ds
 from deepshjb import problems
-from deepshjb.methods.networks.field import updates
+from deepshjb.bsde.field import updates
 from deepshjb.model.noise import Stream
 from deepshjb.model.rollout import hold
 from deepshjb.simulation.evaluation import Tally
@@ -78,16 +78,16 @@ SWITCHES = {
     "dead zone at a kink": (_finding("checks.kinks", ()), ["6 Spreads"]),
     "logarithm of a control": (_finding("checks.power_laws", ()), ["6 Households"]),
     "weights for noisy labels": (
-        _setting(f"{NETWORKS}.labels.pool.steadiness", lambda residual, inputs, weight, team: 1),
+        _setting("bsde.labels.pool.steadiness", lambda residual, inputs, weight, team: 1),
         ["6 Households", "RoughVariance"],
     ),
-    "helpful share of ΔM": (_finding(f"{NETWORKS}.labels.adjoint.helpful_share", 1), ["RoughVariance"]),
+    "helpful share of ΔM": (_finding("bsde.labels.adjoint.helpful_share", 1), ["RoughVariance"]),
     "forecasts of skewed factors": (_finding("checks.skewed_factors", ()), ["RoughVariance"]),
     "all heads at once on hills": (_finding("checks.has_hills", False), ["Wavy d=6 turned"]),
     "trends first": (_without_trends, ["6 Spreads"]),
     "second futures": (_finding(f"{NETWORKS}.evaluation.double_sample", math.inf), ["book"]),
-    "penalties by each time's size": (_setting(f"{NETWORKS}.field.updates._MARGIN", 1e30), ["double_well"]),
-    "fading labels": (_finding(f"{NETWORKS}.labels.adjoint.fade", {}), ["double_well"]),
+    "penalties by each time's size": (_setting("bsde.field.updates._MARGIN", 1e30), ["double_well"]),
+    "fading labels": (_finding("bsde.labels.adjoint.fade", {}), ["double_well"]),
 }
 
 

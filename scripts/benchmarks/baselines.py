@@ -8,11 +8,11 @@ import math
 import torch
 
 from deepshjb import Settings
+from deepshjb.bsde.field.field import EARLY, FULL
+from deepshjb.bsde.policy import FieldPolicy, actor
+from deepshjb.bsde.scales import scale_outputs
 from deepshjb.methods.networks.evaluation import simulate
-from deepshjb.methods.networks.field.field import EARLY, FULL
 from deepshjb.methods.networks.improvement import choose
-from deepshjb.methods.networks.policy import FieldPolicy, actor
-from deepshjb.methods.networks.scales import scale_outputs
 from deepshjb.model.rollout import rollout
 from deepshjb.numerics.derivatives import tail_sums
 from deepshjb.problem import has_best_control

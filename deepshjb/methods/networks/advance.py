@@ -3,19 +3,19 @@
 import math
 from dataclasses import replace
 
+from ...bsde.field.field import EARLY
+from ...bsde.policy import FieldPolicy
+from ...bsde.scales import fit_forecasts, scale_inputs
 from ...errors import ProblemError
 from ...model.noise import Stream
 from ...simulation.evaluation import Estimate
 from ...simulation.validation import Score
 from .effort import Schedule
 from .evaluation import Evaluation
-from .field.field import EARLY
 from .fitting import all_heads
-from .policy import FieldPolicy
 from .review import review
 from .rounds import after_round
 from .run import Run
-from .scales import fit_forecasts, scale_inputs
 from .state import State
 
 _FORECAST_PATHS = 2048

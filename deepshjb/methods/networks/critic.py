@@ -5,6 +5,11 @@ import copy
 import torch
 from torch import Tensor
 
+from ...bsde.field.field import FULL, Field, new_field
+from ...bsde.field.fit import Fit
+from ...bsde.labels.pool import make_pool
+from ...bsde.policy import FieldPolicy, mixture
+from ...bsde.scales import fit_forecasts
 from ...certificate.bound import Certificate
 from ...checks import Checked
 from ...checks.resources import most_paths
@@ -13,12 +18,7 @@ from ...settings import Memory, Settings
 from ...simulation.evaluation import Tally, fresh_noise
 from ...simulation.policy import play
 from ...team import Team
-from .field.field import FULL, Field, new_field
-from .field.fit import Fit
 from .improvement import Improvement
-from .labels.pool import make_pool
-from .policy import FieldPolicy, mixture
-from .scales import fit_forecasts
 
 _PATHS, _TRIAL_PATHS = 3072, 512  # to fit the critic, and to choose its step
 _STEP_SIZES = (1.0, 0.4, 0.1)  # shares of an undamped step

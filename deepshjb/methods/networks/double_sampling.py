@@ -8,10 +8,10 @@ import math
 
 import torch
 
+from ...bsde.labels.pool import Pool, relabel
+from ...bsde.policy import FieldPolicy
 from ...simulation.evaluation import Tally
 from .improvement import Residual
-from .labels.pool import Pool, relabel
-from .policy import FieldPolicy
 from .run import Run
 
 _RESOLUTION = 4  # standard errors in the loss that is to be ruled out

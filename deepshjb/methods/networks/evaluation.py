@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ...bsde.descent import Descent, Trainer
+from ...bsde.field.field import EARLY, LEAN, Field
+from ...bsde.labels.pool import Pool, make_pool
+from ...bsde.measure import Measures, measure
 from ...memory.bank import Recurrent
-from .descent import Descent, Trainer
 from .double_sampling import double_sample
 from .effort import Schedule
-from .field.field import EARLY, LEAN, Field
 from .fitting import fit_field, starting_field
 from .improvement import Proposal
-from .labels.pool import Pool, make_pool
-from .measure import Measures, measure
 from .run import Run
 from .state import State
 

@@ -7,19 +7,19 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ...bsde.descent import Descent, Trainer
+from ...bsde.field.field import FULL, LEAN, Field
+from ...bsde.field.fit import Fit
+from ...bsde.labels.pool import Pool
+from ...bsde.policy import FieldPolicy
+from ...bsde.scales import new_location, scale_outputs
 from ...memory.bank import Recurrent
 from ...memory.forecasts import Forecasts
 from ...numerics.derivatives import tail_sums
 from ...settings import Settings
 from ...team import Team
-from .descent import Descent, Trainer
 from .effort import Schedule
-from .field.field import FULL, LEAN, Field
-from .field.fit import Fit
 from .improvement import Proposal
-from .labels.pool import Pool
-from .policy import FieldPolicy
-from .scales import new_location, scale_outputs
 
 _STUCK = 0.85  # the linear head has done what it can once it leaves this share of the error
 _NEAR = 0.1  # of the gain: a larger shortfall is too coarse a guide

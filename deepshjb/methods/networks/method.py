@@ -7,6 +7,9 @@ from typing import Any
 
 from torch import Tensor
 
+from ...bsde.descent import Descent
+from ...bsde.penalty import field_bound
+from ...bsde.policy import FieldPolicy, policy_from
 from ...certificate.bound import Certificate
 from ...checks import Checked
 from ...controls import Finite
@@ -16,11 +19,8 @@ from ..base import Doubt, Proposal, Turn, group
 from ..record import Record
 from .advance import advance, first_state, policy_of, with_enough_paths
 from .critic import next_gain
-from .descent import Descent
 from .effort import REJECTIONS, Schedule, work
 from .evaluation import evaluate, simulate
-from .penalty import field_bound
-from .policy import FieldPolicy, policy_from
 from .run import Run
 from .state import State
 

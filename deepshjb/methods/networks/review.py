@@ -3,11 +3,11 @@
 import math
 from dataclasses import replace
 
+from ...bsde.penalty import field_bound
+from ...bsde.policy import FieldPolicy, mixture
 from ...simulation.evaluation import Estimate, Tally
 from ...simulation.validation import Score
 from .evaluation import Evaluation
-from .penalty import field_bound
-from .policy import FieldPolicy, mixture
 from .rounds import NEGLIGIBLE, Round
 from .run import Run
 from .state import State

@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...bsde.field.field import Field, new_field
+from ...bsde.policy import FieldPolicy
 from ...checks import Checked
 from ...checks.resources import most_paths
 from ...legacy.survey import Table
@@ -16,9 +18,7 @@ from ...settings import Memory, Settings
 from ...simulation.validation import Score, Validation
 from ..base import Method
 from .effort import Schedule, work
-from .field.field import Field, new_field
 from .improvement import choose
-from .policy import FieldPolicy
 from .state import State
 
 _GPU_FACTOR = 8  # a GPU's time goes on launches, so larger batches are nearly free

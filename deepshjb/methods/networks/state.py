@@ -5,13 +5,13 @@ from typing import Any
 
 from torch import Tensor
 
+from ...bsde.descent import Descent
+from ...bsde.field.field import Field
+from ...bsde.field.stored import field_tensors
+from ...bsde.policy import FieldPolicy
 from ...simulation.validation import Score
 from .. import base
-from .descent import Descent
 from .effort import Schedule
-from .field.field import Field
-from .field.stored import field_tensors
-from .policy import FieldPolicy
 
 
 @dataclass(frozen=True, kw_only=True)

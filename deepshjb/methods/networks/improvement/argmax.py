@@ -3,15 +3,15 @@
 import torch
 from torch import Tensor
 
+from ....bsde.field.field import Field
+from ....bsde.labels.pool import Pool
+from ....bsde.labels.pull import LimitedPull, Pull, SecantPull
+from ....bsde.policy import FieldPolicy
 from ....controls import Finite
 from ....model import Model
 from ....model.rollout import shortfall
 from ....numerics.derivatives import gradients
 from ....team import Team
-from ..field.field import Field
-from ..labels.pool import Pool
-from ..labels.pull import LimitedPull, Pull, SecantPull
-from ..policy import FieldPolicy
 from .base import Improvement, Proposal, Residual
 
 _JUDGES = 256  # paths for the shortfall, since an argmax at every point can be dear

@@ -7,17 +7,17 @@ from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
+from ....bsde.field.field import FULL, Field
+from ....bsde.field.fit import Fit
+from ....bsde.field.units import Outputs
+from ....bsde.labels.pool import Pool
+from ....bsde.labels.pull import Pull
+from ....bsde.policy import FieldPolicy
 from ....checks import Checked
 from ....model import Model
 from ....model.noise import Noise
 from ....settings import Settings
 from ....team import Team
-from ..field.field import FULL, Field
-from ..field.fit import Fit
-from ..field.units import Outputs
-from ..labels.pool import Pool
-from ..labels.pull import Pull
-from ..policy import FieldPolicy
 
 
 class Residual(NamedTuple):

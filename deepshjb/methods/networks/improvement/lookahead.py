@@ -6,16 +6,16 @@ The field learns a score for each control, f dt + E[v(next state)] less their me
 import torch
 from torch import Tensor
 
+from ....bsde.field.field import Field
+from ....bsde.labels.pool import Pool
+from ....bsde.labels.pull import NoPull, Pull
+from ....bsde.policy import FieldPolicy
 from ....checks import Checked
 from ....controls import Finite, spread_out
 from ....model import Model, News
 from ....model.noise import Noise
 from ....settings import Settings
 from ....team import Team
-from ..field.field import Field
-from ..labels.pool import Pool
-from ..labels.pull import NoPull, Pull
-from ..policy import FieldPolicy
 from .base import Improvement, Proposal, evaluated
 
 _OPTIONS = 33  # that stand in for a continuous set

@@ -9,6 +9,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ....bsde.field.field import Field
+from ....bsde.labels.pool import Pool
+from ....bsde.labels.probes import curvature, one_step_slope
+from ....bsde.labels.pull import BrakedPull, Pull
+from ....bsde.policy import FieldPolicy
 from ....checks import Checked
 from ....controls import Box, Finite, bounds
 from ....model import Model
@@ -16,11 +21,6 @@ from ....model.noise import Noise, Stream
 from ....settings import Settings
 from ....simulation.plans import control_scale
 from ....team import Team
-from ..field.field import Field
-from ..labels.pool import Pool
-from ..labels.probes import curvature, one_step_slope
-from ..labels.pull import BrakedPull, Pull
-from ..policy import FieldPolicy
 from .base import Improvement, Proposal, Residual, evaluated
 
 _JUDGES = 256  # paths for the shortfall, since a projection at every point can be dear

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ....clock import keep_time
-from ....numerics.splines import overlap, time_blocks
-from ....team import Team
+from ...clock import keep_time
+from ...numerics.splines import overlap, time_blocks
+from ...team import Team
 from .updates import Normal, Prior, best_update
 
 _LIGHT = 10  # a residual's kurtosis, up to which its size at one time is believed

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-from ....numerics.splines import time_basis
-from ....settings import Network
+from ...numerics.splines import time_basis
+from ...settings import Network
 from .heads import LEARNED, Head, Layout
 from .units import Steps
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from ...clock import keep_time
-from ...memory.bank import Recurrent
-from ...model.noise import Stream
-from ...numerics.derivatives import gradients, tail_sums
-from ...numerics.soap import Soap
+from ..clock import keep_time
+from ..memory.bank import Recurrent
+from ..model.noise import Stream
+from ..numerics.derivatives import gradients, tail_sums
+from ..numerics.soap import Soap
 from .field.field import Field
 from .field.fit import Fit, by_output
 from .field.least_squares import held_out, precision

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from ....clock import keep_time
-from ....memory.bank import Bank, build_memory
-from ....memory.forecasts import Forecasts, LogForecasts
-from ....model import Model
-from ....numerics.splines import time_blocks
-from ....settings import Network, Settings
+from ...clock import keep_time
+from ...memory.bank import Bank, build_memory
+from ...memory.forecasts import Forecasts, LogForecasts
+from ...model import Model
+from ...numerics.splines import time_blocks
+from ...settings import Network, Settings
 from .heads import DenseHead, Head, Layout, LinearHead, ProductHead, SplineHead
 from .hidden import HiddenLayers
 from .units import Outputs, Sizes, Steps, Units

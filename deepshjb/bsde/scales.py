@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-from ...checks import Checked
-from ...controls import Finite, cover
-from ...memory.forecasts import Forecasts, fit_to_scenarios
-from ...model import Model
-from ...model.noise import Noise, Stream
-from ...model.rollout import hold
-from ...model.sources import Recorded
-from ...team import Team
+from ..checks import Checked
+from ..controls import Finite, cover
+from ..memory.forecasts import Forecasts, fit_to_scenarios
+from ..model import Model
+from ..model.noise import Noise, Stream
+from ..model.rollout import hold
+from ..model.sources import Recorded
+from ..team import Team
 from .field.field import Field
 from .field.units import Outputs, Units
 

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ....model import Model
-from ....model.noise import Noise
-from ....model.rollout import Moves, Paths, Tape, rollout
-from ....numerics.derivatives import gradients, tail_sums
+from ...model import Model
+from ...model.noise import Noise
+from ...model.rollout import Moves, Paths, Tape, rollout
+from ...numerics.derivatives import gradients, tail_sums
 from ..field.field import Field
 from ..field.units import Outputs, Units
 from ..policy import FieldPolicy

@@ -9,9 +9,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ....model import Model
-from ....model.noise import Stream
-from ....model.rollout import Paths, Tape
+from ...model import Model
+from ...model.noise import Stream
+from ...model.rollout import Paths, Tape
 from ..field.units import Units
 
 _NUDGE = 0.03  # of the state's spread: local, yet well above rounding

@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ....team import Team
+from ...team import Team
 from .field import Field
 from .heads import Head
 from .least_squares import Features, held_out, least_squares, remembered

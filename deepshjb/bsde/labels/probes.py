@@ -5,10 +5,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ....controls import inward
-from ....model import Model
-from ....model.rollout import Paths
-from ....numerics.derivatives import gradients
+from ...controls import inward
+from ...model import Model
+from ...model.rollout import Paths
+from ...numerics.derivatives import gradients
 from ..policy import FieldPolicy
 
 

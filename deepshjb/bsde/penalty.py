@@ -7,16 +7,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...certificate.bound import NEGLIGIBLE, Certificate, Penalty, bound, path_gaps
-from ...checks import Checked
-from ...checks.resources import most_paths
-from ...model.noise import Noise, Stream
-from ...model.rollout import Paths
-from ...numerics.splines import time_basis
-from ...settings import Settings
-from ...simulation.evaluation import fresh_noise
-from ...simulation.policy import Episode, play
-from ...team import Team
+from ..certificate.bound import NEGLIGIBLE, Certificate, Penalty, bound, path_gaps
+from ..checks import Checked
+from ..checks.resources import most_paths
+from ..model.noise import Noise, Stream
+from ..model.rollout import Paths
+from ..numerics.splines import time_basis
+from ..settings import Settings
+from ..simulation.evaluation import fresh_noise
+from ..simulation.policy import Episode, play
+from ..team import Team
 from .field.least_squares import Features, least_squares, remembered
 from .labels.adjoint import helpful_share, marginal_values, martingale
 from .policy import FieldPolicy, feedback

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ....checks import Checked
-from ....model.noise import Noise, Stream
-from ....model.rollout import Moves, Paths
-from ....numerics.derivatives import tail_sums
-from ....team import Team
+from ...checks import Checked
+from ...model.noise import Noise, Stream
+from ...model.rollout import Moves, Paths
+from ...numerics.derivatives import tail_sums
+from ...team import Team
 from ..field.scatter import steadiness
 from ..field.units import Outputs, Units
 from ..policy import FieldPolicy

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ....numerics.splines import TimeWeights
+from ...numerics.splines import TimeWeights
 from .units import Sizes, Steps
 
 PRESENT, LEARNED, PAST = range(3)  # tiers of features: what x and s say, the hidden layers, and the memory

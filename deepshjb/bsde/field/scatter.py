@@ -7,7 +7,7 @@ label, or the fit would be biased; so the noise is predicted from the inputs, by
 import torch
 from torch import Tensor
 
-from ....team import Team
+from ...team import Team
 
 _WIDEST = 8  # inputs that count one by one; more count through their mean square
 _QUIET = 0.03  # of the mean square at a time: residuals below it are all just small

@@ -5,9 +5,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from ....legacy.format_1 import from_format_1
-from ....model import Model
-from ....settings import Memory, Settings
+from ...legacy.format_1 import from_format_1
+from ...model import Model
+from ...settings import Memory, Settings
 from .field import FULL, Field, new_field
 
 _IN_USE, _STEP_STATE = "in_use.", "dials."

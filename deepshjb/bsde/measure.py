@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...team import Team
+from ..team import Team
 from .field.units import Units
 from .labels.pool import Pool
 

@@ -10,9 +10,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ....controls import inward
-from ....model.noise import Stream
-from ....model.rollout import Paths, Tape
+from ...controls import inward
+from ...model.noise import Stream
+from ...model.rollout import Paths, Tape
 from ..policy import FieldPolicy, actor, by_step, feedback
 
 _GROWTH = 0.1  # the share by which one step's pull may add to an error; more compounds over a long grid

@@ -9,15 +9,15 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from ...controls import Box, Finite
-from ...errors import RunError
-from ...legacy.survey import Table
-from ...model import Model
-from ...model.noise import Noise
-from ...model.rollout import Act, Paths, rollout
-from ...problem import has_best_control
-from ...settings import Settings
-from ...simulation.policy import Decide, Point, Policy
+from ..controls import Box, Finite
+from ..errors import RunError
+from ..legacy.survey import Table
+from ..model import Model
+from ..model.noise import Noise
+from ..model.rollout import Act, Paths, rollout
+from ..problem import has_best_control
+from ..settings import Settings
+from ..simulation.policy import Decide, Point, Policy
 from .field.field import Field, Prepared
 from .field.stored import field_from, field_tensors
 from .field.units import Outputs, Steps
