@@ -9,6 +9,9 @@ from torch import Tensor, nn
 
 from .errors import ProblemError
 
+_MOST_LISTED = 256  # points of a box of whole numbers that are simply all tried
+_FEWEST_STEPS = 3  # between the ends of a list that stands for an amount; with fewer it is a set of modes
+
 
 def _tensor(values: Any, name: str) -> Tensor:
     if any(map(callable, values if isinstance(values, list | tuple) else [values])):
@@ -50,18 +53,24 @@ class ControlSet(nn.Module):
 
 
 class Box(ControlSet):
-    """low <= a <= high in each coordinate."""
+    """low <= a <= high in each coordinate. Those that are `whole`, by one flag for each or for all, are integers."""
 
     low: Tensor
     high: Tensor
+    _whole: Tensor | None  # (dim,), if any is
 
-    def __init__(self, low: Any, high: Any) -> None:
+    def __init__(self, low: Any, high: Any, whole: Any = False) -> None:
         low, high = torch.atleast_1d(_tensor(low, "Box low"), _tensor(high, "Box high"))
         if low.ndim != 1 or low.shape != high.shape:
             raise ProblemError(
                 "controls: Box expects low and high as flat lists of one length, "
                 f"found shapes {tuple(low.shape)} and {tuple(high.shape)}"
             )
+        flags = _tensor(whole, "Box whole")
+        if flags.shape not in ((), low.shape) or ((flags != 0) & (flags != 1)).any():
+            raise ProblemError(f"controls: Box expects whole as True, False or {len(low)} of them, found {whole!r}")
+        flags = flags.bool().expand_as(low).clone()
+        low, high = low.ceil().where(flags, low), high.floor().where(flags, high)
         if (low > high).any():
             raise ProblemError(
                 f"controls: the Box is empty: expected low <= high, found {low.tolist()} and {high.tolist()}"
@@ -69,9 +78,16 @@ class Box(ControlSet):
         super().__init__(len(low))
         self.register_buffer("low", low)
         self.register_buffer("high", high)
+        self.register_buffer("_whole", flags if flags.any() else None, persistent=False)
 
     def project(self, a: Tensor) -> Tensor:
-        return a.clamp(self.low.to(a), self.high.to(a))
+        a = a.clamp(self.low.to(a), self.high.to(a))
+        # The derivative passes straight through the rounding.
+        return (
+            a
+            if self._whole is None
+            else torch.where(self._whole.to(a.device), a.detach().round() + (a - a.detach()), a)
+        )
 
     def _cover(self, z: Tensor) -> Tensor:
         # Slightly too wide, so that faces and corners are drawn too.
@@ -136,6 +152,37 @@ class Finite(ControlSet):
         return self.points[(torch.special.ndtr(z[:, 0]) * count).long().clamp(max=count - 1)]
 
 
+def whole_of(controls: ControlSet) -> Tensor | None:
+    """Which controls (dim,) are whole numbers, if any."""
+    return getattr(controls, "_whole", None)
+
+
+def listed(controls: ControlSet) -> Tensor | None:
+    """All points (n, dim) of a finite set, or of a box of few whole numbers."""
+    if isinstance(controls, Finite):
+        return controls.points
+    if not isinstance(controls, Box) or (whole := whole_of(controls)) is None or not whole.all():
+        return None
+    if (controls.high - controls.low + 1).prod() > _MOST_LISTED:
+        return None
+    axes = (
+        torch.arange(low, high + 1).to(controls.low) for low, high in zip(controls.low.tolist(), controls.high.tolist())
+    )
+    return torch.cartesian_prod(*axes).view(-1, controls.dim)
+
+
+def relaxed(controls: ControlSet, like: Tensor) -> ControlSet | None:
+    """A convex set that rounding takes to this one, if there is one. A list must be a full grid of whole numbers."""
+    low, high = bounds(controls, like)
+    if isinstance(controls, Finite):
+        points = controls.points.unique(dim=0)
+        is_grid = torch.equal(points, points.round()) and len(points) == (high - low + 1).prod()
+        return Box(low, high).to(like) if is_grid and (high - low).min() >= _FEWEST_STEPS else None
+    if whole_of(controls) is not None:
+        return Box(low, high).to(like)
+    return controls if is_convex(controls, like) else None
+
+
 def cover(controls: ControlSet, count: int, like: Tensor) -> Tensor:
     """`count` points spread over the set, the same on every call: (count, dim)."""
     generator = torch.Generator(device="cpu" if like.is_meta else like.device).manual_seed(0)
@@ -184,7 +231,7 @@ def inward(controls: ControlSet, a: Tensor, move: Tensor) -> Tensor:
 def is_convex(controls: ControlSet, like: Tensor) -> bool:
     """Whether the set holds the points between its own, as far as a sample shows."""
     if isinstance(controls, Box | Ball | Simplex | Finite):
-        return not isinstance(controls, Finite)
+        return not isinstance(controls, Finite) and whole_of(controls) is None
     points = cover(controls, 256, like)
     between = torch.lerp(points, points.roll(1, 0), 0.4)
     return bool((controls.project(between) - between).abs().max() <= 1e-4 * points.abs().max())

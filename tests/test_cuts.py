@@ -162,12 +162,12 @@ def test_the_interior_point_projection_is_the_pivots(seed):
     )
 
 
-def test_separate_groups_of_rows_give_the_joint_projection():
+def test_sweeps_over_slabs_give_the_joint_projection():
     model, stream = inspect(store_cases.RoundTrip(3), ds.Settings()).model, Stream(torch.empty(0), 0)
     x, a = 4 * torch.special.ndtr(stream.normal(200, 3)), stream.normal(200, 6)
     point = torch.full((200, 1), 21.0), x, a, x
-    assert len(model.limits.groups) == 3
-    apart, model.limits.blocks = model.admit(*point), []
+    assert len(model.limits.own) == 3
+    apart, model.limits.colours = model.admit(*point), []
     torch.testing.assert_close(apart, model.admit(*point), atol=1e-5, rtol=0)
 
 

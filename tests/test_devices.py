@@ -54,7 +54,7 @@ class OnlyMeta(TorchDispatchMode):
 def on_meta(problem, settings):
     """The checked problem, and an untrained policy with every head in use."""
     on_host = inspect(problem, settings)
-    model = Model(placed(problem, META), META, on_host.model.limits and on_host.model.limits.shared)
+    model = Model(placed(problem, META), META, on_host.model.limits and on_host.model.limits.rows)
     checked = replace(on_host, model=model, **{k: getattr(on_host, k).to(META) for k in ("states", "initial_control")})
     step = choose(checked, settings, choose(on_host, settings).name)
     field = new_field(model, checked.factors, step.choices, settings, META, 0)
@@ -118,7 +118,7 @@ def test_a_simulated_step_takes_few_operations(controls):
 )
 def test_a_tables_policy_stays_on_the_device_and_never_waits_for_it(problem):
     policy = policy_of(ds.solve(problem, quick(1, method="table")))
-    model = Model(placed(problem, META), META, policy.model.limits.shared)
+    model = Model(placed(problem, META), META, policy.model.limits.rows)
     stages, search = tree_map_only(torch.Tensor, lambda v: v.to(META), (policy.stages, policy.search))
     noise = tree_map_only(torch.Tensor, lambda v: v.to(META), policy.model.draw(8, Stream(policy.like, 0)))
     policy = replace(policy, model=model, stages=stages, search=search, recall=policy.recall.to(META))

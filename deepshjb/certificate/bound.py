@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from ..checks import Checked
 from ..clock import OutOfTime, is_late, seconds_left, within
-from ..controls import Finite, bounds, cover, is_convex
+from ..controls import bounds, cover, is_convex, listed
 from ..errors import show
 from ..figures import with_error
 from ..model import Model
@@ -23,12 +23,13 @@ from ..numerics.derivatives import gradients
 from ..problem import has_best_control
 from ..simulation.evaluation import Tally
 from ..simulation.policy import Episode, Policy, play
-from .multipliers import solve_paths
+from .multipliers import most_at_once, pricing_work, solve_paths
 
 _ASIDE = 1e-5  # of an interval: beyond the precision of a search along it
 _BESIDE = 256  # ulps
 _FAR = 1e18  # beyond any bound, so a projection from there maximises a linear function
 _FIRST_MOVE = 0.01  # of the controls' size; the step then doubles until the curvature stops it
+_DEAREST = 0.1  # work of pricing one path's limits, unless the user asks for a certificate
 _SLACK = 0.1  # the solve stops once it could lower the gap by only this share,
 NEGLIGIBLE = 2e-4  # or by this share of the reward's spread
 
@@ -95,10 +96,12 @@ def bound(
 
     If the penalty is `priced`, the problem's own `best_control` can take the place of a search.
     """
+    most = most_at_once(policy.model)
+    noises = (one.select(slice(i, i + most)) for one in noises for i in range(0, len(one.z), most))
     found = mean_gap(policy, noises, partial(path_gaps, policy, pricing, checked, sweeps=sweeps, enough=enough))
     if priced and _has_formula(policy.model, checked):
         return found
-    if checked.concave_in_control or isinstance(policy.model.controls, Finite):
+    if checked.concave_in_control or listed(policy.model.controls) is not None:
         return replace(found, region=region_of(policy.model))
     return replace(found, is_bound=False, withdrawn="the reward is not concave in a, so a search may miss its peak")
 
@@ -153,10 +156,12 @@ def path_gaps(
         return paths.rewards(model) - pad(charge(paths), (0, 0, 0, 1))
 
     own_terms, a, prices = terms(ours), ours.a, ours.t[..., :0]
-    if model.limits:
+    if model.limits and enough and pricing_work(model) > _DEAREST:  # dropping the limits gives a bound too
+        prices = torch.zeros_like(model.limits.values(*ours.points))
+    elif model.limits:
         precision = float(negligible + NEGLIGIBLE * episode.reward.mean().abs())
         with within(seconds_left() / 2):
-            a, prices = solve_paths(model, ours, lambda x, a: terms(ours._replace(x=x, a=a)).sum(), precision)
+            a, prices = solve_paths(model, ours, charge, precision)
 
     # On a kink, autograd's slope need not be a tangent. Just beside it, it is one.
     inside = cover(model.controls, 8, a).mean(0)

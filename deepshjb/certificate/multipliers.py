@@ -10,21 +10,33 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..clock import is_late
+from ..clock import is_late, keep_time
 from ..controls import Simplex, bounds
 from ..model import Model
 from ..model.rollout import Paths
 from ..numerics.derivatives import gradients
-
-Stage = Callable[[Tensor, Tensor], Tensor]  # x (N+1, B, d), a (N, B, l) -> a sum of terms of one time each
 
 _ITERATIONS = 30
 _CENTRING, _INSIDE = 0.12, 0.99  # each step aims at this share of the barrier, and stops this short of the boundary
 _ROOM = 1e-5  # of a row's size: gives an equality an inside
 
 
-def solve_paths(model: Model, ours: Paths, stage: Stage, precision: float) -> tuple[Tensor, Tensor]:
-    """Controls (N, B, l) that maximise `stage` within the limits, to about `precision` a path, and prices (N, B, c)."""
+def pricing_work(model: Model) -> float:
+    """Of `solve_paths`, for one path. Each iteration takes a secant along each variable, and one Riccati recursion."""
+    size = model.state_dim + model.controls.dim
+    return model.steps * (_ITERATIONS * size**2 * (5e-8 + size * 5e-10) if model.limits else 1e-7)
+
+
+def most_at_once(model: Model) -> int:
+    """Paths whose matrices take about half a gigabyte."""
+    size = model.state_dim + model.controls.dim
+    return max(2, 2**23 // (model.steps * size * (size + model.controls.dim))) if model.limits else 2**20
+
+
+def solve_paths(
+    model: Model, ours: Paths, charge: Callable[[Paths], Tensor], precision: float
+) -> tuple[Tensor, Tensor]:
+    """Controls (N, B, l) that maximise the reward less an affine `charge`, to a `precision`, and prices (N, B, c)."""
     assert model.limits
     d, (t, x, a, s), (low, high) = model.state_dim, ours.points, bounds(model.controls, ours.a)
     moves = _jacobian(lambda x, a: model.step(t, x, a, s, ours.news), x, a)[1]
@@ -34,15 +46,21 @@ def solve_paths(model: Model, ours: Paths, stage: Stage, precision: float) -> tu
     size = rows.norm(dim=-1).mean((0, 1)).clamp(min=1e-30)
     values, rows = values / size + _ROOM, rows / size[:, None]
 
+    with torch.enable_grad():
+        own = [ours.x.clone().requires_grad_(), a.clone().requires_grad_()]
+        charges = gradients(charge(ours._replace(x=own[0], a=own[1])).sum(), own)
+
     def slope_at(z: Tensor) -> Tensor:
         """The last time has the final state, and no control."""
+        keep_time()
         change = (z * unit).to(x.dtype)
         with torch.enable_grad():
             point = [
                 (ours.x + change[..., :d]).requires_grad_(),
                 model.controls.project(a + change[:-1, :, d:]).requires_grad_(),
             ]
-            by_x, by_a = gradients(stage(*point), point)
+            earned = ours._replace(x=point[0], a=point[1]).rewards(model).sum()
+        by_x, by_a = (slope - fee for slope, fee in zip(gradients(earned, point), charges))
         return torch.cat([by_x, pad(by_a, (0, 0, 0, 0, 0, 1))], -1).nan_to_num(0.0, 0.0, 0.0) * unit
 
     z = values.new_zeros(len(t) + 1, t.shape[1], len(unit))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..controls import ControlSet, Finite, is_convex
+from ..controls import ControlSet, listed, relaxed
 from ..errors import ProblemError, SettingsError
 from ..model import Model
 from ..model.at_risk import AtRisk, with_risk
@@ -45,6 +45,7 @@ class Checked:
     separable: bool = True  # the running reward is a function of x plus a function of a; known only if `concave`
     concave_in_control: bool = False  # the running reward; likewise
     smooth_in_control: bool = False  # the slope in a misses nothing, and no formula for the argmax serves better
+    differentiable: bool = False  # the slope in a misses nothing, on the set or on the one that it is rounded from
     kinks: tuple[int, ...] = ()  # see `traits.kinks`
     power_laws: tuple[int, ...] = ()  # see `traits.power_laws`
     markov: bool = False  # see `factors.is_markov`
@@ -68,7 +69,7 @@ class Checked:
         """
         model = self.model
         formula = model.is_classical and has_best_control(self.problem)
-        exact = self.concave_in_control or formula or isinstance(model.controls, Finite)
+        exact = self.concave_in_control or formula or listed(model.controls) is not None
         return (self.concave and exact and not isinstance(self.problem, AtRisk)) or not model.controls.dim
 
 
@@ -116,7 +117,7 @@ def _inspect(problem: Problem, settings: Settings, plain: Model | None = None) -
         wide = trial  # paths that show the rare events too, unless the problem is not defined so far out
         with suppress(ProblemError):
             wide = run_trial(model, a0) if model.source.rare else trial
-        trial.model = wide.model = model.within(model.controls, a0, *check_constraints(wide))
+        trial.model = wide.model = model.within(model.controls, a0, check_constraints(wide))
         stuck = dead_end(trial)
         contract.check_pointwise(trial)
         contract.check_linear_noise(trial)
@@ -132,7 +133,9 @@ def _with_traits(trial: Trial, wide: Trial, settings: Settings) -> Checked:
     separable, concave = check_concavity(wide) if declared else (True, False)
     jumping, steady, switching = jumps_in_state(trial), not jumps_in_noise(wide), switches(trial)
     formula = has_best_control(trial.problem) and not switching and not has_walls(trial)
-    smooth_in_control = is_convex(trial.model.controls, trial.a0) and not formula and not jumps_in_control(trial)
+    hull = relaxed(trial.model.controls, trial.a0)
+    differentiable = hull is not None and not jumps_in_control(trial, hull)
+    smooth_in_control = differentiable and hull is trial.model.controls and not formula
     elasticity, (axes, coupled) = elasticities(trial), natural_axes(trial)
     checked = Checked(
         model=trial.model,
@@ -148,6 +151,7 @@ def _with_traits(trial: Trial, wide: Trial, settings: Settings) -> Checked:
         separable=separable,
         concave_in_control=concave and (formula or smooth_in_control),
         smooth_in_control=smooth_in_control,
+        differentiable=differentiable,
         kinks=kinks(trial) if smooth_in_control else (),
         power_laws=power_laws(trial) if smooth_in_control else (),
         markov=is_markov(trial) if steady else is_chain(wide),

@@ -5,18 +5,19 @@ from torch import Tensor
 
 from ..controls import Finite, cover
 from ..errors import ProblemError, show
-from ..model.limits import Groups
+from ..model.limits import Rows
 from .reach import reachable
 from .trial import Trial
 
+_SAME = 1e-4  # of a row's largest slope: a difference that is rounding
 _MOST_POINTS, _MOST_SLOPES = 2**15, 2**23
 
 
-def check_constraints(trial: Trial) -> tuple[tuple[int, ...] | None, Groups]:
-    """Returns the rows that touch several controls, if there are limits, and the groups that these fall into."""
+def check_constraints(trial: Trial) -> Rows | None:
+    """Returns which controls the rows touch, if there are limits."""
     limits = trial.model.limits
     if limits is None:
-        return None, ()
+        return None
     # Every time is looked at, since a row may act at one time only.
     paths = max(2, min(len(trial.w), _MOST_POINTS // len(trial.t)))
     states = torch.cat([trial.x[:-1, :paths], reachable(trial)[:-1, -paths:]], 1)
@@ -43,19 +44,20 @@ def check_constraints(trial: Trial) -> tuple[tuple[int, ...] | None, Groups]:
                 "two rows, or split the control in two."
             )
     shared = tuple((((slopes != 0).sum(-1) > 1).any(0)).nonzero()[:, 0].tolist())
-    return shared, _groups(shared, (slopes != 0).any(0))
+    usual = limits.affine(t, x[:1].expand_as(x), s[:1].expand_as(s))[0]
+    fixed = bool(((slopes - usual).abs() <= _SAME * usual.abs().amax(-1, keepdim=True)).all())
+    return Rows(shared, _slabs(shared, slopes), fixed)
 
 
-def _groups(shared: tuple[int, ...], touches: Tensor) -> Groups:
-    """The connected parts, if there are several. `touches` (c, l) says which row reads which control."""
-    groups: list[tuple[set[int], set[int]]] = []
-    for row in shared:
-        rows, columns = {row}, set(touches[row].nonzero()[:, 0].tolist())
-        for joined in [group for group in groups if group[1] & columns]:
-            groups.remove(joined)
-            rows, columns = rows | joined[0], columns | joined[1]
-        groups.append((rows, columns))
-    return [(sorted(rows), sorted(columns)) for rows, columns in groups] if len(groups) > 1 else ()
+def _slabs(shared: tuple[int, ...], slopes: Tensor) -> list[tuple[int, int, list[int]]]:
+    """See `Rows`. Two rows are opposites if their slopes (n, c, l) are so at every point."""
+    found, left = [], list(shared)
+    while left:
+        row = left.pop(0)
+        opposite = (slopes[:, left] + slopes[:, row, None]).abs().amax((0, 2)) <= _SAME * slopes[:, row].abs().max()
+        other = left.pop(int(opposite.int().argmax())) if opposite.any() else row
+        found.append((row, other, (slopes[:, row] != 0).any(0).nonzero()[:, 0].tolist()))
+    return found
 
 
 def dead_end(trial: Trial) -> str | None:

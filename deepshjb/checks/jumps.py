@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..controls import cover
+from ..controls import ControlSet, cover
 from ..errors import ProblemError
 from ..problem import grid
 from .reach import segments
@@ -92,9 +92,9 @@ def jumps_in_noise(trial: Trial) -> bool:
     return any(_misses(trial, partial(along, name), s, s.roll(1, 0)) for name in trial.coefficients)
 
 
-def jumps_in_control(trial: Trial) -> bool:
+def jumps_in_control(trial: Trial, controls: ControlSet) -> bool:
     """Whether the slope in a misses a change of the step or the reward: inside the set, or at 0 as for a fixed cost."""
-    (t, x, s), controls = trial.points(64), trial.model.controls
+    t, x, s = trial.points(64)
     start, end = cover(controls, 2 * len(t), t).chunk(2)
     inner, zero = (torch.lerp(start, end, 0.05), torch.lerp(start, end, 0.95)), controls.project(0 * end)
 

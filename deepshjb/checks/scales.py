@@ -15,6 +15,7 @@ _ROOM = 32  # a trust region is this many times as wide as the boldest sensible 
 _RATIO, _SIZES = 8, 18  # between the sizes of control that are tried, and how many there are
 _PATHS, _MOST_AXES = 6, 16
 _RARE, _CARRIED = 0.005, 0.6  # events are rare if so small a share of all steps carries so much of a variance
+_LARGE = 0.5  # of a quantity's spread over all times: a smaller surprise does not count
 _TAIL_NUMBERS = 2**18  # in the paths that look for them
 
 
@@ -71,7 +72,7 @@ def has_rare_events(model: Model, a0: Tensor) -> bool:
     width = model.state_dim + model.common_dim + model.private_dim + len(a0)
     count = max(64, min(1024, _TAIL_NUMBERS // (model.steps * width)))
     noise = model.with_tails().draw(count, Stream(a0, "tails"))
-    if _has_tails(model.factors(noise), noise.weight()):
+    if _has_tails(s := model.factors(noise), noise.weight(), s):
         return True
     count //= 8 if model.limits and model.limits.shared != () else 1
     controls = torch.stack([a0, torch.lerp(a0, cover(model.controls, 8, a0).mean(0), 0.5)]) if len(a0) else a0[None]
@@ -79,18 +80,19 @@ def has_rare_events(model: Model, a0: Tensor) -> bool:
     paths = hold(model, controls.repeat_interleave(count, 0), noise)
     rewards = paths.rewards(model)[..., None]
     paid = [model.stopping_reward(paths.t, paths.x[:-1], paths.s[:-1])[..., None]] if model.can_stop else []
-    parts = (v for values in (rewards[:-1], rewards[-1:], paths.x.diff(dim=0), *paid) for v in values.split(count, 1))
-    return any(_has_tails(part, noise.weight()[:count]) for part in parts)
+    pairs = [(v, v) for v in (rewards[:-1], rewards[-1:], *paid)] + [(paths.x.diff(dim=0), paths.x)]
+    return any(_has_tails(v, noise.weight()[:count], usual) for found, usual in pairs for v in found.split(count, 1))
 
 
-def _has_tails(values: Tensor, weight: Tensor) -> bool:
-    """For any column of values (K, B, n), on paths with weights (B,). The paths must show it, not one alone."""
+def _has_tails(values: Tensor, weight: Tensor, usual: Tensor) -> bool:
+    """For any column of values (K, B, n), on paths with weights (B,). A surprise must be large beside the `usual`."""
     values, weight = (
         values[..., : 4 * _MOST_AXES].double().nan_to_num(0.0, 0.0, 0.0),
         (weight / weight.sum()).double()[:, None],
     )
+    least = _LARGE * usual.flatten(0, 1).double().nan_to_num(0.0, 0.0, 0.0).std(0) if usual.numel() else weight[:0, 0]
     squares = (values - (values * weight).sum(1, keepdim=True)).square()
     squares, order = (squares * (squares > (1e-5 * values) ** 2)).flatten(0, 1).sort(0, descending=True)
     weights = (weight / len(values)).repeat(len(values), 1)[:, 0][order]
-    rare, terms = weights.cumsum(0) <= _RARE, squares * weights
+    rare, terms = (weights.cumsum(0) <= _RARE) & (squares > least[: values.shape[-1]] ** 2), squares * weights
     return bool((((terms * rare).sum(0) > _CARRIED * terms.sum(0)) & (rare.sum(0) > 2)).any())

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..clock import keep_time
-from ..controls import Box, ControlSet, Finite, cover
+from ..controls import Box, ControlSet, Finite, cover, listed
 from ..problem import Problem, hamiltonian
 
 Score = Callable[[Tensor], Tensor]  # candidates (n, B, l) -> their Hamiltonians (n, B)
@@ -42,8 +42,8 @@ def _solve(objective: Objective, controls: ControlSet, t: Tensor, x: Tensor, p: 
         return objective(tn, xn, a, p, sn).nan_to_num(-torch.inf, torch.inf, -torch.inf)
 
     with torch.no_grad():
-        if isinstance(controls, Finite):
-            points = controls.points[:, None].expand(-1, x.shape[0], -1)
+        if (known := listed(controls)) is not None:
+            points = known[:, None].expand(-1, x.shape[0], -1)
             return _pick(points, score(points))
         if isinstance(controls, Box) and controls.dim == 1:
             a, size = _zoom(score, controls, x.shape[0]), controls.high - controls.low

@@ -67,10 +67,10 @@ class AtRisk(Problem):
         """R − c (...), at the last state."""
         return x[..., -1] + self.plain.terminal_reward(x[..., :-1], s)
 
-    def at_best_shift(self, total: Tensor, surplus: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    def at_best_shift(self, total: Tensor, surplus: Tensor, weights: Tensor, rounds: int = 10) -> tuple[Tensor, Tensor]:
         """The `total` rewards (..., B) under the best shift for their `measured` surplus, and that shift (..., 1)."""
         surplus, weights = surplus.to(total), weights.to(total)
-        shift = best_thresholds(self.risk, surplus.detach().nan_to_num(0.0, 0.0, 0.0), weights / weights.sum())
+        shift = best_thresholds(self.risk, surplus.detach().nan_to_num(0.0, 0.0, 0.0), weights / weights.sum(), rounds)
         before = self.shift + self.risk.utility(surplus - self.shift)
         return total - before + shift + self.risk.utility(surplus - shift), shift
 

@@ -2,18 +2,19 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..clock import keep_time
-from ..controls import Box, ControlSet, Finite, Simplex, bounds, cover
+from ..controls import Box, ControlSet, Finite, Simplex, bounds, cover, whole_of
 from ..numerics.polyhedron import may_look, nearest, nearest_in_box
+from ..numerics.slabs import Slabs, colours_of
 from ..problem import Problem
 
-Groups = Sequence[Sequence[Sequence[int]]]  # shared rows, with the controls that they and no other group touch
-
 _MOST_PIVOTS = 24  # controls; more are projected by an interior-point method
+_SWEEPS = 4  # over rows that share controls, before a point is left to those two
 _CUTS = 30  # planes that stand in for a curved set; each about halves the distance to it
 _TIE = 1e-4  # relative distance at which a row counts as repeating a bound
 _NEAR_ZERO = 1e-4  # of the range: a control that should be 0 keeps the rounding of one this large
@@ -22,18 +23,24 @@ _NUMBERS = 2**22  # in the slopes of one block of points, between which the cloc
 _ROUNDING = 16  # ulps of a row's largest term, in one step
 
 
-class Limits:
-    """Arrays may have any leading axes. `shared` lists the rows that touch several controls; None means any may."""
+class Rows(NamedTuple):
+    """What the problem check has found out about the limits. By default nothing is known."""
 
-    def __init__(
-        self, problem: Problem, controls: ControlSet, like: Tensor, shared: Sequence[int] | None, groups: Groups = ()
-    ) -> None:
-        self.problem, self.controls = problem, controls
-        self.shared = () if self.controls.dim == 1 else shared
-        self.groups, alike = groups, dict[tuple[int, int], list]()
-        for rows, columns in groups:
-            alike.setdefault((len(rows), len(columns)), []).append((rows, columns))
-        self.blocks = [[torch.tensor(v, device=like.device) for v in zip(*same)] for same in alike.values()]
+    shared: Sequence[int] | None = None  # the rows that touch several controls
+    slabs: Sequence[Sequence] = ()  # for each of those, less opposites: it, its opposite or itself, and its controls
+    fixed: bool = False  # the slopes depend on the time alone
+
+
+class Limits:
+    """Arrays may have any leading axes."""
+
+    def __init__(self, problem: Problem, controls: ControlSet, like: Tensor, rows: Rows) -> None:
+        self.problem, self.controls, self.rows = problem, controls, rows
+        self.shared = () if self.controls.dim == 1 else rows.shared
+        order, self.colours = colours_of([columns for *_, columns in rows.slabs], like)
+        self.own, self.opposite = (
+            torch.tensor([rows.slabs[i][j] for i in order], dtype=torch.long, device=like.device) for j in (0, 1)
+        )
         self.probes, self.to_slopes = _probes(self.controls, like)
         self.bounds = bounds(self.controls, like)
         self.sides = like.new_tensor([1.0, -1.0])[:, None, None]
@@ -120,22 +127,65 @@ class Limits:
         if not isinstance(controls, Box) and controls.dim > 1:
             return self._in_any_set(a, slopes, offsets)
         low, high = self._interval(slopes, offsets)
+        if (integers := whole_of(controls)) is None:
+            return self._within(a, slopes, offsets, low, high, unit)
+        # Rounding may break a shared row, so several ways are tried, and the other controls make up for each.
+        low, high = (v.where(~integers, side * (side * v - _TIE).ceil()) for v, side in ((low, 1), (high, -1)))
+        near = self._within(a, slopes, offsets, low, high, unit)
+        summed = (near * integers).cumsum(-1).round()
+        ways = [
+            near.round(),
+            (near + _TIE).floor(),
+            (near - _TIE).ceil(),
+            summed.diff(dim=-1, prepend=0 * near[..., :1]),
+        ]
+        best, least = near, torch.full_like(near[..., :1], torch.inf)
+        for whole in ways[: 1 if self.shared == () else None]:
+            whole = near + (whole.clamp(low, high) - near).detach()
+            found = self._within(a, slopes, offsets, whole.where(integers, low), whole.where(integers, high), unit)
+            terms = slopes * (found - origin)[..., None, :]
+            excess = (-(terms.sum(-1) + offsets) - _TIE / 10 * terms.abs().sum(-1)).relu().sum(-1, keepdim=True)
+            best, least = found.where(excess < least, best), excess.minimum(least)
+        return controls.project(best)
+
+    def _within(
+        self, a: Tensor, slopes: Tensor, offsets: Tensor, low: Tensor, high: Tensor, unit: Tensor | None
+    ) -> Tensor:
+        """The nearest point between the bounds (..., l) that meets the shared rows."""
         if self.shared == ():
             return torch.where(a < low, low, torch.where(a > high, high, a))
-        if unit is None:
-            largest = (slopes if self.shared is None else slopes[..., list(self.shared), :]).detach().abs().amax(-2)
-            unit = 1 / torch.where(largest > 0, largest, 1)
-        point, ends = (a - origin) / unit, [(end - origin) / unit for end in (low, high)]
-        slopes = slopes * unit[..., None, :]
-        if not self.blocks:
-            rows = slice(None) if self.shared is None else list(self.shared)
-            return _settled(origin + unit * _in_box(point, slopes[..., rows, :], offsets[..., rows], *ends), low, high)
-        found = point.clamp(*ends)
-        for rows_of, columns in self.blocks:  # each (groups, n): groups of one size are solved as one batch
-            block = slopes[..., rows_of[:, :, None], columns[:, None]], offsets[..., rows_of]
-            solved = _in_box(point[..., columns], *block, ends[0][..., columns], ends[1][..., columns])
-            found = found.index_copy(-1, columns.flatten(), solved.flatten(-2))
-        return _settled(origin + unit * found, low, high)
+        rows, origin = slice(None) if self.shared is None else list(self.shared), self.probes[0]
+        unit = self.usual_unit(slopes) if unit is None else unit
+        point, box = ((a - origin) / unit).flatten(0, -2), [((v - origin) / unit).flatten(0, -2) for v in (low, high)]
+        slopes, offsets = (slopes * unit[..., None, :]).flatten(0, -3), offsets.flatten(0, -2)
+        if not self.colours or (self.colours[1:] and not may_look(a)):
+            found = _in_box(point, slopes[:, rows], offsets[:, rows], *box)
+            return _settled(origin + unit * found.view_as(a), low, high)
+        slabs = Slabs.of(slopes[:, self.own], self.colours)
+        found, multipliers = slabs.nearest(point, box, self.ends_of(offsets), _SWEEPS)
+        if may_look(a):  # the few points at which that was not enough get the slower, finite method
+            terms = slopes[:, rows] * found[:, None]
+            rounding = _ROUNDING * torch.finfo(a.dtype).eps * (terms.abs().sum(-1) + offsets[:, rows].abs())
+            slack, moved = terms.sum(-1) + offsets[:, rows], (point + slabs.push(multipliers)).clamp(*box) - found
+            least, most = self.ends_of(offsets)
+            loose = (slabs.along(found) - least.where(multipliers > 0, most)).abs() * (multipliers != 0)
+            wrong = ~(slack >= -rounding).all(-1) | (
+                torch.cat([moved.abs(), loose.nan_to_num(0.0)], 1).amax(1) > _TIE * point.abs().amax(1)
+            )
+            if wrong.any():
+                exact = _in_box(point[wrong], slopes[wrong][:, rows], offsets[wrong][:, rows], *(v[wrong] for v in box))
+                found = found.index_put((wrong,), exact)
+        return _settled(origin + unit * found.view_as(a), low, high)
+
+    def usual_unit(self, slopes: Tensor) -> Tensor:
+        """Of each control (..., l), if none is given: what moves a shared row by 1."""
+        shared = slopes[..., slice(None) if self.shared is None else list(self.shared), :].detach()
+        largest = torch.nn.functional.pad(shared, (0, 0, 0, 1)).abs().amax(-2)
+        return 1 / torch.where(largest > 0, largest, 1)
+
+    def ends_of(self, offsets: Tensor) -> tuple[Tensor, Tensor]:
+        """The least and the most (B, slabs) that each slab's own slopes may add to the `offsets` (B, c)."""
+        return -offsets[:, self.own], offsets[:, self.opposite].where(self.own != self.opposite, torch.inf)
 
     def _interval(self, slopes: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor]:
         """The bounds (..., l) from the set and from the rows that touch one control each."""

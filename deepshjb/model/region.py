@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..controls import Ball, Box, bounds
+from ..controls import Ball, Box, ControlSet, bounds, whole_of
 from .view import Model
 
 _GROWTH = 16
@@ -20,7 +20,12 @@ def narrowed(model: Model, low: Tensor, high: Tensor) -> Model:
     room = (_WORTH_NARROWING - 1) * (high - low)
     low, high = low.where(low - room > whole.low, whole.low), high.where(high + room < whole.high, whole.high)
     same = torch.equal(low, whole.low) and torch.equal(high, whole.high)
-    return model.within(whole if same else Box(low, high).to(low), low)
+    return model.within(whole if same else _like(whole, low, high), low)
+
+
+def _like(controls: ControlSet, low: Tensor, high: Tensor) -> Box:
+    whole = whole_of(controls)
+    return Box(low, high, False if whole is None else whole).to(low)
 
 
 def binds(model: Model, a: Tensor) -> Tensor:
@@ -52,4 +57,9 @@ def in_region(model: Model, region: list[list[float]] | float | None, like: Tens
     """The inverse of `region_of`."""
     if region is None:
         return model.within(model.problem.controls, like) if model.is_narrowed else model
-    return model.within(Box(*region).to(like) if isinstance(region, list) else Ball(region, model.controls.dim), like)
+    return model.within(
+        _like(model.controls, *like.new_tensor(region))
+        if isinstance(region, list)
+        else Ball(region, model.controls.dim),
+        like,
+    )

@@ -1,7 +1,7 @@
 """What the simulation, the labels, the certificate and the queries know of a problem."""
 
 import copy
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from ..problem import Problem, can_stop, grid, has_best_control, has_constraints
 from ..scenarios import Scenarios
 from .argmax import numerical_argmax
 from .dynamics import Euler, News, Transition
-from .limits import Groups, Limits
+from .limits import Limits, Rows
 from .noise import Noise, Stream
 from .observed import Inverse
 from .smoothing import smoothed
@@ -22,13 +22,11 @@ from .sources import Brownian, Observed, Part, Recorded, source_of
 class Model:
     """Arrays may have any leading axes: t (..., 1), x and p (..., d), a (..., l), s (..., k)."""
 
-    def __init__(
-        self, problem: Problem, like: Tensor, shared: Sequence[int] | None = None, groups: Groups = ()
-    ) -> None:
-        """`problem` has the dtype and device of `like`. `shared` may say which limits touch several controls."""
+    def __init__(self, problem: Problem, like: Tensor, rows: Rows = Rows()) -> None:  # noqa: B008
+        """`problem` has the dtype and device of `like`."""
         self.source = source_of(problem, like)
         self.dynamics = Transition(problem, self.source, like) if has_transition(problem) else Euler(problem)
-        self.limits = Limits(problem, problem.controls, like, shared, groups) if has_constraints(problem) else None
+        self.limits = Limits(problem, problem.controls, like, rows) if has_constraints(problem) else None
         self.problem, self.controls, self.can_stop = problem, problem.controls, can_stop(problem)
         self.steps, self.dt = problem.steps, step_size(problem)
         self.state_dim, self.common_dim, self.private_dim = problem.state_dim, problem.common_dim, problem.private_dim
@@ -66,15 +64,13 @@ class Model:
             return self.with_source(Observed(self.problem, scenarios, like, inverse))
         return self.with_source(Recorded(self.problem, scenarios, like, unseen=True))
 
-    def within(
-        self, controls: ControlSet, like: Tensor, shared: Sequence[int] | None = None, groups: Groups = ()
-    ) -> "Model":
+    def within(self, controls: ControlSet, like: Tensor, rows: Rows | None = None) -> "Model":
         """The same model, with another set of controls, and perhaps with more knowledge of its limits."""
         twin = copy.copy(self)
-        twin.controls = controls
-        if limits := self.limits:
-            known = (limits.shared, limits.groups) if shared is None else (shared, groups)
-            twin.limits = Limits(self.problem, controls, like, *known)
+        twin.controls, twin.limits = (
+            controls,
+            self.limits and Limits(self.problem, controls, like, rows or self.limits.rows),
+        )
         return twin
 
     def with_tails(self, rare: bool = True) -> "Model":

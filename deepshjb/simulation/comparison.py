@@ -10,6 +10,7 @@ from torch import Tensor
 from ..errors import ProblemError
 from ..model import Model
 from ..model.at_risk import plain_problem
+from ..model.limits import Rows
 from ..model.noise import Noise, Stream
 from ..model.sources import Recorded
 from ..problem import Problem, placed, risk_of, scenarios_of
@@ -76,8 +77,7 @@ def world_of(policy: Policy, problem: Problem | None = None) -> Model:
     """The policy's own model without the state of a risk measure, or that of another problem of the same sizes."""
     own = policy.model
     if problem is None:
-        shared = own.limits.shared if own.limits else None
-        world = Model(plain_problem(own.problem), policy.like, shared, own.limits.groups if own.limits else ())
+        world = Model(plain_problem(own.problem), policy.like, own.limits.rows if own.limits else Rows())
         world.source, world.limits = own.source, own.limits and world.limits
         return world
     world = Model(placed(problem, policy.like), policy.like)

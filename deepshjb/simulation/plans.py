@@ -10,12 +10,14 @@ from ..clock import OutOfTime, is_late
 from ..controls import Finite, bounds, corners, cover
 from ..model import Model
 from ..model.at_risk import AtRisk
+from ..model.layer import Layer
 from ..model.noise import Noise, mirrored
 from ..model.rollout import Paths, hold, rollout
 from ..numerics.derivatives import gradients
 
 _JUDGES = 24  # paths that compare the plans
 _NUMBERS = 2**22  # in the states of one batch of plans
+_MANY = 1024
 _DECADES = 7  # by which a bound may be looser than any sensible control
 _FEW_AXES = 4  # with more controls than this, the search follows the gradient alone
 _SCALED_AXES = 16  # with more controls than this, they share one scale relative to their bounds
@@ -64,9 +66,12 @@ def _judges(model: Model, noise: Noise) -> Noise:
 
 
 def _follow(model: Model, plan: Plan, noise: Noise, s: Tensor) -> Paths:
+    # The layer pays for reading the limits only with many paths and controls.
+    layer = Layer(model) if model.limits and model.limits.shared == () and plan.first[:, 1:].numel() > _MANY else None
+
     def act(k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
         a = torch.where(k < plan.steps, plan.first, plan.then)
-        return model.admit(t, x, a, s) if model.limits else a
+        return layer(k, t, x, a, s) if layer else model.admit(t, x, a, s) if model.limits else a
 
     return rollout(model, noise, s, act)
 
@@ -111,7 +116,7 @@ def best_constant(model: Model, a: Tensor, noise: Noise, rounds: int) -> Tensor:
         _judges(model, noise),
     )
     if _is_dear(model):
-        noise, judges, lengths = noise.select(slice(_JUDGES)), judges.select(slice(4)), lengths[:8:2]
+        noise, judges, lengths = noise.select(slice(_JUDGES)), judges.select(slice(2)), lengths[:7]
     far = (
         controls.points if isinstance(controls, Finite) else torch.cat([cover(controls, 6, a), corners(controls, 1, a)])
     )
@@ -132,7 +137,7 @@ def best_constant(model: Model, a: Tensor, noise: Noise, rounds: int) -> Tensor:
                 break
             # The next optimum is probably about as far as this move was, or as near as 0 is.
             size = ((listed[best] - a) / (high - low)).nan_to_num(0.0).abs().amax()
-            lengths = (high - low) * size * torch.logspace(0.5, -3, len(lengths)).to(a)[:, None]
+            lengths = (high - low) * size * 2.5 ** (1 - torch.arange(len(lengths)).to(a))[:, None]
             a, far = listed[best], far[:0]
             if gain.mean() < _SETTLED * rewards[best].std():
                 break
@@ -147,11 +152,14 @@ def _lines(model: Model, a: Tensor, noise: Noise, width: Tensor) -> Tensor:
     with torch.enable_grad():
         try:
             at, few = a.clone().requires_grad_(), noise.select(slice(_JUDGES))
-            tried = rollout(model, few, model.factors(few), lambda k, t, x, s: at.expand(len(x), -1))
-            slope = gradients((tried.total(model) * few.weight()).sum(), [at])[0].nan_to_num(0.0, 0.0, 0.0)
+            slope = gradients((hold(model, at, few).total(model) * few.weight()).sum(), [at])[0].nan_to_num(
+                0.0, 0.0, 0.0
+            )
         except RuntimeError:  # coefficients that autograd cannot follow
             slope = torch.ones_like(a)
-    uphill = torch.stack([slope * width, slope / width]).nan_to_num(0.0, 0.0, 0.0)[: 1 + (len(a) <= _FEW_AXES)]
+    low, high = bounds(model.controls, a)
+    slope = slope * torch.where(slope > 0, a < high, a > low)
+    uphill = torch.stack([slope * width, slope.sign()]).nan_to_num(0.0, 0.0, 0.0)
     return torch.cat([axes, -axes, uphill / uphill.abs().amax(-1, keepdim=True).clamp(min=1e-30)])
 
 

@@ -46,6 +46,15 @@ class Score:
         episode = Episode(paths.select(few), context[:, few], reward[few], martingale[few])
         return self if count >= len(reward) else Score(self.policy, self.noise.select(few), episode)
 
+    def at_best_threshold(self) -> "Score":
+        """Of its risk measure, if it has one."""
+        if not isinstance(problem := self.policy.model.problem, AtRisk):
+            return self
+        surplus = problem.measured(self.episode.paths.x[-1], self.episode.paths.s[-1])
+        reward, shift = problem.at_best_shift(self.episode.reward, surplus, self.noise.weight())
+        policy = replace(self.policy, model=at_threshold(self.policy.model, problem.threshold, 0.0, float(shift)))
+        return Score(policy, self.noise, self.episode._replace(reward=reward))
+
     def gain_over(self, other: "Score") -> Estimate:
         """On the paths that both have."""
         ours, theirs, both = self.episode, other.episode, slice(min(len(self.noise.z), len(other.noise.z)))
@@ -99,7 +108,7 @@ class Validation:
             stream = Stream(self.like, self.seed, "validation", len(self._blocks))
             self._blocks.append(self.model.draw(_BLOCK, stream, "validation"))
         return Noise.joined(*self._blocks[: math.ceil(paths / _BLOCK)]).select(
-            slice(2 if self._is_deterministic else paths)
+            slice(2 if self.is_deterministic else paths)
         )
 
     @cached_property
@@ -108,7 +117,7 @@ class Validation:
         return Noise.joined(*self.model.source.fresh(_SCENARIOS, _SCENARIOS, stream, "validation"))
 
     @cached_property
-    def _is_deterministic(self) -> bool:
+    def is_deterministic(self) -> bool:
         return self.model.is_deterministic(self.like)
 
     def score(self, policy: Policy, paths: int) -> Score:
@@ -123,14 +132,9 @@ class Validation:
 
     def fair_score(self, policy: Policy, paths: int) -> Score:
         """With a risk measure, the policy starts from its own threshold, and is measured with the best one."""
-        if not isinstance(problem := policy.model.problem, AtRisk):
-            return self.score(policy, paths)
-        found = self.score(replace(policy, model=at_threshold(policy.model, problem.threshold)), paths)
-        played, reward = found.episode.paths, found.episode.reward
-        surplus = problem.measured(played.x[-1], played.s[-1])
-        reward, shift = found.policy.model.problem.at_best_shift(reward, surplus, found.noise.weight())  # type: ignore[operator]
-        policy = replace(policy, model=at_threshold(policy.model, problem.threshold, 0.0, float(shift)))
-        return Score(policy, found.noise, found.episode._replace(reward=reward))
+        if isinstance(problem := policy.model.problem, AtRisk) and (problem.spread or problem.shift):
+            policy = replace(policy, model=at_threshold(policy.model, problem.threshold))
+        return self.score(policy, paths).at_best_threshold()
 
     def baseline(self, paths: int) -> Score:
         """Of the best constant control."""

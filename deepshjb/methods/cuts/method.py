@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...certificate.bound import Certificate, bound, mean_gap, no_penalty
 from ...checks import Checked
-from ...controls import Box, Simplex, cover
+from ...controls import Box, Simplex, cover, whole_of
 from ...memory.recall import Recall
 from ...model.noise import Noise, Stream, seed_for
 from ...model.region import region_of
@@ -63,6 +63,8 @@ class Cuts(Method[State]):
         return reader, reader.shape(paths.s), structure_of(self.model, paths)
 
     def obstacle(self) -> str | None:
+        if whole_of(self.model.controls) is not None:
+            return "controls that need not be whole numbers"
         if not self.checked.concave or not self.checked.concave_in_control:
             return "concave = True, with a running reward that is concave in a too"
         if not isinstance(self.model.controls, Box | Simplex):
@@ -107,6 +109,10 @@ class Cuts(Method[State]):
     def path_work(self) -> float:
         each = _SOLVE + _VARIABLE * (self.model.state_dim + self.model.controls.dim)
         return self.model.steps * each * (1 if self._reading[1].polyhedral else _TANGENTS)
+
+    def bound_work(self, policy: Policy) -> float:
+        whole = isinstance(policy, CutPolicy) and policy.outcomes is not None
+        return self.path_work() / 100 if whole else super().bound_work(policy) / 4
 
     def _passes(self, state: State) -> tuple[int, float]:
         """How many the next iteration takes, and the work of each."""

@@ -3,7 +3,6 @@
 import math
 from typing import Literal, NamedTuple
 
-from ...controls import Finite
 from ...model import Model
 from ...simulation.structure import Structure
 from .expectation import Effort, rows_for
@@ -89,8 +88,8 @@ class Sizing(NamedTuple):
         columns = min(features * (1 + news), features + 256)
         rows = rows_for(knots) if one else paths if structure.reads_s or self.future == "any" else 1
 
-        tried = len(model.controls.points) if isinstance(model.controls, Finite) else self.search.evaluations
-        searches = PILOTS * tried + rows * SHORTLIST / 3 if shortlists(model, structure, rows) else rows * tried
+        tried = self.search.evaluations
+        searches = PILOTS * tried + rows * SHORTLIST / 3 if shortlists(self.search, structure, rows) else rows * tried
         reading = 1 + structure.additive * 2**d * (_CORNER if model.limits is None else _LIMITED_CORNER)
         if structure.noisy and one and structure.only_private:
             outcomes = draws * (1 + rows * _PRIVATE_ROW)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ...checks import Checked
-from ...controls import Box, Finite
+from ...controls import Box, listed, whole_of
 from ...model import Model
 from ...model.rollout import Paths
 from ...simulation.structure import Structure, post_decision
@@ -31,7 +31,8 @@ def count_values(explored: Paths) -> list[int]:
 def search_for(checked: Checked, explored: Paths, window: tuple[Tensor, Tensor], level: int) -> Search:
     model, (low, high) = checked.model, window
     normals, projects = [low.new_zeros(0, len(low))], not isinstance(model.controls, Box)
-    if len(low) > 1 and not isinstance(model.controls, Finite):
+    points, projects = listed(model.controls), projects or whole_of(model.controls) is not None
+    if len(low) > 1 and points is None:
         t, x, a, s = (v.flatten(0, 1) for v in explored.select(slice(4)).points)
         moves = (a[:, None] + torch.cat([0 * low[None], (high - low).diag()]) / 4).transpose(0, 1)
         t, x, s = (v.expand(len(moves), -1, -1) for v in (t, x, s))
@@ -47,7 +48,7 @@ def search_for(checked: Checked, explored: Paths, window: tuple[Tensor, Tensor],
     fine = len(low) == 1 and model.state_dim == 1
     cells, zooms = 12 if fine and not concave else 4, 1 + fine + (fine and concave) + min(level + (not fine), 4) // 2
     zooms = max(1, level) if len(low) == 1 and not fine else zooms
-    return Search(low, high, edges(torch.cat(normals), high - low), cells, zooms, concave, projects)
+    return Search(low, high, edges(torch.cat(normals), high - low), cells, zooms, concave, projects, points)
 
 
 def layout_for(

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...certificate.bound import Certificate, bound, no_penalty, rival_gain
 from ...checks import Checked
-from ...controls import Finite
+from ...controls import is_convex, listed
 from ...memory.recall import Recall
 from ...problem import has_best_control
 from ...simulation.evaluation import Tally, fresh_noise
@@ -59,7 +59,11 @@ class Table(Method[State]):
         if max(model.state_dim, model.controls.dim) > MOST_STATES:
             return False
         smooth = not (
-            model.limits or checked.hills or checked.jumping or checked.kinks or isinstance(model.controls, Finite)
+            model.limits
+            or checked.hills
+            or checked.jumping
+            or checked.kinks
+            or not is_convex(model.controls, self.like)
         )
         if model.is_classical and has_best_control(checked.problem) and not checked.switching:
             paper = smooth and not checked.smooth_in_control  # the latter means soft limits here
@@ -125,4 +129,5 @@ class Table(Method[State]):
     def policy_from(self, tensors: dict[str, Tensor], *, constant: bool) -> Policy:
         stages, search, kept = unpack(tensors, self.like)
         assert search is not None
+        search = search._replace(points=listed(self.model.controls))
         return TablePolicy(self.model, stages, search, Recall.stored(self.model, self.settings.memory, kept, self.like))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...controls import Box, Finite
+from ...controls import Box
 from .grid import rows_of
 from .stage import Choice
 
@@ -29,6 +29,7 @@ class Search(NamedTuple):
     zooms: int  # rounds after it
     concave: bool  # so one start is enough
     projects: bool  # candidates are projected, since the set is no box, or the limits' slopes vary
+    points: Tensor | None = None  # (n, l): all controls, if they are few
 
     @property
     def sweeps(self) -> list[list[int]]:
@@ -39,14 +40,16 @@ class Search(NamedTuple):
     @property
     def evaluations(self) -> int:
         """At one point."""
+        if self.points is not None:
+            return len(self.points)
         each = {0: self.cells + 3 * (len(self.low) > 1), _FINISH: 5}
         return len(self.directions) * sum(each.get(r, _ZOOM) for sweep in self.sweeps for r in sweep)
 
     def __call__(self, choice: Choice) -> tuple[Tensor, Tensor]:
         """The best control (R, n, l), and its worth (R, n)."""
-        controls, several = choice.model.controls, len(self.low) > 1
-        if isinstance(controls, Finite):
-            return _among_points(choice, controls.points)
+        several = len(self.low) > 1
+        if self.points is not None:
+            return _among_points(choice, self.points)
         # The control nearest to 0 is kept apart: a fixed cost makes it a peak that would trap a search.
         idle = self._idle(choice)
         at_rest = choice.worth(idle)

@@ -36,7 +36,9 @@ def pack(stages: list[Stage], search: Search | None, recall: Recall) -> dict[str
         found[f"stages.{name}"] = torch.cat([one[name].flatten() for one in parts])
         found[f"shapes.{name}"] = torch.tensor([one[name].shape for one in parts], dtype=torch.long)
     return found | {
-        f"search.{name}": torch.as_tensor(value) for name, value in (search._asdict() if search else {}).items()
+        f"search.{name}": torch.as_tensor(value)
+        for name, value in (search._asdict() if search else {}).items()
+        if name != "points"
     }
 
 

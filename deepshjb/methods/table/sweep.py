@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from ...clock import keep_time
-from ...controls import Finite
 from ...model import Model, News
 from ...simulation.structure import Structure, post_decision
 from ...team import Team
@@ -32,9 +31,9 @@ class Layout(NamedTuple):
     curved: bool  # whether to read between the nodes by `Grid.bends`
 
 
-def shortlists(model: Model, structure: Structure, rows: int) -> bool:
+def shortlists(search: Search, structure: Structure, rows: int) -> bool:
     """Whether most rows try only the controls that won on a few. These are then admissible, and worked out, for all."""
-    return rows > 4 * PILOTS and not structure.limits_read_s and not isinstance(model.controls, Finite)
+    return rows > 4 * PILOTS and not structure.limits_read_s and search.points is None
 
 
 def sweep(model: Model, layout: Layout, expectation: Expectation, team: Team, strictness: float) -> list[Stage]:
@@ -125,7 +124,7 @@ def _values(choice: Choice, layout: Layout, team: Team, strictness: float) -> Te
     for first in range(team.rank * size, nodes, team.size * size):
         keep_time()
         block = choice._replace(x=choice.x[:, first : first + size])
-        if shortlists(model, layout.structure, rows):
+        if shortlists(layout.search, layout.structure, rows):
             a, worth = (v[:, :, 0] for v in best_of(block, _shortlist(block, layout.search)))
         else:
             a, worth = layout.search(block)
