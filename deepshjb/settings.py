@@ -98,7 +98,7 @@ class Settings:
             if not isinstance(getattr(self, key), kind):
                 raise SettingsError(f"{key} must be a {kind.__name__}, found {getattr(self, key)!r}")
         _choice("loss", self.loss, ["differentiated", "bsde"])
-        _choice("method", self.method, ["auto", "networks", "table", "cuts"])
+        _choice("method", self.method, ["auto", "networks", "table", "cuts", "actor"])
         if self._needs_networks and self.method not in ("auto", "networks"):
             raise SettingsError(f"method={self.method} does not go with damping=false, loss=bsde or memory=gru")
         object.__setattr__(self, "dtype", str(self.dtype).removeprefix("torch."))

@@ -5,6 +5,7 @@ from typing import Any
 from ..checks import Checked
 from ..settings import Settings
 from ..simulation.validation import Validation
+from .actor.method import Actor
 from .base import Method
 from .cuts.method import Cuts
 from .networks.method import Networks
@@ -18,6 +19,7 @@ METHODS: dict[str, type[Method]] = {
     "table": Table,
     "cuts": Cuts,
     "networks": Networks,
+    "actor": Actor,
 }
 
 

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 from torch import Tensor
 
 from ..certificate.bound import Certificate
+from ..certificate.multipliers import pricing_work
 from ..checks import Checked
 from ..settings import Settings
 from ..simulation.policy import Constant, Policy
@@ -131,8 +132,16 @@ class Method(ABC, Generic[S]):
     def path_work(self) -> float:
         """Of playing one path."""
 
+    def bound_work(self, policy: Policy) -> float:
+        """Of one path of the certificate, as far as that can be large."""
+        return pricing_work(policy.model)
+
     def score(self, policy: Policy) -> Score:
         return self.validation.score(policy, self.validation_paths)
+
+    def finished(self, best: Score, work: float) -> Policy:
+        """The best policy, with whatever is worth adding only to the last one. `work` is that of the whole run."""
+        return best.policy
 
     def doubt(self, state: S, best: Score, scale: float) -> Doubt:
         """The solver asks once, if the method's guess has ended its iterations and no bound confirms it."""

@@ -15,6 +15,9 @@ class Callback:
     def on_step(self, step: int, losses: Tensor) -> None:
         """After each gradient step. `losses` (3,) are the mean squared errors of p, ψ and the BSDE."""
 
+    def on_policy_step(self, step: int, loss: Tensor) -> None:
+        """After each gradient step of the actor, whose `losses` are 0. `loss` is minus the reward of its batch."""
+
     def on_iteration(self, record: Record, solution: Solution) -> bool | None:
         """After each policy iteration, with a snapshot of that iterate. Return True to stop."""
         return None

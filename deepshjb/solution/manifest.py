@@ -16,6 +16,7 @@ from ..errors import ProblemError, RunError
 from ..methods.base import Method
 from ..model import Model, News
 from ..model.at_risk import AtRisk, as_variant, plain_problem
+from ..model.limits import Rows
 from ..model.region import region_of
 from ..problem import Problem, can_stop, grid, has_constraints, has_transition, placed, risk_of, scenarios_of, step_size
 from ..settings import Settings
@@ -67,11 +68,11 @@ def describe(checked: Checked, method: Method) -> dict[str, Any]:
                 "switching": checked.switching,
                 **{name: getattr(checked, name) for name in _SINCE_FORMAT_2},
                 "ignores_constraints": has_constraints(problem) and not checked.model.limits,
-                "shared_rows": checked.model.limits and checked.model.limits.shared,
-                "row_groups": checked.model.limits and checked.model.limits.groups,
+                "rows": checked.model.limits and checked.model.limits.rows,
                 "rare": checked.model.source.rare,
                 "region": region_of(checked.model),
                 **({"threshold": [problem.threshold, problem.spread]} if isinstance(problem, AtRisk) else {}),
+                "differentiable": checked.differentiable,
                 "dead_end": checked.dead_end,
                 "elasticity": checked.elasticity.tolist(),
                 "states": states.tolist(),
@@ -134,8 +135,12 @@ def match(manifest: dict[str, Any], problem: Problem, device: torch.device) -> C
         )
         elasticity = states.new_tensor(stored["elasticity"])
         newer = {} if manifest["format"] == 1 else {name: stored[name] for name in _SINCE_FORMAT_2}
+        newer |= {
+            "dead_end": stored.get("dead_end"),
+            "differentiable": stored.get("differentiable", stored.get("smooth_in_control", False)),
+        }
         baseline_control = states.new_tensor(stored.get("yardstick", stored["initial_control"]))
-        shared, groups = stored.get("shared_rows"), stored.get("row_groups") or ()
+        shared, *rows = stored.get("rows") or [stored.get("shared_rows")]
     problem = placed(problem, states)
     problem = AtRisk(problem) if risk_of(problem) else problem
     for name, expected in sizes.items():
@@ -146,7 +151,7 @@ def match(manifest: dict[str, Any], problem: Problem, device: torch.device) -> C
     if layouts[0] != layouts[1]:
         wanted, given = (f"past = {v['past']} and {v['factors']} columns" if v else "none" for v in layouts)
         raise ProblemError(f"the problem does not match the run: expected scenarios with {wanted}, found {given}")
-    model = Model(problem, states, None if shared is None else tuple(shared), groups)
+    model = Model(problem, states, Rows(None if shared is None else tuple(shared), *rows))
     if manifest["format"] == 1 or stored.get("ignores_constraints"):  # a method of that name had no meaning then
         model.limits = None
     methods = _fingerprint(problem, states.cpu(), bool(model.limits))
@@ -162,7 +167,7 @@ def match(manifest: dict[str, Any], problem: Problem, device: torch.device) -> C
             )
     with reading(Path(MANIFEST)):
         model = as_variant(model.with_tails(stored.get("rare", False)), {"threshold": [0.0]} | stored, states)
-    return Checked(model, a0, baseline_control, *facts, elasticity, states, **newer, dead_end=stored.get("dead_end"))
+    return Checked(model, a0, baseline_control, *facts, elasticity, states, **newer)
 
 
 def _scenarios(problem: Problem) -> dict[str, Any] | None:

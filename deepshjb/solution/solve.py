@@ -52,7 +52,9 @@ def watched(
 ) -> Solution:
     def on_step(step: int, losses: Tensor) -> None:
         for callback in callbacks:
-            callback.on_step(step, losses)
+            callback.on_step(step, losses[:3])
+            if len(losses) > 3 and isinstance(callback, Callback):
+                callback.on_policy_step(step, losses[3])
 
     def on_iteration(contest: Contest, entry: Entry) -> bool:
         assert entry.state is not None

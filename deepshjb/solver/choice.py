@@ -53,4 +53,4 @@ def _keys(checked: Checked, settings: Settings) -> list[str]:
     if name != "auto":
         return ["hedging", "table"] if name == "table" else [name]
     small = model.state_dim <= _FEW_STATES and model.controls.dim <= _FEW_CONTROLS
-    return ["hedging", *(["table", "cuts"] if small else ["cuts", "table"]), "networks"]
+    return ["hedging", *(["table", "cuts"] if small else ["cuts", "table"]), "networks", "actor"]

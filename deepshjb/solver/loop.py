@@ -124,7 +124,8 @@ class _Loop:
             now = replace(contest.with_entry(index, state=state), seconds=self.seconds)
             try:
                 self.watchers.on_step(sum(now.gradient_steps), losses)
-                self.watchers.checkpoint(now)
+                if entry.method.saves_midway:
+                    self.watchers.checkpoint(now)
             except _FAILURES as error:  # such as a full disk, which is no failure of the method
                 error.is_the_watchers = True  # type: ignore[union-attr]
                 raise

@@ -65,7 +65,7 @@ class Rules:
         if leader.ended and not any(entry.ended == "settled" for entry in contest.entries):
             return not is_idle(rival)
         work = rival.work + rival.method.next_work(rival.state)
-        on_course = rival.work > 0 and rival.rise > rival.behind + LENIENCY * self.settings.tolerance * self.scale
+        on_course = rival.work > 0 and rival.rise / 3 > rival.behind + LENIENCY * self.settings.tolerance * self.scale
         return work <= (max(_LONG_TURN, leader.work) if on_course else max(_SHORT_TURN, _SHARE * leader.work))
 
 

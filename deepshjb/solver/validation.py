@@ -60,7 +60,12 @@ def with_proposal(
     if wins:
         passed = tuple(replace(other, behind=other.behind + max(lead.mean, 0.0)) for other in contest.entries)
         contest = replace(contest, entries=passed, holder=index, examined=False, certificate=None, beaten=None)
-    rise, work = reward.mean - entry.top if record.accepted else 0.0, entry.work + proposal.work
+    top = (
+        entry.top
+        if math.isfinite(entry.top)
+        else reward.mean - new.gain_over(validation.baseline(len(new.noise.z))).mean
+    )
+    rise, work = reward.mean - top if record.accepted else 0.0, entry.work + proposal.work
     progress = rise > tolerance * scale
     return replace(contest, best=new if wins else best, history=(*contest.history, record)).with_entry(
         index,
@@ -68,7 +73,7 @@ def with_proposal(
         work=work,
         last_work=proposal.work,
         left=math.inf if math.isnan(proposal.left) or new.breaks_limits else proposal.left,
-        top=reward.mean if rise > 0 else entry.top,
+        top=reward.mean if rise > 0 else top,
         rise=max(rise, 0.0),
         behind=0.0 if wins else max(-lead.mean - lead.stderr, 0.0) if math.isfinite(lead.mean) else math.inf,
         idle=0 if progress else entry.idle + 1,

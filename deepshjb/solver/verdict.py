@@ -20,6 +20,7 @@ from .stopping import DOUBTFUL, LENIENCY, Rules
 PRECISION = 0.003  # of the gain: a standard error or a gap that more effort need not lower
 _CERTIFYING = 60  # seconds that a certificate may take, or as many as the training took; it is then looser
 _LONG_RUN = 10.0  # of work, after which a certificate gets four times the paths
+_SHARE, _LEAST_WORK, _FEWEST_PATHS = 0.1, 1.0, 16  # for pricing the limits
 _CHALLENGE_PATHS = 256
 _USELESS = 10  # times the gain: a wider gap is beyond what any policy could add
 
@@ -49,6 +50,8 @@ def examined(run: Run, contest: Contest) -> Contest:
     method, best, checked = contest.entries[contest.holder].method, contest.best, run.checked
     scale, certificate, beaten = run.validation.scale(best), None, None
     with suppress(OutOfTime), within(seconds_left() / 2, strictly=True):
+        if (policy := method.finished(best, contest.work)) is not best.policy:
+            contest = replace(contest, best=(best := run.validation.score(policy, len(best.noise.z))))
         score, rival = strongest_rival(method, best.policy, checked, best)
         if rival.sure_lead > DOUBTFUL * scale:
             beaten = (
@@ -60,6 +63,8 @@ def examined(run: Run, contest: Contest) -> Contest:
             paths = (
                 2 if checked.model.is_deterministic(method.like) else paths * (4 if checked.model.source.rare else 1)
             )
+            affordable = int(max(_LEAST_WORK, _SHARE * contest.work) / method.bound_work(best.policy))
+            paths = paths if run.settings.target_gap else min(paths, max(affordable, _FEWEST_PATHS))
             enough = PRECISION * scale * (run.settings.target_gap is None)
             with within(min(seconds_left() / 2, max(_CERTIFYING, contest.seconds))):
                 found = certified(

@@ -46,7 +46,8 @@ class Networks(Run):
         return self.checked.dead_end and f"limits that can be kept one step at a time, but {self.checked.dead_end}"
 
     def suits(self) -> bool:
-        return True
+        paper = self.step.acts_on == "gradient" and not self.checked.smooth_in_control
+        return paper or not self.checked.differentiable
 
     def description(self) -> str:
         return f"networks, with the {self.step.name} step"

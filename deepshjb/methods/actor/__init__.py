@@ -1,0 +1,1 @@
+"""A policy network with an argmax layer, trained on the pathwise gradient of the reward."""

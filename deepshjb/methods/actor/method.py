@@ -1,0 +1,294 @@
+"""Iterations of ever more gradient steps, each followed by the policy's linear BSDE."""
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...bsde.evaluation import evaluated
+from ...bsde.field.field import Field, new_field
+from ...bsde.field.stored import field_from
+from ...bsde.labels.pull import BrakedPull
+from ...bsde.penalty import field_bound
+from ...bsde.scales import fit_forecasts, scale_inputs
+from ...certificate.bound import Certificate, bound, no_penalty, rival_gain
+from ...checks import Checked
+from ...checks.resources import most_paths
+from ...controls import Box, bounds, cover, relaxed
+from ...model.at_risk import AtRisk, at_threshold
+from ...model.layer import Layer
+from ...model.noise import Stream, seed_for
+from ...model.rollout import Paths, hold, rollout
+from ...risk import CVaR
+from ...settings import Memory, Settings
+from ...simulation.evaluation import fresh_noise
+from ...simulation.plans import control_scale
+from ...simulation.policy import Policy
+from ...simulation.validation import Score, Validation
+from .. import base
+from ..base import Method, Proposal, Turn, group, named
+from ..record import Record
+from .network import Network
+from .policy import NETWORK, ActorPolicy, Projection
+from .training import Pace, Trainer
+
+_FIRST_STEPS, _GROWTH = 24, 0.4  # an iteration adds this share of the steps so far, so two of them about double those
+_PATHS, _GPU_FACTOR = 128, 32  # in the first batches; a GPU's time goes on launches, so larger ones are nearly free
+_IN_THE_TAIL = 24  # paths of a batch that a CVaR must rest on
+_RATE = 0.05 / Settings.learning_rate  # times `learning_rate`
+_FIELD_PATHS, _FINAL_PATHS, _FINAL_STEPS, _FINAL_SHARE = 96, 1024, 96, 0.12  # of the work, for the field at the end
+_UNITS_A_CONTROL, _WIDEST = 4, 2  # hidden units, up to so many times `network.width`
+_CAUTION, _MOST_CAUTION = 4.0, 300.0  # after a setback; and at most
+_JUDGED = 4  # paths of training, at least, for each one of validation
+_SETBACK = 0.1  # of the gain
+_STUCK = 1e-3  # of the jitter: a policy that differs less from the constant has not left it
+_SHARPER = 1.0  # tolerances, as a share of the reward itself, which it goes on for while that is cheap
+# The work of one step of time in training: alone, for limits, for each sweep of a colour, and for a weight and path.
+_CALLS, _LIMITS, _COLOUR, _WEIGHT = 4e-4, 2e-4, 5e-4, 3e-10
+
+
+@dataclass(frozen=True, kw_only=True)
+class State(base.State):
+    policy: ActorPolicy  # with the average of the last weights
+    network: Network  # with the last weights
+    kept: dict[str, Tensor] = field(default_factory=dict)  # see `Trainer.train`
+    steps: int = 0
+    total: int = 0  # of steps, with those that were taken back
+    last_gain: float = math.inf
+    caution: float = 1.0  # see `Pace.at`
+    judges: int = 0  # validation paths, if the usual ones no longer show the progress
+    restarted: bool = False
+
+    @property
+    def gradient_steps(self) -> tuple[int, int]:
+        return self.total, 0
+
+    def pack(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        data, tensors = super().pack()
+        return data, tensors | named("network", self.network.state_dict()) | named("optimiser", self.kept)
+
+
+class Actor(Method[State]):
+    """For many states with limits, kinks or a risk measure. It climbs the hill that it starts on."""
+
+    name, ends_early = "actor", True
+
+    def __init__(self, checked: Checked, settings: Settings, validation: Validation, stored: Any = None) -> None:
+        if isinstance(problem := checked.problem, AtRisk):  # each batch takes its own best threshold
+            checked = replace(checked, model=at_threshold(checked.model, problem.threshold, 0.0, problem.shift))
+        super().__init__(checked, settings, validation)
+        self.boost, risk = _GPU_FACTOR if self.like.is_cuda else 1, getattr(problem, "risk", None)
+        tail = _IN_THE_TAIL / risk.tail if isinstance(problem, AtRisk) and isinstance(risk, CVaR) else 0
+        self.first_batch = int(min(max(_PATHS * (4 if self.model.source.rare else 1), tail), 16 * _PATHS))
+        self.validation_paths = min(4 * self.first_batch * self.boost, self._most_paths)
+        wanted = _UNITS_A_CONTROL * self.model.controls.dim * (settings.network.width / 64)
+        self.width = int(min(max(settings.network.width, wanted), _WIDEST * settings.network.width))
+
+    def obstacle(self) -> str | None:
+        if not self.checked.differentiable:
+            return "a convex set of controls or whole numbers, and no jump in a such as a fixed cost"
+        return self.checked.dead_end and f"limits that can be kept one step at a time, but {self.checked.dead_end}"
+
+    def suits(self) -> bool:
+        return True
+
+    def description(self) -> str:
+        return "a policy network"
+
+    def stream(self, *purpose: object) -> Stream:
+        return Stream(self.like, self.seed, self.team.rank, "actor", *purpose)
+
+    @cached_property
+    def _most_paths(self) -> int:
+        return self.team.agree(most_paths(self.checked.problem, self.settings, self.like, self.checked.factors))
+
+    def batch(self, step: int, caution: float) -> int:
+        """Paths on this rank."""
+        usual = 32 if self.validation.is_deterministic else self.first_batch * Pace.at(step, caution).paths * self.boost
+        return max(16, min(int(self.settings.paths or usual) // self.team.size, self._most_paths))
+
+    def _new_network(self, described: Field) -> Network:
+        model, size = self.model, self.settings.network
+        with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+            torch.default_generator.manual_seed(seed_for(self.seed, "actor"))
+            sizes = model.state_dim, described.factors, described.context_dim, model.controls.dim
+            return Network(model.steps, *sizes, self.width, size.depth).to(self.like).requires_grad_(False)
+
+    def _policy(self, described: Field, network: Network) -> ActorPolicy:
+        network.warped = bool(network.logarithmic.any())
+        return ActorPolicy(self.model, described, Projection(network.scale), network=network)
+
+    def first_state(self) -> State:
+        model, checked, stream = self.model, self.checked, Stream(self.like, self.seed, "actor")
+        settings = replace(self.settings, memory=Memory(kind="none")) if checked.markov else self.settings
+        described = new_field(model, checked.factors, 0, settings, self.like, self.seed, checked.skewed)
+        scale_inputs(described.units, checked, noise := model.draw(min(64, self._most_paths), stream), self.team)
+        fit_forecasts(described, model, min(2048, self._most_paths), stream)
+        network, (low, high), idle = (
+            self._new_network(described),
+            bounds(model.controls, self.like),
+            hold(model, self.like, noise),
+        )
+        network.centre, network.logarithmic = idle.a.mean((0, 1)), checked.elasticity != 0
+
+        def stray(scale: Tensor) -> Paths:
+            layer, moves = Layer(model, scale), scale * stream.normal(*idle.a.shape)
+            return rollout(model, noise, idle.s, lambda k, t, x, s: layer(k, t, x, network.centre + moves[k], s))
+
+        # A control's unit is how far it can move before that matters much, or before the limits hold it back.
+        scale = control_scale(model, self.like, noise).minimum((high - low) / 2).where(high > low, 1)
+        boxed = isinstance(relaxed(model.controls, low), Box)
+        scale = scale if boxed else scale.mean().expand_as(scale).clone()
+        moved = (stray(scale).a - idle.a).square().nanmean((0, 1)).sqrt()
+        scale = scale.minimum(1.5 * moved).maximum(scale / 10) if model.limits else scale
+        # Half of what the control usually is tells as much.
+        usual = ((network.centre - torch.zeros_like(low).clamp(low, high)).abs() / 2).clamp(max=4 * scale)
+        network.scale = torch.where(usual > scale / 10, (scale * usual).sqrt(), scale) if boxed else scale
+        network.standardise(stray(network.scale).x[:-1].flatten(0, 1))
+        network.load_state_dict(self.team.agree(network.state_dict()))
+        return State(policy=self._policy(described, copy.deepcopy(network)), network=network)
+
+    def _trainer(self, state: State, paths: Paths) -> Trainer:
+        """It trains on the convex set that whole numbers are rounded from, and on secants where a coefficient jumps."""
+        hull, policy = relaxed(self.model.controls, self.like), state.policy
+        assert hull is not None
+        model = self.model.within(hull, self.like).smoothed(self.checked.jumping, policy.field.units.x_unit)
+        layer, few = Layer(model, policy.network.scale), paths.select(slice(8))
+        shocks, others = (
+            few._replace(a=hull.project(few.a + side * policy.network.scale)).shocks(model) for side in (1, -1)
+        )
+        risks = bool((shocks - others).abs().mean() > 1e-3 * shocks.abs().mean())
+        rate, batch = _RATE * self.settings.learning_rate, partial(self.batch, caution=state.caution)
+        return Trainer(model, layer, policy.field, rate, state.caution, self.team.agree(risks), batch, self.team)
+
+    def _evaluated(self, policy: ActorPolicy, visited: Score, paths: int, steps: int, stream: Stream) -> ActorPolicy:
+        pulling = partial(BrakedPull, probe=policy.network.scale / 4, rate=torch.ones_like)
+        return evaluated(policy, pulling, self.checked, visited.episode.paths.x, paths, steps, stream)[0]
+
+    def _steps(self, done: int) -> int:
+        usual = max(_FIRST_STEPS, round(_GROWTH * done))
+        return usual if self.settings.fit_steps is None else self.settings.fit_steps
+
+    def _step_work(self, step: int, caution: float) -> float:
+        limits = self.model.limits
+        colours = len(limits.colours) * (1 if len(limits.colours) < 2 else 2) if limits else 0
+        calls = _CALLS + (_LIMITS + _COLOUR * colours) * (0 if limits is None else 1 if limits.rows.fixed else 3)
+        return self.model.steps * calls + 3 * self.batch(step, caution) / self.boost * self.path_work()
+
+    def path_work(self) -> float:
+        model, limits = self.model, self.model.limits
+        inputs = model.state_dim + self.checked.factors + model.controls.dim
+        layer = 600 * model.controls.dim * (1 + len(limits.colours)) if limits else 0
+        return model.steps * _WEIGHT * (self.width * (self.width + 3 * inputs) + layer) / 2
+
+    def next_work(self, state: State | None) -> float:
+        done, caution = (state.steps, state.caution) if state else (0, 1.0)
+        return (self._steps(done) + 8) * self._step_work(done, caution)
+
+    def propose(self, state: State, turn: Turn) -> Proposal:
+        judges, each = max(state.judges, self.validation_paths), self._step_work(state.steps, state.caution)
+        old = self.validation.score(state.policy, judges)
+        network, average = copy.deepcopy(state.network), copy.deepcopy(state.policy.network)
+        for one in (network, average) if state.steps else ():
+            one.standardise(old.episode.paths.x[:-1].flatten(0, 1))
+        count = int(min(self._steps(state.steps), max(turn.allowance / each - 8, _FIRST_STEPS / 3)))
+        unknown, trainer = self.like.new_zeros(3), self._trainer(state, old.episode.paths)
+
+        def watch(step: int, reward: Tensor) -> None:
+            turn.after_step(replace(state, total=state.total + step - state.steps), torch.cat([unknown, -reward[None]]))
+
+        steps, stream = range(state.steps, state.steps + count), self.stream(state.iterations)
+        kept, taken = trainer.train(network, average, state.kept, steps, stream, watch)
+        policy, paths = self._policy(state.policy.field, average), min(_FIELD_PATHS * self.boost, self._most_paths)
+        new, count = (
+            self.validation.score(policy := self._evaluated(policy, old, paths, 0, stream), judges),
+            taken - state.steps,
+        )
+        won = new.at_best_threshold().gain_over(self.validation.baseline(judges))
+        gain = new.at_best_threshold().gain_over(old.at_best_threshold())
+        after = replace(state, iterations=state.iterations + 1, total=state.total + count)
+        jitter = self.team.agree(trainer.jitter(kept, taken))
+        work, paths = (count + 8) * each, count * trainer.paths(state.steps) * self.team.size
+        if not gain.mean >= -3 * gain.stderr - _SETBACK * abs(
+            won.mean
+        ):  # the steps were too long, so they are taken back
+            after = replace(after, network=state.policy.network, kept={}, caution=state.caution * _CAUTION)
+            hopeless = "Training diverges. Lower learning_rate." if after.caution > _MOST_CAUTION else None
+            return Proposal(after, policy, work, math.inf, paths, count, 1 / state.caution, False, exhausted=hopeless)
+        if not state.restarted and abs(won.mean) <= _STUCK * jitter:
+            return Proposal(self._from_inside(after), policy, work, math.inf, paths, count, 1 / state.caution)
+        allowed = Pace.at(taken, state.caution).jitter * max(abs(won.mean), won.stderr, 1e-300)
+        caution = min(max(state.caution * min(max(jitter / allowed, 0.5), _CAUTION / 2), 1), _MOST_CAUTION)
+        after = replace(
+            after, policy=policy, network=network, kept=kept, steps=taken, last_gain=gain.mean, caution=caution
+        )
+        if (
+            gain.stderr > max(abs(gain.mean) / 3, self.settings.tolerance * abs(won.mean))
+            and 4 * judges * _JUDGED <= paths
+        ):
+            after = replace(after, judges=min(4 * judges, self._most_paths))
+        # Its loss falls at least as fast as 1/steps, so what is left is at most what doubling the steps has gained.
+        doubled = max(abs(gain.mean + state.last_gain), gain.stderr) if taken >= 5 * _FIRST_STEPS else math.inf
+        left = doubled * max(1.0, _GROWTH * state.steps / max(count, 1))
+        sharp = left <= _SHARPER * self.settings.tolerance * abs(new.reward.mean)
+        return Proposal(
+            after, policy, work, left, paths, count, 1 / state.caution, value_settled=sharp, compared_on=judges
+        )
+
+    def _from_inside(self, state: State) -> State:
+        """A constant on the edge of the set may be a local optimum, so training starts again one unit inside."""
+        first, middle = self.first_state(), cover(self.model.controls, 16, self.like).mean(0)
+        for network in (first.network, first.policy.network):
+            network.centre = middle.clamp(network.centre - network.scale, network.centre + network.scale)
+        return replace(first, iterations=state.iterations, total=state.total, restarted=True, caution=2 * _CAUTION)
+
+    def finished(self, best: Score, work: float) -> Policy:
+        if not isinstance(policy := best.policy, ActorPolicy):
+            return policy
+        each = 30 * self.path_work() + 1e-5 * self.model.steps
+        paths = int(min(max(_FINAL_SHARE * work / each / 2, _FIELD_PATHS), _FINAL_PATHS * self.boost, self._most_paths))
+        steps = int(min(_FINAL_STEPS, max(8, _FINAL_SHARE * work / 0.02)))
+        for number in range(2):
+            policy = self._evaluated(policy, best, paths, steps, self.stream("field", number))
+        return policy
+
+    def certify(
+        self, policy: Policy, checked: Checked, history: Sequence[Record], paths: int, *key: object, enough: float = 0.0
+    ) -> Certificate:
+        noises = fresh_noise(policy, self.settings, paths, "certificate", *key)
+        if checked.concave and isinstance(policy, ActorPolicy):
+            return field_bound(policy, checked, self.settings, paths, 32, *key, enough=enough)
+        if checked.concave:
+            return bound(policy, no_penalty, checked, noises, 24, enough)
+        state = self.first_state()
+        if isinstance(policy, ActorPolicy):
+            own = self._policy(policy.field, policy.network)
+            state = State(
+                policy=own, network=policy.network, steps=sum(v.fit_steps for v in history if v.method == self.name)
+            )
+        return rival_gain(policy, self.propose(state, Turn(allowance=5.0)).policy, noises)
+
+    def _network_from(self, described: Field, tensors: dict[str, Tensor]) -> Network:
+        network = self._new_network(described)
+        network.load_state_dict(tensors)
+        network.warped = bool(network.logarithmic.any())
+        return network
+
+    def policy_from(self, tensors: dict[str, Tensor], *, constant: bool) -> ActorPolicy:
+        own = {key.removeprefix(NETWORK): v for key, v in tensors.items() if key.startswith(NETWORK)}
+        rest = {key: v for key, v in tensors.items() if not key.startswith(NETWORK)}
+        described = field_from(rest, self.model, self.settings, self.like)
+        return self._policy(described, self._network_from(described, own))
+
+    def read_state(self, data: dict[str, Any], tensors: dict[str, Tensor]) -> State:
+        policy = self.policy_from(group(tensors, "current"), constant=False)
+        numbers = {
+            name: data[name] for name in ("iterations", "steps", "total", "last_gain", "caution", "judges", "restarted")
+        }
+        network = self._network_from(policy.field, group(tensors, "network"))
+        return State(policy=policy, network=network, kept=group(tensors, "optimiser"), **numbers)

@@ -1,0 +1,105 @@
+"""The policy network: (t, x, h) -> an anchor μ, whose projection on the admissible controls is the control."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ...bsde.field.units import Steps
+
+_WAVES = (1, 2, 4)  # half periods over the horizon, of the inputs that tell the time
+_FIRST_SIZE = 0.6  # of a layer's outputs, at the start
+_MEMORY = 0.3  # the size of the memory's inputs, beside those of the state and the factors, which matter more
+_SHARPENING = 2  # the gain's logarithm moves this many times faster than a weight, since many policies switch sharply
+
+
+class Prepared(NamedTuple):
+    """The network as a function of x alone, for a block of times or for one. All else is worked out beforehand."""
+
+    hidden: Tensor  # (..., B, H): what the time and the context add to the first layer
+    direct: Tensor  # (..., B, l): and to the anchor
+    weights: list[Tensor]  # x to the first layer, x to the anchor, the last layer to the anchor, then the inner layers
+    logarithmic: Tensor | None  # (d,): states that enter by their logarithm
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """x (..., B, d) -> μ (..., B, l)."""
+        from_state, skip, top, *inner = self.weights
+        x = x if self.logarithmic is None else torch.where(self.logarithmic, x.clamp(min=1e-30).log(), x)
+        affine = torch.addmm if x.ndim == 2 else lambda bias, rows, weight: bias + rows @ weight
+        z = torch.relu(affine(self.hidden, x, from_state))
+        for weight, bias in zip(inner[::2], inner[1::2]):
+            z = torch.relu(affine(bias, z, weight))
+        return affine(affine(self.direct, x, skip), z, top)
+
+    def by_step(self) -> Iterator["Prepared"]:
+        return (
+            Prepared(*now, self.weights, self.logarithmic) for now in zip(self.hidden.unbind(), self.direct.unbind())
+        )
+
+
+class Network(nn.Module):
+    """Hidden layers beside a linear map, which alone gives a base stock or a threshold in a price."""
+
+    x_mean: Tensor  # (d,), after any logarithm
+    x_scale: Tensor
+    logarithmic: Tensor
+    centre: Tensor  # (l,): the anchor at the start
+    scale: Tensor  # (l,): the unit of the anchor, and of distance in its projection
+    emphasis: Tensor  # (C, 1)
+    clock: Tensor  # (N, T)
+
+    def __init__(
+        self, steps: int, states: int, factors: int, context: int, controls: int, width: int, depth: int
+    ) -> None:
+        super().__init__()
+        for name, size in {"x_mean": states, "x_scale": states, "centre": controls, "scale": controls}.items():
+            self.register_buffer(name, torch.ones(size))
+        self.register_buffer("logarithmic", torch.zeros(states, dtype=torch.bool))
+        self.register_buffer("emphasis", torch.where(torch.arange(context) < factors, 1, _MEMORY)[:, None])
+        time = torch.linspace(0, 1, steps)[:, None]
+        waves = [wave(math.pi * count * time) for count in _WAVES for wave in (torch.sin, torch.cos)]
+        ends = [(-8 * time).exp(), (8 * (time - 1)).exp(), (steps * (time - 1)).exp()]
+        self.register_buffer("clock", torch.cat([2 * time - 1, *waves, *ends, torch.ones_like(time)], 1))
+        self.warped, inputs = False, states + context
+        self.first = nn.Parameter(torch.randn(inputs, width) * _FIRST_SIZE / (states + factors) ** 0.5)
+        self.timing = nn.Parameter(torch.randn(self.clock.shape[1], width) * _FIRST_SIZE / 3)
+        self.inner = nn.ParameterList(
+            torch.randn(width + 1, width) * _FIRST_SIZE / width**0.5 for _ in range(depth - 1)
+        )
+        self.top = nn.Parameter(torch.zeros(inputs + width, controls))
+        self.offset, self.gain = nn.Parameter(torch.zeros(steps, controls)), nn.Parameter(torch.zeros(controls))
+
+    def prepare(self, context: Tensor, k: Steps) -> Prepared:
+        """For a context (K, B, C) at the steps k."""
+        d, inputs, top = len(self.x_mean), len(self.first), self.top * (self.scale * (_SHARPENING * self.gain).exp())
+        from_state, skip = (weight[:d] / self.x_scale[:, None] for weight in (self.first, top))
+        timing = self.clock[k] @ self.timing - self.x_mean @ from_state
+        centre = self.centre + self.scale * self.offset[k] - self.x_mean @ skip
+        hidden, direct = (
+            torch.baddbmm(bias[:, None], context, (weight[d:inputs] * self.emphasis).expand(context.shape[0], -1, -1))
+            if inputs > d
+            else bias[:, None].expand(-1, context.shape[1], -1)
+            for weight, bias in ((self.first, timing), (top, centre))
+        )
+        inner = [part for layer in self.inner for part in (layer[:-1], layer[-1])]
+        return Prepared(
+            hidden, direct, [from_state, skip, top[inputs:], *inner], self.logarithmic if self.warped else None
+        )
+
+    @torch.no_grad()
+    def standardise(self, x: Tensor) -> None:
+        """Take the units of the states (n, d). The function stays as it is. A state that never moves is left out."""
+        x = torch.where(self.logarithmic, x.clamp(min=1e-30).log(), x).nan_to_num(0.0, 0.0, 0.0)
+        d, mean, spread, fresh = len(self.x_mean), x.mean(0), x.std(0), not self.top.any()
+        moves, known = spread > 1e-5 * mean.abs(), self.x_scale.isfinite() & (not fresh)
+        scale = torch.where(moves, spread.clamp(self.x_scale / 3, self.x_scale * 3), self.x_scale)
+        scale = scale.where(known, spread.where(moves, torch.inf))
+        if not fresh:
+            shift, ratio = (mean - self.x_mean) / self.x_scale, (scale / self.x_scale).nan_to_num(1.0)[:, None]
+            self.timing[-1] += shift @ self.first[:d]
+            self.offset[:] += shift @ self.top[:d] * (_SHARPENING * self.gain).exp()
+            self.first[:d] *= ratio
+            self.top[:d] *= ratio
+        self.x_mean, self.x_scale = mean, scale
