@@ -58,6 +58,10 @@ class Problem(nn.Module):
     Such a problem may have `controls=None`, and then `state_dim=0`. With a `risk`, that measure of the reward is
     maximised in place of its mean.
 
+    `discount` is what a reward is worth when it comes one unit of time later. With `forever`, `horizon` and `steps`
+    are those of one cycle, which repeats, and there is no G. Coefficients then get the time within the cycle, and
+    `factors` the true times and a path of any length. Without a discount, the reward is the mean per unit of time.
+
     With `scenarios`, their rows are the factors, and there is no W. The lists `state_names`, `control_names` and
     `factor_names` label pictures and tables.
     """
@@ -70,6 +74,7 @@ class Problem(nn.Module):
     private_dim: int
     controls: ControlSet
     _deepshjb_scenarios: Scenarios | None
+    _deepshjb_risk: Risk | None
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         problem = super().__new__(cls)
@@ -89,6 +94,8 @@ class Problem(nn.Module):
         *,
         stopping: bool = False,
         risk: Risk | None = None,
+        discount: float = 1.0,
+        forever: bool = False,
     ) -> None:
         super().__init__()
         if isinstance(horizon, bool) or not isinstance(horizon, Real) or not 0 < float(horizon) < math.inf:
@@ -108,6 +115,8 @@ class Problem(nn.Module):
         self.common_dim = whole_number("common_dim", common_dim, 0, MAX_DIM)
         self.private_dim = whole_number("private_dim", private_dim, 0, MAX_DIM)
         self.controls, self._deepshjb_stopping, self._deepshjb_risk = controls, stopping, risk
+        _check_time(self, discount, forever, scenarios)
+        self._deepshjb_discount, self._deepshjb_forever = float(discount), forever
         if scenarios is not None:
             _check_scenarios(self, scenarios)
             # The second is the package's own, since a problem may use the plain name for something else.
@@ -144,6 +153,26 @@ class Problem(nn.Module):
     def best_control(self, t: Tensor, x: Tensor, p: Tensor, s: Tensor) -> Tensor:
         """Optional: argmax over A of drift·p + running_reward -> (..., l). Found numerically if absent."""
         raise NotImplementedError("it is not defined")
+
+
+def _check_time(problem: Problem, discount: Any, forever: object, scenarios: object) -> None:
+    if isinstance(discount, bool) or not isinstance(discount, Real) or not 0 < float(discount) <= 1:
+        raise ProblemError(
+            f"discount must be a number with 0 < discount <= 1, found {discount!r}. It is what a reward is worth "
+            "one unit of time later: exp(-rate) for a rate."
+        )
+    if not isinstance(forever, bool):
+        raise ProblemError(f"forever must be True or False, found {forever!r}")
+    if not forever:
+        return
+    if defines(problem, "terminal_reward"):
+        raise ProblemError("terminal_reward: expected none, since a problem with forever=True has no last step")
+    if risk_of(problem):
+        raise ProblemError("risk: a risk measure does not go with forever=True. Put a utility into running_reward.")
+    if can_stop(problem) and discount == 1:
+        raise ProblemError("discount: stopping with forever=True needs one below 1, or waiting might never end")
+    if isinstance(scenarios, Scenarios) and not scenarios.is_history:
+        raise ProblemError("scenarios: forever=True needs one long series. Use Scenarios.from_history.")
 
 
 def _check_scenarios(problem: Problem, scenarios: object) -> None:
@@ -186,9 +215,22 @@ def risk_of(problem: Problem) -> Risk | None:
     return getattr(problem, "_deepshjb_risk", None)
 
 
+def discount_of(problem: Problem) -> float:
+    return getattr(stated(problem), "_deepshjb_discount", 1.0)
+
+
+def is_forever(problem: Problem) -> bool:
+    return getattr(stated(problem), "_deepshjb_forever", False)
+
+
+def stated(problem: Problem) -> Problem:
+    """As the user wrote it, if this is a `Timed` one."""
+    return getattr(problem, "_deepshjb_stated", problem)
+
+
 def names_of(problem: Problem, kind: str, count: int) -> list[str]:
     """Labels for the `count` states, controls or factors: the problem's own, if it lists as many."""
-    names, scenarios = getattr(problem, f"{kind}_names", None), scenarios_of(problem)
+    names, scenarios = getattr(stated(problem), f"{kind}_names", None), scenarios_of(problem)
     names = scenarios.names if names is None and scenarios and kind == "factor" else names
     if isinstance(names, list | tuple) and len(names) == count and all(isinstance(name, str) for name in names):
         return list(names)
@@ -197,12 +239,12 @@ def names_of(problem: Problem, kind: str, count: int) -> list[str]:
 
 def defines(problem: Problem, name: str) -> bool:
     """Whether the problem has its own version of one of `Problem`'s methods."""
-    return getattr(getattr(problem, name), "__func__", None) is not getattr(Problem, name)
+    return getattr(getattr(stated(problem), name), "__func__", None) is not getattr(Problem, name)
 
 
 def takes(problem: Problem, name: str, count: int) -> bool:
     """Whether `name` is a function of exactly `count` arguments. A problem may use the name for something else."""
-    method = getattr(problem, name, None)
+    method = getattr(stated(problem), name, None)
     if not inspect.isroutine(method):
         return False
     try:
@@ -220,7 +262,7 @@ def has_constraints(problem: Problem) -> bool:
 
 
 def has_transition(problem: Problem) -> bool:
-    return not defines(problem, "drift") and callable(getattr(problem, "transition", None))
+    return not defines(problem, "drift") and callable(getattr(stated(problem), "transition", None))
 
 
 def has_best_control(problem: Problem) -> bool:

@@ -1,13 +1,15 @@
 """Paths from data, in place of a model in terms of W."""
 
+import copy
 import hashlib
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .errors import ProblemError
+from .errors import ProblemError, suggest
 from .frames import is_frame, read_frame, warn_if_irregular
 
 _MOST_ROWS = 100_000  # in one scenario, as `steps`
@@ -35,6 +37,25 @@ def _count(name: str, value: Any, low: int) -> int:
     return int(value)
 
 
+def _known(known: Any, names: list[str] | None, columns: int, steps: int) -> list[list[int]] | None:
+    """For each step, how many rows ahead each column is seen; None if none is."""
+    if not isinstance(known, Mapping):
+        raise ProblemError(f'scenarios: known must be a dict such as {{"price": 24}}, found {known!r:.60}')
+    table = np.zeros((steps, columns), dtype=int)
+    for key, ahead in known.items():
+        column = names.index(key) if names and key in names else key
+        if isinstance(column, bool) or not isinstance(column, int | np.integer) or not -columns <= column < columns:
+            hint = suggest(key, names) if names else "These data have no names."
+            raise ProblemError(
+                f"scenarios: known: expected a column's name, or its number from 0, found {key!r}. {hint}"
+            )
+        counts = [_count(f"known[{key!r}]", v, 0) for v in np.atleast_1d(np.array(ahead, dtype=object))]
+        if np.ndim(ahead) and len(counts) != steps:
+            raise ProblemError(f"scenarios: known[{key!r}]: expected one number, or {steps}, found {len(counts)}")
+        table[:, column] = counts
+    return table.tolist() if table.any() else None
+
+
 class Scenarios:
     """An ensemble of independent paths of the factors, of shape (n, past + N + 1, k).
 
@@ -43,6 +64,7 @@ class Scenarios:
 
     names: list[str] | None = None  # of a history's columns
     times: Any = None  # of its rows: a DatetimeIndex, or an array of datetime64
+    known: list[list[int]] | None = None  # for each step and column: the rows after the present that are seen
 
     def __init__(self, array: Any, past: int = 0) -> None:
         ensemble = _array(array, "array", 3, "(n, past + steps + 1, k)")
@@ -53,8 +75,11 @@ class Scenarios:
         self.rows, self.stride, self.is_history = ensemble.flatten(0, 1), self.length, False
 
     @classmethod
-    def from_history(cls, series: Any, steps: int, past: int = 0, stride: int = 1) -> "Scenarios":
-        """Windows of one long series (rows, k), which start `stride` rows apart. A DataFrame brings its labels."""
+    def from_history(cls, series: Any, steps: int, past: int = 0, stride: int = 1, *, known: Any = None) -> "Scenarios":
+        """Windows of one long series (rows, k), which start `stride` rows apart. A DataFrame brings its labels.
+
+        `known` maps a column's name or number to how many rows ahead it is seen: an int, or one for each step.
+        """
         series, names, times = read_frame(series) if is_frame(series) else (series, None, None)
         rows, length = _array(series, "series", 2, "(rows, k)"), _count("past", past, 0) + _count("steps", steps, 1) + 1
         if len(rows) < length:
@@ -62,6 +87,7 @@ class Scenarios:
         made = cls(rows[None, :length], past)
         made.rows, made.stride, made.is_history = rows, _count("stride", stride, 1), True
         made.names, made.times = names, times
+        made.known = None if known is None else _known(known, names, rows.shape[1], steps)
         if times is not None:
             warn_if_irregular(times)
         return made
@@ -74,6 +100,11 @@ class Scenarios:
     def factors(self) -> int:
         return self.rows.shape[1]
 
+    @property
+    def ahead(self) -> int:
+        """The most rows after the present that are ever seen."""
+        return max(map(max, self.known)) if self.known else 0
+
     def __len__(self) -> int:
         return (len(self.rows) - self.length) // self.stride + 1
 
@@ -83,6 +114,19 @@ class Scenarios:
 
     def __deepcopy__(self, memo: dict) -> "Scenarios":
         return self  # nothing changes it
+
+    def _lasting(self, steps: int, stride: int | None = None) -> "Scenarios":
+        """The windows of the same history with so many steps, and perhaps another stride."""
+        made = copy.copy(self)
+        made.length, made.stride = self.past + steps + 1, stride or self.stride
+        if len(self.rows) < made.length:
+            raise ProblemError(f"scenarios: a run of {steps} steps needs {made.length} rows, found {len(self.rows)}")
+        return made
+
+    def _from_row(self, first: int) -> "Scenarios":
+        made = copy.copy(self)
+        made.rows, made.times = self.rows[first:], None if self.times is None else self.times[first:]
+        return made
 
     def _label(self, names: list[str] | None, times: Any) -> "Scenarios":
         """Take on those that fit. A problem may have added columns, or cut rows."""
@@ -94,7 +138,8 @@ class Scenarios:
         return self
 
     def _layout(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("past", "length", "stride", "is_history")}
+        names = "past", "length", "stride", "is_history", *["known"] * bool(self.known)
+        return {name: getattr(self, name) for name in names}
 
     def _digest(self) -> str:
         return hashlib.sha256(repr(self._layout()).encode() + self.rows.numpy().tobytes()).hexdigest()
@@ -103,4 +148,5 @@ class Scenarios:
     def _rebuilt(cls, rows: Tensor, layout: dict[str, Any]) -> "Scenarios":
         made = cls.from_history(rows, layout["length"] - layout["past"] - 1, layout["past"])
         made.stride, made.is_history = int(layout["stride"]), bool(layout["is_history"])
+        made.known = layout.get("known")
         return made

@@ -13,7 +13,7 @@ import deepshjb as ds
 from deepshjb.checks import inspect
 from deepshjb.model.noise import Stream, draw
 from deepshjb.problems import Tracking, tracking_reference
-from deepshjb.simulation.evaluation import Tally
+from deepshjb.simulation.tally import Tally
 from deepshjb.simulation.variates import variate
 from deepshjb.solution.solution import policy_of
 

@@ -17,7 +17,7 @@ from deepshjb.methods.networks.improvement.argmax import step_size_for, stiffnes
 from deepshjb.methods.networks.rounds import Round, after_round
 from deepshjb.problems import Tracking
 from deepshjb.problems.tracking_reference import reference as exact_tracking
-from deepshjb.simulation.evaluation import Estimate
+from deepshjb.simulation.tally import Estimate
 from deepshjb.solver.start import begin
 from deepshjb.team import Team
 

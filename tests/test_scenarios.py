@@ -10,7 +10,7 @@ from deepshjb.model.noise import Stream
 from deepshjb.model.sources import Recorded
 from deepshjb.problems import Battery
 from deepshjb.problems.battery import made_up_prices
-from deepshjb.simulation.evaluation import Tally
+from deepshjb.simulation.tally import Tally
 
 PRICES = made_up_prices(1500)
 

@@ -6,6 +6,7 @@ from torch import Tensor
 from ..checks import Checked
 from ..controls import Finite, cover
 from ..memory.forecasts import Forecasts, fit_to_scenarios
+from ..memory.outlook import Outlook
 from ..model import Model
 from ..model.noise import Noise, Stream
 from ..model.rollout import hold
@@ -99,6 +100,8 @@ def fit_forecasts(field: Field, model: Model, paths: int, stream: Stream) -> Non
     """Fit those inputs of a field that forecast the factors, if it has any. A model's come from `paths` paths."""
     if isinstance(field.memory, Forecasts) and isinstance(model.source, Recorded):
         fit_to_scenarios(field.memory, model.source, field.units.factors, stream)
+    if isinstance(field.memory, Outlook):
+        field.memory.fit(model, field.units.factors, stream)
     if field.outlook:
         noise = model.draw(paths, stream)
         s = model.factors(noise)

@@ -21,8 +21,8 @@ from ..model.region import region_of
 from ..model.rollout import Paths, Tape, rollout, shortfall
 from ..numerics.derivatives import gradients
 from ..problem import has_best_control
-from ..simulation.evaluation import Tally
 from ..simulation.policy import Episode, Policy, play
+from ..simulation.tally import Tally
 from .multipliers import most_at_once, pricing_work, solve_paths
 
 _ASIDE = 1e-5  # of an interval: beyond the precision of a search along it

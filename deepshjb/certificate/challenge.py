@@ -7,8 +7,8 @@ import torch
 
 from ..checks import Checked
 from ..errors import show
-from ..simulation.evaluation import Estimate, Tally
 from ..simulation.plans import best_plan, plan_rewards
+from ..simulation.tally import Estimate, Tally
 from ..simulation.validation import Score
 from .bound import Certificate
 

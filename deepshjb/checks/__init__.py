@@ -12,7 +12,7 @@ from ..model import Model
 from ..model.at_risk import AtRisk, with_risk
 from ..model.noise import Stream
 from ..model.region import in_region, region_of
-from ..problem import Problem, has_best_control, placed, risk_of
+from ..problem import Problem, has_best_control, placed, risk_of, stated
 from ..settings import Settings
 from . import contract
 from .axes import Axes, natural_axes
@@ -70,7 +70,12 @@ class Checked:
         model = self.model
         formula = model.is_classical and has_best_control(self.problem)
         exact = self.concave_in_control or formula or listed(model.controls) is not None
-        return (self.concave and exact and not isinstance(self.problem, AtRisk)) or not model.controls.dim
+        concave = self.concave and exact and not isinstance(self.problem, AtRisk)
+        return (concave or not model.controls.dim) and not model.forever
+
+    def lasting(self, steps: int) -> "Checked":
+        """See `Model.lasting`."""
+        return replace(self, model=self.model.lasting(steps))
 
 
 def check(problem: Problem, settings: Settings | None = None) -> None:
@@ -80,7 +85,8 @@ def check(problem: Problem, settings: Settings | None = None) -> None:
 
 def inspect(problem: Problem, settings: Settings) -> Checked:
     if risk_of(problem) is None:
-        return _inspect(problem, settings)
+        checked = _inspect(problem, settings)
+        return checked.lasting(checked.model.steps) if checked.model.forever else checked
     plain = _inspect(problem, settings)  # so that a mistake is named in the user's own terms
     if plain.concave:
         with suppress(ProblemError):  # what is earned is a state, whose step may not be affine
@@ -95,6 +101,7 @@ def uninspected(problem: Problem, settings: Settings) -> Checked:
     like = like.float() if settings.dtype == "float32" else like
     problem = placed(problem, like)
     model = Model(AtRisk(problem) if risk_of(problem) else problem, like)
+    model = model.lasting(model.steps) if model.forever else model
     noise, a0 = model.draw(2, Stream(like)), _initial_control(problem.controls, settings, like)
     states, factors = model.start(noise), model.factors(noise).shape[-1]
     return Checked(model, a0, a0, factors, (), True, False, True, 0 * states[0], states, complete=False)
@@ -108,7 +115,7 @@ def _inspect(problem: Problem, settings: Settings, plain: Model | None = None) -
         trial = _trial(problem, settings, torch.empty(0, dtype=dtype, device=device))
         if settings.dtype == "auto" and trial.needs_float64():
             trial = _trial(problem, settings, torch.empty(0, dtype=torch.float64, device=device))
-        check_intent(problem)
+        check_intent(stated(problem))
         check_size(trial.problem, settings, trial.x, factors=trial.s.shape[-1])
         contract.check_causality(trial)
         model, a0 = trial.model, trial.a0
@@ -174,6 +181,15 @@ def _only_stopping(trial: Trial) -> Checked:
 
 
 def _check_settings_apply(model: Model, settings: Settings) -> None:
+    if model.forever and (settings._needs_networks or settings.method == "networks"):
+        raise SettingsError(
+            "forever=True is solved by the table, the cuts or the actor. Use method=auto, with the default solver "
+            "and memory."
+        )
+    if model.forever and settings.target_gap is not None:
+        raise SettingsError("target_gap needs a certificate, and there is none with forever=True")
+    if model.source.ahead and settings.memory.kind != "bank":
+        raise SettingsError(f"memory={settings.memory.kind} cannot read the columns that are known ahead. Use bank.")
     if not model.is_classical and (not settings.damping or settings.loss == "bsde"):
         raise SettingsError(
             f"{'loss=bsde' if settings.damping else 'damping=false (solver=paper)'} takes the paper's argmax, which "
@@ -185,8 +201,11 @@ def _trial(problem: Problem, settings: Settings, like: Tensor) -> Trial:
     problem = placed(problem, like)
     check_size(problem, settings, like)
     contract.check_control_set(problem.controls, like)
+    model = Model(problem, like)
+    if model.forever and not model.source.finite:
+        contract.check_any_length(model, like)
     try:
-        return run_trial(Model(problem, like), _initial_control(problem.controls, settings, like))
+        return run_trial(model, _initial_control(problem.controls, settings, like))
     except ProblemError as error:
         if str(error).startswith("diffusion") and (advice := control_in_diffusion(problem)):
             raise ProblemError(f"{error}. {advice}") from error

@@ -5,7 +5,9 @@ from torch import Tensor
 
 from ..controls import ControlSet, cover
 from ..errors import ProblemError, show
+from ..model import Model
 from ..model.argmax import numerical_argmax
+from ..model.noise import Stream, path_of
 from ..problem import grid, has_best_control, step_size
 from .trial import Trial, call
 
@@ -41,6 +43,23 @@ def check_control_set(controls: ControlSet, like: Tensor) -> None:
         )
     if _differ(again, near, near.abs().max().expand_as(near)).any():
         raise ProblemError("controls.project: expected a projected point to stay put, found that it moves")
+
+
+def check_any_length(model: Model, like: Tensor) -> None:
+    """The factors of a problem without an end must not depend on how long the path is."""
+    longer = model.lasting(2 * model.steps + model.period, tail=False)
+    times, w = longer.times(like), path_of(longer.draw(5, Stream(like, "length")).dw)
+    advice = "With forever=True it gets paths of any length: take that from w, or use deepshjb.drivers."
+    lengths = len(times), model.steps + 1, model.period + 1
+    try:
+        whole, *parts = (call(model.problem, "factors", (len(w), n, None), times[:n], w[:, :n]) for n in lengths)
+    except ProblemError as error:
+        raise ProblemError(f"{error}. {advice}") from error
+    for part in parts:
+        if part.numel() and _differ(part, whole[:, : part.shape[1]], whole).any():
+            raise ProblemError(
+                f"factors: expected a longer path to begin with the same factors, found others. {advice}"
+            )
 
 
 def check_causality(trial: Trial) -> None:

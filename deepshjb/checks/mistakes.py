@@ -75,7 +75,7 @@ def _suspicions(problem: Problem) -> list[str]:
     built = _loads(codes["__init__"]) if "__init__" in codes else Counter()
     for name in _DISCOUNTS:
         if hasattr(problem, name) and not read[name] and built[name] < 2:
-            found.append(f"{name} is never read, so nothing is discounted. Multiply each reward by exp(-rate * t).")
+            found.append(f"{name} is never read, so nothing is discounted. Pass discount= to super().__init__.")
     if advice := control_in_diffusion(problem):
         found.append(f"diffusion: {advice}")
     return found

@@ -16,8 +16,9 @@ from ..runs.export import PathWriter, StepWriter
 from ..scenarios import Scenarios
 from ..series import Series
 from ..simulation.comparison import Comparison
-from ..simulation.evaluation import Estimate, Tally, complaint_of, named_noise
+from ..simulation.evaluation import complaint_of, named_noise
 from ..simulation.policy import play
+from ..simulation.tally import Estimate, Tally
 from ..simulation.variates import variate
 from ..solution.solution import Solution, constants_of, on_scenarios, policy_of
 from .stored import options_of, other_policy, stored_problem, stored_series, stored_solution

@@ -6,9 +6,16 @@ from torch import Tensor, nn
 from ..model import Model
 from ..settings import Memory
 from .forecasts import Forecasts
+from .outlook import Outlook
 
 _SPANS = (0.05, 0.5)  # of the factors' moving averages, as shares of the horizon
 _FFT_ABOVE = 400  # steps; below, one matrix product is faster
+
+
+def in_order(past: Tensor, s: Tensor, ahead: int) -> Tensor:
+    """The series that a memory reads, from s (K, B, k) and a `Noise.past`."""
+    before = past.shape[0] - ahead
+    return torch.cat([past[:before], s, past[before:]]) if past.shape[0] else s
 
 
 class NoMemory(nn.Module):
@@ -102,10 +109,12 @@ class Recurrent(NoMemory):
             torch.backends.cudnn.enabled = enabled
 
 
-def build_memory(settings: Memory, model: Model, factors: int) -> NoMemory | Forecasts:
+def build_memory(settings: Memory, model: Model, factors: int) -> NoMemory | Forecasts | Outlook:
     steps, noises = model.steps, model.common_dim
     if settings.kind == "none" or not (noises or model.source.finite):
         return NoMemory()
+    if model.forever or model.source.ahead:
+        return Outlook(model, factors, settings.size) if factors else NoMemory()
     if settings.kind == "gru":
         return Recurrent(steps, model.dt, noises, factors, settings.size)
     if model.source.finite:

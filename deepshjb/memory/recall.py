@@ -9,8 +9,9 @@ from ..model import Model
 from ..model.noise import Stream
 from ..model.sources import Recorded
 from ..settings import Memory
-from .bank import NoMemory, build_memory
+from .bank import NoMemory, build_memory, in_order
 from .forecasts import Forecasts, fit_to_scenarios
+from .outlook import Outlook
 
 _PATHS = 256  # that give the factors' units
 
@@ -24,6 +25,7 @@ class Recall(nn.Module):
         if settings and model.source.finite:  # a table chooses between single steps, so it needs finer forecasts
             settings = replace(settings, size=min(2 * settings.size, 256))
         self.memory = build_memory(settings, model, factors) if settings else NoMemory()
+        self.ahead = model.source.ahead
         self.register_buffer("mean", torch.zeros(factors))
         self.register_buffer("scale", torch.ones(factors))
 
@@ -38,6 +40,8 @@ class Recall(nn.Module):
         s = model.factors(model.draw(_PATHS, stream)).flatten(0, 1)
         spread = s.std(0) if s.numel() else self.scale
         self.mean, self.scale = s.mean(0), torch.where(spread > 0, spread, 1)
+        if isinstance(self.memory, Outlook):
+            self.memory.fit(model, lambda s: (s - self.mean) / self.scale, stream)
         if isinstance(self.memory, Forecasts) and isinstance(model.source, Recorded):
             fit_to_scenarios(self.memory, model.source, lambda s: (s - self.mean) / self.scale, stream)
 
@@ -45,5 +49,5 @@ class Recall(nn.Module):
         """As `Policy.context`."""
         if not self.memory.size:
             return s if k is None else s[k]
-        series = ((torch.cat([past, s]) if past.shape[0] else s) - self.mean) / self.scale
+        series = (in_order(past, s, self.ahead) - self.mean) / self.scale
         return torch.cat([s, self.memory(dw, series)] if k is None else [s[k], self.memory.at(k, dw, series)], -1)

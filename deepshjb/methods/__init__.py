@@ -5,10 +5,14 @@ from typing import Any
 from ..checks import Checked
 from ..settings import Settings
 from ..simulation.validation import Validation
+from .actor.endless import EndlessActor
 from .actor.method import Actor
 from .base import Method
+from .cuts.endless import EndlessCuts
 from .cuts.method import Cuts
 from .networks.method import Networks
+from .table.endless import EndlessTable
+from .table.endless_stopping import EndlessStopping
 from .table.hedging_method import Hedging
 from .table.method import Table
 from .table.stopping_method import Stopping
@@ -21,9 +25,21 @@ METHODS: dict[str, type[Method]] = {
     "networks": Networks,
     "actor": Actor,
 }
+_ENDLESS: dict[str, type[Method]] = {
+    "stopping": EndlessStopping,
+    "table": EndlessTable,
+    "cuts": EndlessCuts,
+    "actor": EndlessActor,
+}
+
+
+def methods_for(checked: Checked) -> dict[str, type[Method]]:
+    return _ENDLESS if checked.model.forever else METHODS
 
 
 def stored_method(stored: dict[str, Any], checked: Checked, settings: Settings, validation: Validation) -> Method:
     """From its `manifest`."""
     key = stored.get("sweep") or stored.get("method", "networks")
-    return METHODS[key if checked.model.controls.dim else "stopping"](checked, settings, validation, stored)
+    return methods_for(checked)[key if checked.model.controls.dim else "stopping"](
+        checked, settings, validation, stored
+    )

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from ..controls import cover
-from ..problem import Problem, has_constraints, has_transition, names_of, risk_of, scenarios_of, step_size
+from ..problem import Problem, has_constraints, has_transition, names_of, risk_of, scenarios_of, stated, step_size
 from ..risk import Risk, best_threshold, best_thresholds, spread_of
+from ..timed import timed
 from .dynamics import Euler, News
 from .noise import Noise, Stream
 from .region import in_region, region_of
@@ -28,6 +29,7 @@ class AtRisk(Problem):
     """
 
     def __init__(self, plain: Problem, threshold: float = 0.0, spread: float = 0.0, shift: float = 0.0) -> None:
+        plain = timed(plain)
         sizes = plain.steps, plain.state_dim + 1, plain.common_dim, plain.private_dim
         super().__init__(plain.horizon, *sizes, plain.controls, None)
         risk = risk_of(plain)
@@ -36,7 +38,7 @@ class AtRisk(Problem):
         self._deepshjb_scenarios, self.shift = scenarios_of(plain), shift
         self.state_names = [*names_of(plain, "state", plain.state_dim), "earned less the threshold"]
         self.control_names, self.factor_names = (
-            getattr(plain, f"{kind}_names", None) for kind in ("control", "factor")
+            getattr(stated(plain), f"{kind}_names", None) for kind in ("control", "factor")
         )
         if has_constraints(plain):
             self.__class__ = _WithinLimits
@@ -107,8 +109,13 @@ def at_threshold(model: Model, threshold: float, spread: float = 0.0, shift: flo
 
 
 def plain_problem(problem: Problem) -> Problem:
-    """As the user stated it."""
+    """Without the state of a risk measure."""
     return problem.plain if isinstance(problem, AtRisk) else problem
+
+
+def users_problem(problem: Problem) -> Problem:
+    """As the user stated it."""
+    return stated(plain_problem(problem))
 
 
 def variant_of(model: Model) -> dict[str, Any]:
@@ -116,10 +123,10 @@ def variant_of(model: Model) -> dict[str, Any]:
     problem, found = model.problem, dict[str, Any](region=region_of(model))
     if isinstance(problem, AtRisk):
         found["threshold"] = [problem.threshold, problem.spread, problem.shift]
-    return found
+    return found | ({"steps": model.steps} if model.forever else {})
 
 
 def as_variant(model: Model, header: dict[str, Any], like: Tensor) -> Model:
     """The inverse of `variant_of`."""
-    model = in_region(model, header.get("region"), like)
+    model = in_region(model.lasting(header["steps"]) if model.forever else model, header.get("region"), like)
     return at_threshold(model, *header["threshold"]) if isinstance(model.problem, AtRisk) else model

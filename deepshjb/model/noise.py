@@ -55,7 +55,7 @@ class Noise(NamedTuple):
     dw: Tensor  # (N, B, m)
     dw_private: Tensor  # (N, B, m~)
     # Only scenarios have these; else they have width 0.
-    past: Tensor  # (past, B, k): the factors before t = 0
+    past: Tensor  # (past + ahead, B, k): the factors before t = 0, then those from T on that may be known ahead
     rows: Tensor  # (N+1, B, k): the factors
     groups: Tensor  # (1, B, 1): paths of one group are not independent
     # Only paths that look into the tails have this.

@@ -22,7 +22,7 @@ class Paths(NamedTuple):
     a: Tensor  # (N, B, l)
     dw: Tensor  # (N, B, m)
     dw_private: Tensor  # (N, B, m~)
-    past: Tensor  # (past, B, k): a scenario's factors before t = 0
+    past: Tensor  # see `Noise`
     stopped: Tensor  # (N, B, 1): 1 from the step at which a path stops; else of width 0. It is simulated to the end
 
     @property
@@ -81,10 +81,16 @@ class Tape(NamedTuple):
 
 
 def rollout(
-    model: Model, noise: Noise, s: Tensor, act: Act, moves: Moves | None = None, tape: Tape | None = None
+    model: Model,
+    noise: Noise,
+    s: Tensor,
+    act: Act,
+    moves: Moves | None = None,
+    tape: Tape | None = None,
+    start: Tensor | None = None,
 ) -> Paths:
     """Simulate with factors s (N+1, B, k). An empty `tape` is filled, so that one can differentiate in each step."""
-    x = model.start(noise)
+    x = model.start(noise) if start is None else start
     if tape is not None:
         x = x.detach().requires_grad_()
     states, controls = Tape([], []) if tape is None else tape

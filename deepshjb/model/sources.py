@@ -30,7 +30,7 @@ _BLOCK = 2  # horizons: rewards of windows further apart are taken to be indepen
 class Brownian:
     """Every path is fresh, so all parts are alike. If events that are `rare` matter, the paths have weights."""
 
-    finite, past = False, 0
+    finite, past, ahead = False, 0, 0
 
     def __init__(self, problem: Problem, *, rare: bool = False) -> None:
         self.problem, self.rare = problem, rare
@@ -40,6 +40,16 @@ class Brownian:
         twin = copy.copy(self)
         twin.rare = rare and not self.finite
         return twin
+
+    def for_problem(self, problem: Problem) -> "Brownian":
+        """For the same problem with another number of steps."""
+        twin = copy.copy(self)
+        twin.problem = problem
+        return twin
+
+    def known(self, steps: int, factors: int) -> Tensor:
+        """For each step of a cycle and each factor, the rows after the present that are seen: (steps, k)."""
+        return torch.zeros(steps, factors, dtype=torch.long)
 
     def draw(self, paths: int, stream: Stream, part: Part) -> Noise:
         noise = draw(self.problem, paths, stream)
@@ -71,8 +81,23 @@ class Recorded(Brownian):
     def __init__(self, problem: Problem, scenarios: Scenarios, like: Tensor, *, unseen: bool = False) -> None:
         super().__init__(problem)
         self.scenarios, self.past, self.rows = scenarios, scenarios.past, scenarios.rows.to(like)
+        self.ahead = scenarios.ahead
         parts = {"test": torch.arange(len(scenarios))} if unseen else _split(scenarios)
         self.parts = {name: index.to(like.device) for name, index in parts.items()}
+
+    def for_problem(self, problem: Problem) -> "Recorded":
+        """The windows start where they did, so the parts stay apart if the windows are no longer."""
+        twin = copy.copy(self)
+        twin.problem, twin.scenarios = problem, self.scenarios._lasting(problem.steps)
+        return twin
+
+    def known(self, steps: int, factors: int) -> Tensor:
+        return torch.tensor(self.scenarios.known) if self.scenarios.known else super().known(steps, factors)
+
+    def stretch(self, part: Part) -> Tensor:
+        """The rows (n, k) of a history that a part's windows cover."""
+        first, last = (int(v) * self.scenarios.stride for v in self.parts[part][[0, -1]])
+        return self.rows[first : last + self.scenarios.length]
 
     def independent(self, part: Part) -> int:
         """How many scenarios of a part could lie side by side."""
@@ -90,7 +115,7 @@ class Recorded(Brownian):
 
     def _amplified(self, noise: Noise, stream: Stream) -> Noise:
         """The windows made calmer or wilder, since the future of a history seldom keeps to the range of its past."""
-        seen = self.rows[: int(self.parts["train"][-1]) * self.scenarios.stride + self.scenarios.length]
+        seen = self.stretch("train")
         centre, low, high = seen.mean(0), seen.amin(0), seen.amax(0)
         # A series that is often at its top, as a flag or the hour is, has a range by nature.
         free = (seen >= high - _AT_THE_TOP * (high - low)).to(seen.dtype).mean(0) < _AT_THE_TOP
@@ -120,10 +145,17 @@ class Recorded(Brownian):
 
     def at(self, index: Tensor, stream: Stream) -> Noise:
         """The scenarios `index` (B,), with fresh private noise."""
-        rows = self.rows[
-            torch.arange(self.scenarios.length, device=index.device)[:, None] + index * self.scenarios.stride
-        ]
-        return draw(self.problem, len(index), stream)._replace(past=rows[: self.past], rows=rows[self.past :])
+        length, start, last = self.scenarios.length, index * self.scenarios.stride, len(self.rows) - 1
+        rows = self.rows[torch.arange(length, device=index.device)[:, None] + start]
+        # What would be known beyond the end of the series is taken to repeat its last cycle.
+        later, period = torch.arange(self.ahead, device=index.device)[:, None] + start + length - 1, self._period
+        later = torch.where(later > last, last - (last - later) % period, later).clamp(min=0)
+        unplayed = torch.cat([rows[: self.past], self.rows[later]])
+        return draw(self.problem, len(index), stream)._replace(past=unplayed, rows=rows[self.past :])
+
+    @property
+    def _period(self) -> int:
+        return len(self.scenarios.known or [None])
 
     def factors(self, noise: Noise) -> Tensor:
         return noise.rows
@@ -148,7 +180,7 @@ def source_of(problem: Problem, like: Tensor) -> Brownian:
 
 def _split(scenarios: Scenarios) -> dict[str, Tensor]:
     """A history is cut in time, with the windows that straddle a cut left out. An ensemble is dealt out."""
-    count, gap = len(scenarios), math.ceil(scenarios.length / scenarios.stride) - 1
+    count, gap = len(scenarios), math.ceil((scenarios.length + scenarios.ahead) / scenarios.stride) - 1
     each = math.ceil(scenarios.steps / scenarios.stride)  # windows in the time of one
     held = round((count - 2 * gap) * _HELD_SHARES[count >= _PLENTY * each])
     if held < (_FEWEST_SCENARIOS - 1) * each + 1:

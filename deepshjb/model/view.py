@@ -8,8 +8,20 @@ from torch import Tensor
 
 from ..controls import ControlSet
 from ..errors import show
-from ..problem import Problem, can_stop, grid, has_best_control, has_constraints, has_transition, step_size
+from ..problem import (
+    Problem,
+    can_stop,
+    discount_of,
+    grid,
+    has_best_control,
+    has_constraints,
+    has_transition,
+    is_forever,
+    stated,
+    step_size,
+)
 from ..scenarios import Scenarios
+from ..timed import Timed, cycle_weights, timed
 from .argmax import numerical_argmax
 from .dynamics import Euler, News, Transition
 from .limits import Limits, Rows
@@ -24,7 +36,9 @@ class Model:
 
     def __init__(self, problem: Problem, like: Tensor, rows: Rows = Rows()) -> None:  # noqa: B008
         """`problem` has the dtype and device of `like`."""
-        self.source = source_of(problem, like)
+        problem = timed(problem)
+        self.source, self.forever, self.discount = source_of(problem, like), is_forever(problem), discount_of(problem)
+        self.period, self._like = stated(problem).steps, like.new_empty(0)
         self.dynamics = Transition(problem, self.source, like) if has_transition(problem) else Euler(problem)
         self.limits = Limits(problem, problem.controls, like, rows) if has_constraints(problem) else None
         self.problem, self.controls, self.can_stop = problem, problem.controls, can_stop(problem)
@@ -81,6 +95,26 @@ class Model:
         twin = copy.copy(self)
         twin.source = source
         return twin
+
+    # Problems without an end
+
+    def lasting(self, steps: int, *, tail: bool = True) -> "Model":
+        """On paths of so many steps. With a `tail`, a path's reward stands for all time; else it is the plain sum."""
+        twin, plain, like = copy.copy(self), stated(self.problem), self._like
+        weights = cycle_weights(plain, steps // self.period).to(like) if tail else None
+        twin.problem = problem = Timed(plain, steps, weights)
+        twin.steps, twin.source = steps, self.source.for_problem(problem)
+        twin.dynamics = Euler(problem) if self.is_euler else Transition(problem, twin.source, like)
+        return twin.within(self.controls, like)
+
+    @property
+    def cycle(self) -> "Model":
+        """On one cycle, in the money of its start."""
+        return self.lasting(self.period, tail=False)
+
+    def weight(self, t: Tensor) -> Tensor:
+        """Of the rewards at the times t (..., 1), in the same shape."""
+        return self.problem.weight(t).expand_as(t) if isinstance(self.problem, Timed) else torch.ones_like(t)
 
     # Paths
 

@@ -3,10 +3,12 @@
 from .ball import BallExample
 from .battery import Battery
 from .double_well import DoubleWell
+from .dual_sourcing import DualSourcing
 from .execution import Execution
 from .fbm_stopping import FbmStopping
 from .fbm_tracking import FbmTracking
 from .gas import Gas
+from .growth import Growth
 from .hedge import Hedge
 from .hydrothermal import Hydrothermal
 from .inventory import Inventory
@@ -15,6 +17,7 @@ from .lost_sales import LostSales
 from .max_call import MaxCall
 from .merton import Merton
 from .plant import Plant
+from .reservoir import Reservoir
 from .retirement import Retirement
 from .rough_put import RoughPut
 from .storage import Storage
@@ -26,10 +29,12 @@ __all__ = [
     "BallExample",
     "Battery",
     "DoubleWell",
+    "DualSourcing",
     "Execution",
     "FbmStopping",
     "FbmTracking",
     "Gas",
+    "Growth",
     "Hedge",
     "Hydrothermal",
     "Inventory",
@@ -38,6 +43,7 @@ __all__ = [
     "MaxCall",
     "Merton",
     "Plant",
+    "Reservoir",
     "Retirement",
     "RoughPut",
     "Storage",

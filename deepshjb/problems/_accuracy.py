@@ -8,8 +8,9 @@ import torch
 from ..model.rollout import Paths
 from ..problem import Problem
 from ..settings import Settings
-from ..simulation.evaluation import Tally, fresh_noise
+from ..simulation.evaluation import fresh_noise
 from ..simulation.policy import Policy, play
+from ..simulation.tally import Tally
 from ._reference import Reference, in_float64
 
 _MOST_STEPS = 1000  # beyond, a reference costs more than the training

@@ -5,12 +5,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..drivers import loadings
 from ..model import News
 from ..model.rollout import Paths
 from ..problem import Problem
 from ._grids import autoregression, bilinear, interpolate
 from ._reference import Oracle, Reference, Truth
-from ._shared import loadings
 
 _NODES = 401
 

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..drivers import loadings
 from ..model.rollout import Paths
 from ..problem import Problem
 from ._grids import autoregression, bilinear, interpolate
 from ._reference import Oracle, Reference, Truth
-from ._shared import loadings
 
 _NODES = 401
 

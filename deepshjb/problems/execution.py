@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from ..controls import Box
+from ..drivers import convolve, rough_kernel
 from ..problem import Problem
-from ._shared import between, convolve, rough_kernel
+from ._shared import between
 
 _DAY = 23_400.0
 

@@ -3,8 +3,8 @@
 `optimum` ignores the bounds, so it is an upper bound, and tight while they are slack.
 """
 
+from ..drivers import loadings
 from ._linear_quadratic import Coefficients, LinearQuadratic
-from ._shared import loadings
 from .execution import Execution
 
 

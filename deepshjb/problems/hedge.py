@@ -5,10 +5,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..controls import Box
+from ..drivers import convolve
 from ..errors import ProblemError, suggest
 from ..model import News
 from ..problem import Problem, step_size
-from ._shared import convolve
 
 _CASH = {"call": 0.02475, "average": 0.01526, "lookback": 0.053}  # each payoff's mean on 126 steps
 

@@ -14,17 +14,21 @@ class LostSales(Problem):
     """Each period the order of `lead` periods ago arrives, a whole order is placed, and a Poisson demand comes.
 
     Its mean is 5. A unit left costs 1, a unit short costs `shortage` and is lost, and an order costs `charge`. X is the
-    stock after the arrival, then the orders on their way. The reward is minus the period's expected cost.
+    stock after the arrival, then the orders on their way. The reward is minus the period's expected cost. With
+    `forever`, its long-run average counts, and `steps` does not.
     """
 
     demand, largest_order, largest_demand = 5.0, 20, 30
     control_names, factor_names = ("order",), ("last demand",)
     below: Tensor  # (largest_demand,): P(D <= 0), P(D <= 1), ...
 
-    def __init__(self, lead: int = 2, shortage: float = 4.0, charge: float = 0.0, steps: int = 40) -> None:
+    def __init__(
+        self, lead: int = 2, shortage: float = 4.0, charge: float = 0.0, steps: int = 40, forever: bool = False
+    ) -> None:
         self.lead, self.shortage = whole_number("lead", lead, 1, 20), between("shortage", shortage, 0)
         self.charge = charge and between("charge", charge, 0)
-        super().__init__(steps, steps, lead, 1, 0, Finite(list(range(self.largest_order + 1))))
+        self.forever, steps = forever, 1 if forever else steps
+        super().__init__(steps, steps, lead, 1, 0, Finite(list(range(self.largest_order + 1))), forever=forever)
         counts = torch.arange(self.largest_demand, dtype=torch.float64)
         self.register_buffer("below", torch.special.gammaincc(counts + 1, counts.new_tensor(self.demand)))
 

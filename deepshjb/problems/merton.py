@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 
 from ..controls import Box
+from ..drivers import convolve
 from ..model import News
 from ..problem import Problem, step_size
-from ._shared import between, convolve, reverting_kernel
+from ._shared import between, reverting_kernel
 
 
 class Merton(Problem):

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from ..controls import Finite
+from ..drivers import convolve
 from ..model import News
 from ..problem import Problem, whole_number
-from ._shared import between, convolve, reverting_kernel
+from ._shared import between, reverting_kernel
 
 
 class Plant(Problem):

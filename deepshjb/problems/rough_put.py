@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..drivers import convolve, rough_kernel
 from ..errors import ProblemError
 from ..problem import Problem, step_size
-from ._shared import between, convolve, rough_kernel
+from ._shared import between
 
 
 class RoughPut(Problem):

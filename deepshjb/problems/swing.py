@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 
 from ..controls import Box
+from ..drivers import convolve
 from ..errors import ProblemError
 from ..problem import MAX_STEPS, Problem, step_size, whole_number
-from ._shared import between, convolve, reverting_kernel
+from ._shared import between, reverting_kernel
 
 
 class Swing(Problem):

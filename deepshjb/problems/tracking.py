@@ -3,8 +3,9 @@
 from torch import Tensor
 
 from ..controls import Box
+from ..drivers import convolve, rough_kernel
 from ..problem import MAX_DIM, Problem, whole_number
-from ._shared import between, convolve, rough_kernel
+from ._shared import between
 
 
 class Tracking(Problem):

@@ -1,7 +1,7 @@
 """The exact solution of `tracking`, and each exact iterate."""
 
+from ..drivers import loadings
 from ._linear_quadratic import Coefficients, LinearQuadratic
-from ._shared import loadings
 from .tracking import Tracking
 
 

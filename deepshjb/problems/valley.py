@@ -7,8 +7,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..controls import Box
+from ..drivers import convolve, rough_kernel
 from ..problem import Problem, step_size, whole_number
-from ._shared import between, convolve, reverting_kernel, rough_kernel
+from ._shared import between, reverting_kernel
 
 
 class Valley(Problem):

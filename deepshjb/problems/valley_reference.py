@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from ..controls import bounds
+from ..drivers import loadings
 from ..model.noise import Noise
 from ..model.rollout import hold
 from ..simulation.plans import best_constant
 from ._grids import autoregression
 from ._reference import Oracle, Reference, Truth
-from ._shared import loadings
 from .valley import Valley
 
 _NODES = 161

@@ -16,8 +16,9 @@ from ..model.sources import Recorded
 from ..problem import Problem, placed, risk_of, scenarios_of
 from ..risk import best_threshold
 from .agents import Agent, act_in
-from .evaluation import Estimate, Tally, complaint_of
+from .evaluation import complaint_of
 from .policy import Policy, play
+from .tally import Estimate, Tally
 from .variates import variate
 
 

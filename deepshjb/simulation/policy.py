@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..memory.outlook import lags_of
 from ..model import Model
 from ..model.noise import Noise, Stream
 from ..model.observed import Inverse
@@ -23,6 +24,10 @@ class Point(NamedTuple):
     gradient: Tensor  # (B, d)
     psi: Tensor  # (B, m)
     control: Tensor  # (B, l)
+
+    def times(self, factor: float) -> "Point":
+        """In other money."""
+        return Point(self.value * factor, self.gradient * factor, self.psi * factor, self.control)
 
 
 class Episode(NamedTuple):
@@ -61,6 +66,13 @@ class Policy(ABC):
         noise = self.model.draw(4, Stream(self.like, "reads"))
         s = self.model.factors(noise)[:-1]
         return not torch.equal(self.context(noise.dw, s, noise.past), self.context(0 * noise.dw, s, noise.past))
+
+    @cached_property
+    def lags(self) -> int:
+        """How many of the latest rows of the factors it reads, if the problem has no end."""
+        noise = self.model.draw(2, Stream(self.like, "reads"), "test")
+        context = self.context(noise.dw, self.model.factors(noise)[:-1], noise.past, noise.z.new_zeros(1).long())
+        return lags_of(self.model, self.factors) if context.shape[-1] > self.factors else 1
 
     @cached_property
     def inverse(self) -> Inverse:

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..model.noise import Noise
 from ..risk import CVaR, Risk, best_threshold
-from .evaluation import Estimate, Tally
+from .tally import Estimate, Tally
 
 _FEWEST = 50  # paths in a tail, for its standard error to be believed
 

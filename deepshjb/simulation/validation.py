@@ -13,8 +13,9 @@ from ..model.at_risk import AtRisk, at_threshold
 from ..model.noise import Noise, Stream
 from ..risk import spread_of
 from ..team import Team
-from .evaluation import Estimate, Tally, complaint_of
+from .evaluation import complaint_of
 from .policy import Constant, Episode, Policy, play
+from .tally import Estimate, Tally
 from .variates import variate
 
 _BLOCK = 64  # paths; every score begins with the same ones
@@ -94,7 +95,12 @@ class Validation:
     """The paths are the same on every rank, and so are the scores."""
 
     def __init__(self, checked: Checked, seed: int) -> None:
-        self.checked, self.model, self.like, self.seed = checked, checked.model, checked.initial_control, seed
+        self.like, self.seed = checked.initial_control, seed
+        self.begin(checked)
+
+    def begin(self, checked: Checked) -> None:
+        """Again, if a problem without an end gets longer paths."""
+        self.checked, self.model = checked, checked.model
         self._blocks: list[Noise] = []
         self.seconds = 0.0  # that the last score took
         self._last: Score | None = None

@@ -15,10 +15,23 @@ from ..checks import Checked
 from ..errors import ProblemError, RunError
 from ..methods.base import Method
 from ..model import Model, News
-from ..model.at_risk import AtRisk, as_variant, plain_problem
+from ..model.at_risk import AtRisk, as_variant, users_problem
 from ..model.limits import Rows
 from ..model.region import region_of
-from ..problem import Problem, can_stop, grid, has_constraints, has_transition, placed, risk_of, scenarios_of, step_size
+from ..problem import (
+    Problem,
+    can_stop,
+    discount_of,
+    grid,
+    has_constraints,
+    has_transition,
+    is_forever,
+    placed,
+    risk_of,
+    scenarios_of,
+    stated,
+    step_size,
+)
 from ..settings import Settings
 from .data import data_arguments, read_data
 from .files import read_json, reading, strict
@@ -42,8 +55,8 @@ _SIZES = ("horizon", "steps", "state_dim", "common_dim", "private_dim")
 
 
 def describe(checked: Checked, method: Method) -> dict[str, Any]:
-    problem, kind = checked.problem, type(plain_problem(checked.problem))
-    states = checked.states.cpu()
+    problem, kind = checked.problem, type(users_problem(checked.problem))
+    states, problem = checked.states.cpu(), stated(problem)
     return strict(
         {
             "format": FORMAT,
@@ -55,8 +68,9 @@ def describe(checked: Checked, method: Method) -> dict[str, Any]:
             "problem": {
                 "module": GALLERY if kind.__module__.startswith(f"{GALLERY}.") else kind.__module__,
                 "name": kind.__qualname__,
-                "arguments": _arguments(plain_problem(problem)),
+                "arguments": _arguments(users_problem(problem)),
                 **{name: getattr(problem, name) for name in _SIZES},
+                **_time(problem),
                 "scenarios": _scenarios(problem),
                 "control_dim": problem.controls.dim,
                 "initial_control": checked.initial_control.tolist(),
@@ -147,9 +161,15 @@ def match(manifest: dict[str, Any], problem: Problem, device: torch.device) -> C
         found = problem.controls.dim if name == "control_dim" else getattr(problem, name)
         if found != expected:
             raise ProblemError(f"the problem does not match the run: expected {name} = {expected}, found {found}")
+    for name, found in _time(problem).items():
+        if found != (expected := stored.get(name, {"discount": 1.0, "forever": False}[name])):
+            raise ProblemError(f"the problem does not match the run: expected {name} = {expected}, found {found}")
     layouts = [v and {**v, "digest": ""} for v in (stored.get("scenarios"), _scenarios(problem))]
     if layouts[0] != layouts[1]:
-        wanted, given = (f"past = {v['past']} and {v['factors']} columns" if v else "none" for v in layouts)
+        wanted, given = (
+            f"past = {v['past']} and {v['factors']} columns{', known otherwise' * ('known' in v)}" if v else "none"
+            for v in layouts
+        )
         raise ProblemError(f"the problem does not match the run: expected scenarios with {wanted}, found {given}")
     model = Model(problem, states, Rows(None if shared is None else tuple(shared), *rows))
     if manifest["format"] == 1 or stored.get("ignores_constraints"):  # a method of that name had no meaning then
@@ -166,13 +186,22 @@ def match(manifest: dict[str, Any], problem: Problem, device: torch.device) -> C
                 f"{stored['name']} with the arguments {stored['arguments']}"
             )
     with reading(Path(MANIFEST)):
-        model = as_variant(model.with_tails(stored.get("rare", False)), {"threshold": [0.0]} | stored, states)
+        model = as_variant(
+            model.with_tails(stored.get("rare", False)), {"threshold": [0.0]} | stored | {"steps": model.steps}, states
+        )
     return Checked(model, a0, baseline_control, *facts, elasticity, states, **newer)
+
+
+def _time(problem: Problem) -> dict[str, Any]:
+    return {"discount": discount_of(users_problem(problem)), "forever": is_forever(problem)}
 
 
 def _scenarios(problem: Problem) -> dict[str, Any] | None:
     found = scenarios_of(problem)
-    return None if found is None else {"past": found.past, "factors": found.factors, "digest": found._digest()}
+    if found is None:
+        return None
+    known = {"known": found.known} if found.known else {}
+    return {"past": found.past, "factors": found.factors, "digest": found._digest()} | known
 
 
 def same_scenarios(manifest: dict[str, Any], problem: Problem) -> bool:

@@ -12,8 +12,9 @@ from ..model.noise import Noise
 from ..model.rollout import rollout
 from ..problem import Problem, placed, risk_of
 from ..settings import Settings
-from ..simulation.evaluation import Estimate, Tally, fresh_noise
+from ..simulation.evaluation import fresh_noise
 from ..simulation.policy import Policy, play
+from ..simulation.tally import Estimate, Tally
 
 
 @torch.no_grad()

@@ -12,8 +12,9 @@ from ..model.noise import Noise
 from ..problem import Problem, problem_arguments
 from ..simulation.agents import policy_agent
 from ..simulation.comparison import Entrant, Results, compare, own_noises, world_of
-from ..simulation.evaluation import Estimate, warn_of
+from ..simulation.evaluation import warn_of
 from ..simulation.policy import Policy
+from ..simulation.tally import Estimate
 
 Build = Callable[[str, float], Problem]  # the problem with one argument changed
 

@@ -17,13 +17,14 @@ from ..checks.resources import pick_device
 from ..errors import RunError
 from ..methods.base import Method
 from ..methods.record import Record
-from ..model.at_risk import plain_problem
+from ..model.at_risk import users_problem
 from ..problem import Problem
 from ..scenarios import Scenarios
 from ..settings import Settings
-from ..simulation.evaluation import Estimate, evaluate, named_noise
+from ..simulation.evaluation import evaluate, named_noise
 from ..simulation.policy import Point, Policy
 from ..simulation.tails import Tail
+from ..simulation.tally import Estimate
 from ..simulation.validation import Validation
 from ..solver.contest import method_from, pack_policy, unpack_policy
 from ..solver.figures import Result
@@ -77,7 +78,7 @@ class Solution:
     @property
     def problem(self) -> Problem:
         """The solver's own copy of the problem."""
-        return plain_problem(self._checked.problem)
+        return users_problem(self._checked.problem)
 
     def at(self, t: float, x: Any, w: Any = None, *, s: Any = None, earned: Any = None) -> Point:
         """v, ∇v, ψ and the control at a grid time, for x (B, d) and a path w (B, j, m) that reaches t.
@@ -239,12 +240,13 @@ def load(
     settings = Settings._from_dict(manifest["settings"])
     problem = rebuild(manifest, folder, trust=trust) if problem is None else problem
     checked = match(manifest, problem, pick_device(Settings(device=device).device))
-    restore_labels(checked.problem, folder)
+    restore_labels(users_problem(checked.problem), folder)
     path = folder / (CHECKPOINT if (folder / CHECKPOINT).exists() and not (folder / SOLUTION).exists() else SOLUTION)
     header, tensors = read_archive(path)
     with reading(path), torch.no_grad():
         if "yardstick" in header:  # the last search's, which had more paths than the manifest's
             checked = replace(checked, baseline_control=checked.baseline_control.new_tensor(header["yardstick"]))
+        checked = checked.lasting(header["steps"]) if checked.model.forever else checked
         method = method_from({"method": manifest} | header, checked, settings, Validation(checked, manifest["seed"]))
         solution = Solution(
             method.checked, method, unpack_policy(method, header, tensors), [Record(**r) for r in header["history"]]

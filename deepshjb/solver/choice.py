@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator
 
 from ..checks import Checked
 from ..errors import ProblemError, SettingsError
-from ..methods import METHODS
+from ..methods import methods_for
 from ..methods.base import Method
 from ..settings import Settings
 from ..simulation.validation import Validation
@@ -16,7 +16,7 @@ def candidates(
     checked: Checked, settings: Settings, validation: Validation, tried: Collection[type] = ()
 ) -> Iterator[Method]:
     """Those that suit the problem, then those that can serve it at all. Each is looked at only when it is needed."""
-    methods = [METHODS[key](checked, settings, validation) for key in _keys(checked, settings)]
+    methods = [methods_for(checked)[key](checked, settings, validation) for key in _keys(checked, settings)]
     methods = [method for method in methods if type(method) not in tried]
     for method in list(methods):
         if (len(methods) == 1 or method.suits()) and not method.obstacle():
@@ -41,10 +41,14 @@ def first_choice(checked: Checked, settings: Settings, validation: Validation) -
 
 def fallback(checked: Checked, settings: Settings, validation: Validation) -> Method:
     """The last in the order, without a look at the problem."""
-    return METHODS[_keys(checked, settings)[-1]](checked, settings, validation)
+    return methods_for(checked)[_keys(checked, settings)[-1]](checked, settings, validation)
 
 
 def _keys(checked: Checked, settings: Settings) -> list[str]:
+    return [key for key in _order(checked, settings) if key in methods_for(checked)] or ["actor"]
+
+
+def _order(checked: Checked, settings: Settings) -> list[str]:
     model, name = checked.model, "networks" if settings._needs_networks else settings.method
     if model.can_stop:
         if name not in ("auto", "table"):

@@ -110,6 +110,8 @@ def unpack(
     """The inverse of `Contest.pack`. An older checkpoint's header must have the `method` of its run's manifest."""
     header, tensors = (header, tensors) if "entries" in header else as_contest(header, tensors)
     entries = []
+    if checked.model.forever and header["steps"] != validation.model.steps:
+        validation.begin(validation.checked.lasting(header["steps"]))
     for i, stored in enumerate(header["entries"]):
         method = method_from(stored, checked, settings, validation)
         state = stored["state"] and method.read_state(stored["state"], group(tensors, f"entry{i}"))

@@ -18,11 +18,14 @@ from ..model.at_risk import AtRisk, at_threshold
 from ..model.noise import Noise
 from ..model.rollout import Paths
 from ..model.sources import Recorded
-from ..simulation.evaluation import Estimate, Tally, complaint_of, evaluate, fresh_noise
+from ..simulation.evaluation import complaint_of, evaluate, fresh_noise
+from ..simulation.long_run import Settling, settling
 from ..simulation.policy import Constant, Policy, play
 from ..simulation.tails import Tail, tail_of
+from ..simulation.tally import Estimate, Tally
 from ..simulation.variates import variate
 from .contest import Contest
+from .length import settling_of
 from .revision import best_start
 from .start import Run, with_best_constant
 from .stopping import Rules
@@ -85,7 +88,10 @@ def conclude(run: Run, contest: Contest, playing: float) -> Result:
         with suppress(OutOfTime), within(seconds_left(), strictly=True):
             seen = fresh_noise(policy, run.settings, _SCENARIO_PATHS // 2, method.seed, "training", part="train")
             result.training_reward = evaluate(policy, seen)
-    result.message = " ".join([message, *_remarks(result)])
+    unsettled = ["The paths have not settled by their end; the standard error allows for it."] * settling_of(
+        contest
+    ).moving
+    result.message = " ".join([message, *_remarks(result), *unsettled])
     return result
 
 
@@ -153,6 +159,7 @@ def _measure(
     )
     players = replace(policy, model=model), Constant(model, checked.baseline_control, checked.factors)
     rows, labels, running, complaint = list[Tensor](), list[Noise](), Tally(), None
+    settled: Settling | None = None
     chunk = 128 if fewest == _FEWEST else _USUAL if seconds_left() == math.inf else max(64, len(contest.best.noise.z))
     for noise in fresh_noise(players[0], method.settings, paths, method.seed, "reward", most=chunk):
         before, (ours, simple) = time.perf_counter(), (play(player, noise) for player in players)
@@ -161,6 +168,7 @@ def _measure(
             torch.stack([ours.reward, simple.reward, *variates, *(_surplus(problem, v.paths) for v in (ours, simple))])
         )
         labels.append(noise.labels())
+        settled = settled or settling(players[0], ours, noise)
         so_far, complaint = (
             running.add(ours.reward, variates[0], noise).estimate(),
             complaint or complaint_of(model, ours.paths, noise),
@@ -181,7 +189,7 @@ def _measure(
     reward, gain = (
         Tally().add(*pair, noise).estimate() for pair in ((ours_reward, own), (ours_reward - simple_reward, relative))
     )
-    return policy, reward, gain, tail, complaint
+    return policy, settled.allowed_for(reward) if settled else reward, gain, tail, complaint
 
 
 def _surplus(problem: object, paths: Paths) -> Tensor:

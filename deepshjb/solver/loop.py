@@ -16,6 +16,7 @@ from ..simulation.policy import Constant
 from .choice import candidates
 from .contest import Contest, Entry
 from .figures import Result, conclude
+from .length import lengthened, require_bounded
 from .revision import revised
 from .start import SHORTEST, Run, time_limit
 from .stopping import DOUBTFUL, Rules
@@ -23,6 +24,7 @@ from .validation import with_proposal
 from .verdict import examined, meets_target
 
 _ITERATING = 0.85  # of `max_seconds`; the rest is for the final figures
+_PLAYS = 24  # longer paths need the time to play the present ones so often
 _FIRST_PATHS = 64  # on which a⁰ is scored
 _FAILURES = RunError, MemoryError, torch.OutOfMemoryError, torch.linalg.LinAlgError
 
@@ -46,6 +48,11 @@ class _Loop:
         first = Constant(run.checked.model, run.checked.initial_control, run.checked.factors)
         self.contest = stored or Contest((Entry(run.first),), run.validation.fair_score(first, _FIRST_PATHS))
         self.playing = time.perf_counter() - before  # seconds that playing a policy takes, which the end needs twice
+        self.follow_validation()
+
+    def follow_validation(self) -> None:
+        """Its model has the paths' present length."""
+        self.run = run = replace(self.run, checked=self.run.validation.checked)
         self.waiting = candidates(
             run.checked, run.settings, run.validation, [type(e.method) for e in self.contest.entries]
         )
@@ -74,6 +81,7 @@ class _Loop:
                 self.contest = replace(self.contest, outcome="max_seconds")
             self.contest = replace(self.contest, seconds=self.seconds)
             self.watchers.checkpoint(self.contest)
+        require_bounded(self.contest)
         with within(time_limit(self.settings) - self.seconds):
             return conclude(self.run, self.contest, self.playing)
 
@@ -114,6 +122,14 @@ class _Loop:
         with within(math.inf, strictly=True, afresh=True):
             stopped = self.team.any(self.watchers.on_iteration(contest, entry), self.run.checked.initial_control)
         self.contest = replace(contest, outcome=outcome or ("stopped" if stopped else None))
+        if self.contest.outcome is None and self.rules.seconds_left > _PLAYS * self.playing:
+            with within(
+                math.inf, strictly=True, afresh=True
+            ):  # half a change of length would leave nothing to go on with
+                longer = lengthened(self.run, self.contest, index)
+            if longer:
+                self.contest, self.playing = longer, self.run.validation.seconds
+                self.follow_validation()
 
     def propose(self, index: int) -> Entry:
         """One iteration of an entry, and what follows from it. Returns the entry as it proposed."""

@@ -11,8 +11,8 @@ from ..model.at_risk import AtRisk, at_threshold
 from ..model.noise import Noise
 from ..model.region import binds, wider
 from ..risk import best_threshold, spread_of
-from ..simulation.evaluation import Tally
 from ..simulation.policy import Policy, play
+from ..simulation.tally import Tally
 from .contest import Entry
 
 _TRIED, _REACH = 7, 2.0  # thresholds, within so many spreads of the centre

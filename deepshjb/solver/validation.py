@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from ..methods.base import Proposal
 from ..methods.record import Record
-from ..simulation.evaluation import Estimate
 from ..simulation.policy import Policy
+from ..simulation.tally import Estimate
 from ..simulation.validation import Score, Validation
 from .contest import Contest
 

@@ -10,8 +10,8 @@ from ..checks import Checked
 from ..clock import OutOfTime, seconds_left, within
 from ..methods.base import Method
 from ..methods.record import Record
-from ..simulation.evaluation import Estimate
 from ..simulation.policy import Policy
+from ..simulation.tally import Estimate
 from ..simulation.validation import Score
 from .contest import Contest
 from .start import Run
@@ -129,6 +129,8 @@ def _assurance(contest: Contest, rules: Rules, gain: Estimate) -> str:
         return "The certificate shows that little is left to gain."
     if contest.best.policy.model.source.finite:
         return "More training no longer helps on the validation scenarios. With more data a better policy may exist."
+    if contest.best.policy.model.forever:
+        return "More work finds no better policy. A problem without an end has no bound, so one may exist elsewhere."
     if not (certificate and certificate.is_bound):
         return "More work finds no better policy, but without a bound one may exist elsewhere."
     if certificate.gap > _USELESS * abs(gain.mean):

@@ -15,8 +15,8 @@ from deepshjb import problems
 from deepshjb.bsde.field import updates
 from deepshjb.model.noise import Stream
 from deepshjb.model.rollout import hold
-from deepshjb.simulation.evaluation import Tally
 from deepshjb.simulation.policy import play
+from deepshjb.simulation.tally import Tally
 from deepshjb.solution.solution import policy_of
 
 SECONDS = 8

@@ -3,8 +3,8 @@
 import torch
 
 import deepshjb as ds
+from deepshjb.drivers import convolve, loadings, rough_kernel
 from deepshjb.problems._reference import Reference, Truth
-from deepshjb.problems._shared import convolve, loadings, rough_kernel
 
 
 class Linear(ds.Problem):

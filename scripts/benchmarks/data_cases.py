@@ -3,7 +3,7 @@
 import torch
 
 import deepshjb as ds
-from deepshjb.problems._shared import loadings, rough_kernel
+from deepshjb.drivers import loadings, rough_kernel
 
 
 class Follow(ds.Problem):

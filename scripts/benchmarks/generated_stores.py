@@ -6,11 +6,11 @@ import random
 import torch
 
 import deepshjb as ds
+from deepshjb.drivers import convolve, loadings
 from deepshjb.model import News
 from deepshjb.model.rollout import hold
 from deepshjb.problems._grids import autoregression
 from deepshjb.problems._reference import Reference, Truth
-from deepshjb.problems._shared import convolve, loadings
 
 
 class GeneratedStore(ds.Problem):

@@ -28,8 +28,8 @@ import deepshjb as ds
 from deepshjb import problems
 from deepshjb.model.noise import Stream
 from deepshjb.problems._accuracy import accuracy
-from deepshjb.simulation.evaluation import Tally
 from deepshjb.simulation.policy import follow, play
+from deepshjb.simulation.tally import Tally
 from deepshjb.solution.solution import policy_of
 
 _TRIALS = 20

@@ -6,8 +6,8 @@ from deepshjb.model.noise import Stream
 from deepshjb.model.rollout import Paths
 from deepshjb.problems._accuracy import reference_for
 from deepshjb.problems._reference import in_float64
-from deepshjb.simulation.evaluation import Tally
 from deepshjb.simulation.policy import follow
+from deepshjb.simulation.tally import Tally
 
 _CHUNK = 4096
 

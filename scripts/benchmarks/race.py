@@ -21,7 +21,7 @@ from deepshjb.model.noise import Stream, draw
 from deepshjb.model.rollout import hold, rollout
 from deepshjb.problems import FbmTracking, Gas, Hedge, LogCost, Swing, Tracking
 from deepshjb.problems._accuracy import accuracy, reference_for
-from deepshjb.simulation.evaluation import Tally
+from deepshjb.simulation.tally import Tally
 from deepshjb.solution.solution import policy_of
 
 # name: (problem, regrets to reach, paths that judge a policy)

@@ -6,9 +6,9 @@ import torch
 from limit_cases import Rule
 
 import deepshjb as ds
+from deepshjb.drivers import convolve
 from deepshjb.problems._chain import Chain
 from deepshjb.problems._reference import Reference
-from deepshjb.problems._shared import convolve
 
 
 class RoundTrip(ds.Problem):

@@ -8,8 +8,9 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from ...clock import keep_time
-from ...memory.bank import Bank, build_memory
+from ...memory.bank import Bank, build_memory, in_order
 from ...memory.forecasts import Forecasts, LogForecasts
+from ...memory.outlook import Outlook
 from ...model import Model
 from ...numerics.splines import time_blocks
 from ...settings import Network, Settings
@@ -55,7 +56,7 @@ class Field(nn.Module):
     def __init__(self, model: Model, factors: int, choices: int, settings: Settings, skewed: tuple[int, ...]) -> None:
         super().__init__()
         n, d, m = model.steps, model.state_dim, model.common_dim
-        self.sizes, self.factors = Sizes(d, m, 1, choices), factors
+        self.sizes, self.factors, self.ahead = Sizes(d, m, 1, choices), factors, model.source.ahead
         self.in_use: tuple[str, ...] = EARLY
         self.step_state: dict[str, Tensor] = {}  # the improvement step's own numbers
         self.units = Units(n, factors, self.sizes)
@@ -69,7 +70,7 @@ class Field(nn.Module):
         end = self.context_dim if d == 1 else remembered if has_bank and m % d == 0 else None
         boundary = factors + self.memory.of_factors
         own = slice(0 if factors % d == 0 else boundary, end or boundary)
-        present = self.context_dim if isinstance(self.memory, Forecasts) else factors
+        present = self.context_dim if isinstance(self.memory, Forecasts | Outlook) else factors
         self.heads = nn.ModuleDict(_heads(Layout(n, self.sizes, self.context_dim, present, own), settings.network))
 
     def using(self, *names: str) -> list[Head]:
@@ -86,7 +87,7 @@ class Field(nn.Module):
         Row k reads dw before k and s up to k. Given k (1,), only that row is made.
         """
         standard = self.units.factors(s)
-        series = torch.cat([self.units.factors(past), standard]) if past.shape[0] else standard
+        series = in_order(self.units.factors(past), standard, self.ahead) if past.shape[0] else standard
         if k is None:
             memory = self.memory(dw, series)
         else:

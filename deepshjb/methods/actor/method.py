@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -20,12 +20,14 @@ from ...certificate.bound import Certificate, bound, no_penalty, rival_gain
 from ...checks import Checked
 from ...checks.resources import most_paths
 from ...controls import Box, bounds, cover, relaxed
+from ...model import Model
 from ...model.at_risk import AtRisk, at_threshold
 from ...model.layer import Layer
 from ...model.noise import Stream, seed_for
 from ...model.rollout import Paths, hold, rollout
 from ...risk import CVaR
 from ...settings import Memory, Settings
+from ...simulation.cycles import one_cycle
 from ...simulation.evaluation import fresh_noise
 from ...simulation.plans import control_scale
 from ...simulation.policy import Policy
@@ -54,7 +56,7 @@ _CALLS, _LIMITS, _COLOUR, _WEIGHT = 4e-4, 2e-4, 5e-4, 3e-10
 
 @dataclass(frozen=True, kw_only=True)
 class State(base.State):
-    policy: ActorPolicy  # with the average of the last weights
+    policy: Any  # with the average of the last weights
     network: Network  # with the last weights
     kept: dict[str, Tensor] = field(default_factory=dict)  # see `Trainer.train`
     steps: int = 0
@@ -63,6 +65,7 @@ class State(base.State):
     caution: float = 1.0  # see `Pace.at`
     judges: int = 0  # validation paths, if the usual ones no longer show the progress
     restarted: bool = False
+    window: int = 0  # see `EndlessActor`
 
     @property
     def gradient_steps(self) -> tuple[int, int]:
@@ -112,21 +115,34 @@ class Actor(Method[State]):
         usual = 32 if self.validation.is_deterministic else self.first_batch * Pace.at(step, caution).paths * self.boost
         return max(16, min(int(self.settings.paths or usual) // self.team.size, self._most_paths))
 
+    def _new_field(self, model: Model) -> Field:
+        settings = replace(self.settings, memory=Memory(kind="none")) if self.checked.markov else self.settings
+        return new_field(model, self.checked.factors, 0, settings, self.like, self.seed, self.checked.skewed)
+
     def _new_network(self, described: Field) -> Network:
         model, size = self.model, self.settings.network
         with torch.random.fork_rng(devices=[]), torch.device("cpu"):
             torch.default_generator.manual_seed(seed_for(self.seed, "actor"))
             sizes = model.state_dim, described.factors, described.context_dim, model.controls.dim
-            return Network(model.steps, *sizes, self.width, size.depth).to(self.like).requires_grad_(False)
+            network = Network(model.period, *sizes, self.width, size.depth)
+        network.repeats = model.forever
+        return network.to(self.like).requires_grad_(False)
 
-    def _policy(self, described: Field, network: Network) -> ActorPolicy:
+    def _policy(self, described: Field, network: Network) -> Any:
         network.warped = bool(network.logarithmic.any())
-        return ActorPolicy(self.model, described, Projection(network.scale), network=network)
+        return ActorPolicy(self.one_round, described, Projection(network.scale), network=network)
+
+    @cached_property
+    def one_round(self) -> Model:
+        """The steps that the network and its field have: all, or those of one cycle."""
+        return self.model.cycle if self.model.forever else self.model
+
+    def _trained_steps(self, state: State | None) -> int:
+        return self.model.steps
 
     def first_state(self) -> State:
         model, checked, stream = self.model, self.checked, Stream(self.like, self.seed, "actor")
-        settings = replace(self.settings, memory=Memory(kind="none")) if checked.markov else self.settings
-        described = new_field(model, checked.factors, 0, settings, self.like, self.seed, checked.skewed)
+        described = self._new_field(self.one_round)
         scale_inputs(described.units, checked, noise := model.draw(min(64, self._most_paths), stream), self.team)
         fit_forecasts(described, model, min(2048, self._most_paths), stream)
         network, (low, high), idle = (
@@ -155,7 +171,7 @@ class Actor(Method[State]):
 
     def _trainer(self, state: State, paths: Paths) -> Trainer:
         """It trains on the convex set that whole numbers are rounded from, and on secants where a coefficient jumps."""
-        hull, policy = relaxed(self.model.controls, self.like), state.policy
+        hull, policy = relaxed(self.model.controls, self.like), one_cycle(state.policy)
         assert hull is not None
         model = self.model.within(hull, self.like).smoothed(self.checked.jumping, policy.field.units.x_unit)
         layer, few = Layer(model, policy.network.scale), paths.select(slice(8))
@@ -166,19 +182,25 @@ class Actor(Method[State]):
         rate, batch = _RATE * self.settings.learning_rate, partial(self.batch, caution=state.caution)
         return Trainer(model, layer, policy.field, rate, state.caution, self.team.agree(risks), batch, self.team)
 
-    def _evaluated(self, policy: ActorPolicy, visited: Score, paths: int, steps: int, stream: Stream) -> ActorPolicy:
+    def _evaluated(self, policy: Any, visited: Score, paths: int, steps: int, stream: Stream) -> Policy:
+        return self._fitted(policy, self.checked, visited.episode.paths.x, paths, steps, stream)
+
+    def _fitted(
+        self, policy: ActorPolicy, checked: Checked, visited: Tensor, paths: int, steps: int, stream: Stream
+    ) -> ActorPolicy:
         pulling = partial(BrakedPull, probe=policy.network.scale / 4, rate=torch.ones_like)
-        return evaluated(policy, pulling, self.checked, visited.episode.paths.x, paths, steps, stream)[0]
+        return evaluated(policy, pulling, checked, visited, paths, steps, stream)[0]
 
     def _steps(self, done: int) -> int:
         usual = max(_FIRST_STEPS, round(_GROWTH * done))
         return usual if self.settings.fit_steps is None else self.settings.fit_steps
 
-    def _step_work(self, step: int, caution: float) -> float:
+    def _step_work(self, state: State | None) -> float:
         limits = self.model.limits
         colours = len(limits.colours) * (1 if len(limits.colours) < 2 else 2) if limits else 0
         calls = _CALLS + (_LIMITS + _COLOUR * colours) * (0 if limits is None else 1 if limits.rows.fixed else 3)
-        return self.model.steps * calls + 3 * self.batch(step, caution) / self.boost * self.path_work()
+        paths = self.batch(state.steps, state.caution) if state else self.batch(0, 1.0)
+        return self._trained_steps(state) * (calls + 3 * paths / self.boost * self.path_work() / self.model.steps)
 
     def path_work(self) -> float:
         model, limits = self.model, self.model.limits
@@ -187,13 +209,12 @@ class Actor(Method[State]):
         return model.steps * _WEIGHT * (self.width * (self.width + 3 * inputs) + layer) / 2
 
     def next_work(self, state: State | None) -> float:
-        done, caution = (state.steps, state.caution) if state else (0, 1.0)
-        return (self._steps(done) + 8) * self._step_work(done, caution)
+        return (self._steps(state.steps if state else 0) + 8) * self._step_work(state)
 
     def propose(self, state: State, turn: Turn) -> Proposal:
-        judges, each = max(state.judges, self.validation_paths), self._step_work(state.steps, state.caution)
-        old = self.validation.score(state.policy, judges)
-        network, average = copy.deepcopy(state.network), copy.deepcopy(state.policy.network)
+        judges, each = max(state.judges, self.validation_paths), self._step_work(state)
+        old, last = self.validation.score(state.policy, judges), one_cycle(state.policy)
+        network, average = copy.deepcopy(state.network), copy.deepcopy(last.network)
         for one in (network, average) if state.steps else ():
             one.standardise(old.episode.paths.x[:-1].flatten(0, 1))
         count = int(min(self._steps(state.steps), max(turn.allowance / each - 8, _FIRST_STEPS / 3)))
@@ -204,7 +225,7 @@ class Actor(Method[State]):
 
         steps, stream = range(state.steps, state.steps + count), self.stream(state.iterations)
         kept, taken = trainer.train(network, average, state.kept, steps, stream, watch)
-        policy, paths = self._policy(state.policy.field, average), min(_FIELD_PATHS * self.boost, self._most_paths)
+        policy, paths = self._policy(last.field, average), min(_FIELD_PATHS * self.boost, self._most_paths)
         new, count = (
             self.validation.score(policy := self._evaluated(policy, old, paths, 0, stream), judges),
             taken - state.steps,
@@ -217,7 +238,7 @@ class Actor(Method[State]):
         if not gain.mean >= -3 * gain.stderr - _SETBACK * abs(
             won.mean
         ):  # the steps were too long, so they are taken back
-            after = replace(after, network=state.policy.network, kept={}, caution=state.caution * _CAUTION)
+            after = replace(after, network=last.network, kept={}, caution=state.caution * _CAUTION)
             hopeless = "Training diverges. Lower learning_rate." if after.caution > _MOST_CAUTION else None
             return Proposal(after, policy, work, math.inf, paths, count, 1 / state.caution, False, exhausted=hopeless)
         if not state.restarted and abs(won.mean) <= _STUCK * jitter:
@@ -243,12 +264,12 @@ class Actor(Method[State]):
     def _from_inside(self, state: State) -> State:
         """A constant on the edge of the set may be a local optimum, so training starts again one unit inside."""
         first, middle = self.first_state(), cover(self.model.controls, 16, self.like).mean(0)
-        for network in (first.network, first.policy.network):
+        for network in (first.network, one_cycle(first.policy).network):
             network.centre = middle.clamp(network.centre - network.scale, network.centre + network.scale)
         return replace(first, iterations=state.iterations, total=state.total, restarted=True, caution=2 * _CAUTION)
 
     def finished(self, best: Score, work: float) -> Policy:
-        if not isinstance(policy := best.policy, ActorPolicy):
+        if (policy := best.policy).is_constant:
             return policy
         each = 30 * self.path_work() + 1e-5 * self.model.steps
         paths = int(min(max(_FINAL_SHARE * work / each / 2, _FIELD_PATHS), _FINAL_PATHS * self.boost, self._most_paths))
@@ -263,14 +284,12 @@ class Actor(Method[State]):
         noises = fresh_noise(policy, self.settings, paths, "certificate", *key)
         if checked.concave and isinstance(policy, ActorPolicy):
             return field_bound(policy, checked, self.settings, paths, 32, *key, enough=enough)
-        if checked.concave:
+        if checked.concave and not self.model.forever:
             return bound(policy, no_penalty, checked, noises, 24, enough)
         state = self.first_state()
-        if isinstance(policy, ActorPolicy):
-            own = self._policy(policy.field, policy.network)
-            state = State(
-                policy=own, network=policy.network, steps=sum(v.fit_steps for v in history if v.method == self.name)
-            )
+        if isinstance(own := one_cycle(policy), ActorPolicy):
+            steps = sum(v.fit_steps for v in history if v.method == self.name)
+            state = State(policy=self._policy(own.field, own.network), network=own.network, steps=steps)
         return rival_gain(policy, self.propose(state, Turn(allowance=5.0)).policy, noises)
 
     def _network_from(self, described: Field, tensors: dict[str, Tensor]) -> Network:
@@ -279,16 +298,14 @@ class Actor(Method[State]):
         network.warped = bool(network.logarithmic.any())
         return network
 
-    def policy_from(self, tensors: dict[str, Tensor], *, constant: bool) -> ActorPolicy:
+    def policy_from(self, tensors: dict[str, Tensor], *, constant: bool) -> Policy:
         own = {key.removeprefix(NETWORK): v for key, v in tensors.items() if key.startswith(NETWORK)}
         rest = {key: v for key, v in tensors.items() if not key.startswith(NETWORK)}
-        described = field_from(rest, self.model, self.settings, self.like)
+        described = field_from(rest, self.one_round, self.settings, self.like)
         return self._policy(described, self._network_from(described, own))
 
     def read_state(self, data: dict[str, Any], tensors: dict[str, Tensor]) -> State:
         policy = self.policy_from(group(tensors, "current"), constant=False)
-        numbers = {
-            name: data[name] for name in ("iterations", "steps", "total", "last_gain", "caution", "judges", "restarted")
-        }
-        network = self._network_from(policy.field, group(tensors, "network"))
+        numbers = {field.name: data[field.name] for field in fields(State) if field.name in data}
+        network = self._network_from(one_cycle(policy).field, group(tensors, "network"))
         return State(policy=policy, network=network, kept=group(tensors, "optimiser"), **numbers)

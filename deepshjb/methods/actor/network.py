@@ -33,6 +33,12 @@ class Prepared(NamedTuple):
             z = torch.relu(affine(bias, z, weight))
         return affine(affine(self.direct, x, skip), z, top)
 
+    def frozen(self) -> "Prepared":
+        """The same function of x, without a gradient in the weights."""
+        return Prepared(
+            self.hidden.detach(), self.direct.detach(), [v.detach() for v in self.weights], self.logarithmic
+        )
+
     def by_step(self) -> Iterator["Prepared"]:
         return (
             Prepared(*now, self.weights, self.logarithmic) for now in zip(self.hidden.unbind(), self.direct.unbind())
@@ -62,7 +68,7 @@ class Network(nn.Module):
         waves = [wave(math.pi * count * time) for count in _WAVES for wave in (torch.sin, torch.cos)]
         ends = [(-8 * time).exp(), (8 * (time - 1)).exp(), (steps * (time - 1)).exp()]
         self.register_buffer("clock", torch.cat([2 * time - 1, *waves, *ends, torch.ones_like(time)], 1))
-        self.warped, inputs = False, states + context
+        self.warped, self.repeats, inputs = False, False, states + context  # it repeats if the problem has no end
         self.first = nn.Parameter(torch.randn(inputs, width) * _FIRST_SIZE / (states + factors) ** 0.5)
         self.timing = nn.Parameter(torch.randn(self.clock.shape[1], width) * _FIRST_SIZE / 3)
         self.inner = nn.ParameterList(
@@ -73,6 +79,8 @@ class Network(nn.Module):
 
     def prepare(self, context: Tensor, k: Steps) -> Prepared:
         """For a context (K, B, C) at the steps k."""
+        if self.repeats and isinstance(k, slice):
+            k = (torch.arange(len(context), device=context.device) + (k.start or 0)) % len(self.offset)
         d, inputs, top = len(self.x_mean), len(self.first), self.top * (self.scale * (_SHARPENING * self.gain).exp())
         from_state, skip = (weight[:d] / self.x_scale[:, None] for weight in (self.first, top))
         timing = self.clock[k] @ self.timing - self.x_mean @ from_state

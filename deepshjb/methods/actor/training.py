@@ -17,10 +17,10 @@ from ...model import Model
 from ...model.at_risk import AtRisk
 from ...model.layer import Layer
 from ...model.noise import Noise, Stream, mirrored
-from ...model.rollout import Tape, rollout
+from ...model.rollout import Paths, Tape, rollout
 from ...numerics.soap import Soap
 from ...team import Team
-from .network import Network
+from .network import Network, Prepared
 
 _WARM_UP = 10  # steps
 _COOLING = 60  # steps, over which the schedule's first changes take place
@@ -47,6 +47,13 @@ class Pace(NamedTuple):
         return cls(rate, noise, _PULL * age**-2, paths * min(caution**0.5, _MOST_PATHS), _JITTER * age**-2)
 
 
+class Batch(NamedTuple):
+    noise: Noise
+    s: Tensor  # (N+1, B, k)
+    context: Tensor  # (N, B, C)
+    start: Tensor | None = None  # (B, d), if not the problem's own
+
+
 class Gradient(NamedTuple):
     weights: list[Tensor]
     force: Tensor  # the usual size of the gradient in one control
@@ -65,11 +72,22 @@ class Trainer:
     paths: Callable[[int], int]  # of the batch, at a step
     team: Team
 
-    def draw(self, paths: int, stream: Stream) -> Noise:
+    @staticmethod
+    def draw(model: Model, paths: int, stream: Stream) -> Noise:
         """Each path comes with its mirror image, which takes out the gradient's noise of first order."""
-        if self.model.source.finite:
-            return self.model.draw(4 * paths // 3 + 2, stream, "fit").select(slice(paths // 2 * 2))
-        return mirrored(self.model.draw(paths // 2, stream))
+        if model.source.finite:
+            return model.draw(4 * paths // 3 + 2, stream, "fit").select(slice(paths // 2 * 2))
+        return mirrored(model.draw(paths // 2, stream))
+
+    def batch(self, paths: int, stream: Stream) -> Batch:
+        s = self.model.factors(noise := self.draw(self.model, paths, stream))
+        return Batch(noise, s, self.field.context(noise.dw, s[:-1], noise.past))
+
+    def by_step(self, prepared: Prepared) -> Iterator[Prepared]:
+        return prepared.by_step()
+
+    def went_through(self, paths: Paths) -> None:
+        """Each batch starts afresh."""
 
     @torch.enable_grad()
     def loss(
@@ -80,17 +98,17 @@ class Trainer:
         A control on a limit gets no gradient, and would stay there. So the anchors get noise, and those beyond a limit
         are drawn back with a share of the usual `force` on a control. Both fade as the training goes on.
         """
-        model, pace, noise = self.model, Pace.at(step, self.caution), self.draw(self.paths(step), stream)
-        s, anchors, tape = model.factors(noise), list[Tensor](), Tape([], [])
-        prepared = network.prepare(self.field.context(noise.dw, s[:-1], noise.past), slice(None))
+        model, pace, anchors, tape = self.model, Pace.at(step, self.caution), list[Tensor](), Tape([], [])
+        noise, s, context, start = self.batch(self.paths(step), stream)
+        prepared = network.prepare(context, slice(None))
         jitter = stream.normal(len(noise.dw), len(noise.z) // 2, len(network.scale)) * (pace.noise * network.scale)
-        steps = prepared._replace(direct=prepared.direct + torch.cat([jitter, -jitter], 1)).by_step()
+        steps = self.by_step(prepared._replace(direct=prepared.direct + torch.cat([jitter, -jitter], 1)))
 
         def act(k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
             anchors.append(next(steps)(x))
             return self.layer(k, t, x, anchors[-1], s)
 
-        paths = rollout(model, noise, s, act, tape=tape)
+        self.went_through(paths := rollout(model, noise, s, act, tape=tape, start=start))
         rewards = paths.rewards(model).sum(0)
         if isinstance(model.problem, AtRisk):
             surplus = model.problem.measured(paths.x[-1], paths.s[-1])

@@ -10,6 +10,7 @@ from ...memory.recall import Recall
 from ...model import Model, News
 from ...model.noise import Noise, Stream
 from ...numerics.ridge import linear_forecast
+from ...simulation.cycles import Folding
 from ...simulation.quadrature import kinds, same_at_every_step
 from ...simulation.structure import post_decision
 from .outcomes import outcome_cells
@@ -62,10 +63,17 @@ def independent(model: Model, usual: Tensor, a: Tensor, stream: Stream) -> tuple
 
 def grouped(model: Model, recall: Recall, usual: Tensor, a: Tensor, stream: Stream) -> tuple[list[Level], float]:
     """Paths with like forecasts share their cuts. Also returns the share of the forecasts' variance that is lost."""
-    noise = model.source.draw_steps(_PATHS, stream) if model.source.rare else model.draw(_PATHS, stream)
+    paths = Folding.paths_for(model, _PATHS) if model.forever else _PATHS
+    noise = model.source.draw_steps(paths, stream) if model.source.rare else model.draw(paths, stream)
     s = model.factors(noise)
     context, levels, lost = recall.context(noise.dw, s[:-1], noise.past), list[Level](), []
     later, order_by = torch.zeros_like(s[0, :, :1].sum(1), dtype=torch.long), s[-1].sum(-1).double()
+    if model.forever:  # the last step leads to the groups of the first
+        some = Folding.sampled(model, paths, _PATHS, stream)
+        model, noise, s, context = model.cycle, some.noise(noise), some.of(s, ends=True), some.of(context, ends=True)
+        project, forecasts = _forecasts(context[0].double(), s[1:].double())
+        forecasts, centres = context[-1].double() @ project[:-1] + project[-1], _k_means(forecasts)[0]
+        later, order_by = torch.cdist(forecasts, centres).argmin(1), s[-1].sum(-1).double()
     for k in reversed(range(model.steps)):
         keep_time()
         project, forecasts = _forecasts(context[k].double(), s[k + 1 :].double())

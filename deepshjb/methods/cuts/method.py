@@ -16,6 +16,7 @@ from ...model.noise import Noise, Stream, seed_for
 from ...model.region import region_of
 from ...model.rollout import hold
 from ...problem import has_best_control
+from ...simulation.cycles import Folding
 from ...simulation.evaluation import fresh_noise
 from ...simulation.policy import Policy, play
 from ...simulation.structure import Structure, is_independent, structure_of, varying
@@ -33,7 +34,7 @@ _SOLVE, _VARIABLE, _TANGENTS = (
     3e-6,
     10,
 )  # the work of a programme, and of each variable; and if rewards are curved
-_PENALTY, _RAISES = 1e-2, 3  # for a thousandth of a row's size, in the money of all steps; how often it grows tenfold
+PENALTY, RAISES = 1e-2, 3  # for a thousandth of a row's size, in the money of all steps; how often it grows tenfold
 _SETTLED = 0.025  # of the promised value: limits that are broken although it falls by less need a higher penalty
 _DOUBLING = 256  # passes, whose cuts make a programme twice as dear
 _SHARPER = 0.3  # tolerances, as a share of the value: it has settled once less is left
@@ -56,11 +57,17 @@ class Cuts(Method[State]):
     name, state_type, ends_early, validation_paths = "cuts", State, True, 192
 
     @cached_property
+    def swept(self) -> Checked:
+        """With the steps that have cuts."""
+        return replace(self.checked, model=self.model.cycle) if self.model.forever else self.checked
+
+    @cached_property
     def _reading(self) -> tuple[Reader, Shape, Structure]:
-        noise = self.model.draw(64, Stream(self.like, self.seed, "reading"))
+        noise = self.model.draw(64, stream := Stream(self.like, self.seed, "reading"))
         paths = hold(self.model, cover(self.model.controls, 64, self.like), noise)
-        reader = Reader(self.checked, paths.s[:, 0])
-        return reader, reader.shape(paths.s), structure_of(self.model, paths)
+        paths = Folding.sampled(self.model, 64, 64, stream, early=True).paths(paths) if self.model.forever else paths
+        reader = Reader(self.swept, paths.s[:, 0])
+        return reader, reader.shape(paths.s), structure_of(self.swept.model, paths)
 
     def obstacle(self) -> str | None:
         if whole_of(self.model.controls) is not None:
@@ -85,7 +92,7 @@ class Cuts(Method[State]):
         remembers = not plain and not self.checked.markov
         recall = Recall(model, self.checked.factors, self.settings.memory if remembers else None).to(self.like)
         if plain:
-            levels, whole = independent(model, usual, self.like, stream)
+            levels, whole = independent(self.swept.model, usual, self.like, stream)
             return Setting(reader, shape, levels, recall, whole), 0.0
         recall.fit(model, stream)
         levels, lost = grouped(model, recall, usual, self.like, stream)
@@ -129,10 +136,10 @@ class Cuts(Method[State]):
         """Also returns how many passes it took, and their work."""
         old, model, noise = state.policy, self.model, self.validation.noise(self.validation_paths)
         setting = old.setting if isinstance(old, CutPolicy) else self._futures[0]
-        penalty, s = _PENALTY * 10**state.raises * float(setting.reader.money.sum()), model.factors(noise)
+        penalty, s = PENALTY * 10**state.raises * float(setting.reader.money.sum()), model.factors(noise)
         context = setting.recall.context(noise.dw, s[:-1], noise.past)[0].cpu()
         starts = model.start(noise).cpu().double().numpy(), s[0].cpu().double(), setting.levels[0].group_of(context)
-        passes = Passes(setting, old.planes if isinstance(old, CutPolicy) else _no_planes(setting), penalty, starts)
+        passes = Passes(setting, old.planes if isinstance(old, CutPolicy) else no_planes(setting), penalty, starts)
         count, each = self._passes(state)
         random = np.random.default_rng(seed_for(self.seed, state.iterations))
         count = passes.run(max(1, int(min(count, allowance / each))), random)
@@ -150,7 +157,7 @@ class Cuts(Method[State]):
         state = replace(
             state, policy=policy, iterations=state.iterations + 1, raises=state.raises + (new.breaks_limits and settled)
         )
-        advice = "No penalty makes the cuts keep the limits." if state.raises > _RAISES else None
+        advice = "No penalty makes the cuts keep the limits." if state.raises > RAISES else None
         # A constant control is often so poor here that a share of the gain is still a large share of the value.
         sharp = left <= _SHARPER * self.settings.tolerance * max(abs(new.reward.mean), turn.scale / 1000)
         work += self.validation_paths * self.path_work()
@@ -175,7 +182,7 @@ class Cuts(Method[State]):
         kept = {name.removeprefix("recall."): v for name, v in tensors.items() if name.startswith("recall.")}
         recall = Recall.stored(self.model, self.settings.memory, kept, self.like)
         tensors = {name: value.cpu() for name, value in tensors.items()}
-        levels = [Level(*(tensors[f"{k}.{name}"] for name in Level._fields)) for k in range(self.model.steps)]
+        levels = [Level(*(tensors[f"{k}.{name}"] for name in Level._fields)) for k in range(self.swept.model.steps)]
         planes = [
             [
                 Planes(*(tensors[f"{k}.{g}.{name}"].numpy() for name in Planes._fields))
@@ -185,12 +192,12 @@ class Cuts(Method[State]):
         ]
         *shape, whole = tensors["shape"].tolist()
         # Where a programme has several solutions its units choose one, and format 3 had no floor on them.
-        reader = Reader(self.checked, tensors["usual"], float(tensors.get("least_money", 0.0)))
+        reader = Reader(self.swept, tensors["usual"], float(tensors.get("least_money", 0.0)))
         setting = Setting(reader, Shape(*shape), levels, recall, whole)
-        return CutPolicy(self.model, setting, planes, float(tensors["penalty"]))
+        return CutPolicy(self.swept.model, setting, planes, float(tensors["penalty"]))
 
 
-def _no_planes(setting: Setting) -> list[list[Planes]]:
+def no_planes(setting: Setting) -> list[list[Planes]]:
     d, tangents = setting.reader.d, np.zeros((0, len(setting.reader.size) + 1))
     return [
         [Planes(tangents, np.zeros((0, len(setting.draws(k, g)[0]), d + 1))) for g in range(len(level.centres))]

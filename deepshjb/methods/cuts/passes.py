@@ -5,7 +5,10 @@ import torch
 
 from ...clock import is_late
 from .policy import Planes, Setting
+from .programme import Programme
 from .reading import Array
+
+Trail = list[tuple[int, int, Array]]  # for each step: k, the group, and the post-decision state
 
 _NEW = 1e-9  # of the value: a cut that lowers it by less is not kept
 
@@ -33,7 +36,7 @@ class Passes:
     def run(self, count: int, random: np.random.Generator) -> int:
         """Returns how many passes it took. Out of time, it ends early; every cut so far is valid."""
         for done in range(1, count + 1):
-            for k, group, z in reversed(self._forwards(random)):
+            for k, group, z in reversed(self.forwards(random)):
                 groups = range(len(self.cuts[k])) if not all(self.cuts[k]) else [group]
                 for one in groups:
                     self._cut(k, one, z)
@@ -41,30 +44,45 @@ class Passes:
                 return done
         return count
 
-    def _forwards(self, random: np.random.Generator) -> list[tuple[int, int, Array]]:
-        draw = int(random.integers(len(self.starts[0])))
-        x, group, trail = self.starts[0][draw], int(self.starts[2][draw]), []
-        for k, level in enumerate(self.setting.levels):
-            solved = self.programmes[k][group].solve(x[None], self.factors[k], self.terms[k], np.array([draw]))
-            trail.append((k, group, solved.z[0]))
-            index, chances = self.setting.draws(k, group)
-            draw = random.choice(index, p=chances / chances.sum())
-            x, group = solved.z[0] + level.noise[draw].numpy(), int(level.group[draw])
+    def forwards(self, random: np.random.Generator, before: Trail | None = None) -> Trail:
+        """From a start, or where a cycle repeats, from the end of the trail `before`."""
+        trail, levels = Trail(), self.setting.levels
+        for k in range(len(levels)):
+            if last := (trail or before):
+                (at, group, z), level = last[-1], levels[k - 1]
+                index, chances = self.setting.draws(at, group)
+                draw = random.choice(index, p=chances / chances.sum())
+                x, group, s, terms = z + level.noise[draw].numpy(), int(level.group[draw]), level.s, self.terms[at + 1]
+            else:
+                draw, s, terms = int(random.integers(len(self.starts[0]))), self.factors[0], self.terms[0]
+                x, group = self.starts[0][draw], int(self.starts[2][draw])
+            trail.append((k, group, self.programmes[k][group].solve(x[None], s, terms, np.array([draw])).z[0]))
         return trail
 
+    def solved_at(self, programmes: list[Programme], k: int, x: Array, index: Array) -> tuple[Array, Array]:
+        """The slopes (Q, d) and heights (Q,) of the value at the states x (Q, d) after the draws `index` of step k."""
+        level, slopes, heights = self.setting.levels[k], np.zeros_like(x), np.zeros(len(x))
+        for g in np.unique(later := level.group[index].numpy()):
+            rows = later == g
+            solved = programmes[g].solve(x[rows], level.s, self.terms[k + 1], index[rows])
+            slopes[rows], heights[rows] = solved.slope, solved.value - (solved.slope * x[rows]).sum(1)
+        return slopes, heights
+
+    def next_values(self, k: int, x: Array, index: Array) -> tuple[Array, Array]:
+        if k + 1 < len(self.programmes):
+            return self.solved_at(self.programmes[k + 1], k, x, index)
+        return self.setting.reader.tangents(k + 1, torch.from_numpy(x), self.setting.levels[k].s[index])
+
+    def cuts_at(self, k: int, group: int, z: Array) -> Array:
+        """One for each draw (Q, d + 1), at a post-decision state (d,)."""
+        index = self.setting.draws(k, group)[0]
+        noise = self.setting.levels[k].noise[index].numpy()
+        slopes, heights = self.next_values(k, z + noise, index)
+        return np.c_[slopes, heights + (slopes * noise).sum(1)]
+
     def _cut(self, k: int, group: int, z: Array) -> None:
-        level, (index, chances) = self.setting.levels[k], self.setting.draws(k, group)
-        x, noise, later = z + level.noise[index].numpy(), level.noise[index].numpy(), level.group[index].numpy()
-        if k + 1 == len(self.programmes):
-            slopes, heights = self.setting.reader.tangents(k + 1, torch.from_numpy(x), level.s[index])
-        else:
-            slopes, heights = np.zeros_like(x), np.zeros(len(x))
-            for g in np.unique(later):
-                rows = later == g
-                solved = self.programmes[k + 1][g].solve(x[rows], level.s, self.terms[k + 1], index[rows])
-                slopes[rows], heights[rows] = solved.slope, solved.value - (solved.slope * x[rows]).sum(1)
-        cuts, programme = np.c_[slopes, heights + (slopes * noise).sum(1)], self.programmes[k][group]
-        mean, point = chances @ cuts, np.r_[z, 1]
+        cuts, programme = self.cuts_at(k, group, z), self.programmes[k][group]
+        mean, point = self.setting.draws(k, group)[1] @ cuts, np.r_[z, 1]
         if mean @ point < (programme.cuts @ point).min(initial=np.inf) - _NEW * abs(mean @ point):
             programme.add_cuts(mean[None])
             self.cuts[k][group].append(cuts)

@@ -8,7 +8,7 @@ from ...bsde.policy import FieldPolicy
 from ...bsde.scales import fit_forecasts, scale_inputs
 from ...errors import ProblemError
 from ...model.noise import Stream
-from ...simulation.evaluation import Estimate
+from ...simulation.tally import Estimate
 from ...simulation.validation import Score
 from .effort import Schedule
 from .evaluation import Evaluation

@@ -15,8 +15,9 @@ from ...checks import Checked
 from ...checks.resources import most_paths
 from ...model.noise import Noise, Stream
 from ...settings import Memory, Settings
-from ...simulation.evaluation import Tally, fresh_noise
+from ...simulation.evaluation import fresh_noise
 from ...simulation.policy import play
+from ...simulation.tally import Tally
 from ...team import Team
 from .improvement import Improvement
 

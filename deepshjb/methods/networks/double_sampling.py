@@ -10,7 +10,7 @@ import torch
 
 from ...bsde.labels.pool import Pool, relabel
 from ...bsde.policy import FieldPolicy
-from ...simulation.evaluation import Tally
+from ...simulation.tally import Tally
 from .improvement import Residual
 from .run import Run
 

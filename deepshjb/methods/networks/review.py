@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from ...bsde.penalty import field_bound
 from ...bsde.policy import FieldPolicy, mixture
-from ...simulation.evaluation import Estimate, Tally
+from ...simulation.tally import Estimate, Tally
 from ...simulation.validation import Score
 from .evaluation import Evaluation
 from .rounds import NEGLIGIBLE, Round

@@ -5,7 +5,7 @@ from collections.abc import Collection
 from dataclasses import replace
 from typing import NamedTuple
 
-from ...simulation.evaluation import Estimate
+from ...simulation.tally import Estimate
 from .effort import FULL_ROUND, TOP, Schedule
 
 _CLOSING = 0.75  # a shortfall that falls to this share of the last needs no new heads

@@ -40,6 +40,7 @@ class Sizing(NamedTuple):
     structure: Structure
     search: Search
     values: list[int]  # how many distinct ones each state, and then each control, was seen to take
+    sweeps: float = 1.0  # of the model's steps, in one pass
 
     def effort(self, level: int, most_nodes: int, paths: int | None, allowance: float) -> Effort:
         """The finest pass of this level or a lower one whose work is within the `allowance`."""
@@ -50,9 +51,8 @@ class Sizing(NamedTuple):
             knots = min(_HINGES * growth, _MOST_HINGES)
             usual = _PATHS * max(1, growth * (_USUAL_STEPS / model.steps) ** 0.5)
         sampled, nodes = paths or int(min(usual, _MOST_PATHS)), min(_NODES * _MORE_NODES**level, most_nodes)
-        wanted = min(
-            _EVALUATIONS * _MORE_EVALUATIONS[model.state_dim > 2] ** level, allowance / model.steps / EVALUATION
-        )
+        steps = model.steps * self.sweeps
+        wanted = min(_EVALUATIONS * _MORE_EVALUATIONS[model.state_dim > 2] ** level, allowance / steps / EVALUATION)
         while True:
             states, posts = self._nodes(nodes)
             evaluations, overhead, stored = self._costs(nodes, sampled, knots)
@@ -61,7 +61,7 @@ class Sizing(NamedTuple):
             if (evaluations <= wanted and stored <= _MOST_NUMBERS) or nodes <= 3 or states <= fewest:
                 break
             nodes = min(nodes - 1, int(nodes * 0.95))
-        work = (evaluations + overhead) * model.steps * EVALUATION
+        work = (evaluations + overhead) * steps * EVALUATION
         if level and work > 1.5 * allowance:
             return self.effort(level - 1, most_nodes, paths, allowance)
         return Effort(nodes, sampled, knots, self._draws(nodes), work)

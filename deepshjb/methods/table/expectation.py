@@ -4,7 +4,7 @@ Each class suits one kind of future, and needs the next value on as few rows as 
 """
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from ...memory.forecasts import spans
 from ...model import Model, News
 from ...model.noise import Noise, Stream
 from ...numerics.ridge import linear_forecast, solve_ridge, standardisation
+from ...simulation.cycles import Folding
 from ...simulation.quadrature import kinds, same_at_every_step, weighted
 from ...simulation.structure import Structure, varying
 from .features import Features, count_surprises, surprises
@@ -145,7 +146,9 @@ class OneFactor(Expectation):
     """
 
     def __init__(self, model: Model, structure: Structure, effort: Effort, stream: Stream) -> None:
-        noise, z = model.source.draw_steps(effort.paths, stream), stream.normal(effort.paths, model.common_dim)
+        """If the model has no end, the samples are cycles of its long paths."""
+        paths = Folding.paths_for(model, effort.paths) if model.forever else effort.paths
+        noise, z = model.source.draw_steps(paths, stream), stream.normal(paths, model.common_dim)
         tilt = z.clamp(-2.5, 2.5) * (model.dt / max(model.steps, _SHORTEST_TILT) / model.common_dim) ** 0.5
         noise = noise._replace(dw=noise.dw + tilt)
         self.weights = ((tilt * (tilt / 2 - noise.dw)).sum(-1, keepdim=True) / model.dt).exp()
@@ -153,7 +156,13 @@ class OneFactor(Expectation):
         if structure.only_private:
             self.private = _private_draws(model, effort.draws, stream)
             noise = noise._replace(dw_private=noise.dw_private[..., :0])
-        super().__init__(model, noise, s := model.factors(noise), s[:-1])
+        s = model.factors(noise)
+        if model.forever:
+            some = Folding.sampled(model, paths, effort.paths, stream)
+            model, noise, s, self.weights = model.cycle, some.noise(noise), some.of(s, ends=True), some.of(self.weights)
+        super().__init__(model, noise, s, s[:-1])
+        self._rows: tuple[int, Any] = (-1, None)
+        self._last: tuple[Any, Any] = (None, None)
         self.column, self.knots = varying(s)[0], effort.knots
         self.sorted = s[..., self.column].sort(1).values
         self.levels = [_levels(values, rows_for(self.knots)) for values in self.sorted]
@@ -165,9 +174,16 @@ class OneFactor(Expectation):
         return s, s
 
     def step(self, k: int) -> Step:
-        return super().step(k)._replace(rows=_cubic(self.s[k + 1, :, self.column], self.levels[k + 1]))
+        if self._rows[0] != k:
+            self._rows = k, _cubic(self.s[k + 1, :, self.column], self.levels[k + 1])
+        return super().step(k)._replace(rows=self._rows[1])
 
     def fit(self, k: int, values: Tensor) -> Fitted:
+        if self._last[0] is not values:  # one cycle is swept many times, often with the same matrix of rows
+            self._last = values, self._fit(k, values)
+        return self._last[1]
+
+    def _fit(self, k: int, values: Tensor) -> Fitted:
         features, u = Features.none(self.context[k]), self.sorted[k]
         if len(self.levels[k]) > 1:
             exact = len(self.levels[k]) <= self.knots + 2

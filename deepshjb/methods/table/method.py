@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,9 +13,11 @@ from ...certificate.bound import Certificate, bound, no_penalty, rival_gain
 from ...checks import Checked
 from ...controls import is_convex, listed
 from ...memory.recall import Recall
+from ...model.rollout import Paths
 from ...problem import has_best_control
-from ...simulation.evaluation import Tally, fresh_noise
+from ...simulation.evaluation import fresh_noise
 from ...simulation.policy import Policy
+from ...simulation.tally import Tally
 from ...simulation.validation import Score
 from .. import base
 from ..base import Method, Proposal, Turn
@@ -65,7 +68,7 @@ class Table(Method[State]):
             or checked.kinks
             or not is_convex(model.controls, self.like)
         )
-        if model.is_classical and has_best_control(checked.problem) and not checked.switching:
+        if model.is_classical and has_best_control(checked.problem) and not (checked.switching or model.forever):
             paper = smooth and not checked.smooth_in_control  # the latter means soft limits here
             if paper or self.passes.future == "any":
                 return False
@@ -82,30 +85,38 @@ class Table(Method[State]):
         old = self.score(state.policy)
         policy, effort = self.passes.one_pass(old, state.iterations, state.strictness, turn.allowance)
         new = self.score(policy)
-        step, error = new.gain_over(old), new.overstatement
+        step = new.gain_over(old)
         if self.model.source.finite:  # a finer table has only seen the same data again, so its own opinion is no guide
             loss = left = max(step.mean - step.stderr, 0.0) if state.iterations > 1 else math.inf
         else:
             loss = max(self._loss_of(old, policy), abs(step.mean) - 2 * step.stderr) if state.iterations else math.inf
             left = loss / _NOISE_FLOOR if state.iterations > 2 and loss > state.loss / 2 else loss
-            left = max(left, (abs(error.mean) - 3 * error.stderr) / _VALUE_ERROR)
+            left = max(left, self._value_error(new) / _VALUE_ERROR)
         strictness = max(3.0, 10 * state.strictness) if new.breaks_limits else state.strictness
         state = replace(state, policy=policy, iterations=state.iterations + 1, loss=loss, strictness=strictness)
         finest = state.iterations > TOP and self.settings.max_iterations is None
         advice = "The finest table is still too coarse. Try another method." if finest else None
         return Proposal(state, policy, effort.work, left, effort.paths, exhausted=advice)
 
-    def _loss_of(self, old: Score, policy: TablePolicy) -> float:
+    def _value_error(self, new: Score) -> float:
+        return abs(new.overstatement.mean) - 3 * new.overstatement.stderr
+
+    def _loss_of(self, old: Score, policy: Any) -> float:
         """What the new table says that the old policy's controls give away, summed along its paths."""
-        paths, steps = old.episode.paths, range(0, self.model.steps, math.ceil(self.model.steps / _COMPARED_STEPS))
-        context, losses = policy.context(paths.dw, paths.s[:-1], paths.past), []
-        for k in steps:
+        paths = old.episode.paths
+        losses = self._losses(policy, paths, policy.context(paths.dw, paths.s[:-1], paths.past))
+        return Tally().add(losses, None, old.noise).estimate().mean
+
+    def _losses(self, policy: TablePolicy, paths: Paths, context: Tensor) -> Tensor:
+        """(B,)"""
+        steps, losses = len(paths.t), []
+        for k in range(0, steps, math.ceil(steps / _COMPARED_STEPS)):
             point = k, paths.t[k], paths.x[k, :, None], context[k], paths.s[k]
             choices = policy.choices(*point)
             played = paths.a[k, :, None, None].split([len(choice.s) for choice in choices])
             worth = torch.cat([choice.worth(one) for choice, one in zip(choices, played)])[:, 0]
             losses.append((policy.best(*point)[1] - worth)[:, 0].clamp(min=0).nan_to_num(0.0, 0.0) * paths.running[k])
-        return Tally().add(torch.stack(losses).mean(0) * self.model.steps, None, old.noise).estimate().mean
+        return torch.stack(losses).mean(0) * steps
 
     def next_work(self, state: State | None) -> float:
         return self.passes.first_effort(min(state.iterations, TOP) if state else 0).work
@@ -121,7 +132,7 @@ class Table(Method[State]):
             return bound(
                 policy, partial(penalty, policy, self.passes.stream("penalty", *key)), checked, noises, 24, enough
             )
-        if checked.concave:
+        if checked.concave and not self.model.forever:
             return bound(policy, no_penalty, checked, noises, 24, enough)
         rival = self.passes.one_pass(self.score(policy), len(history), 0.0, _FAIR_PASS)[0]
         return rival_gain(policy, rival, noises)

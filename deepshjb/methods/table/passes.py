@@ -11,6 +11,7 @@ from ...model.noise import Noise, Stream
 from ...model.rollout import Paths, hold
 from ...settings import Settings
 from ...simulation.plans import control_scale
+from ...simulation.policy import Policy
 from ...simulation.structure import Structure, is_independent, structure_of, varying
 from ...simulation.validation import Score
 from ...team import Team
@@ -20,7 +21,8 @@ from .explore import climb, explore, window_for
 from .layout import count_values, layout_for, nodes_needed, search_for
 from .policy import TablePolicy
 from .search import Search
-from .sweep import sweep
+from .stage import Stage
+from .sweep import Layout, sweep
 
 _EXPLORERS = 256
 _REACH = 3  # control scales around the controls played so far, in the first pass
@@ -33,6 +35,7 @@ class Passes:
         self.validation = validation
         self.checked, self.settings, self.seed, self.team = checked, settings, seed, team
         self.model, self.like = checked.model, checked.initial_control
+        self.swept = checked  # the model that a sweep goes through
 
     @cached_property
     def first_look(self) -> tuple[Paths, Structure, Search]:
@@ -78,7 +81,14 @@ class Passes:
     def _look_around(self, visited: Paths, level: int) -> tuple[Paths, Structure, Search]:
         window = window_for(self.model, visited.a, self._reach / 2**level)
         explored = explore(self.model, visited, window, _EXPLORERS, self.stream("explore", level), beyond=level < 2)
-        return explored, structure_of(self.model, explored), search_for(self.checked, explored, window, level)
+        explored = self._as_swept(explored)
+        return explored, structure_of(self.swept.model, explored), search_for(self.swept, explored, window, level)
+
+    def _as_swept(self, paths: Paths) -> Paths:
+        return paths
+
+    def _sweep(self, layout: Layout, expectation: Expectation, strictness: float, last: Policy) -> list[Stage]:
+        return sweep(self.model, layout, expectation, self.team, strictness)
 
     def _future(self, structure: Structure) -> Future:
         """Even independent factors are inputs, if the noise in the state depends on them."""
@@ -87,35 +97,36 @@ class Passes:
         return "one factor" if len(varying(self.idle.s)) == 1 else "any"
 
     def _sizing(self, explored: Paths, structure: Structure, search: Search) -> Sizing:
-        return Sizing(self.model, self._future(structure), structure, search, count_values(explored))
+        return Sizing(self.swept.model, self._future(structure), structure, search, count_values(explored))
 
     def _expectation(self, structure: Structure, effort: Effort, stream: Stream) -> Expectation:
         model, future = self.model, self._future(structure)
         if future == "independent":
-            return Quadrature(model, structure, effort.draws, stream)
+            return Quadrature(self.swept.model, structure, effort.draws, stream)
         if future == "one factor":
             return OneFactor(model, structure, effort, stream)
-        noise = model.source.draw_steps(effort.paths, stream)
+        return self._regression(effort, stream)
+
+    def _regression(self, effort: Effort, stream: Stream) -> Regression:
+        model, noise = self.model, self.model.source.draw_steps(effort.paths, stream)
         s = model.factors(noise)
         return Regression(model, noise, s, self.recall.context(noise.dw, s[:-1], noise.past), effort.knots, stream)
 
-    def one_pass(self, old: Score, number: int, strictness: float, allowance: float) -> tuple[TablePolicy, Effort]:
+    def one_pass(self, old: Score, number: int, strictness: float, allowance: float) -> tuple[Policy, Effort]:
         level, last, visited = min(number, TOP), old.policy, old.episode.paths
         if isinstance(last, TablePolicy) and self.checked.hills and not self.model.limits:
             visited = visited.joined(climb(last, _EXPLORERS, self.stream("hills", number)))
         explored, structure, search = self._look_around(visited, level) if number else self.first_look
-        sizing, most_nodes = (
-            self._sizing(explored, structure, search),
-            nodes_needed(self.model, structure, visited, level),
-        )
+        visited, sizing = self._as_swept(visited), self._sizing(explored, structure, search)
+        most_nodes = nodes_needed(self.swept.model, structure, visited, level)
         effort = sizing.effort(level, most_nodes, self.settings.paths, allowance)
         layout = self.team.agree(
-            layout_for(self.checked, self._future(structure), structure, search, visited, explored, effort.nodes, level)
+            layout_for(self.swept, self._future(structure), structure, search, visited, explored, effort.nodes, level)
         )
         expectation = self._expectation(structure, effort, self.stream("paths", number))
-        stages = sweep(self.model, layout, expectation, self.team, strictness)
+        stages = self._sweep(layout, expectation, strictness, last)
         finer = search._replace(
             zooms=search.zooms
             + (2 if len(search.low) == 1 < self.model.state_dim else len(search.low) == 1 or not search.concave)
         )
-        return TablePolicy(self.model, stages, finer, self.recall), effort
+        return TablePolicy(self.swept.model, stages, finer, self.recall), effort

@@ -24,7 +24,7 @@ from .stored import pack, stacked
 _RATE = 0.01
 
 
-def _seen(model: Model, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Tensor:
+def seen_by(model: Model, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Tensor:
     """The regression's context: the policy's own, the state, and what stopping pays."""
     return torch.cat([context, x, model.stopping_reward(t, x, s).nan_to_num(0.0, 0.0, 0.0)[..., None]], -1)
 
@@ -52,7 +52,7 @@ class StoppingPolicy(Policy):
 
     def going_on(self, stage: Stage, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Tensor:
         """What it is worth not to stop now: (B,)."""
-        later = stage.table(_seen(self.model, t, x, context, s))[:, 0].maximum(stage.level)
+        later = stage.table(seen_by(self.model, t, x, context, s))[:, 0].maximum(stage.level)
         return self.model.running_reward(t, x, t[:, :0], s) + later
 
     def value(self, k: int, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Tensor:
@@ -68,14 +68,14 @@ class StoppingPolicy(Policy):
         with torch.enable_grad():
             value = self.going_on(stage, t, moving := x.clone().requires_grad_(), context, s)
             (p,) = gradients(value.sum(), [moving])
-        seen, psi = _seen(model, t, x, context, s), [t[:, :0]]
+        seen, psi = seen_by(model, t, x, context, s), [t[:, :0]]
         for unit in torch.eye(model.common_dim, len(stage.loadings)).to(x):  # the loading on ΔW is p·σ + ψ
             moved = model.shock_of(t, x, t[:, :0], s, unit[: model.common_dim] * model.dt**0.5)
             psi.append((stage.surprise(seen, unit.expand(len(x), -1)) - (p * moved).sum(-1, True)) / model.dt**0.5)
         return or_stopping(model, Point(value.detach(), p, torch.cat(psi, -1), t[:, :0]), t, x, s)
 
     def martingale(self, paths: Paths, context: Tensor) -> Tensor:
-        seen = _seen(self.model, paths.t, paths.x[:-1], context, paths.s[:-1])
+        seen = seen_by(self.model, paths.t, paths.x[:-1], context, paths.s[:-1])
         news = surprises(paths.dw, paths.dw_private, self.model.dt)
         increments = torch.stack([stage.surprise(*now)[:, 0] for stage, *now in zip(self.stages, seen, news)])
         return (increments * paths.running).sum(0, dtype=torch.float64)
@@ -109,7 +109,7 @@ def stopping_sweep(
     """Regress what each path goes on to earn, less the martingale so far, which takes out most of its noise."""
     paths = hold(model, noise.z.new_zeros(0), noise)
     (t, x, _, s), rewards = paths.points, paths.rewards(model)
-    seen, paid = _seen(model, t, x, recall.context(noise.dw, s, noise.past), s), model.stopping_reward(t, x, s)
+    seen, paid = seen_by(model, t, x, recall.context(noise.dw, s, noise.past), s), model.stopping_reward(t, x, s)
     regression, news = _WithState(model, noise, paths.s, seen, hinges, stream), surprises(*noise[1:3], model.dt)
     earned, steady, stages = rewards[-1], rewards[-1], list[Stage]()
     for k in reversed(range(model.steps)):

@@ -1,6 +1,6 @@
 """The backward sweep: from T to 0, take the expectation of the next value at each node, then the argmax."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -36,12 +36,32 @@ def shortlists(search: Search, structure: Structure, rows: int) -> bool:
     return rows > 4 * PILOTS and not structure.limits_read_s and search.points is None
 
 
+class Decision(NamedTuple):
+    """At the rows and nodes of one step."""
+
+    a: Tensor  # (R, n, l)
+    worth: Tensor  # (R, n)
+    fine: Tensor | float  # (R, n): for limits that cannot be kept there
+
+
 def sweep(model: Model, layout: Layout, expectation: Expectation, team: Team, strictness: float) -> list[Stage]:
     """A node at which the limits cannot be kept loses up to `strictness` times the value's range."""
-    times, stages = model.times(layout.calm), list[Stage]()
     s, x = expectation.rows(model.steps)[0], layout.states[-1].nodes()
-    value = model.terminal_reward(x.expand(len(s), -1, -1), s[:, None].expand(-1, len(x), -1))
-    level = times.new_zeros((), dtype=torch.float64)
+    last = model.terminal_reward(x.expand(len(s), -1, -1), s[:, None].expand(-1, len(x), -1))
+
+    def values(k: int, stage: Stage) -> Tensor:
+        choice = choice_at(model, layout, expectation, k, stage)
+        _, worth, fine = decide(choice, layout, team, strictness)
+        return or_stopped(choice, layout, worth - fine * (worth.max() - worth.min() + 1e-3 * worth.abs().max() + 1e-30))
+
+    return backwards(model, layout, expectation, last, values)
+
+
+def backwards(
+    model: Model, layout: Layout, expectation: Expectation, value: Tensor, values: Callable[[int, Stage], Tensor]
+) -> list[Stage]:
+    """The stages before a last `value` (R, n). `values` gives that of a step k >= 1, less its stage's level."""
+    stages, level = list[Stage](), value.new_zeros((), dtype=torch.float64)
     for k in reversed(range(model.steps)):
         keep_time()
         value = _finite(value)
@@ -51,17 +71,24 @@ def sweep(model: Model, layout: Layout, expectation: Expectation, team: Team, st
         weights, loadings, grid = weights.to(value), loadings.to(value), layout.posts[k]
         loadings = loadings if grid.size <= LARGE else loadings[: model.common_dim].clone()
         bends = grid.bends(weights) if layout.curved and layout.structure.additive else weights[:0]
-        stage = Stage(grid, layout.calm[k], features, weights, level.to(value), loadings, bends)
-        stages.append(stage)
-        if k:
-            s, context = expectation.rows(k)
-            reads = layout.structure.step_reads_s, layout.structure.limits_read_s
-            choice = Choice(model, stage, times[k], layout.states[k - 1].nodes()[None], s, stage.table(context), *reads)
-            value = _values(choice, layout, team, strictness)
-            if model.can_stop:
-                t, x, _, s = (v[:, :, 0] for v in choice.arguments(layout.search.low.view(1, 1, 1, -1)))
-                value = torch.maximum(value, model.stopping_reward(t, x, s) - stage.level)
+        stages.append(Stage(grid, layout.calm[k], features, weights, level.to(value), loadings, bends))
+        value = values(k, stages[-1]) if k else value
     return stages[::-1]
+
+
+def choice_at(model: Model, layout: Layout, expectation: Expectation, k: int, stage: Stage) -> Choice:
+    """At the rows and nodes of the step k. Those of step 0 are the last ones, where the next cycle begins."""
+    (s, context), x = expectation.rows(k or model.steps), layout.states[k - 1].nodes()
+    reads = layout.structure.step_reads_s, layout.structure.limits_read_s
+    return Choice(model, stage, model.times(x)[k], x[None], s, stage.table(context), *reads)
+
+
+def or_stopped(choice: Choice, layout: Layout, value: Tensor) -> Tensor:
+    """The value (R, n), given that of going on."""
+    if not choice.model.can_stop:
+        return value
+    t, x, _, s = (v[:, :, 0] for v in choice.arguments(layout.search.low.view(1, 1, 1, -1)))
+    return torch.maximum(value, choice.model.stopping_reward(t, x, s) - choice.stage.level)
 
 
 def _finite(value: Tensor) -> Tensor:
@@ -116,11 +143,11 @@ def _next_states(model: Model, layout: Layout, k: int, step: Step, cost: int) ->
     return (block + noise for block in blocks)
 
 
-def _values(choice: Choice, layout: Layout, team: Team, strictness: float) -> Tensor:
-    """The value (R, n) at the nodes. The ranks share them out."""
+def decide(choice: Choice, layout: Layout, team: Team, strictness: float) -> Decision:
+    """The ranks share out the nodes. The largest fine is `strictness`."""
     model, rows, nodes = choice.model, len(choice.s), choice.x.shape[1]
     size = min(max(1, (_BLOCK if choice.x.is_cpu else 2**22) // rows), -(-nodes // team.size))
-    value, excess = choice.x.new_zeros(2, rows, nodes)
+    (value, excess), best = choice.x.new_zeros(2, rows, nodes), choice.x.new_zeros(rows, nodes, model.controls.dim)
     for first in range(team.rank * size, nodes, team.size * size):
         keep_time()
         block = choice._replace(x=choice.x[:, first : first + size])
@@ -128,14 +155,11 @@ def _values(choice: Choice, layout: Layout, team: Team, strictness: float) -> Te
             a, worth = (v[:, :, 0] for v in best_of(block, _shortlist(block, layout.search)))
         else:
             a, worth = layout.search(block)
-        value[:, first : first + size] = worth
+        best[:, first : first + size], value[:, first : first + size] = a, worth
         if strictness:
             excess[:, first : first + size] = model.broken(*block.arguments(a[:, :, None])).sum((2, 3))
-    value = _finite(team.sum(value))
-    if not strictness:
-        return value
-    excess, span = team.sum(excess), value.max() - value.min() + 1e-3 * value.abs().max() + 1e-30
-    return value - strictness * span * (excess / excess.max()).nan_to_num(0.0)
+    fine = strictness * ((excess := team.sum(excess)) / excess.max()).nan_to_num(0.0) if strictness else 0.0
+    return Decision(team.sum(best), _finite(team.sum(value)), fine)
 
 
 def _shortlist(choice: Choice, search: Search) -> Tensor:

@@ -1,0 +1,150 @@
+"""The actor for a problem without an end. It trains on windows of chains that keep running."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from itertools import chain, islice
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...bsde.field.field import Field
+from ...bsde.field.stored import field_from, field_tensors
+from ...model import Model
+from ...model.layer import Layer
+from ...model.noise import Noise, Stream
+from ...model.rollout import Paths, Tape, rollout
+from ...simulation.cycles import Repeated
+from ...simulation.policy import Policy
+from ...simulation.validation import Score
+from ..base import Proposal, Turn
+from .method import Actor, State
+from .network import Network, Prepared
+from .training import Batch, Trainer
+
+_WINDOW, _LONGEST = 24, 256  # steps on which the weights act, at first and at most
+_LINGERS = 0.15  # of a state's effect on the rewards: if more comes in a window's second half, the window doubles
+_FROM_THE_START = 8  # one chain in so many goes back to the problem's own start whenever the noise does
+_TIMED = "basis", "clock", "v_mean"  # a field's tensors that have a row for each step
+
+
+@dataclass(frozen=True)
+class Chains(Trainer):
+    """The weights act on the first half of a window only, so that each of their controls sees its effects."""
+
+    long: Model  # whose paths the windows are cut from
+    visited: Tensor  # (n, d): states at the start of a cycle, for new chains
+    waiting: list[Batch] = field(default_factory=list)
+    states: list[Tensor] = field(default_factory=list)  # where the chains stand
+
+    def batch(self, paths: int, stream: Stream) -> Batch:
+        if self.waiting:
+            return self.waiting.pop(0)._replace(start=self.states[0])
+        noise, steps = self.draw(self.long, paths, stream), self.model.steps
+        context = self.field.context(noise.dw, (s := self.long.factors(noise))[:-1], noise.past)
+        for k in range(0, self.long.steps - steps + 1, steps // 2):
+            part = Noise.of(noise.z, noise.dw[k : k + steps], noise.dw_private[k : k + steps])
+            self.waiting.append(
+                Batch(part._replace(weights=noise.weights), s[k : k + steps + 1], context[k : k + steps])
+            )
+        known, half = self.states[0] if self.states else self.visited, len(noise.z) // 2
+        x = known[stream.integers(len(known), half)].repeat(2, 1)
+        fresh = (torch.arange(2 * half, device=x.device) % half % _FROM_THE_START == 0)[:, None] | ~x.isfinite()
+        return self.waiting.pop(0)._replace(start=torch.where(fresh, self.long.start(noise), x))
+
+    def by_step(self, prepared: Prepared) -> Iterator[Prepared]:
+        half = self.model.steps // 2
+        return chain(islice(prepared.by_step(), half), islice(prepared.frozen().by_step(), half, None))
+
+    def went_through(self, paths: Paths) -> None:
+        self.states[:] = [paths.x[self.model.steps // 2].detach()]
+
+    @torch.enable_grad()
+    def lingering(self, network: Network, stream: Stream) -> float:
+        """The effect of a window's first state on the rewards of its second half, as a share of that on the first."""
+        (noise, s, context, start), tape = self.batch(128, stream), Tape([], [])
+        steps = network.prepare(context, slice(None)).by_step()
+        paths = rollout(
+            self.model, noise, s, lambda k, t, x, s: self.layer(k, t, x, next(steps)(x), s), None, tape, start
+        )
+        halves = (part.sum() for part in paths.rewards(self.model)[:-1].chunk(2))
+        early, late = (
+            (
+                torch.autograd.grad(v + 0 * tape.x[0].sum(), tape.x[0], retain_graph=True)[0]
+                * network.x_scale.nan_to_num(0, 0)
+            )
+            .nanmean(0)
+            .abs()
+            .sum()
+            for v in halves
+        )
+        return float((late / early).nan_to_num(0.0))
+
+
+class EndlessActor(Actor):
+    def _policy(self, described: Field, network: Network) -> Policy:
+        return Repeated(self.model, super()._policy(described, network))
+
+    def _trained_steps(self, state: State | None) -> int:
+        model = self.model
+        half = max(_WINDOW, 2 * model.state_dim, state.window if state else 0)
+        half = min(half, _LONGEST, model.steps // 2 if model.source.finite else half)
+        return 2 * math.ceil(half / model.period) * model.period
+
+    def _trainer(self, state: State, paths: Paths) -> Chains:
+        plain, steps = super()._trainer(state, paths), self._trained_steps(state)
+        unit, long = plain.layer.unit, self.model
+        long = long if long.source.finite else long.lasting(4 * steps, tail=False)
+        model = self.model.lasting(steps, tail=False).within(plain.model.controls, self.like)
+        model = model.smoothed(self.checked.jumping, plain.field.units.x_unit)
+        own: dict[str, Any] = vars(plain) | {"model": model, "layer": Layer(model, unit)}
+        return Chains(**own, long=long, visited=paths.x[:: model.period].flatten(0, 1))
+
+    def propose(self, state: State, turn: Turn) -> Proposal:
+        proposal = super().propose(state, turn)
+        after, half = proposal.state, self._trained_steps(state) // 2
+        longer = replace(after, window=2 * half)
+        if not proposal.accepted or self._trained_steps(longer) == 2 * half or after.iterations < 3:
+            return proposal
+        paths = self.validation.score(after.policy, max(state.judges, self.validation_paths)).episode.paths
+        share = self._trainer(after, paths).lingering(
+            after.policy.cycle.network, self.stream("window", after.iterations)
+        )
+        return proposal._replace(state=longer, left=math.inf) if self.team.agree(share > _LINGERS) else proposal
+
+    def _evaluated(self, policy: Any, visited: Score, paths: int, steps: int, stream: Stream) -> Policy:
+        """The field is that of a cycle a quarter of the way along paths that are cut off.
+
+        The rest of the value does not depend on the state, so the policy's reward gives it.
+        """
+        model, own, period = self.model, policy.cycle, self.model.period
+        length = min(model.steps, 2 * self._trained_steps(None))
+        cut_off, first = model.lasting(length, tail=False), length // period // 4 * period
+        wide = self._field(own.field, cut_off, None)
+        checked, states = replace(self.checked, model=cut_off), visited.episode.paths.x[: length + 1]
+        fitted = self._fitted(replace(own, model=cut_off, field=wide), checked, states, paths, steps, stream)
+        described = self._field(fitted.field, self.one_round, first)
+        worth = model.discount ** (-first * model.dt)
+        described.units.out_scale, described.units.v_mean = (
+            worth * described.units.out_scale,
+            worth * described.units.v_mean,
+        )
+        policy = self._policy(described, own.network)
+        if model.discount < 1:
+            seen = visited.episode
+            described.units.v_mean += visited.reward.mean - policy.values(seen.paths, seen.context, [0]).mean()
+        return policy
+
+    def _field(self, other: Field, model: Model, first: int | None) -> Field:
+        """For the steps of `model`: those of the `other` field from `first` on, or untrained with the same inputs."""
+        if first is None:
+            made = self._new_field(model)
+            made.memory = other.memory
+            made.units.load_state_dict(other.units.state_dict() | {"v_mean": made.units.v_mean}, strict=False)
+            made.units.axes = other.units.axes
+            made.units.set_elasticity(other.units.elasticity)
+            return made
+        rows = slice(first, first + model.steps)
+        tensors = {key: v[rows] if key.endswith(_TIMED) else v for key, v in field_tensors(other).items()}
+        return field_from(tensors, model, self.settings, self.like)

@@ -1,0 +1,164 @@
+"""The table for a problem without an end: one cycle is swept, with the value at its start in the place of G.
+
+Between the sweeps, the last policy's value is solved for, as in Howard's policy iteration. Its level is left out of
+that, and has a closed form, so the work does not grow as the discount nears 1.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...model.noise import Stream
+from ...model.rollout import Paths
+from ...numerics.fixed_point import fixed_point
+from ...simulation.cycles import Folding, Repeated
+from ...simulation.policy import Policy
+from ...simulation.structure import Structure
+from ...simulation.validation import Score
+from .effort import Sizing
+from .expectation import Effort, Expectation, Regression
+from .method import Table
+from .outlook import OnOutlook
+from .passes import Passes
+from .search import Search
+from .stage import Stage
+from .sweep import Decision, Layout, backwards, choice_at, decide, or_stopped
+
+_SAMPLES = 4  # cycles for each long path, at least, that show where the nodes go
+_STEPS = 16  # that a pass is reckoned to search, unless two cycles have more
+_MOST_SWEEPS, _MOST_EVALUATIONS = 14, 120  # with a search; and between two of them, in steps without
+_SETTLED, _ON_DATA = 1e-5, 1e-3  # of the value's range: the change at which the sweeps end
+_FAST = 0.1  # if a sweep leaves this share of the change, solving for a policy's value is not worth its work
+_FIRST_ANCHOR, _LEAST_ANCHOR = 0.1, 1e-4  # see `_Iteration.evaluated`
+_FINED_STEPS = 24  # a node at which the limits cannot be kept is fined the rewards' range over so many steps
+
+
+class _Iteration:
+    """Values are (R, n), on the rows and nodes where a cycle begins."""
+
+    def __init__(self, passes: "EndlessPasses", layout: Layout, expectation: Expectation, strictness: float) -> None:
+        self.model, self.team, self.layout, self.expectation = passes.swept.model, passes.team, layout, expectation
+        self.factor = self.model.discount ** (self.model.steps * self.model.dt)
+        self.strictness, self.decisions = strictness * passes.reward_range if strictness else 0.0, dict[int, Decision]()
+
+    def values(self, k: int, stage: Stage, *, search: bool) -> Tensor:
+        choice = choice_at(self.model, self.layout, self.expectation, k, stage)
+        if search:
+            self.decisions[k] = decide(choice, self.layout, self.team, self.strictness)
+        a, worth, fine = self.decisions[k]
+        if not search:
+            worth = (found := choice.worth(a[:, :, None])[..., 0]).where(found.isfinite(), worth)
+        return or_stopped(choice, self.layout, worth - fine)
+
+    def start(self, stage: Stage, *, search: bool) -> tuple[Tensor, float]:
+        """The value before a cycle's first stage, and its level. Where the problem can stop, that is not taken out."""
+        value = self.values(0, stage, search=search)
+        if self.model.can_stop:
+            return value + stage.level, 0.0
+        # The best nodes are those that the policy goes to, and so they should keep the most digits.
+        level = value.amax(1).mean()
+        return value - level, float(level) + float(stage.level)
+
+    def stages(self, value: Tensor, *, search: bool) -> list[Stage]:
+        return backwards(
+            self.model,
+            self.layout,
+            self.expectation,
+            self.factor * value,
+            lambda k, v: self.values(k, v, search=search),
+        )
+
+    def evaluated(self, value: Tensor, anchor: float) -> Tensor:
+        """The value of the last decisions, if each cycle falls back on `value` with the chance `anchor`.
+
+        This is the λ-policy iteration of Bertsekas and Ioffe. It has a solution even if some states never meet.
+        """
+
+        def once(guess: Tensor) -> Tensor:
+            return self.start(self.stages(guess, search=False)[0], search=False)[0].lerp(value, anchor)
+
+        return fixed_point(once, value, anchor / 10, max(4, _MOST_EVALUATIONS // self.model.steps))[0]
+
+    def solved(self, guess: Stage | None) -> list[Stage]:
+        if guess is None:
+            value = self.layout.calm.new_zeros(
+                len(self.expectation.rows(self.model.steps)[0]), self.layout.states[-1].size
+            )
+        else:
+            value = self.start(guess, search=True)[0]
+        last, anchor, wanted = torch.inf, _FIRST_ANCHOR, _ON_DATA if self.model.source.finite else _SETTLED
+        for _ in range(_MOST_SWEEPS):
+            stages = self.stages(value, search=True)
+            after, level = self.start(stages[0], search=True)
+            change, size = float((after - value).abs().mean()), float((after - after.median()).abs().mean())
+            if change <= wanted * size or (self.model.source.finite and change > last / 2):
+                break
+            slow = change > _FAST * last or self.model.steps == 1
+            value, last = self.evaluated(after, anchor) if slow else after, change
+            anchor = max(anchor / (4 if slow else 1), _LEAST_ANCHOR)
+        later = self.factor * level / (1 - self.factor) if self.factor < 1 else 0.0
+        return [stage._replace(level=stage.level + later) for stage in stages]
+
+
+class EndlessPasses(Passes):
+    """It explores on long paths, and lays out the nodes for their cycles."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.swept = replace(self.checked, model=self.model.cycle)
+
+    @cached_property
+    def reward_range(self) -> float:
+        rewards = self.swept.model.running_reward(*self.first_look[0].points).nan_to_num(0.0, 0.0, 0.0)
+        return _FINED_STEPS * float(rewards.max() - rewards.min() + 1e-3 * rewards.abs().max() + 1e-30)
+
+    def _as_swept(self, paths: Paths) -> Paths:
+        count = paths.x.shape[1]
+        cycles = count * max(1, _SAMPLES * self.model.state_dim // self.model.period)
+        return Folding.sampled(self.model, count, cycles, self.stream("cycles"), early=True).paths(paths)
+
+    def _sizing(self, explored: Paths, structure: Structure, search: Search) -> Sizing:
+        return super()._sizing(explored, structure, search)._replace(sweeps=max(2, _STEPS / self.model.period))
+
+    def _regression(self, effort: Effort, stream: Stream) -> Regression:
+        model, paths = self.model, Folding.paths_for(self.model, effort.paths)
+        noise, some = model.source.draw_steps(paths, stream), Folding.sampled(model, paths, effort.paths, stream)
+        context = self.recall.context(noise.dw, (s := model.factors(noise))[:-1], noise.past)
+        s, context = (some.of(v, ends=True) for v in (s, context))
+        return OnOutlook(self.swept.model, some.noise(noise), s, context, effort.knots, stream)
+
+    def _sweep(self, layout: Layout, expectation: Expectation, strictness: float, last: Policy) -> list[Stage]:
+        guess = last.cycle.stages[0] if isinstance(last, Repeated) else None
+        return _Iteration(self, layout, expectation, strictness).solved(guess)
+
+    def one_pass(self, old: Score, number: int, strictness: float, allowance: float) -> tuple[Policy, Effort]:
+        policy, effort = super().one_pass(old, number, strictness, allowance)
+        return Repeated(self.model, policy), effort
+
+
+class EndlessTable(Table):
+    @cached_property
+    def passes(self) -> Passes:
+        noise = self.validation.noise(self.validation_paths)
+        return EndlessPasses(self.checked, self.settings, noise, self.seed, self.team)
+
+    def description(self) -> str:
+        return "policy iteration on a table"
+
+    def _value_error(self, new: Score) -> float:
+        """Only a discounted value has a level."""
+        return super()._value_error(new) if self.model.discount < 1 else 0.0
+
+    def _loss_of(self, old: Score, policy: Any) -> float:
+        """The loss in a usual cycle counts, so that the policy is good wherever the long run goes."""
+        paths, count = old.episode.paths, len(old.noise.z)
+        some = Folding.sampled(self.model, count, count * max(1, 8 // self.model.period), self.passes.stream("loss"))
+        context = some.of(policy.context(paths.dw, paths.s[:-1], paths.past))
+        weights = self.model.weight(paths.t[:: self.model.period, 0])
+        return float(self._losses(policy.cycle, some.paths(paths), context).mean() * weights.sum())
+
+    def policy_from(self, tensors: dict[str, Tensor], *, constant: bool) -> Policy:
+        return Repeated(self.model, replace(super().policy_from(tensors, constant=constant), model=self.model.cycle))

@@ -1,0 +1,135 @@
+"""A policy for one cycle, repeated for ever; and long paths cut into their cycles."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..model import Model
+from ..model.noise import Noise, Stream
+from ..model.rollout import Act, Paths
+from .policy import Decide, Point, Policy
+
+_FEW_CYCLES = 8  # of a path with more, a quarter are taken, since neighbours are alike
+
+
+class Folding:
+    """Some cycles of long paths, each as a path of its own. They keep the order of the long ones."""
+
+    def __init__(self, period: int, path: Tensor, cycle: Tensor) -> None:
+        """Both are (n,)."""
+        self.path, self.steps = path, cycle * period + torch.arange(period + 1, device=path.device)[:, None]
+
+    @classmethod
+    def sampled(cls, model: Model, paths: int, count: int, stream: Stream, *, early: bool = False) -> "Folding":
+        """`count` of them, and never a path's last. If `early`, the first cycles get more than their share."""
+        shares = torch.special.ndtr(stream.normal(count)) ** (1 + early)
+        cycle = (shares * (last := model.steps // model.period - 1)).long().clamp(max=last - 1)
+        return cls(model.period, torch.arange(count, device=cycle.device) * paths // count, cycle)
+
+    @staticmethod
+    def paths_for(model: Model, count: int) -> int:
+        """How many long paths to take `count` cycles from."""
+        cycles = model.steps // model.period - 1
+        return max(8, math.ceil(count / (cycles if cycles <= _FEW_CYCLES else cycles // 4)))
+
+    def of(self, values: Tensor, *, ends: bool = False) -> Tensor:
+        """From (steps, B, ...) to (period, n, ...), with one more row for the cycles' `ends`."""
+        return values[self.steps[: None if ends else -1], self.path]
+
+    def paths(self, long: Paths) -> Paths:
+        t = long.t[: len(self.steps) - 1, :1].expand(-1, len(self.path), -1)
+        s, x = (self.of(v, ends=True) for v in (long.s, long.x))
+        return Paths(t, s, x, self.of(long.a), self.of(long.dw), self.of(long.dw_private), s[:0], self.of(long.stopped))
+
+    def noise(self, long: Noise) -> Noise:
+        """Its weights must be those of single steps."""
+        found = Noise.of(long.z[self.path], self.of(long.dw), self.of(long.dw_private))
+        if len(long.weights) > 1:
+            return found._replace(weights=self.of(long.weights))
+        return found._replace(weights=long.weights[:, self.path]) if long.weights.numel() else found
+
+
+@dataclass(frozen=True)
+class Repeated(Policy):
+    """Its values are in the money of their own time. For the long-run average, only their differences mean anything."""
+
+    cycle: Any  # the policy on `Model.cycle`, whose context takes paths of any length
+
+    @property
+    def like(self) -> Tensor:
+        return self.cycle.like
+
+    @property
+    def factors(self) -> int:
+        return self.cycle.factors
+
+    @property
+    def may_jump(self) -> bool:
+        return self.cycle.may_jump
+
+    def context(self, dw: Tensor, s: Tensor, past: Tensor, k: Tensor | None = None) -> Tensor:
+        return self.cycle.context(dw, s, past, k)
+
+    def _within(self, k: int, t: Tensor) -> tuple[int, Tensor]:
+        k %= self.model.period
+        return k, torch.full_like(t, k * self.model.dt)
+
+    def actor(self, context: Tensor) -> Act:
+        period, current = self.model.period, list[Act]()
+
+        def act(k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
+            if k % period == 0:
+                current[:] = [self.cycle.actor(context[k : k + period])]
+            return current[0](*self._within(k, t), x, s)
+
+        return act
+
+    def at(self, k: int, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Point:
+        k, t = self._within(k, t)
+        return self.cycle.at(k, t, x, context, s).times(self.model.discount ** (-k * self.model.dt))
+
+    def stops(self, k: int, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Tensor:
+        return self.cycle.stops(*self._within(k, t), x, context, s)
+
+    def increments(self, paths: Paths, context: Tensor) -> Tensor:
+        """The martingale's (B, cycles), each in the money of its cycle's start."""
+        count, cycles = paths.x.shape[1], len(paths.t) // self.model.period
+        index = torch.arange(count * cycles, device=context.device)
+        every = Folding(self.model.period, index // cycles, index % cycles)
+        return self.cycle.martingale(every.paths(paths), every.of(context)).view(count, cycles)
+
+    def martingale(self, paths: Paths, context: Tensor) -> Tensor:
+        if len(paths.t) % self.model.period:
+            return super().martingale(paths, context)
+        weights = self.model.weight(paths.t[:: self.model.period, 0]).double()
+        return (self.increments(paths, context) * weights.T).sum(1)
+
+    def graph(self) -> Decide:
+        """For the step and the time within a cycle."""
+        return self.cycle.graph()
+
+    def tensors(self) -> dict[str, Tensor]:
+        return self.cycle.tensors()
+
+
+def one_cycle(policy: Policy) -> Any:
+    return policy.cycle if isinstance(policy, Repeated) else policy
+
+
+def latest_context(policy: Policy, k: Tensor, rows: Tensor) -> Tensor:
+    """The context (B, C) at the step k (1,) of a problem without an end.
+
+    The rows (B, j + ahead, k) are the latest j up to that step, then those that are known ahead.
+    """
+    model, source = policy.model, policy.model.source
+    given = rows.shape[1] - source.ahead
+    steps = (math.ceil((given - 1) / model.period) + 1) * model.period
+    k = k % model.period + (steps - model.period)
+    index = torch.arange(-source.past, steps + source.ahead, device=k.device) - k + (given - 1)
+    series = rows[:, index.clamp(0, rows.shape[1] - 1)].transpose(0, 1)
+    s, end = series[source.past : source.past + steps], source.past + steps
+    dw = s.new_zeros(steps, rows.shape[0], model.common_dim)
+    return policy.context(dw, s, torch.cat([series[: source.past], series[end:]]), k)[0]
