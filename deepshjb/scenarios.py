@@ -106,7 +106,10 @@ class Scenarios:
         return max(map(max, self.known)) if self.known else 0
 
     def __len__(self) -> int:
-        return (len(self.rows) - self.length) // self.stride + 1
+        return max(0, (len(self.rows) - self.length) // self.stride + 1)
+
+    def __bool__(self) -> bool:
+        return True
 
     def __repr__(self) -> str:
         kind = "windows of a history" if self.is_history else "paths"
@@ -115,12 +118,10 @@ class Scenarios:
     def __deepcopy__(self, memo: dict) -> "Scenarios":
         return self  # nothing changes it
 
-    def _lasting(self, steps: int, stride: int | None = None) -> "Scenarios":
-        """The windows of the same history with so many steps, and perhaps another stride."""
+    def _lasting(self, steps: int) -> "Scenarios":
+        """The windows of the same history with so many steps."""
         made = copy.copy(self)
-        made.length, made.stride = self.past + steps + 1, stride or self.stride
-        if len(self.rows) < made.length:
-            raise ProblemError(f"scenarios: a run of {steps} steps needs {made.length} rows, found {len(self.rows)}")
+        made.length = self.past + steps + 1
         return made
 
     def _from_row(self, first: int) -> "Scenarios":

@@ -6,3 +6,5 @@ efficiency: 0.9
 row_hours: 1.0
 past: 168 # rows
 steps: 48
+known: 0 # prices that are seen ahead
+forever: false

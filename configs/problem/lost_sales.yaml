@@ -3,3 +3,4 @@ lead: 2
 shortage: 4.0
 charge: 0.0
 steps: 40
+forever: false

@@ -144,10 +144,11 @@ def path_gaps(
     noise: Noise,
     sweeps: int,
     enough: float = 0.0,
+    episode: Episode | None = None,
 ) -> Tensor:
     """For each path (B,), a bound on what knowing its future is worth, once a zero-mean penalty is paid."""
-    model, episode = policy.model, play(policy, noise)
-    ours, negligible = episode.paths, NEGLIGIBLE * episode.reward.std().nan_to_num(0.0)
+    model, episode = policy.model, episode or play(policy, noise)
+    ours, negligible = episode.paths, NEGLIGIBLE * episode.reward.std(correction=int(len(noise.z) > 1)).nan_to_num(0.0)
     charge, price = pricing(episode)
     by_formula = price is not None and _has_formula(model, checked)
 
@@ -224,7 +225,7 @@ def path_gaps(
             tilt = torch.lerp(tilt, slope, sweep * step / weight)
             height = torch.lerp(height, gain + dot(slope, ours.a - point), sweep * step / weight)
             upper = torch.fmin(upper, height[:, 0] + _best_change(policy, ours, tilt, checked, search=False).sum(0))
-    if checked.concave_in_control and not by_formula and not is_solved() and not is_late():
+    if checked.concave_in_control and not by_formula and sweeps > 1 and not is_solved() and not is_late():
         upper = torch.minimum(upper, attempt(a, search=True)[2])
     return upper.clamp(min=0)
 

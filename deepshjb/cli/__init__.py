@@ -87,6 +87,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
             parser.add_argument("--refine", type=_at_least_two, metavar="K", help="also try K times the steps")
             parser.add_argument("--save", metavar="FILE", help="write the paths as .npz, or each step as .csv")
             parser.add_argument("--data", metavar="FILE", help="back-test on this history or ensemble")
+            parser.add_argument("--plot", metavar="FILE", help="draw the back-test's reward so far, as a PNG file")
             parser.add_argument("--policy", metavar="DIR|MODULE:RULE", help="compare with another run, or your rule")
             parser.add_argument("--sensitivity", action="append", metavar="KEY", help="the slope in a problem's key")
             parser.add_argument(

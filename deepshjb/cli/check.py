@@ -49,11 +49,12 @@ def run(arguments: Namespace) -> None:
         for config in command.jobs(command.composed(command.overrides)):
             job = job_from(plain(config))
             from ..checks import inspect  # torch loads only once the config is known to be good
+            from ..model.at_risk import users_problem
             from ..simulation.validation import Validation
             from ..solver.choice import first_choice
 
             checked = inspect(job.problem, job.settings)
-            problem, like = checked.problem, checked.initial_control
+            problem, like = users_problem(checked.problem), checked.initial_control
             print(
                 f"{type(problem).__name__} is valid: {problem.steps} steps, state {problem.state_dim}, "
                 f"control {problem.controls.dim}, common noise {problem.common_dim}, "

@@ -1,6 +1,7 @@
 """deepshjb evaluate"""
 
 from argparse import Namespace
+from contextlib import suppress
 from pathlib import Path
 
 import torch
@@ -11,8 +12,7 @@ from ..model.noise import path_of
 from ..model.rollout import hold
 from ..problem import scenarios_of
 from ..problems._accuracy import reference_for
-from ..runs.backtest import back_to_back
-from ..runs.export import PathWriter, StepWriter
+from ..runs.export import PathWriter, StepWriter, write_steps
 from ..scenarios import Scenarios
 from ..series import Series
 from ..simulation.comparison import Comparison
@@ -20,6 +20,10 @@ from ..simulation.evaluation import complaint_of, named_noise
 from ..simulation.policy import play
 from ..simulation.tally import Estimate, Tally
 from ..simulation.variates import variate
+from ..solution.backtest import Backtest
+from ..solution.files import replacing
+from ..solution.questions import history_for
+from ..solution.simulation import Simulation
 from ..solution.solution import Solution, constants_of, on_scenarios, policy_of
 from .stored import options_of, other_policy, stored_problem, stored_series, stored_solution
 
@@ -45,7 +49,15 @@ def run(arguments: Namespace) -> None:
     if arguments.save and (target.exists() or not target.parent.is_dir()):
         raise RunError(f"--save: {target} exists already, or its folder does not. Choose another name.")
 
-    _compare(solution, arguments, target if arguments.save else None, series)
+    if arguments.plot and (not (scenarios and scenarios.is_history) or Path(arguments.plot).exists()):
+        raise RunError(f"--plot: it needs a history as --data, and a name that is not taken; found {arguments.plot}")
+    endless, run = policy_of(solution).model.forever, None
+    if scenarios and scenarios.is_history:
+        run = _backtest(plain, scenarios, arguments)
+    if not (endless and run):
+        _compare(solution, arguments, target if arguments.save and not endless else None, series)
+    if endless and arguments.save:
+        _save_run(run or solution.simulate(arguments.paths, seed=arguments.seed), target)
     shared = {"paths": arguments.paths, "seed": arguments.seed}
     if policy or problem:
         other = plain.evaluate(scenarios=scenarios, policy=policy, problem=problem, **shared)
@@ -69,23 +81,38 @@ def run(arguments: Namespace) -> None:
 
 
 def _scenarios(arguments: Namespace, solution: Solution, series: Series) -> Scenarios:
-    """Made by the problem itself if it takes `data`, since it may derive its own columns. A history is back-tested."""
-    own, values = scenarios_of(solution.problem), torch.from_numpy(series.values)
-    if own is None:
-        steps = solution.problem.steps
-        return Scenarios(values) if values.ndim == 3 else Scenarios.from_history(values, steps, 0, steps)
-    if getattr(solution.problem, "data", None) is not None and values.ndim == 3 - own.is_history:
-        try:
-            own = scenarios_of(stored_problem(arguments, data=values)) or own
-        except RunError:  # it has no such argument
-            pass
-        else:
-            return back_to_back(own)
-    return (
-        Scenarios(values, own.past)
-        if values.ndim == 3
-        else Scenarios.from_history(values, own.steps, own.past, own.steps)
-    )
+    """Made by the problem itself if it takes `data`, since it may derive its own columns. A history's windows join."""
+    own, values, policy = scenarios_of(solution.problem), torch.from_numpy(series.values), policy_of(solution)
+    if own and getattr(solution.problem, "data", None) is not None and values.ndim == 3 - own.is_history:
+        with suppress(RunError):  # it has no such argument
+            made = scenarios_of(stored_problem(arguments, data=values)) or own
+            if not made.is_history:
+                return made
+            values = made.rows
+    if values.ndim == 3:
+        return Scenarios(values, policy.model.source.past)
+    return history_for(policy, values)._label(series.names, series.times)
+
+
+def _backtest(solution: Solution, history: Scenarios, arguments: Namespace) -> Backtest:
+    run = solution.backtest(history, seed=arguments.seed)
+    print(f"Back-test on {arguments.data}, with the total reward of each (status: {solution.status})")
+    print(run.summary())
+    if arguments.plot:
+        with replacing(Path(arguments.plot)) as file:
+            run.plot().savefig(file, format="png", dpi=100)
+        print(f"The picture is in {arguments.plot}")
+    return run
+
+
+def _save_run(run: Simulation, target: Path) -> None:
+    """Without an end, the paths have the plain rewards of their steps."""
+    if target.suffix.lower() == ".csv":
+        write_steps(run, target)
+        return
+    with PathWriter(target) as writer:
+        writer.add({name: getattr(run, name) for name in ("x", "a", "s", "w", "reward")})
+        writer.write(run.t)
 
 
 def _compare(solution: Solution, arguments: Namespace, target: Path | None, series: Series | None) -> None:
@@ -125,7 +152,7 @@ def _compare(solution: Solution, arguments: Namespace, target: Path | None, seri
     print(f"Reward on {ours.paths:,} {kind}, with its standard error (status: {solution.status})")
     for name, tally in tallies.items():
         _show(name, tally.estimate())
-    if scenarios_of(solution.problem) and solution.problem.concave and not solution.tail:
+    if scenarios_of(solution.problem) and solution.problem.concave and not solution.tail and not model.forever:
         bound = solution.certify(min(arguments.paths, ours.paths), seed=arguments.seed)
         gap = with_error(bound.gap, bound.gap_stderr)
         print(f"{'perfect foresight':20} at most {ours.mean + bound.gap:.6g}, which is {gap} more than the policy")

@@ -12,27 +12,33 @@ from ..settings import Memory
 from .bank import NoMemory, build_memory, in_order
 from .forecasts import Forecasts, fit_to_scenarios
 from .outlook import Outlook
+from .plan import Plan
 
 _PATHS = 256  # that give the factors' units
 
 
 class Recall(nn.Module):
+    """With a `plan`, the context ends with that plan's values."""
+
     mean: Tensor  # (k,)
     scale: Tensor
 
-    def __init__(self, model: Model, factors: int, settings: Memory | None) -> None:
+    def __init__(self, model: Model, factors: int, settings: Memory | None, plan: Plan | None = None) -> None:
         super().__init__()
-        if settings and model.source.finite:  # a table chooses between single steps, so it needs finer forecasts
+        if settings and model.source.finite and not plan:  # a table chooses between single steps
             settings = replace(settings, size=min(2 * settings.size, 256))
         self.memory = build_memory(settings, model, factors) if settings else NoMemory()
-        self.ahead = model.source.ahead
+        self.memory = Outlook(model, factors, settings.size) if settings and plan else self.memory
+        self.ahead, self.plan = model.source.ahead, plan
         self.register_buffer("mean", torch.zeros(factors))
         self.register_buffer("scale", torch.ones(factors))
 
     @classmethod
     def stored(cls, model: Model, settings: Memory, state: dict[str, Tensor], like: Tensor) -> "Recall":
         """From its `state_dict`."""
-        recall = cls(model, len(state["mean"]), settings if any(name.startswith("memory.") for name in state) else None)
+        parts = [state[f"plan.{name}"] for name in ("nodes", "controls", "reads") if "plan.nodes" in state]
+        remembers = any(name.startswith("memory.") for name in state)
+        recall = cls(model, len(state["mean"]), settings if remembers else None, Plan(model, *parts) if parts else None)
         recall.to(like).load_state_dict(state)
         return recall
 
@@ -49,5 +55,13 @@ class Recall(nn.Module):
         """As `Policy.context`."""
         if not self.memory.size:
             return s if k is None else s[k]
-        series = (in_order(past, s, self.ahead) - self.mean) / self.scale
-        return torch.cat([s, self.memory(dw, series)] if k is None else [s[k], self.memory.at(k, dw, series)], -1)
+        series, outlook, plan = (in_order(past, s, self.ahead) - self.mean) / self.scale, self.memory, self.plan
+        if not (plan and isinstance(outlook, Outlook)):
+            return torch.cat([s, outlook(dw, series)] if k is None else [s[k], outlook.at(k, dw, series)], -1)
+
+        def at(k: Tensor) -> Tensor:
+            future = outlook.future(k, series)
+            values = plan(k, torch.addcmul(self.mean, future, self.scale))
+            return torch.cat([s[k], outlook.summary(future, series[k + outlook.past]), values], -1)
+
+        return outlook.in_blocks(series, at) if k is None else at(k)

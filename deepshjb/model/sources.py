@@ -82,6 +82,10 @@ class Recorded(Brownian):
         super().__init__(problem)
         self.scenarios, self.past, self.rows = scenarios, scenarios.past, scenarios.rows.to(like)
         self.ahead = scenarios.ahead
+        if len(self.rows) < scenarios.length:
+            raise ProblemError(
+                f"scenarios: {scenarios.steps} steps need {scenarios.length} rows, found {len(self.rows)}"
+            )
         parts = {"test": torch.arange(len(scenarios))} if unseen else _split(scenarios)
         self.parts = {name: index.to(like.device) for name, index in parts.items()}
 

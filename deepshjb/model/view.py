@@ -34,10 +34,11 @@ from .sources import Brownian, Observed, Part, Recorded, source_of
 class Model:
     """Arrays may have any leading axes: t (..., 1), x and p (..., d), a (..., l), s (..., k)."""
 
-    def __init__(self, problem: Problem, like: Tensor, rows: Rows = Rows()) -> None:  # noqa: B008
+    def __init__(self, problem: Problem, like: Tensor, rows: Rows = Rows(), source: Brownian | None = None) -> None:  # noqa: B008
         """`problem` has the dtype and device of `like`."""
         problem = timed(problem)
-        self.source, self.forever, self.discount = source_of(problem, like), is_forever(problem), discount_of(problem)
+        self.source = source or source_of(problem, like)
+        self.forever, self.discount = is_forever(problem), discount_of(problem)
         self.period, self._like = stated(problem).steps, like.new_empty(0)
         self.dynamics = Transition(problem, self.source, like) if has_transition(problem) else Euler(problem)
         self.limits = Limits(problem, problem.controls, like, rows) if has_constraints(problem) else None

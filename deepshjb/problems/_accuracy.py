@@ -6,7 +6,7 @@ from importlib.util import find_spec
 import torch
 
 from ..model.rollout import Paths
-from ..problem import Problem
+from ..problem import Problem, is_forever, stated
 from ..settings import Settings
 from ..simulation.evaluation import fresh_noise
 from ..simulation.policy import Policy, play
@@ -21,7 +21,10 @@ def reference_for(problem: Problem) -> Reference | None:
 
     Some problems have only their certificate.
     """
+    problem = stated(problem)
     home = type(problem).__module__
+    if is_forever(problem):
+        return None
     if home.rpartition(".")[0] != __package__ or problem.steps > _MOST_STEPS or not find_spec(f"{home}_reference"):
         return None
     return import_module(f"{home}_reference").reference(problem)

@@ -20,7 +20,8 @@ class Battery(Problem):
 
     `data` is a history (rows, k) with one row every `row_hours`, an ensemble (n, past + steps + 1, k), or
     `Scenarios`. Its first column is the price; the policy also reads the others. Each price is seen as its step
-    begins, with the `past` rows before. Without `data`, the prices are made up.
+    begins, with the `past` rows before and the `known` prices after. Without `data`, the prices are made up. With
+    `forever` the battery never stops, and the reward is that of an average hour.
     """
 
     concave = True
@@ -35,21 +36,28 @@ class Battery(Problem):
         row_hours: float = 1.0,
         past: int = 168,
         steps: int = 48,
+        known: int = 0,
+        forever: bool = False,
     ) -> None:
         self.data, self.past = data, whole_number("past", past, 0, MAX_STEPS)
+        self.known, self.forever = whole_number("known", known, 0, MAX_STEPS), forever
         self.power, self.capacity, self.row_hours = (
             between(k, v, 0) for k, v in dict(power=power, capacity=capacity, row_hours=row_hours).items()
         )
         if not 0 < efficiency <= 1:
             raise ProblemError(f"efficiency must be a number with 0 < efficiency <= 1, found {efficiency!r}")
         self.efficiency, steps = efficiency, whole_number("steps", steps, 1, MAX_STEPS)
+        if known and (isinstance(data, Scenarios) or np.ndim(data) == 3):
+            raise ProblemError("known: it needs a history (rows, k) as data. `Scenarios` say themselves what is known.")
         if isinstance(data, Scenarios):
             scenarios = data
         elif np.ndim(data) == 3:
             scenarios = Scenarios(data, past)
         else:
-            scenarios = Scenarios.from_history(made_up_prices() if data is None else data, steps, past)
-        super().__init__(steps * row_hours, steps, 1, 0, 0, Box([0.0, 0.0], [power, power]), scenarios)
+            scenarios = Scenarios.from_history(
+                made_up_prices() if data is None else data, steps, past, known={0: known}
+            )
+        super().__init__(steps * row_hours, steps, 1, 0, 0, Box([0.0, 0.0], [power, power]), scenarios, forever=forever)
 
     @cached_property
     def factor_names(self) -> list[str]:

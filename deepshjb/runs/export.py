@@ -18,6 +18,7 @@ from ..model.sources import Recorded
 from ..problem import names_of
 from ..series import Series
 from ..solution.files import replacing
+from ..solution.simulation import Simulation, distinct_names
 
 
 class PathWriter(ExitStack):
@@ -68,7 +69,8 @@ class StepWriter(ExitStack):
         times = times if history is not None and times is not None and len(times) == len(history.rows) else None
         if not self.count:
             sizes = {"factor": paths.s.shape[-1], "state": model.state_dim, "control": model.controls.dim}
-            names = [_as_text(name) for kind, size in sizes.items() for name in names_of(model.problem, kind, size)]
+            names = [name for kind, size in sizes.items() for name in names_of(model.problem, kind, size)]
+            names = [*map(_as_text, distinct_names(names))]
             self.rows.writerow(["path", "step", *["time"] * (times is not None), "t", *names, "reward"])
         grid = model.times(paths.x)[:, None].expand(-1, paths.x.shape[1], 1)
         controls = torch.cat([paths.a, torch.full_like(paths.a[:1], torch.nan)])
@@ -79,6 +81,17 @@ class StepWriter(ExitStack):
                 when = [self.series.time_text(first + k)] if self.series and times is not None else []
                 self.rows.writerow([self.count, k, *when, *("" if v != v else str(v) for v in numbers)])
             self.count += 1
+
+
+def write_steps(run: Simulation, path: Path) -> None:
+    """The same file as a `StepWriter`'s, from paths that are at hand."""
+    columns = run.columns()
+    with replacing(path) as file:
+        text = io.TextIOWrapper(file, "utf-8-sig", newline="")
+        rows = csv.writer(text)
+        rows.writerow(map(_as_text, columns))
+        rows.writerows(["" if v != v else str(v) for v in row] for row in zip(*columns.values()))
+        text.detach()
 
 
 def _as_text(name: str) -> str:

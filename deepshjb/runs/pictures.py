@@ -7,25 +7,22 @@ import numpy as np
 import torch
 from matplotlib import rc_context
 from matplotlib.axes import Axes
-from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from ..frames import wall_clock
 from ..methods.record import Record
 from ..model.noise import Stream
 from ..model.rollout import Paths, hold
-from ..problem import names_of, scenarios_of
+from ..problem import names_of
 from ..simulation.policy import Episode, Policy, play
+from ..solution.questions import held_out_rows
 from ..solution.solution import Solution, constants_of, policy_of
-from .backtest import held_out_run
 
 Names = dict[str, list[str]]
 
 _SHOWN, _EACH, _COLUMNS = 5, 2, 4  # sample paths; factors, states or controls; panels side by side
 _FEWEST, _MOST, _POINTS = 64, 1024, 2**16  # paths for the reward's spread, and their points
-_DETAIL = 336  # rows: two weeks of hours
 
 
 def _png(figure: Figure) -> bytes:
@@ -63,8 +60,8 @@ def pictures(solution: Solution) -> dict[str, bytes]:
     if model.can_stop and (series := _series(episode.paths, names)):
         found["boundary"] = _boundary(policy, episode, *series[0])
     found["spread"] = _spread(episode.reward, hold(model, constant, noise, episode.paths.s).total(model))
-    if run := held_out_run(policy, constant):
-        found["backtest"] = _backtest(policy, *run, names)
+    if rest := held_out_rows(policy):
+        found["backtest"] = _png(solution.backtest(rest).plot())
     return found
 
 
@@ -72,7 +69,8 @@ def _slices(policy: Policy, episode: Episode, names: Names) -> dict[str, bytes]:
     model, paths = policy.model, episode.paths
     unlimited = model.limits is None and not (paths.x[..., 0] > 0).all()  # a positive state may have to stay so
     (value, (left,)), (control, (right,)) = _panels(1), _panels(1)
-    for k in sorted({model.steps * quarter // 4 for quarter in range(4)}):
+    later = (model.steps // model.period - 1) * model.period  # the last cycle
+    for k in sorted({later + model.period * quarter // 4 for quarter in range(4)}):
         visited = paths.x[k, :_FEWEST, 0]
         margin = 0.2 * paths.x[..., 0].std() * unlimited
         x = paths.x[k, :1].repeat(80, 1)
@@ -120,41 +118,11 @@ def _spread(ours: Tensor, simple: Tensor) -> bytes:
     for panel, title, values in ((left, "Reward", ours), (right, "Gain over the best constant control", ours - simple)):
         values = values[values.isfinite()].cpu()
         if len(values):
-            low, left_mark, middle, right_mark, high = values.quantile(
-                values.new_tensor([0.002, 0.05, 0.5, 0.95, 0.998])
-            ).tolist()
+            low, left_mark, middle, right_mark, high = np.quantile(values, [0.002, 0.05, 0.5, 0.95, 0.998]).tolist()
             room = 0.01 * (high - low) + 1e-6 * abs(middle) or 1.0
             panel.hist(values.clamp(low, high), 30, range=(low - room, high + room))
             panel.set_xlabel(f"5%: {left_mark:.4g}   median: {middle:.4g}   95%: {right_mark:.4g}", fontsize=9)
         panel.set(title=title, ylabel="paths")
-    return _png(figure)
-
-
-def _backtest(policy: Policy, first_row: int, ours: Paths, simple: Paths, names: Names) -> bytes:
-    """Over the whole held-out part, and in detail over its start."""
-    model, series = policy.model, _series(ours, names)
-    figure = Figure(figsize=(10.8, 2.6 + 1.1 * len(series)), layout="constrained")
-    top, *axes = figure.subplots(1 + len(series), height_ratios=[2.2] + [1] * len(series))
-    rows, scenarios = first_row + np.arange(ours.a.shape[0] * ours.a.shape[1]), scenarios_of(model.problem)
-    dated = scenarios is not None and scenarios.times is not None
-    rows = wall_clock(scenarios.times)[rows] if scenarios and dated else rows
-    for label, paths in (("policy", ours), ("best constant control", simple)):
-        rewards = paths.rewards(model).double().cpu()
-        rewards[-2] += rewards[-1]
-        top.plot(rows, rewards[:-1].T.flatten().cumsum(0), label=label)
-    top.set(title="Reward so far, over the held-out part of the history")
-    top.legend(fontsize=8)
-    for panel, (name, values) in zip(axes, series):
-        panel.step(rows[:_DETAIL], values[: model.steps].T.flatten()[:_DETAIL], where="post", linewidth=1)
-        panel.set_ylabel(name, fontsize=9)
-    axes[0].set_title("Its first rows in detail")
-    axes[-1].set_xlabel("" if dated else "row")
-    for panel in (top, *axes):
-        if dated:
-            panel.xaxis.set_major_formatter(
-                ConciseDateFormatter(panel.xaxis.get_major_locator(), show_offset=panel in (top, axes[-1]))
-            )
-        _tidy(panel)
     return _png(figure)
 
 

@@ -45,6 +45,7 @@ def rule_agent(rule: Callable[[Tensor, Tensor, Tensor], Any]) -> Agent:
 
     def begin(world: Model, noise: Noise, factors: Tensor) -> Decide:
         def decide(k: int, t: Tensor, x: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
+            t = torch.full_like(t, k % world.period * world.dt) if world.forever else t  # as the coefficients get it
             found, width = rule(t.clone(), x.clone(), s.clone()), world.controls.dim
             a, stop = (
                 (x[:, :0], found)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..errors import ProblemError
 from ..model import Model
-from ..model.at_risk import plain_problem
+from ..model.at_risk import plain_problem, users_problem
 from ..model.limits import Rows
 from ..model.noise import Noise, Stream
 from ..model.sources import Recorded
@@ -59,7 +59,7 @@ class Results(NamedTuple):
 
 def require_alike(policy: Policy, other: Model, name: str) -> None:
     def sizes(model: Model) -> dict[str, object]:
-        problem = plain_problem(model.problem)
+        problem = users_problem(model.problem)
         found = {key: getattr(problem, key) for key in ("horizon", "steps", "state_dim", "common_dim", "private_dim")}
         factors = model.factors(model.draw(2, Stream(policy.like), "test")).shape[-1]
         return found | {
@@ -67,6 +67,8 @@ def require_alike(policy: Policy, other: Model, name: str) -> None:
             "factors": factors,
             "stopping": model.can_stop,
             "past": model.source.past,
+            "rows known ahead": model.source.ahead,
+            "forever": model.forever,
         }
 
     for (key, expected), found in zip(sizes(policy.model).items(), sizes(other).values()):
@@ -78,10 +80,11 @@ def world_of(policy: Policy, problem: Problem | None = None) -> Model:
     """The policy's own model without the state of a risk measure, or that of another problem of the same sizes."""
     own = policy.model
     if problem is None:
-        world = Model(plain_problem(own.problem), policy.like, own.limits.rows if own.limits else Rows())
-        world.source, world.limits = own.source, own.limits and world.limits
+        world = Model(plain_problem(own.problem), policy.like, own.limits.rows if own.limits else Rows(), own.source)
+        world.limits = own.limits and world.limits
         return world
     world = Model(placed(problem, policy.like), policy.like)
+    world = world.lasting(own.steps) if own.forever and world.forever and world.period == own.period else world
     if (scenarios_of(problem) is None) != (scenarios_of(own.problem) is None):
         raise ProblemError("problem: only one of the two has scenarios")
     require_alike(policy, world, "problem")

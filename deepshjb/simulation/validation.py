@@ -120,7 +120,8 @@ class Validation:
     @cached_property
     def _scenarios(self) -> Noise:
         stream = Stream(self.like, self.seed, "validation")
-        return Noise.joined(*self.model.source.fresh(_SCENARIOS, _SCENARIOS, stream, "validation"))
+        count = _SCENARIOS // (4 if self.model.forever else 1)  # long windows overlap more
+        return Noise.joined(*self.model.source.fresh(count, count, stream, "validation"))
 
     @cached_property
     def is_deterministic(self) -> bool:
@@ -158,4 +159,6 @@ class Validation:
         gain, reward = abs(best.gain_over(baseline).mean), baseline.episode.reward
         gain = gain if math.isfinite(gain) else 0.0
         least = _LEAST_GAIN * spread_of(reward, baseline.noise.weight()), _ROUNDING * abs(baseline.reward.mean)
-        return max(gain, *least) or 1e-300
+        scale = max(gain, *least) or 1e-300
+        # Under a constant control a stock may drift off for ever, and beside that loss any policy would look good.
+        return min(scale, max(abs(best.reward.mean), _LEAST_GAIN * scale)) if self.model.forever else scale

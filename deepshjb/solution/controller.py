@@ -1,18 +1,27 @@
 """A policy for online use."""
 
+import warnings
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..model.at_risk import AtRisk
-from ..model.noise import path_of
+from ..model.noise import Stream, path_of
 from ..simulation.policy import Policy
-from .query import as_series, as_tensor, query
+from .query import as_series, as_tensor, factors_along, known_at, query
+
+_MEMORIES = 64, 256, 1024  # steps of W that are tried as all that the factors remember
+_FORGOTTEN = 1e-3  # of a factor's spread
+_KEPT = "_calls", "_path", "_earned", "_observes", "_dw", "stopped"
 
 
 class Controller:
-    """It keeps the path of W, or the series, so each call needs only what is new."""
+    """It keeps the path of W, or the series, so each call needs only what is new.
+
+    If the problem has no end, it keeps only the latest rows, and goes on for ever.
+    """
 
     def __init__(self, policy: Policy, past: Any = None) -> None:
         self._policy = policy
@@ -28,6 +37,16 @@ class Controller:
         self._dw: Tensor | None = None  # (steps so far, B, m), as a model's factors have shown them
         self.stopped = torch.zeros(0, dtype=torch.bool)  # (B,) after each step: which paths have stopped
 
+    def state_dict(self) -> dict[str, Any]:
+        """Where it stands, as numbers and tensors that `torch.save` writes."""
+        return {name.lstrip("_"): getattr(self, name) for name in _KEPT}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Go on from the `state_dict` of a controller of the same solution."""
+        if state.keys() != self.state_dict().keys():
+            raise ValueError(f"expected a controller's state_dict, found the keys {sorted(state)}")
+        vars(self).update({name: state[name.lstrip("_")] for name in _KEPT})
+
     @property
     def time(self) -> float:
         """The time that the next call of `step` is for."""
@@ -37,26 +56,61 @@ class Controller:
         """The control (B, l) for the state x (B, d), given the increment dw (B, m) since the last call.
 
         The first call is at t = 0 and has no increment. Or give the observed factors s (B, k) in every call. With
-        scenarios, the first call has the past too, as (B, past + 1, k).
+        scenarios, the first call has the past too, as (B, past + 1, k). If columns are known ahead, s (B, rows, k)
+        goes from the present to the last row that is known.
         A call that raises leaves the controller as it was.
         """
-        model = self._policy.model
-        if self._calls == model.steps:
+        policy, model = self._policy, self._policy.model
+        if self._calls == model.steps and not model.forever:
             raise ValueError(f"all {model.steps} steps have been taken; call reset() to start again")
         observes, known = self._observes or (s is not None and not self._calls), self._dw
         if not model.source.finite and (dw if observes else s) is not None:
             raise ValueError("expected either increments dw or factors s, the same in every call")
-        path = self._longer_series(dw if s is None else s) if observes else self._longer_path(len(x), dw)
+        if model.forever and not policy.factors:
+            path = None
+        else:
+            path = self._longer_series(dw if s is None else s) if observes else self._longer_path(len(x), dw)
         w, rows = (None, path) if observes else (path, None)
-        if observes and not model.source.finite and self._policy.reads_w:
-            known = self._policy.inverse(path.to(self._policy.like).transpose(0, 1), known)
+        if model.forever and path is not None and not observes:
+            w, rows = None, factors_along(model, path, policy.like)
+        elif rows is not None and not model.source.finite and not model.forever and policy.reads_w:
+            known = policy.inverse(rows.to(policy.like).transpose(0, 1), known)
             w, rows = path_of(known), None
-        answer = query(self._policy, self.time, x, w, rows, self._earned)
+        answer = query(policy, self.time, x, w, rows, self._earned)
         self._path, self._calls, self._observes, self._dw = path, self._calls + 1, observes, known
         self.stopped = answer.stops | self.stopped.to(answer.stops.device) if self._calls > 1 else answer.stops
         if isinstance(model.problem, AtRisk):
             self._earned = answer.reward + (0 if self._earned is None else self._earned)
+        if model.forever and path is not None:
+            self._path = self._latest(path)
         return answer.point.control
+
+    def _latest(self, path: Tensor) -> Tensor:
+        """All that later steps need. A path of W is cut by whole cycles, and starts at 0 again."""
+        model = self._policy.model
+        if self._observes:
+            return path[:, -self._policy.lags - model.source.ahead :].clone()
+        if path.shape[1] <= _MEMORIES[0] or self._memory is None:
+            return path
+        first = max(0, path.shape[1] - self._memory - self._policy.lags) // model.period * model.period
+        return path[:, first:] - path[:, first : first + 1]
+
+    @cached_property
+    def _memory(self) -> int | None:
+        """After how many steps the factors have forgotten the earlier increments of W, if they do."""
+        model, like = self._policy.model, self._policy.like
+        for steps in _MEMORIES:
+            first = -(-steps // model.period) * model.period
+            w = path_of(Stream(like, "memory").normal(3 * first, 32, model.common_dim) * model.dt**0.5)
+            whole, late = (factors_along(model, v, like)[:, -first:] for v in (w, w[:, first:] - w[:, first, None]))
+            if ((whole - late).abs() <= _FORGOTTEN * whole.std((0, 1))).all():
+                return steps
+        warnings.warn(
+            "deepshjb: these factors never forget, so a controller that is fed dw keeps the whole path. Feed it the "
+            "factors s instead, and it keeps only the latest.",
+            stacklevel=4,
+        )
+        return None
 
     def _longer_path(self, batch: int, dw: Any) -> Tensor:
         w, noises = self._path, self._policy.model.common_dim
@@ -65,21 +119,28 @@ class Controller:
                 raise ValueError("dw: the first call is at t = 0, so expected no increment, found one")
             return torch.zeros(batch, 1, noises, dtype=torch.float64)
         if not noises:
-            return w
+            return torch.cat([w, w[:, :1]], 1)
         found = None if dw is None else tuple(as_tensor(dw).shape)
         if found != w[:, 0].shape:
             raise ValueError(f"dw: expected shape {tuple(w[:, 0].shape)}, found {found}")
         return torch.cat([w, (w[:, -1] + as_tensor(dw).to(w))[:, None]], 1)
 
     def _longer_series(self, s: Any) -> Tensor:
-        parts = [v for v in (self._path, None if s is None else self._rows(s)) if v is not None]
-        wanted, found = self._policy.model.source.past + self._calls + 1, sum(v.shape[1] for v in parts)
-        if found != wanted or len({len(v) for v in parts}) > 1:
+        """The given rows are the last ones. They may repeat those that were known only in part."""
+        model, old, new = self._policy.model, self._path, None if s is None else self._rows(s)
+        now, before = (known_at(model, k) or [0] for k in (self._calls, self._calls - 1))
+        have = 0 if old is None else old.shape[1]
+        wanted = have + 1 + max(now) - max(before) if self._calls else model.source.past + 1 + max(now)
+        fewest = wanted - have + (max(before) - min(before) if self._calls else 0)
+        most = 1 + max(now) if self._calls else wanted if model.source.ahead else fewest
+        found = 0 if new is None else new.shape[1]
+        if not fewest <= found <= max(most, fewest) or (old is not None and new is not None and len(old) != len(new)):
+            total = model.source.past + self._calls + 1 + max(now)
             raise ValueError(
-                f"s: expected {wanted} rows so far (the past, then one for each call) for one batch of paths, "
-                f"found the shapes {[tuple(v.shape) for v in parts]}"
+                f"s: expected {total} rows so far (the past, one for each call, and any that are known ahead) for one "
+                f"batch of paths, and so {fewest} in this call, found {new if new is None else tuple(new.shape)}"
             )
-        return torch.cat(parts, 1)
+        return torch.cat([v for v in (old if old is None else old[:, : wanted - found], new) if v is not None], 1)
 
     def _rows(self, s: Any) -> Tensor:
         rows, factors = as_series(self._policy, s).to("cpu", torch.float64, copy=True), self._policy.factors

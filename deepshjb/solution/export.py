@@ -1,6 +1,7 @@
 """A policy as one stateless graph, for use outside this package. docs/data.md describes its inputs."""
 
 import contextlib
+import inspect
 import io
 import logging
 import warnings
@@ -15,11 +16,13 @@ from torch.nn.functional import pad
 
 from ..controls import bounds
 from ..errors import RunError
+from ..memory.bank import in_order
 from ..model.at_risk import AtRisk
 from ..model.noise import Stream, path_of
+from ..simulation.cycles import latest_context
 from ..simulation.policy import Decide, Policy, play
 from .files import replacing
-from .query import query
+from .query import known_at, query
 
 Inputs = dict[str, Tensor]
 
@@ -31,29 +34,43 @@ _TIES = 0.01  # of those points: where a control jumps, rounding may pick the ot
 
 def _graph(policy: Policy, decide: Decide, names: list[str]) -> nn.Module:
     """A module with the inputs `names`. It owns nothing, so only the tensors that it uses are written."""
-    model, times, past = policy.model, policy.model.times(policy.like), policy.model.source.past
+    model, times, source = policy.model, policy.model.times(policy.like), policy.model.source
+    past, lags = source.past, policy.lags if model.forever else 0
 
-    def forward(module: nn.Module, step: Tensor, *inputs: Tensor) -> Tensor | tuple[Tensor, ...]:
+    def forward(step: Tensor, *inputs: Tensor) -> Tensor | tuple[Tensor, ...]:
         k, first, given = step.reshape(1), inputs[0], dict(zip(names[1:], inputs))
-        x = given.get("x", first.new_zeros(first.shape[0], 0))
+        valid = (k >= 0) & (k < model.steps) if not model.forever else k >= 0
+        k, x = k.clamp(min=0) % model.period, given.get("x", first.new_zeros(first.shape[0], 0))
         if isinstance(model.problem, AtRisk):
             x = torch.cat([x, given.get("earned", x.new_zeros(x.shape[0]))[:, None] - model.problem.threshold], 1)
 
-        def so_far(name: str, rows: int) -> Tensor:
-            """Time-major, with zeros for whatever stands after the step."""
+        def so_far(name: str, rows: int, ahead: int = 0) -> Tensor:
+            """Time-major, with zeros for whatever stands after the step, or after what may be known ahead of it."""
             if name not in given:
                 return x.new_zeros(rows, x.shape[0], 0)
-            known = torch.arange(rows, device=x.device)[:, None, None] <= k + (rows - model.steps - 1)
+            known = torch.arange(rows + ahead, device=x.device)[:, None, None] <= k + (rows + ahead - model.steps - 1)
             return torch.where(known, given[name].transpose(0, 1), 0)
 
-        w, s = so_far("w", model.steps + 1), so_far("s", past + model.steps + 1)
-        context = policy.context(w[1:] - w[:-1], s[past:-1], s[:past], k)
-        found = decide(k, times[k].expand(x.shape[0], 1), x, context[0], s[k + past][0])
-        control = [model.controls.project(found[:, : model.controls.dim])] if model.controls.dim else []
-        outputs = *control, *([found[:, -1] > 0] if model.can_stop else [])
-        return outputs if len(outputs) > 1 else outputs[0]
+        if model.forever:
+            rows = given.get("s", x.new_zeros(x.shape[0], 1, 0))
+            context, now = latest_context(policy, k, rows), rows[:, lags - 1]
+        else:
+            w, s = so_far("w", model.steps + 1), so_far("s", end := past + model.steps + 1, source.ahead)
+            unplayed = torch.cat([s[:past], s[end - 1 : -1]]) if source.ahead else s[:past]
+            context, now = policy.context(w[1:] - w[:-1], s[past : end - 1], unplayed, k)[0], s[k + past][0]
+        found = decide(k, times[k].expand(x.shape[0], 1), x, context, now)
+        control = model.controls.project(found[:, : model.controls.dim])
+        outputs = [control.where(valid, torch.nan)] if model.controls.dim else []
+        # A flag cannot be nan, so there a step out of range is an index out of range.
+        outputs += [found[:, -1:][:, (~valid).long()][:, 0] > 0] if model.can_stop else []
+        return tuple(outputs) if len(outputs) > 1 else outputs[0]
 
-    return type("Graph", (nn.Module,), {"forward": forward})()
+    def by_name(module: nn.Module, *inputs: Tensor) -> Tensor | tuple[Tensor, ...]:
+        return forward(*inputs)
+
+    kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+    by_name.__signature__ = inspect.Signature([inspect.Parameter(v, kind) for v in ("self", *names)])  # type: ignore[attr-defined]
+    return type("Graph", (nn.Module,), {"forward": by_name})()
 
 
 def export(policy: Policy, path: Path) -> None:
@@ -69,9 +86,7 @@ def export(policy: Policy, path: Path) -> None:
             inputs = cases[len(cases) // 2][0]
             batch, graph = torch.export.Dim("batch"), _graph(policy, decide, list(inputs))
             shapes = tuple({0: batch} if v.ndim else None for v in inputs.values())
-            program = torch.export.export(
-                graph, tuple(inputs.values()), dynamic_shapes=(None, shapes[1:]), strict=False
-            )
+            program = torch.export.export(graph, tuple(inputs.values()), dynamic_shapes=shapes, strict=False)
             content, run = (_as_onnx if path.suffix.lower() == ".onnx" else _as_pt2)(program, inputs, outputs)
             errors = torch.cat([(_side_by_side(run(given)) - expected).abs() for given, expected in cases])
     except RunError:
@@ -104,18 +119,22 @@ def _cases(policy: Policy) -> Iterator[tuple[Inputs, Tensor]]:
     """Inputs along the policy's own paths, at several steps and batch sizes, each with the right outputs."""
     model, problem = policy.model, policy.model.problem
     paths = play(policy, model.draw(_PATHS, Stream(policy.like, "export"))).paths
-    w, s = path_of(paths.dw), (torch.cat([paths.past, paths.s]) if len(paths.past) else paths.s).transpose(0, 1)
+    source, w = model.source, path_of(paths.dw)
+    s = in_order(paths.past, paths.s[: -1 if source.ahead else None], source.ahead).transpose(0, 1)
+    s = pad(s, (0, 0, 0, int(source.ahead > 0)))
     for i, k in enumerate(torch.linspace(0, model.steps - 1, max(3, min(_TIMES, model.steps))).round().long()):
         rows = slice(_PATHS if i else 1)
         x, more = paths.x[k, rows], {}
         if isinstance(problem, AtRisk):
             x, more = x[:, :-1], {"earned": x[:, -1] + problem.threshold} if problem.risk.of == "total" else {}
-        inputs = {
-            name: v.contiguous().clone()
-            for name, v in ({"x": x, "w": w[rows], "s": s[rows]} | more).items()
-            if v.numel()
-        }
-        path, series = (None, inputs["s"]) if model.source.finite else (inputs.get("w"), None)
+        arrays = {"x": x, "w": w[rows], "s": s[rows]} | more
+        if model.forever:
+            latest = torch.arange(1 - policy.lags, 1 + source.ahead) + k + source.past
+            arrays = {"x": x, "s": s[rows, latest.clamp(min=0)]}
+        inputs = {name: v.contiguous().clone() for name, v in arrays.items() if v.numel()}
+        path, series = (None, arrays["s"]) if source.finite or model.forever else (inputs.get("w"), None)
+        if series is not None and model.forever:
+            series = series[:, : policy.lags + max(known_at(model, int(k)), default=0)]
         point, stops, _ = query(policy, int(k) * model.dt, x, path, series, more.get("earned"))
         yield (
             {"step": k.clone()} | inputs,

@@ -10,8 +10,10 @@ import torch
 from ..errors import ProblemError
 from ..frames import is_frame, read_frame
 from ..model import News
+from ..model.at_risk import users_problem
 from ..model.noise import Noise, Stream
-from ..problem import Problem, scenarios_of
+from ..model.sources import Recorded
+from ..problem import Problem, scenarios_of, whole_number
 from ..scenarios import Scenarios
 from ..simulation.agents import policy_agent, rule_agent
 from ..simulation.comparison import Comparison, Entrant, compare, own_noises, require_alike, world_of
@@ -20,23 +22,56 @@ from ..simulation.policy import Policy, follow
 from .query import columns_for
 
 
+def history_for(policy: Policy, series: Any) -> Scenarios:
+    """A series (rows, k) or a DataFrame, as the policy's own windows, one after the other."""
+    model, own = policy.model, scenarios_of(policy.model.problem)
+    if is_frame(series):
+        series = series.to_frame() if series.ndim == 1 else series
+        if isinstance(columns := columns_for(policy, [*map(str, series.columns)]), list):
+            times = read_frame(series.select_dtypes(["datetime", "datetimetz"])).times
+            series = series.iloc[:, columns] if times is None else series.iloc[:, columns].set_axis(times)
+    made = Scenarios.from_history(series, model.period, model.source.past, model.period)
+    made.known = own.known if own else None
+    return made
+
+
 @torch.no_grad()
 def on_data(policy: Policy, scenarios: Any) -> Policy:
-    """With these in place of its held-out scenarios, or of its model's factors. A DataFrame is back-tested."""
+    """With these in place of its held-out scenarios, or of its model's factors. A DataFrame is cut into windows."""
     model, own = policy.model, scenarios_of(policy.model.problem)
-    if is_frame(scenarios):
-        frame = scenarios.to_frame() if scenarios.ndim == 1 else scenarios
-        if isinstance(columns := columns_for(policy, [*map(str, frame.columns)]), list):
-            times = read_frame(frame.select_dtypes(["datetime", "datetimetz"])).times
-            frame = frame.iloc[:, columns] if times is None else frame.iloc[:, columns].set_axis(times)
-        scenarios = Scenarios.from_history(frame, model.steps, model.source.past, model.steps)
+    scenarios = history_for(policy, scenarios) if is_frame(scenarios) else scenarios
     if not isinstance(scenarios, Scenarios):
         raise ProblemError(f"scenarios must be a deepshjb.Scenarios or a DataFrame, found a {type(scenarios).__name__}")
-    if (scenarios.steps, scenarios.past, scenarios.factors) != (model.steps, model.source.past, policy.factors):
-        wanted = own or f"the model: {model.steps}, 0 and {policy.factors}"
+    if (scenarios.steps, scenarios.past, scenarios.factors) != (model.period, model.source.past, policy.factors):
+        wanted = scenarios_of(users_problem(model.problem)) or f"the model: {model.period}, 0 and {policy.factors}"
         raise ProblemError(f"scenarios: expected the steps, past and factors of {wanted}, found {scenarios}")
+    if (model.forever or model.source.ahead) and not scenarios.is_history:
+        raise ProblemError("scenarios: this policy needs one long series. Use Scenarios.from_history.")
+    scenarios = scenarios._lasting(model.steps)  # a copy
+    scenarios.known = own.known if own else None  # what the policy was trained to see
     needs_w = not own and (policy.reads_w or _step_reads_w(policy))
     return replace(policy, model=model.on(scenarios, policy.like, policy.inverse if needs_w else None))
+
+
+def on_plain_paths(policy: Policy, steps: int | None, scenarios: Any = None) -> Policy:
+    """On the given scenarios, if any. Without an end, on so many steps, whose rewards stand for no later ones."""
+    model = policy.model
+    if steps is not None and not model.forever:
+        raise ProblemError(f"steps: only a problem with forever=True takes it. This one has {model.steps}.")
+    if model.forever:
+        steps = model.steps if steps is None else whole_number("steps", steps, 1, 10**7)
+        if scenarios is None and steps > model.steps and (rest := held_out_rows(policy)):
+            scenarios = rest._lasting(model.period)
+        policy = replace(policy, model=model.lasting(steps, tail=False))
+    return policy if scenarios is None else on_data(policy, scenarios)
+
+
+def held_out_rows(policy: Policy) -> Scenarios | None:
+    """The last part of a history, which no choice has seen."""
+    source = policy.model.source
+    if not (isinstance(source, Recorded) and source.scenarios.is_history):
+        return None
+    return source.scenarios._from_row(int(source.parts["test"][0]) * source.scenarios.stride)
 
 
 def _step_reads_w(policy: Policy) -> bool:

@@ -21,6 +21,8 @@ from ..simulation.tally import Estimate, Tally
 def time_step_bias(policy: Policy, settings: Settings, finer: Problem, paths: int, *key: object) -> Estimate:
     if policy.model.source.finite:
         raise ProblemError("scenarios have one time step, so there is no finer grid to try")
+    if policy.model.forever:
+        raise ProblemError("forever: there is no check of the time step. Solve the finer problem, and compare.")
     if policy.model.can_stop:
         raise ProblemError("stopping: a finer grid would add dates to stop at. Solve the finer problem instead.")
     coarse, finer = policy.model.problem, placed(finer, policy.like)

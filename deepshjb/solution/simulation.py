@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,13 @@ from torch.nn.functional import pad
 
 from ..model.at_risk import plain_problem
 from ..model.noise import Noise, path_of
+from ..model.rollout import Paths
 from ..model.sources import Observed, Recorded
 from ..problem import names_of
 from ..simulation.comparison import world_of
+from ..simulation.cycles import follow_far
 from ..simulation.evaluation import warn_of
-from ..simulation.policy import Policy, follow
+from ..simulation.policy import Policy
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,31 +40,45 @@ class Simulation:
         """Each path's total (B,), before any risk measure."""
         return self.rewards.sum(1, dtype=torch.float64)
 
+    def columns(self) -> dict[str, Any]:
+        """A table with one row for each step of each path, and one for its end, which has no control."""
+        paths, length = self.rewards.shape
+        values = [self.t[:, None].expand(paths, -1, 1), self.s, self.x, pad(self.a, (0, 0, 0, 1), value=torch.nan)]
+        table = torch.cat([*values, self.rewards[..., None]], -1).flatten(0, 1).numpy()
+        found = {"path": np.arange(paths).repeat(length), "step": np.tile(np.arange(length), paths)}
+        found |= {} if self._times is None else {"time": self._times}
+        found |= dict(zip(["t", *distinct_names(self._names), "reward"], table.T))
+        if self.stopped is not None:
+            found["stopped"] = torch.cat([self.stopped, self.stopped[:, -1:]], 1).flatten().numpy()
+        return found
+
     def to_pandas(self) -> Any:
-        """A DataFrame with one row for each step of each path, and one for its end, which has no control."""
+        """The `columns` as a DataFrame."""
         try:
             import pandas
         except ImportError:
             raise ImportError("to_pandas needs pandas: pip install pandas") from None
-        count, length = self.rewards.shape
-        values = [self.t[:, None].expand(count, -1, 1), self.s, self.x, pad(self.a, (0, 0, 0, 1), value=torch.nan)]
-        table = torch.cat([*values, self.rewards[..., None]], -1).flatten(0, 1).numpy()
-        first = {"path": np.arange(count).repeat(length), "step": np.tile(np.arange(length), count)}
-        first |= {} if self._times is None else {"time": self._times}
-        parts = [pandas.DataFrame(first), pandas.DataFrame(table, columns=["t", *self._names, "reward"])]
-        if self.stopped is not None:
-            parts.append(
-                pandas.DataFrame({"stopped": torch.cat([self.stopped, self.stopped[:, -1:]], 1).flatten().numpy()})
-            )
-        return pandas.concat(parts, axis=1)
+        return pandas.DataFrame(self.columns())
+
+
+def distinct_names(names: list[str]) -> list[str]:
+    """For a table's columns: a name that the table has already, such as "reward", gets a number."""
+    taken, found = {"path", "step", "time", "t", "reward", "stopped"}, []
+    for name in names:
+        found.append(next(v for i in count(1) if (v := name if i == 1 else f"{name} ({i})") not in taken))
+        taken.add(found[-1])
+    return found
 
 
 @torch.no_grad()
 def simulate(policy: Policy, noises: Iterable[Noise], most: int) -> Simulation:
     """`most` is the number of paths that was asked for."""
+    return simulation_of(policy, ((noise, follow_far(policy, noise)) for noise in noises), most)
+
+
+def simulation_of(policy: Policy, played: Iterable[tuple[Noise, Paths]], most: int) -> Simulation:
     world, source, chunks, complaint = world_of(policy), policy.model.source, [], None
-    for noise in noises:
-        paths = follow(policy, noise)[0]
+    for noise, paths in played:
         paths = paths._replace(x=paths.x[..., : world.state_dim])
         complaint, running = complaint or paths.complaint(world), paths.running
         last = torch.arange(world.steps + 1, device=running.device)[:, None].minimum(running.sum(0))

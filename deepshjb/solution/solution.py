@@ -14,7 +14,7 @@ from ..certificate.bound import Certificate
 from ..certificate.challenge import challenged
 from ..checks import Checked, inspect
 from ..checks.resources import pick_device
-from ..errors import RunError
+from ..errors import ProblemError, RunError
 from ..methods.base import Method
 from ..methods.record import Record
 from ..model.at_risk import users_problem
@@ -31,13 +31,14 @@ from ..solver.figures import Result
 from ..solver.loop import iterate
 from ..solver.start import begin
 from ..solver.verdict import certified, strongest_rival
+from .backtest import Backtest, backtest
 from .controller import Controller
 from .data import restore_labels, write_data
 from .export import export
 from .files import read_archive, reading, write_archive, write_json
 from .manifest import CHECKPOINT, MANIFEST, SOLUTION, describe, match, read_manifest, rebuild
 from .query import query
-from .questions import comparison, on_data
+from .questions import comparison, held_out_rows, on_data, on_plain_paths
 from .refinement import time_step_bias
 from .sensitivity import builder, sensitivity
 from .simulation import Simulation, simulate
@@ -97,10 +98,24 @@ class Solution:
         """The policy as an object that is fed one step at a time."""
         return Controller(self._policy, past)
 
-    def simulate(self, paths: int = 1000, *, seed: int = 0, scenarios: Any = None) -> Simulation:
-        """The first of the paths that `evaluate` takes: `t`, `w`, `s`, `x`, `a` and `reward`, and `to_pandas()`."""
-        policy = self._policy if scenarios is None else on_data(self._policy, scenarios)
+    def simulate(
+        self, paths: int = 1000, *, seed: int = 0, scenarios: Any = None, steps: int | None = None
+    ) -> Simulation:
+        """The first of the paths that `evaluate` takes: `t`, `w`, `s`, `x`, `a` and `reward`, and `to_pandas()`.
+
+        If the problem has no end, they have so many `steps`, and their rewards are just those of these steps.
+        """
+        policy = on_plain_paths(self._policy, steps, scenarios)
         return simulate(policy, named_noise(policy, self.settings, paths, seed, plain=True), paths)
+
+    def backtest(self, series: Any = None, *, seed: int = 0) -> Backtest:
+        """Run through a series (rows, k) or a DataFrame, whose first `past` rows come before t = 0.
+
+        By default that is the held-out end of the training history. The result is like that of `simulate`.
+        """
+        if series is None and (series := held_out_rows(self._policy)) is None:
+            raise ProblemError("backtest: expected a series, since this problem was not trained on a history")
+        return backtest(self._policy, self._checked, series, seed)
 
     def evaluate(
         self,

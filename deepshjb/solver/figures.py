@@ -33,6 +33,7 @@ from .verdict import PRECISION, examined, status_of
 
 _FEWEST, _USUAL, _MOST = 512, 2048, 1_000_000  # paths for the reward: if they are dear, if they are not, and at most
 _SHARE, _LEAST_WORK = 0.2, 0.25  # of the run's work, for the reward; and so much in any case
+_LONG_POINTS = 2**16  # without an end, one path shows many cycles, so this many steps in all are enough
 _SCENARIO_PATHS = 4096
 _FOR_A_TAIL = 4  # times the paths, under a risk measure
 _CONSTANT_POINTS = 2**17  # for the last search for the best constant control
@@ -86,13 +87,20 @@ def conclude(run: Run, contest: Contest, playing: float) -> Result:
     result.tried = [entry.summary() for entry in contest.entries if entry.state or entry.ended]
     if source.finite:
         with suppress(OutOfTime), within(seconds_left(), strictly=True):
-            seen = fresh_noise(policy, run.settings, _SCENARIO_PATHS // 2, method.seed, "training", part="train")
+            seen = fresh_noise(
+                policy, run.settings, _scenario_paths(policy) // 2, method.seed, "training", part="train"
+            )
             result.training_reward = evaluate(policy, seen)
     unsettled = ["The paths have not settled by their end; the standard error allows for it."] * settling_of(
         contest
     ).moving
     result.message = " ".join([message, *_remarks(result), *unsettled])
     return result
+
+
+def _scenario_paths(policy: Policy) -> int:
+    """The long windows of a problem without an end overlap so much that fewer tell as much."""
+    return _SCENARIO_PATHS // (16 if policy.model.forever else 1)
 
 
 def _remarks(result: Result) -> list[str]:
@@ -154,13 +162,15 @@ def _measure(
         _FOR_A_TAIL if isinstance(problem, AtRisk) else 1
     )
     fewest = 2 if model.is_deterministic(policy.like) else min(max(affordable, _FEWEST), _USUAL)
+    fewest = min(fewest, max(_FEWEST // 2, _LONG_POINTS // model.steps)) if model.forever else fewest
     paths = asked or (
-        2 if fewest == 2 else _SCENARIO_PATHS if model.source.finite else min(max(affordable, fewest), _MOST)
+        2 if fewest == 2 else _scenario_paths(policy) if model.source.finite else min(max(affordable, fewest), _MOST)
     )
     players = replace(policy, model=model), Constant(model, checked.baseline_control, checked.factors)
     rows, labels, running, complaint = list[Tensor](), list[Noise](), Tally(), None
     settled: Settling | None = None
     chunk = 128 if fewest == _FEWEST else _USUAL if seconds_left() == math.inf else max(64, len(contest.best.noise.z))
+    chunk = min(chunk, max(fewest, 128)) if model.forever else chunk
     for noise in fresh_noise(players[0], method.settings, paths, method.seed, "reward", most=chunk):
         before, (ours, simple) = time.perf_counter(), (play(player, noise) for player in players)
         variates = [variate(v, ours.martingale, noise, model.dt) for v in (ours.reward, ours.reward - simple.reward)]

@@ -83,8 +83,8 @@ class Chains(Trainer):
 
 
 class EndlessActor(Actor):
-    def _policy(self, described: Field, network: Network) -> Policy:
-        return Repeated(self.model, super()._policy(described, network))
+    def _made(self, described: Field, network: Network) -> Policy:
+        return Repeated(self.model, super()._made(described, network))
 
     def _trained_steps(self, state: State | None) -> int:
         model = self.model
@@ -130,7 +130,7 @@ class EndlessActor(Actor):
             worth * described.units.out_scale,
             worth * described.units.v_mean,
         )
-        policy = self._policy(described, own.network)
+        policy = self._made(described, own.network)
         if model.discount < 1:
             seen = visited.episode
             described.units.v_mean += visited.reward.mean - policy.values(seen.paths, seen.context, [0]).mean()

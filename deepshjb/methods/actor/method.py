@@ -128,7 +128,7 @@ class Actor(Method[State]):
         network.repeats = model.forever
         return network.to(self.like).requires_grad_(False)
 
-    def _policy(self, described: Field, network: Network) -> Any:
+    def _made(self, described: Field, network: Network) -> Any:
         network.warped = bool(network.logarithmic.any())
         return ActorPolicy(self.one_round, described, Projection(network.scale), network=network)
 
@@ -167,7 +167,7 @@ class Actor(Method[State]):
         network.scale = torch.where(usual > scale / 10, (scale * usual).sqrt(), scale) if boxed else scale
         network.standardise(stray(network.scale).x[:-1].flatten(0, 1))
         network.load_state_dict(self.team.agree(network.state_dict()))
-        return State(policy=self._policy(described, copy.deepcopy(network)), network=network)
+        return State(policy=self._made(described, copy.deepcopy(network)), network=network)
 
     def _trainer(self, state: State, paths: Paths) -> Trainer:
         """It trains on the convex set that whole numbers are rounded from, and on secants where a coefficient jumps."""
@@ -225,7 +225,7 @@ class Actor(Method[State]):
 
         steps, stream = range(state.steps, state.steps + count), self.stream(state.iterations)
         kept, taken = trainer.train(network, average, state.kept, steps, stream, watch)
-        policy, paths = self._policy(last.field, average), min(_FIELD_PATHS * self.boost, self._most_paths)
+        policy, paths = self._made(last.field, average), min(_FIELD_PATHS * self.boost, self._most_paths)
         new, count = (
             self.validation.score(policy := self._evaluated(policy, old, paths, 0, stream), judges),
             taken - state.steps,
@@ -289,7 +289,7 @@ class Actor(Method[State]):
         state = self.first_state()
         if isinstance(own := one_cycle(policy), ActorPolicy):
             steps = sum(v.fit_steps for v in history if v.method == self.name)
-            state = State(policy=self._policy(own.field, own.network), network=own.network, steps=steps)
+            state = State(policy=self._made(own.field, own.network), network=own.network, steps=steps)
         return rival_gain(policy, self.propose(state, Turn(allowance=5.0)).policy, noises)
 
     def _network_from(self, described: Field, tensors: dict[str, Tensor]) -> Network:
@@ -302,7 +302,7 @@ class Actor(Method[State]):
         own = {key.removeprefix(NETWORK): v for key, v in tensors.items() if key.startswith(NETWORK)}
         rest = {key: v for key, v in tensors.items() if not key.startswith(NETWORK)}
         described = field_from(rest, self.one_round, self.settings, self.like)
-        return self._policy(described, self._network_from(described, own))
+        return self._made(described, self._network_from(described, own))
 
     def read_state(self, data: dict[str, Any], tensors: dict[str, Tensor]) -> State:
         policy = self.policy_from(group(tensors, "current"), constant=False)

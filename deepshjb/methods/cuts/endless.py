@@ -29,6 +29,7 @@ from .reading import Array
 
 _POINTS, _MOST_SOLVES = 4, 40_000  # new points for each step in the first iteration; they double, within so much work
 _STEPS = 32  # that an iteration sweeps, or at least three cycles
+_FEW_STATES = 6  # with more, cuts that are made anew cover too little
 _SAME = 1e-7  # of the value's range: cuts that differ by less at each point are one
 
 Points = list[list[Array]]  # for each step and group, post-decision states (n, d)
@@ -67,6 +68,9 @@ class _Sweeps(Passes):
 
 class EndlessCuts(Cuts):
     validation_paths = 64
+
+    def suits(self) -> bool:
+        return self.model.state_dim <= _FEW_STATES and super().suits()
 
     def description(self) -> str:
         return "value iteration on cuts"

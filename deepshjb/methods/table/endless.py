@@ -4,6 +4,7 @@ Between the sweeps, the last policy's value is solved for, as in Howard's policy
 that, and has a closed form, so the work does not grow as the discount nears 1.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -25,9 +26,9 @@ from .outlook import OnOutlook
 from .passes import Passes
 from .search import Search
 from .stage import Stage
-from .sweep import Decision, Layout, backwards, choice_at, decide, or_stopped
+from .sweep import Layout, backwards, choice_at, decide, or_stopped
 
-_SAMPLES = 4  # cycles for each long path, at least, that show where the nodes go
+_SAMPLES = 6  # cycles for each long path, at least, that show where the nodes go
 _STEPS = 16  # that a pass is reckoned to search, unless two cycles have more
 _MOST_SWEEPS, _MOST_EVALUATIONS = 14, 120  # with a search; and between two of them, in steps without
 _SETTLED, _ON_DATA = 1e-5, 1e-3  # of the value's range: the change at which the sweeps end
@@ -42,16 +43,19 @@ class _Iteration:
     def __init__(self, passes: "EndlessPasses", layout: Layout, expectation: Expectation, strictness: float) -> None:
         self.model, self.team, self.layout, self.expectation = passes.swept.model, passes.team, layout, expectation
         self.factor = self.model.discount ** (self.model.steps * self.model.dt)
-        self.strictness, self.decisions = strictness * passes.reward_range if strictness else 0.0, dict[int, Decision]()
+        self.strictness = strictness * passes.reward_range if strictness else 0.0
+        self.decided: dict[int, tuple[Sequence[Tensor], Tensor]] = {}  # each step's post-decision states and rewards
 
     def values(self, k: int, stage: Stage, *, search: bool) -> Tensor:
         choice = choice_at(self.model, self.layout, self.expectation, k, stage)
         if search:
-            self.decisions[k] = decide(choice, self.layout, self.team, self.strictness)
-        a, worth, fine = self.decisions[k]
-        if not search:
-            worth = (found := choice.worth(a[:, :, None])[..., 0]).where(found.isfinite(), worth)
-        return or_stopped(choice, self.layout, worth - fine)
+            a, worth, fine = decide(choice, self.layout, self.team, self.strictness)
+            z = choice.after(a[:, :, None])
+            self.decided[k] = z, worth - fine - stage.grid.read(choice.table, z, stage.bends, cautious=False)[..., 0]
+        z, reward = self.decided[k]
+        return or_stopped(
+            choice, self.layout, reward + stage.grid.read(choice.table, z, stage.bends, cautious=False)[..., 0]
+        )
 
     def start(self, stage: Stage, *, search: bool) -> tuple[Tensor, float]:
         """The value before a cycle's first stage, and its level. Where the problem can stop, that is not taken out."""
@@ -128,11 +132,11 @@ class EndlessPasses(Passes):
         noise, some = model.source.draw_steps(paths, stream), Folding.sampled(model, paths, effort.paths, stream)
         context = self.recall.context(noise.dw, (s := model.factors(noise))[:-1], noise.past)
         s, context = (some.of(v, ends=True) for v in (s, context))
-        return OnOutlook(self.swept.model, some.noise(noise), s, context, effort.knots, stream)
+        return OnOutlook(self.swept.model, some.noise(noise), s, context, effort.knots, stream, plan=self.recall.plan)
 
     def _sweep(self, layout: Layout, expectation: Expectation, strictness: float, last: Policy) -> list[Stage]:
         guess = last.cycle.stages[0] if isinstance(last, Repeated) else None
-        return _Iteration(self, layout, expectation, strictness).solved(guess)
+        return _Iteration(self, layout._replace(cautious=False), expectation, strictness).solved(guess)
 
     def one_pass(self, old: Score, number: int, strictness: float, allowance: float) -> tuple[Policy, Effort]:
         policy, effort = super().one_pass(old, number, strictness, allowance)
@@ -140,6 +144,8 @@ class EndlessPasses(Passes):
 
 
 class EndlessTable(Table):
+    validation_paths = 128
+
     @cached_property
     def passes(self) -> Passes:
         noise = self.validation.noise(self.validation_paths)

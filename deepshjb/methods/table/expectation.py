@@ -18,6 +18,7 @@ from ...simulation.cycles import Folding
 from ...simulation.quadrature import kinds, same_at_every_step, weighted
 from ...simulation.structure import Structure, varying
 from .features import Features, count_surprises, surprises
+from .grid import Grid
 from .nodes import distinct, nearest, spaced
 
 _STRATA = 2**13  # draws that stand for the law of one step's news
@@ -53,6 +54,7 @@ class Fitted(NamedTuple):
 
 class Expectation(ABC):
     private: tuple[Tensor, Tensor] | None = None  # see `_private_draws`: if they, and not the samples, move the state
+    grids: list[Grid]  # of each step's post-decision states, once a table has laid them out
 
     def __init__(self, model: Model, noise: Noise, s: Tensor, context: Tensor) -> None:
         """s is (N+1, B, k), and the context (N, B, C)."""
@@ -257,6 +259,8 @@ def _lagrange(u: Tensor, nodes: Tensor, order: int) -> Tensor:
 class Regression(Expectation):
     """Any factors and any memory: every path is a row. The inputs are the factors and forecasts of them."""
 
+    ridges: tuple[float, ...] = _RIDGES
+
     def __init__(self, model: Model, noise: Noise, s: Tensor, context: Tensor, hinges: int, stream: Stream) -> None:
         super().__init__(model, noise, s, context)
         self.hinges, self.stream, self.sums = hinges, stream, s.cumsum(0, dtype=torch.float64)
@@ -270,7 +274,8 @@ class Regression(Expectation):
         # Only the forecasts from data have daily peaks and troughs.
         return self.fit_on(k, self.features(k, nested=remembers and self.model.source.finite), values)
 
-    def fit_on(self, k: int, features: Features, values: Tensor) -> Fitted:
+    def fit_on(self, k: int, features: Features, values: Tensor, prior: Tensor | None = None) -> Fitted:
+        """The weights shrink to 0, or if the held-out paths prefer that, to a `prior` for the first features."""
         design, width = self._design(k, features, self.context.dtype)  # the ridge covers its rounding
         values, cut = values.to(design), self.trained
         if self.noise.weights.numel():
@@ -284,11 +289,15 @@ class Regression(Expectation):
             solved = solved - solved.mean(1, keepdim=True)
             return (solved * (held_gram @ solved - 2 * held_moments)).sum()
 
-        ridges = gram.new_tensor(_RIDGES) * cut
-        ridge = ridges[torch.stack([error(_solve(gram, moments, ridge)) for ridge in ridges]).argmin()]
+        def solve(gram: Tensor, moments: Tensor, ridge: float, start: Tensor) -> Tensor:
+            return start + _solve(gram, moments - gram @ start, ridge * cut)
+
+        starts = [0 * moments] if prior is None else [pad(prior, (0, 0, 0, len(gram) - len(prior))), 0 * moments]
+        tried = [(ridge, start) for start in starts for ridge in self.ridges]
+        ridge, start = tried[int(torch.stack([error(solve(gram, moments, *one)) for one in tried]).argmin())]
         if not self.model.source.finite:
             gram, moments = gram + held_gram, moments + held_moments
-        return _fitted(features, _solve(gram, moments, ridge), width)
+        return _fitted(features, solve(gram, moments, ridge, start), width)
 
     def features(self, k: int, *, nested: bool = False) -> Features:
         """With random hinges."""

@@ -87,7 +87,8 @@ class Table(Method[State]):
         new = self.score(policy)
         step = new.gain_over(old)
         if self.model.source.finite:  # a finer table has only seen the same data again, so its own opinion is no guide
-            loss = left = max(step.mean - step.stderr, 0.0) if state.iterations > 1 else math.inf
+            enough = state.iterations > (self.passes.recall.plan is None)  # a plan makes even the first pass good
+            loss = left = max(step.mean - step.stderr, 0.0) if enough else math.inf
         else:
             loss = max(self._loss_of(old, policy), abs(step.mean) - 2 * step.stderr) if state.iterations else math.inf
             left = loss / _NOISE_FLOOR if state.iterations > 2 and loss > state.loss / 2 else loss

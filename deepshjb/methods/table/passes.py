@@ -6,9 +6,12 @@ from functools import cached_property
 from torch import Tensor
 
 from ...checks import Checked
+from ...memory.outlook import Outlook
+from ...memory.plan import plan_for
 from ...memory.recall import Recall
 from ...model.noise import Noise, Stream
 from ...model.rollout import Paths, hold
+from ...model.sources import Recorded
 from ...settings import Settings
 from ...simulation.plans import control_scale
 from ...simulation.policy import Policy
@@ -19,6 +22,7 @@ from .effort import TOP, Future, Sizing
 from .expectation import Effort, Expectation, OneFactor, Quadrature, Regression
 from .explore import climb, explore, window_for
 from .layout import count_values, layout_for, nodes_needed, search_for
+from .outlook import OnOutlook
 from .policy import TablePolicy
 from .search import Search
 from .stage import Stage
@@ -65,7 +69,12 @@ class Passes:
     @cached_property
     def recall(self) -> Recall:
         remembers = self.future == "any" and not self.checked.markov
-        recall = Recall(self.model, self.checked.factors, self.settings.memory if remembers else None).to(self.like)
+        source, memory, plan = self.model.source, self.settings.memory, None
+        history = isinstance(source, Recorded) and source.scenarios.is_history
+        if remembers and history and self.model.state_dim == 1 and memory.kind == "bank" and not self.model.can_stop:
+            explored, _, search = self.first_look
+            plan = plan_for(self.swept.model, explored, (search.low, search.high), self.stream("plan"))
+        recall = Recall(self.model, self.checked.factors, memory if remembers else None, plan).to(self.like)
         if remembers:
             recall.fit(self.model, self.stream("memory"))
         return recall
@@ -110,7 +119,10 @@ class Passes:
     def _regression(self, effort: Effort, stream: Stream) -> Regression:
         model, noise = self.model, self.model.source.draw_steps(effort.paths, stream)
         s = model.factors(noise)
-        return Regression(model, noise, s, self.recall.context(noise.dw, s[:-1], noise.past), effort.knots, stream)
+        parts = model, noise, s, self.recall.context(noise.dw, s[:-1], noise.past), effort.knots, stream
+        return (
+            OnOutlook(*parts, plan=self.recall.plan) if isinstance(self.recall.memory, Outlook) else Regression(*parts)
+        )
 
     def one_pass(self, old: Score, number: int, strictness: float, allowance: float) -> tuple[Policy, Effort]:
         level, last, visited = min(number, TOP), old.policy, old.episode.paths
@@ -124,6 +136,7 @@ class Passes:
             layout_for(self.swept, self._future(structure), structure, search, visited, explored, effort.nodes, level)
         )
         expectation = self._expectation(structure, effort, self.stream("paths", number))
+        expectation.grids = layout.posts
         stages = self._sweep(layout, expectation, strictness, last)
         finer = search._replace(
             zooms=search.zooms

@@ -16,6 +16,7 @@ from .search import Search
 from .stage import Choice, Stage
 from .stored import pack, stacked
 
+_GATHERED = 32  # nodes for each corner of a cell, beyond which picking corners is cheaper than a whole row
 _NUMBERS = 2**23  # in the rows of the table that are made at once
 
 
@@ -78,6 +79,10 @@ class TablePolicy(Policy):
                     self._read(stage, row, here, slope) * v[:, None] for row, v in zip(stage.loadings, news[block].T)
                 ]
                 found.append(sum(parts, news.new_zeros(len(here[0]), len(z) if slope else 1)))
+                continue
+            elif not slope and stage.grid.size > _GATHERED * 2 ** len(z):  # only the nodes around z are worked out
+                near = stage.grid.read(stage.loadings.flatten(0, 1), [v.reshape(1, -1) for v in here], cautious=False)
+                found.append((stage.terms(context[block], news[block]) * near.T).sum(1, keepdim=True))
                 continue
             else:
                 table = stage.surprise(context[block], news[block])

@@ -29,10 +29,12 @@ class Stage(NamedTuple):
 
     def surprise(self, context: Tensor, surprises: Tensor) -> Tensor:
         """The next value less C on the nodes (B, nodes), as far as the `surprises` (B, J or more) explain it."""
+        return self.terms(context, surprises) @ self.loadings.flatten(0, 1)
+
+    def terms(self, context: Tensor, surprises: Tensor) -> Tensor:
+        """What the loadings multiply: (B, J·width)."""
         count, width = self.loadings.shape[:2]
-        return (surprises[:, :count, None] * self.features(context)[:, None, :width]).flatten(
-            1
-        ) @ self.loadings.flatten(0, 1)
+        return (surprises[:, :count, None] * self.features(context)[:, None, :width]).flatten(1)
 
 
 class Choice(NamedTuple):

@@ -29,6 +29,7 @@ class Layout(NamedTuple):
     calm: Tensor  # (N, k)
     search: Search
     curved: bool  # whether to read between the nodes by `Grid.bends`
+    cautious: bool = True  # see `Grid.read`; a value that is swept again and again must not be extrapolated
 
 
 def shortlists(search: Search, structure: Structure, rows: int) -> bool:
@@ -105,7 +106,8 @@ def _continuation(model: Model, layout: Layout, expectation: Expectation, k: int
         value = value if step.rows is None else step.rows.to(value) @ value
         bends = grid.bends(value) if layout.curved and len(value) == 1 else None
         blocks = [
-            grid.read(value, after.unbind(-1), bends) for after in _next_states(model, layout, k, step, len(step.s))
+            grid.read(value, after.unbind(-1), bends, cautious=layout.cautious)
+            for after in _next_states(model, layout, k, step, len(step.s))
         ]
         return expectation.fit(k, _finite(torch.cat(blocks, 1)))
     if step.rows is None:
@@ -115,7 +117,10 @@ def _continuation(model: Model, layout: Layout, expectation: Expectation, k: int
         increments, chances = expectation.private
         s, dw = (v[:1].expand(len(increments), -1) for v in (step.s, step.news.dw))
         states = _next_states(model, layout, k, Step(s, News(s, dw, increments), None), len(s) * len(value) // 4)
-        blocks = [chances.to(value) @ _finite(grid.read(value, after[None].unbind(-1))) for after in states]
+        blocks = [
+            chances.to(value) @ _finite(grid.read(value, after[None].unbind(-1), cautious=layout.cautious))
+            for after in states
+        ]
         moments = torch.cat(blocks, -1).transpose(0, 1)
     # The rows are fewer than the nodes, so they are fitted first.
     features, weights, loadings = expectation.fit(k, step.rows)
@@ -148,11 +153,15 @@ def decide(choice: Choice, layout: Layout, team: Team, strictness: float) -> Dec
     model, rows, nodes = choice.model, len(choice.s), choice.x.shape[1]
     size = min(max(1, (_BLOCK if choice.x.is_cpu else 2**22) // rows), -(-nodes // team.size))
     (value, excess), best = choice.x.new_zeros(2, rows, nodes), choice.x.new_zeros(rows, nodes, model.controls.dim)
+    listed = None
+    if shortlists(layout.search, layout.structure, rows):
+        blocks = choice.x.split(max(1, (_BLOCK if choice.x.is_cpu else 2**22) // PILOTS), 1)
+        listed = _padded([_shortlist(choice._replace(x=x), layout.search) for x in blocks])
     for first in range(team.rank * size, nodes, team.size * size):
         keep_time()
         block = choice._replace(x=choice.x[:, first : first + size])
-        if shortlists(layout.search, layout.structure, rows):
-            a, worth = (v[:, :, 0] for v in best_of(block, _shortlist(block, layout.search)))
+        if listed is not None:
+            a, worth = (v[:, :, 0] for v in best_of(block, listed[:, first : first + size]))
         else:
             a, worth = layout.search(block)
         best[:, first : first + size], value[:, first : first + size] = a, worth
@@ -160,6 +169,12 @@ def decide(choice: Choice, layout: Layout, team: Team, strictness: float) -> Dec
             excess[:, first : first + size] = model.broken(*block.arguments(a[:, :, None])).sum((2, 3))
     fine = strictness * ((excess := team.sum(excess)) / excess.max()).nan_to_num(0.0) if strictness else 0.0
     return Decision(team.sum(best), _finite(team.sum(value)), fine)
+
+
+def _padded(lists: list[Tensor]) -> Tensor:
+    """Lists (1, n, c, l) of blocks of nodes, as one. A shorter list repeats its last control."""
+    index = torch.arange(max(v.shape[2] for v in lists), device=lists[0].device)
+    return torch.cat([v[:, :, index.clamp(max=v.shape[2] - 1)] for v in lists], 1)
 
 
 def _shortlist(choice: Choice, search: Search) -> Tensor:

@@ -1,0 +1,3 @@
+_target_: deepshjb.problems.DualSourcing
+lead: 2
+expediting: 5.0

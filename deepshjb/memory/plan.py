@@ -1,0 +1,131 @@
+"""The best plan for a forecast, by dynamic programming on a few nodes of one state and a few controls at each.
+
+It is what re-planning would do. A table starts from its values, and learns only what it misses.
+"""
+
+import torch
+from torch import Tensor, nn
+
+from ..clock import keep_time
+from ..model import Model, News
+from ..model.noise import Stream
+from ..model.rollout import Paths
+
+_NODES = 9, 25  # at least and at most
+_SAMPLES, _TRIED, _MOST_CONTROLS = 256, 96, 12  # of (t, s), of controls for each node, and of those that are kept
+_WORTH_KEEPING = 0.004  # of what all kept controls add to the first
+_BLOCK = 2**20  # numbers in one array
+
+
+class Plan(nn.Module):
+    nodes: Tensor  # (n,), evenly spaced
+    controls: Tensor  # (n, c, l)
+    reads: Tensor  # (2,): whether the step reads the factors, and whether the limits must be looked at
+
+    def __init__(self, model: Model, nodes: Tensor, controls: Tensor, reads: Tensor) -> None:
+        super().__init__()
+        self.model, (self.step_reads_s, self.masks) = model.cycle if model.forever else model, reads.tolist()
+        for name, value in {"nodes": nodes, "controls": controls, "reads": reads}.items():
+            self.register_buffer(name, value)
+
+    def forward(self, k: Tensor, future: Tensor) -> Tensor:
+        """The value (K, B, n) of each node after the steps k (K,), if the next rows are `future` (K, B, F, k)."""
+        if torch.compiler.is_compiling():
+            return self._values(k, future)
+        rows, found = max(1, _BLOCK // (future.shape[2] * self.controls[..., 0].numel())), []
+        for some, part in zip(k.split(times := max(1, rows // future.shape[1])), future.split(times)):
+            keep_time()
+            found.append(torch.cat([self._values(some, block) for block in part.split(rows, 1)], 1))
+        return torch.cat(found)
+
+    def _values(self, k: Tensor, future: Tensor) -> Tensor:
+        model, (n, c) = self.model, self.controls.shape[:2]
+        steps = k[:, None] % model.period + torch.arange(1, future.shape[2] + 1, device=k.device)
+        t = ((steps % model.period) * model.dt).to(future)[:, None, :, None, None, None]
+        s, after = future[..., None, None, :], torch.cat([future[:, :, 1:], future[:, :, -1:]], 2)[..., None, None, :]
+
+        def points(*factors: Tensor) -> list[Tensor]:
+            lead = *factors[0].shape[:3], n, c, -1
+            return [v.expand(lead) for v in (t, self.nodes[:, None, None], self.controls, *factors)]
+
+        cycles = (steps // model.period).to(future)[:, None, :, None, None]
+        rewards = model.running_reward(*points(s))
+        if model.forever and model.discount < 1:
+            rewards = rewards * model.discount ** (cycles * (model.period * model.dt))
+        if self.masks and model.limits:
+            rewards = rewards.where(_allowed(model.limits.values(*points(s))), -torch.inf)
+        *point, following = points(*(v if self.step_reads_s else v[:, :1] for v in (s, after)))
+        place = (_next_state(model, point, following) - self.nodes[0]) / (self.nodes[1] - self.nodes[0])
+        cell = place.floor().clamp(0, n - 2)
+        share, cell = (place - cell).clamp(0, 1).flatten(-2), cell.long().flatten(-2)
+
+        value = torch.zeros_like(rewards[:, :, 0, :, 0])
+        if not model.forever:
+            last = (steps <= model.period).sum(1).clamp(min=1)[:, None, None, None] - 1
+            s = future.gather(2, last.expand(-1, future.shape[1], 1, future.shape[3]))
+            value = model.terminal_reward(self.nodes[:, None].expand(*value.shape, 1), s.expand(-1, -1, n, -1))
+        for j in reversed(range(future.shape[2])):
+            index = cell[:, :, j].expand(-1, future.shape[1], -1)
+            later = torch.lerp(value.gather(2, index), value[..., 1:].gather(2, index), share[:, :, j])
+            best = (rewards[:, :, j] + later.unflatten(2, (n, c))).amax(3)
+            value = best if model.forever else torch.where(cycles[:, :, j, 0] < 1, best, value)
+        return value.nan_to_num(0.0, 0.0, 0.0)
+
+
+def _next_state(model: Model, point: list[Tensor], following: Tensor) -> Tensor:
+    """(...), without private noise."""
+    t, x, a, s = point
+    calm = x.new_zeros(model.private_dim).expand(*x.shape[:-1], -1)
+    return model.step(t, x, a, s, News(following, x[..., :0], calm))[..., 0]
+
+
+def _allowed(values: Tensor) -> Tensor:
+    """For limits (..., c, rows) at c controls: those (..., c) that keep them, or else break them least."""
+    excess = (-values).relu().sum(-1)
+    return excess <= excess.amin(-1, keepdim=True) + 1e-4 * values[..., 0, :].abs().amax(-1, keepdim=True)
+
+
+def plan_for(model: Model, explored: Paths, window: tuple[Tensor, Tensor], stream: Stream) -> Plan | None:
+    """`explored` are paths of one horizon or cycle under varied controls within the `window`."""
+    x, (low, high) = explored.x.flatten().sort().values, window
+    least, most = x[len(x) // 200], x[-1 - len(x) // 200]
+    if not most > least:
+        return None
+    point = list(explored.points)
+    move = (_next_state(model, point, explored.s[1:]) - point[1][..., 0]).abs().max()
+    count = round(float(((most - least) / move).nan_to_num(1.0, 1.0)))
+    count = min(count * -(-(_NODES[0] - 1) // max(count, 1)), _NODES[1] - 1) if count else _NODES[0] - 1
+    nodes = torch.lerp(least, most, torch.linspace(0, 1, count + 1).to(x))
+
+    picks = stream.integers(explored.t[..., 0].numel(), _SAMPLES)
+    t, s, following = (v.flatten(0, 1)[picks] for v in (explored.t, explored.s[:-1], explored.s[1:]))
+    shares = torch.special.ndtr(stream.normal(_TRIED, len(low)))
+    shares = torch.where(shares < 0.4, 0, torch.where(shares > 0.7, 1, (shares - 0.4) / 0.3))
+    wanted = torch.cat([torch.zeros_like(low)[None], torch.lerp(low, high, shares[1:])])
+    lead = len(nodes), _TRIED, -1
+    tried = model.admit(*(v.expand(lead) for v in (t[:_TRIED], nodes[:, None, None], wanted, s[:_TRIED])))
+
+    # A control is kept if it is the best for some factors and some price of the state.
+    wide = _SAMPLES, *lead
+    point = [v.expand(wide) for v in (t[:, None, None], nodes[:, None, None], tried, s[:, None, None])]
+    rewards, after = model.running_reward(*point), _next_state(model, point, following[:, None, None].expand(wide))
+    allowed = _allowed(model.limits.values(*point)) if model.limits else rewards.isfinite()
+    moves = after - after.mean(-1, keepdim=True)
+    usual = (-(moves * rewards).sum((1, 2)) / moves.square().sum((1, 2))).nan_to_num(0.0, 0.0, 0.0)
+    spread = usual.std() + (rewards.std(-1).mean() / moves.std(-1).mean()).nan_to_num(0.0, 0.0) / 8
+    worth = rewards + (usual + spread * stream.normal(_SAMPLES))[:, None, None] * moves
+    worth = worth.where(allowed & worth.isfinite(), worth.nan_to_num(0.0, 0.0, 0.0).amin(-1, keepdim=True))
+    kept, top, totals = [], torch.full_like(worth[..., :1], -torch.inf), list[float]()
+    for _ in range(_MOST_CONTROLS):
+        total, choice = worth.maximum(top).mean(0).max(-1, keepdim=True)
+        totals.append(float(total.mean()))
+        if len(totals) > 2 and totals[-1] - totals[-2] <= _WORTH_KEEPING * (totals[-1] - totals[0]):
+            break
+        kept.append(choice)
+        top = top.maximum(worth.gather(2, choice.expand(_SAMPLES, -1, -1)))
+    index = torch.cat(kept, 1)
+    reads_s = (
+        after != _next_state(model, [*point[:3], point[3].roll(1, 0)], following.roll(1, 0)[:, None, None].expand(wide))
+    ).any()
+    reads = torch.stack([reads_s, ~allowed.gather(2, index.expand(_SAMPLES, -1, -1)).all()])
+    return Plan(model, nodes, tried.gather(1, index[..., None].expand(-1, -1, len(low))), reads)
