@@ -1,11 +1,14 @@
 """pandas objects as series. pandas is optional, so it is never imported here."""
 
+import sys
 import warnings
+from datetime import date
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .errors import DataError
+from .series.dates import stamp, times_of
 from .series.options import Options
 from .series.timeline import Rows, regular
 
@@ -25,6 +28,7 @@ def read_frame(frame: Any) -> Frame:
     frame = frame.to_frame() if frame.ndim == 1 else frame
     dated = [name for name, kind in frame.dtypes.items() if kind.kind == "M"]
     frame = frame.set_index(dated[0]) if len(dated) == 1 and frame.index.dtype.kind != "M" else frame
+    frame = frame.set_axis(_dated(frame.index)) if frame.index.dtype.kind in "OU" else frame
     frame = frame.to_timestamp() if hasattr(frame.index, "to_timestamp") else frame
     columns = []
     for name, column in frame.items():
@@ -39,6 +43,17 @@ def read_frame(frame: Any) -> Frame:
         raise DataError("the rows are not in the order of their times. Sort them, as with sort_index().")
     names = list(frame.columns) if all(isinstance(name, str) for name in frame.columns) else None
     return Frame(np.stack(columns, 1) if columns else np.zeros((len(frame), 0)), names, times)
+
+
+def _dated(index: Any) -> Any:
+    """An index of dates as text or as objects, by the rules for files, as a DatetimeIndex. Any other as it is."""
+    cells = [v.isoformat() if isinstance(v, date) else v for v in index]
+    if hasattr(index, "to_timestamp") or sum(bool(stamp(v)) for v in cells[:9]) <= len(cells[:9]) // 2:
+        return index
+    times, pandas = times_of(cells, None, range(len(cells)), None), sys.modules["pandas"]
+    if times.offsets is None:
+        return pandas.DatetimeIndex(times.wall.astype("datetime64[us]"))
+    return pandas.DatetimeIndex((times.wall - times.offsets).astype("datetime64[us]"), tz="UTC")
 
 
 def warn_if_irregular(times: Any) -> None:

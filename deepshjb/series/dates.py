@@ -14,6 +14,7 @@ from .cells import Cell
 
 SECOND = 10**6
 HOUR, DAY = 3600 * SECOND, 86_400 * SECOND
+_CENTURY = 36_525 * DAY
 _START, _TICK = datetime(1970, 1, 1), timedelta(microseconds=1)
 _ISO = re.compile(r"\d{4}(-\d\d-\d\d|-?W\d\d|\d{4}T)")  # eight bare digits may as well be a number
 _RANGE = re.compile(r"(?<![\d:])(\d?\d:\d\d)-(\d\d:\d\d)$")
@@ -132,8 +133,22 @@ def times_of(cells: Sequence[Cell], clocks: Sequence[Cell] | None, rows: Sequenc
             mine = np.flatnonzero(kinds == kind)
             readings, examples = days[mine] * DAY + within[mine, None], [(rows[i], cells[i]) for i in mine[:400]]
             wall[mine] = readings[:, _order(readings, spelling, dayfirst, examples, [rows[i] for i in mine.tolist()])]
+    if not re.search(r"\d{4}", str(cells[0])):
+        wall = _in_one_century(wall)
     dotted = any(spelling.startswith(".") for spelling in spellings)
     return Times(wall.astype(np.int64), None if bare.all() else np.nan_to_num(offsets).astype(np.int64), dotted)
+
+
+def _in_one_century(wall: np.ndarray) -> np.ndarray:
+    """Years of two digits were read as 1969 to 2068. If the series runs on from 68 to 69, the first part is earlier."""
+    times = np.unique(wall)
+    if len(times) < 2 or (gap := np.diff(times)).max() <= _CENTURY - (times[-1] - times[0]):
+        return wall
+    late = wall > times[gap.argmax()]
+    stamps = wall[late].astype(np.int64).astype("datetime64[us]")
+    months = stamps.astype("datetime64[M]")
+    wall[late] = ((months - 1200).astype("datetime64[us]") + (stamps - months)).astype(np.int64)
+    return wall
 
 
 @lru_cache(2**12)
@@ -144,6 +159,8 @@ def _day(text: str) -> tuple[tuple[int | None, int | None], str] | None:
     words, numbers = [p for p in parts if not p.isdigit()], [p for p in parts if p.isdigit()]
     if words:
         months = [i for i, names in enumerate(_MONTHS, 1) if words[0].startswith(tuple(names.split()))]
+        if words == ["m"] and len(numbers) == 2 and len(numbers[0]) == 4:  # as statistical offices write months
+            return _both(numbers[0], numbers[1], 1)
         if words == ["q"] and len(numbers) == 2:
             quarter, year = sorted(numbers, key=len)
             return _both(year, 3 * int(quarter) - 2, 1)

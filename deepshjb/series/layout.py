@@ -1,7 +1,7 @@
 """Where a table's header, data, times and wanted columns are, judged from its first rows."""
 
 import re
-import unicodedata
+import warnings
 from collections import Counter
 from typing import NamedTuple
 
@@ -10,13 +10,9 @@ from .cells import NO_VALUE, Cell, Row
 from .dates import clock, stamp
 from .numbers import is_missing, is_number
 from .options import Options
+from .time_columns import TimeColumns, plain, time_columns
 
-_TIME_NAMES = re.compile(
-    r"(date|datum|time|zeit|timestamp|datetime|day|tag|period|epoch|unix)(\b|_).*|.*[ _](date|time)"
-)
 _LABEL_NAMES = re.compile(r"(.*[ _])?(no|nr|id|code|number|station|site)")
-_LIKE_A_DATE = re.compile(r"\d{4}[-/.]?[a-z]?\d{1,3}([-/.t ].*)?|\d\d?([-/.])\w+\2\d{2,4}\b.*", re.IGNORECASE)
-_HOUR_NAMES = re.compile(r".*(hour|stunde|heure|hora|\bora\b|\buur\b|^he$).*")
 
 
 class Layout(NamedTuple):
@@ -24,8 +20,7 @@ class Layout(NamedTuple):
     header: list[Cell]
     names: list[str]  # for each column
     wanted: list[int]
-    time: int | None
-    clock: int | None  # a column with the time of day
+    when: TimeColumns
     dated: bool  # the time column has dates, not numbers
 
 
@@ -43,19 +38,15 @@ def _kind(cell: Cell) -> str:
     )
 
 
-def _plain(name: object) -> str:
-    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
-
-
 def find(names: list[str], wanted: str | int, option: str) -> int:
     """A column by its number from 0, by its name, or by a start of it that only one name has."""
     if isinstance(wanted, int):
         if not 0 <= wanted < len(names):
             raise DataError(f"{option}: expected a column number from 0 to {len(names) - 1}, found {wanted}")
         return wanted
-    key, plain = _plain(wanted), [_plain(name) for name in names]
-    found = [i for i, name in enumerate(plain) if name == key] or [
-        i for i, name in enumerate(plain) if name.startswith(key)
+    key, known = plain(wanted), [plain(name) for name in names]
+    found = [i for i, name in enumerate(known) if name == key] or [
+        i for i, name in enumerate(known) if name.startswith(key)
     ]
     if len(found) > 1:
         listed = ", ".join(f"{names[i]!r} (number {i})" for i in found[:8])
@@ -93,12 +84,14 @@ def lay_out(rows: list[Row], options: Options) -> Layout:
     usual += [""] * (len(names) - len(usual))
 
     examples = [[str(cells[i]) for _, cells in rows[first:] if cells[i:]] for i in range(len(names))]
-    time = _time_column(names, usual, examples, options)
-    following = None if time is None or usual[time] != "date" else _clock_column(time, names, usual, rows[first:])
+    chosen = None if options.time is None or isinstance(options.time, bool) else find(names, options.time, "time")
+    when = TimeColumns() if options.time is False else time_columns(names, usual, examples, chosen)
+    if options.time is None and not set(numbers) - when.all and when.time in numbers:  # it is all that the file has
+        when = TimeColumns()
     if options.wanted is not None:
         wanted = [find(names, column, "columns") for column in options.wanted]
     else:  # a column without a name, beside named ones, is an index
-        wanted = [i for i in numbers if i not in (time, following) and (names[i] or i or not any(names))]
+        wanted = [i for i in numbers if i not in when.all and (names[i] or i or not any(names))]
         wanted = [i for i in wanted if not _is_label(names[i], examples[i])] or wanted
     for i in wanted if options.wanted else range(len(names)):
         if NO_VALUE in examples[i] and (i in wanted or set(examples[i]) == {NO_VALUE}):
@@ -112,7 +105,9 @@ def lay_out(rows: list[Row], options: Options) -> Layout:
             raise DataError(f"row {number}: it has numbers, but is unlike the rows below it. Correct or remove it.")
     if not wanted:
         raise DataError("it has no column of numbers. If its cells are not parted by , ; | or a tab, say separator=.")
-    return Layout(first, header, names, wanted, time, following, time is not None and usual[time] != "number")
+    if options.wanted is None:
+        _warn_of_columns(names, usual, examples, {*wanted, *when.all})
+    return Layout(first, header, names, wanted, when, when.time is not None and usual[when.time] != "number")
 
 
 def _is_header(row: list[str], usual: list[str]) -> bool:
@@ -128,10 +123,10 @@ def _is_header(row: list[str], usual: list[str]) -> bool:
 
 def _header(rows: list[Row], options: Options) -> list[Cell]:
     """Of the rows above the data, the one that has the wanted names; else the fullest, and of those the first."""
-    wanted = [_plain(name) for name in options.wanted or () if isinstance(name, str)]
+    wanted = [plain(name) for name in options.wanted or () if isinstance(name, str)]
 
     def merit(cells: list[Cell]) -> tuple[int, int]:
-        return sum(any(_plain(cell).startswith(name) for cell in cells) for name in wanted), sum(c != "" for c in cells)
+        return sum(any(plain(cell).startswith(name) for cell in cells) for name in wanted), sum(c != "" for c in cells)
 
     candidates = [cells for _, cells in rows if not str(cells[0]).startswith("sep=")]
     if candidates and max(merit(cells)[1] for cells in candidates) == 1:
@@ -142,49 +137,26 @@ def _header(rows: list[Row], options: Options) -> list[Cell]:
 def _is_label(name: str, cells: list[str]) -> bool:
     """Whether a column only repeats a station's number or the like."""
     return len(cells) > len(set(cells)) == 1 and bool(
-        re.match(r"0\d+$", cells[0]) or _LABEL_NAMES.fullmatch(_plain(name))
+        re.match(r"0\d+$", cells[0]) or _LABEL_NAMES.fullmatch(plain(name))
     )
 
 
-def _time_column(names: list[str], usual: list[str], examples: list[list[str]], options: Options) -> int | None:
-    if options.time is False:
-        return None
-    if options.time is not None and options.time is not True:
-        return find(names, options.time, "time")
-
-    def counts_time(i: int) -> bool:
-        """Times that cannot be read must not pass for text, or rows in the wrong order would go unseen."""
-        name, cells = _plain(names[i]), examples[i]
-        named, varies = i < 2 and bool(_TIME_NAMES.fullmatch(name)), len(set(cells)) > 1
-        if usual[i] == "number":
-            return named or (
-                not i and not name and all(re.fullmatch(r"(19|20)\d\d[01]\d([0-3]\d)?", c) for c in cells[:12])
-            )
-        numbered = varies and all(re.search(r"\d", cell) for cell in cells[:5])
-        dated = varies and all(map(_LIKE_A_DATE.fullmatch, cells[:5]))
-        return usual[i] == "text" and (dated or (named and ("dat" in name or numbered)))
-
-    dates = [i for i, kind in enumerate(usual) if kind == "date"]
-    found = [i for i in dates if "utc" in _plain(names[i])] or dates or filter(counts_time, range(len(names)))
-    return next(iter(found), None)
-
-
-def _clock_column(time: int, names: list[str], usual: list[str], rows: list[Row]) -> int | None:
-    stamps = (stamp(cells[time]) for _, cells in rows if cells[time:])
-    if any(found and found.time for found in stamps):
-        return None
-    near = [i for i in (time + 1, time - 1, time + 2) if 0 <= i < len(usual)]
-    return next(
-        (
-            i
-            for i in near
-            if usual[i] == "clock"
-            or (
-                usual[i] == "number"
-                and _HOUR_NAMES.fullmatch(_plain(names[i]))
-                and len(names[i]) < 16
-                and "/" not in names[i]
-            )
-        ),
-        None,
-    )
+def _warn_of_columns(names: list[str], usual: list[str], examples: list[list[str]], used: set[int]) -> None:
+    """Name those that are left out although they may be series. Text, an index and a second date are plainly none."""
+    reasons = {}
+    for i, (name, kind, cells) in enumerate(zip(names, usual, examples)):
+        if i in used or not (name or i):
+            continue
+        if kind == "number":
+            reasons[name] = "it only repeats a label"
+        elif not kind and name:
+            reasons[name] = "it is empty in the first rows"
+        elif (
+            kind == "text"
+            and 2 * sum(bool(re.match(r"\W?\d", cell)) for cell in cells) > len(cells)
+            and len(set(cells)) > 1
+        ):
+            reasons[name] = f"its cells, such as {cells[0][:20]!r}, are not numbers"
+    if reasons:
+        listed = "; ".join(f"{name!r}, since {reason}" for name, reason in list(reasons.items())[:6])
+        warnings.warn(f"deepshjb: columns are left out: {listed}. Say columns= to choose.", stacklevel=6)

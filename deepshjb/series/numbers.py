@@ -31,6 +31,10 @@ _MISSING = {
     "#nv",
 }
 _DECORATION = re.compile(r"^'|[$€£¥₹]|\b(?:EUR|USD|GBP|CHF|AUD)\b|^=\"|\"$")
+_UNIT = re.compile(  # after a number. It is left off, and scales nothing
+    r"(?<=\d)\s?(?:%|‰|°\s?[CF]?|(?:[kKMGT]?(?:Wh?|VAr?|var)|[kM]?V|k?Hz|[mck]?m[²³23]?|k?g|t|h?Pa|m?bar|ct|bps?|bbl|pcs)"
+    r"(?:/\w+)?|/[kMG]Wh?)$"
+)
 _NUMBER = re.compile(r"[-+]?(?:\d[\d.,' ]*|[.,]\d+)(?:[eE][-+]?\d+)?")
 _SPELLINGS = {
     point: re.compile(
@@ -46,8 +50,8 @@ def is_missing(cell: Cell) -> bool:
 
 
 def bare(cell: str) -> str:
-    """Without a currency, and with its sign in front."""
-    text = _DECORATION.sub("", cell.translate(_PLAIN)).strip()
+    """Without a currency or a unit, and with its sign in front."""
+    text = _UNIT.sub("", _DECORATION.sub("", cell.translate(_PLAIN)).strip())
     if text[:1] == "(" and text[-1:] == ")":
         return "-" + text[1:-1].strip()
     return "-" + text[:-1] if text[-1:] == "-" else text.replace("- ", "-")
@@ -108,6 +112,13 @@ def parse(cells: Sequence[Cell], rows: Sequence[int], name: str, mark: str | Non
             )
         else:
             values[i] = float(text.translate(plain))
+    units = {
+        found[0].strip(): i for i, cell in enumerate(cells) if (found := _UNIT.search(str(cell).translate(_PLAIN)))
+    }
+    if len(units) > 1:
+        raise DataError(
+            f"row {rows[min(units.values())]}: the column {name!r} mixes the units {' and '.join(units)}. Convert them."
+        )
     if (huge := np.isinf(values)).any():
         raise DataError(f"row {rows[int(huge.argmax())]}: the number in the column {name!r} is too large")
     return values

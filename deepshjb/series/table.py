@@ -1,6 +1,7 @@
 """One file to one array."""
 
 import re
+import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
@@ -16,9 +17,10 @@ from ..arrays import open_archive, read_array
 from ..errors import DataError, suggest
 from . import numbers
 from .cells import MOST_BYTES, Cell, Row, plain_columns, rows_of
-from .dates import DAY, SECOND, Times, stamp, times_of
+from .dates import stamp
 from .layout import Layout, find, lay_out
 from .options import Options
+from .time_values import times_from
 from .timeline import Rows, complete, regular
 
 _SAMPLE = 240  # rows that decide the layout
@@ -75,15 +77,12 @@ def _table(path: Path, options: Options) -> Series:
 
     names = [layout.names[i] or f"column {i}" for i in layout.wanted]
     found = Rows.untimed(np.array(lines), np.stack([parse(i) for i in layout.wanted], 1))
-    if layout.time is None:
+    if layout.when.time is None:
+        _warn_if_backwards(found.values, names, options)
         return Series(complete(found, names, options).values, names, None)
-    if layout.dated:
-        clocks = None if layout.clock is None else columns[layout.clock]
-        times, dated = times_of(columns[layout.time], clocks, lines, options.dayfirst), True
-    else:
-        times, dated = _from_numbers(parse(layout.time), lines, layout.names[layout.time])
+    times, dated = times_from(layout, columns, lines, parse, options)
     lead = found.lead if times.offsets is None else times.offsets
-    local = dated and times.offsets is None and "utc" not in layout.names[layout.time].casefold()
+    local = dated and times.offsets is None and "utc" not in layout.names[layout.when.time].casefold()
     found = found._replace(times=times.wall - lead, lead=lead)
     found = regular(found, names, options, dated=dated, local=local, dotted=times.dotted)
     wall = (found.times + found.lead).astype("datetime64[us]") if dated else None
@@ -98,7 +97,7 @@ def _columns(
     filters = {find(layout.names, name, "where"): str(text).casefold() for name, text in (options.where or {}).items()}
     lines, width, note = list[int](), max(len(layout.names), 1), None
     columns: list[list[Cell]] = [[] for _ in range(width)]
-    used = [(i, columns[i]) for i in {layout.time, layout.clock, *layout.wanted} if i is not None]
+    used = [(i, columns[i]) for i in {*layout.when.all, *layout.wanted}]
     for line, cells in rows:
         if cells == layout.header or _is_comment(cells):
             continue
@@ -142,24 +141,24 @@ def _is_note(cells: list[Cell], layout: Layout) -> bool:
     return not (stamp(text) or numbers.is_number(text) or _is_value(text)) and (" " in text or len(layout.names) > 1)
 
 
-def _from_numbers(times: np.ndarray, lines: Sequence[int], name: str) -> tuple[Times, bool]:
-    """Times that are written as numbers, in whole units; and whether they are dates."""
-    if np.isnan(times).any():
-        raise DataError(f"row {lines[int(np.isnan(times).argmax())]}: it has no time. Correct it, or say time=False.")
-    days = times * 100 + 1 if 180_000 < times.min() <= times.max() < 220_000 else times  # months, as in 202401
-
-    def text(day: float) -> str:
-        return f"{day // 10000:.0f}-{day // 100 % 100:02.0f}-{day % 100:02.0f}"
-
-    if days.min() > 1e7 and all(stamp(text(day)) for day in np.unique(days)):
-        return times_of([text(day) for day in days], None, lines, None), True
-    if "dat" in name.casefold() and times.min() > 10_000 and times.max() < 80_000:  # a spreadsheet's count of days
-        return Times(np.round((times - 25_569) * DAY / SECOND / 10).astype(np.int64) * 10 * SECOND, None), True
-    steps = np.diff(np.unique(times))
-    unit = np.median(steps) if len(steps) else 1.0
-    return Times(
-        np.r_[0, np.round(np.diff(times) / unit * 2).cumsum()].astype(np.int64), None
-    ), False  # rounded times are no gap
+def _warn_if_backwards(values: np.ndarray, names: list[str], options: Options) -> None:
+    """No column was taken for the time, but one that counts down in even steps may be it."""
+    for name, column in zip(names, values.T):
+        steps = np.diff(column)
+        if (
+            options.time is None
+            and len(names) > 1
+            and len(steps) > 3
+            and steps[0] < 0
+            and (steps == steps[0]).all()
+            and not (column % 1).any()
+        ):
+            warnings.warn(
+                f"deepshjb: the order of the rows is in doubt: the column {name!r} counts down, and no time was found. "
+                "Say time= with its name to turn them round, or time=False to take them as they come.",
+                stacklevel=5,
+            )
+            return
 
 
 def _is_split(cells: list[Cell], layout: Layout) -> bool:

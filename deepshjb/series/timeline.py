@@ -12,6 +12,7 @@ from .options import Options
 from .zones import changes_of, guess_changes, lead_of
 
 _LONGEST_CLOSURE = 5  # days from one trading day to the next: a weekend with two holidays
+_MANY = 0.34  # of the rows
 _EXTRA_SESSIONS = 0.08  # of the rows: trading days may have so many on a weekend, where a calendar has two in seven
 
 
@@ -77,9 +78,12 @@ def _without_repeats(rows: Rows, options: Options) -> Rows:
     if options.duplicates == "error":
         if (clash := again & ~np.isclose(rows.values[1:], rows.values[:-1], 0, 0, True).all(1)).any():
             first, second = sorted(rows.numbers[clash.argmax() :][:2])
+            advice = "Say duplicates='first' or 'last', or if"
+            if again.mean() > _MANY:  # that would throw away a large part of the file
+                advice = f"So do {again.mean():.0%} of the rows. If they are in order, say time=False; or if"
             raise DataError(
-                f"row {second} has the time of row {first}, but other values. Say duplicates='first' or 'last', or if "
-                "the file holds several series, choose one with where={'column': 'text'}."
+                f"row {second} has the time of row {first}, but other values. {advice} the file holds several series, "
+                "choose one with where={'column': 'text'}."
             )
         first = rows.numbers[1:][again].min()
         warnings.warn(
@@ -143,10 +147,17 @@ def complete(rows: Rows, names: list[str], options: Options) -> Rows:
             if options.missing in ("error", "drop")
             else (0 if missing[0].any() else -1, ends.argmax())
         )
-        fill = "'previous', 'interpolate' or " * (options.missing == "error")
+        ways = ["'previous'", "'interpolate'"] * (options.missing == "error") + ["'drop'"] * int(
+            missing.any(1).mean() <= 0.5
+        )
+        advice = (
+            f"Say missing={' or '.join(filter(None, [', '.join(ways[:-1]), *ways[-1:]]))}, or choose"
+            if ways
+            else "Choose"
+        )
         raise DataError(
             f"row {rows.numbers[i]}: the column {names[j]!r} has no value there, one of {missing[:, j].sum()} that are "
-            f"missing. Say missing={fill}'drop', or choose another column."
+            f"missing. {advice} another column."
         )
     values, index = rows.values.copy(), np.arange(len(missing))
     for column, gone in zip(values.T, missing.T):
