@@ -59,7 +59,9 @@ class Backtest(Simulation):
         reward = self._paths.total(self._policy.model)
         sweeps = 1 if self._policy.model.limits and self.unbroken else 24  # pricing the limits has then solved the path
         episode = Episode(self._paths, self._paths.s[:-1], reward, 0 * reward)
-        return self.total + float(path_gaps(self._policy, no_penalty, self._checked, self._noise, sweeps, 0, episode).sum())
+        return self.total + float(
+            path_gaps(self._policy, no_penalty, self._checked, self._noise, sweeps, 0, episode).sum()
+        )
 
     @cached_property
     def replanning(self) -> Tensor | None:

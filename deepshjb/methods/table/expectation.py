@@ -259,8 +259,6 @@ def _lagrange(u: Tensor, nodes: Tensor, order: int) -> Tensor:
 class Regression(Expectation):
     """Any factors and any memory: every path is a row. The inputs are the factors and forecasts of them."""
 
-    ridges: tuple[float, ...] = _RIDGES
-
     def __init__(self, model: Model, noise: Noise, s: Tensor, context: Tensor, hinges: int, stream: Stream) -> None:
         super().__init__(model, noise, s, context)
         self.hinges, self.stream, self.sums = hinges, stream, s.cumsum(0, dtype=torch.float64)
@@ -274,8 +272,7 @@ class Regression(Expectation):
         # Only the forecasts from data have daily peaks and troughs.
         return self.fit_on(k, self.features(k, nested=remembers and self.model.source.finite), values)
 
-    def fit_on(self, k: int, features: Features, values: Tensor, prior: Tensor | None = None) -> Fitted:
-        """The weights shrink to 0, or if the held-out paths prefer that, to a `prior` for the first features."""
+    def fit_on(self, k: int, features: Features, values: Tensor) -> Fitted:
         design, width = self._design(k, features, self.context.dtype)  # the ridge covers its rounding
         values, cut = values.to(design), self.trained
         if self.noise.weights.numel():
@@ -289,15 +286,11 @@ class Regression(Expectation):
             solved = solved - solved.mean(1, keepdim=True)
             return (solved * (held_gram @ solved - 2 * held_moments)).sum()
 
-        def solve(gram: Tensor, moments: Tensor, ridge: float, start: Tensor) -> Tensor:
-            return start + _solve(gram, moments - gram @ start, ridge * cut)
-
-        starts = [0 * moments] if prior is None else [pad(prior, (0, 0, 0, len(gram) - len(prior))), 0 * moments]
-        tried = [(ridge, start) for start in starts for ridge in self.ridges]
-        ridge, start = tried[int(torch.stack([error(solve(gram, moments, *one)) for one in tried]).argmin())]
+        ridges = gram.new_tensor(_RIDGES) * cut
+        ridge = ridges[torch.stack([error(_solve(gram, moments, ridge)) for ridge in ridges]).argmin()]
         if not self.model.source.finite:
             gram, moments = gram + held_gram, moments + held_moments
-        return _fitted(features, solve(gram, moments, ridge, start), width)
+        return _fitted(features, _solve(gram, moments, ridge), width)
 
     def features(self, k: int, *, nested: bool = False) -> Features:
         """With random hinges."""
