@@ -7,6 +7,7 @@ from numbers import Integral, Real
 from typing import Any
 
 from .errors import SettingsError, suggest
+from .factory import Factory, config_of
 
 
 def _number(owner: object, key: str, low: float, high: float, *, whole: bool = False) -> None:
@@ -28,14 +29,22 @@ def _choice(key: str, value: object, choices: Sequence[str]) -> None:
 
 @dataclass(frozen=True, kw_only=True)
 class Network:
-    """The size of the (v, p, ψ) field."""
+    """The size of the networks. `module`, as make(inputs, outputs) -> nn.Module, takes the hidden layers' place."""
 
     width: int = 64
     depth: int = 2
     time_knots: int = 13
     state_knots: int = 32
+    module: Any = None
 
     def __post_init__(self) -> None:
+        if isinstance(self.module, str | dict):
+            object.__setattr__(self, "module", Factory.from_config(self.module))
+        if self.module is not None and (not callable(self.module) or hasattr(self.module, "_parameters")):
+            raise SettingsError(
+                f"network.module must be a function make(inputs, outputs) that gives an nn.Module, found a "
+                f"{type(self.module).__name__}"
+            )
         _number(self, "network.width", 1, 2048, whole=True)
         _number(self, "network.depth", 1, 16, whole=True)
         _number(self, "network.time_knots", 1, 32, whole=True)
@@ -117,6 +126,23 @@ class Settings:
     @property
     def _needs_networks(self) -> bool:
         return not self.damping or self.loss == "bsde" or self.memory.kind == "gru"
+
+    def _as_dict(self) -> dict[str, Any]:
+        network = vars(self.network) | {
+            "module": None if self.network.module is None else config_of(self.network.module)
+        }
+        return vars(self) | {"network": network, "memory": dict(vars(self.memory))}
+
+    def _changed(self) -> list[str]:
+        """The keys that differ from their defaults, such as "network.width"."""
+        ours, usual = self._as_dict(), Settings()._as_dict()
+        nested = [
+            f"{name}.{key}"
+            for name in ("network", "memory")
+            for key in ours[name]
+            if ours[name][key] != usual[name][key]
+        ]
+        return [key for key in ours if ours[key] != usual[key] and key not in ("network", "memory")] + nested
 
     @classmethod
     def _from_dict(cls, values: dict[str, Any]) -> "Settings":

@@ -15,8 +15,9 @@ from support import ROOT, TINY
 
 import deepshjb as ds
 
-LAYERS = """errors clock text figures arrays series frames settings team numerics controls scenarios risk problem model
-checks memory simulation certificate legacy bsde methods solver solution problems runs cli""".split()  # noqa: SIM905
+LAYERS = """errors clock text figures arrays series frames factory settings team numerics controls scenarios risk
+problem timed drivers model checks memory simulation certificate legacy bsde methods solver solution problems
+runs cli""".split()  # noqa: SIM905
 
 
 def imported(path, text=None):

@@ -11,6 +11,7 @@ from ..clock import keep_time
 from ..memory.bank import Recurrent
 from ..model.noise import Stream
 from ..numerics.derivatives import gradients, tail_sums
+from ..numerics.own import trainable
 from ..numerics.soap import Soap
 from .field.field import Field
 from .field.fit import Fit, by_output
@@ -96,7 +97,7 @@ def _restore(live: dict[str, Tensor], stored: dict[str, Tensor]) -> None:
 
 def trained_parameters(field: Field, loss: str) -> list[Tensor]:
     (hidden,) = field.using("hidden")
-    own = [parameter for parameter in hidden.parameters() if parameter is not hidden.weight]
+    own = [parameter for parameter in trainable(hidden) if parameter is not hidden.weight]
     # The plain loss has no least squares, and is too noisy for the large heads.
     small = [head.weight for head in field.using("linear", "quadratic", "products") if loss == "bsde"]
     return [own[0], *field.memory.parameters(), *small, *own[1:]]

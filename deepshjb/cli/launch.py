@@ -98,7 +98,8 @@ def _assist(run: Run, folder: Path | None) -> int:
 def _train(job: Job, run: Run, folder: Path, place: Path) -> int:
     """`folder` is as the user wrote it, and `place` is where it is even if Hydra changes the directory."""
     where, method = shlex.quote(str(folder)), run.first
-    trust = "" if type(job.problem).__module__.startswith(GALLERY) else " --trust"
+    own = not type(job.problem).__module__.startswith(GALLERY) or job.settings.network.module is not None
+    trust = " --trust" * own
     program = f"torchrun --nproc-per-node={method.team.size} -m deepshjb" if method.team.size > 1 else "deepshjb"
     hint = f"To go on: {program} resume {where}{trust}"
     with locked(place):

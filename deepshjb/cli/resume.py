@@ -8,9 +8,8 @@ import torch
 
 from ..errors import RunError
 from ..runs.folder import CONFIG, RESULT
-from ..settings import Settings
 from ..solution.files import read_json, reading
-from ..solution.manifest import read_manifest
+from ..solution.manifest import read_manifest, settings_of
 from .data import series_from
 from .launch import carry_on
 from .schema import Job, settings_from
@@ -27,7 +26,7 @@ def run(arguments: Namespace) -> int:
         return 0
     if not (folder / CONFIG).exists():
         raise RunError(f"{folder} has no {CONFIG}: only a run of `deepshjb train` can be resumed")
-    config, settings = read_yaml(folder / CONFIG)[0], Settings._from_dict(manifest["settings"])
+    config, settings = read_yaml(folder / CONFIG)[0], settings_of(manifest, trust=arguments.trust)
     if settings_from(config) != settings or config["seed"] != manifest["seed"]:
         raise RunError(f"{folder / CONFIG} has been changed. A run goes on as it began; start a new one instead.")
     settings = replace(settings, device=arguments.device or settings.device)

@@ -65,6 +65,8 @@ def settings_from(config: dict[str, Any]) -> Settings:
     sections = {}
     for name, kind in {"solver": Settings, "network": Network, "memory": Memory}.items():
         sections[name] = _arguments(name, config[name], _SECTIONS[name], get_type_hints(kind))
+    if sections["network"].get("module") is not None:
+        allow_local_imports()
     try:
         network, memory = Network(**sections["network"]), Memory(**sections["memory"])
         return Settings(

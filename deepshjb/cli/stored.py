@@ -35,7 +35,7 @@ def stored_problem(arguments: Namespace, **changes: Any) -> Problem:
 
 
 def stored_solution(arguments: Namespace) -> Solution:
-    return load(arguments.folder, stored_problem(arguments), device=arguments.device or "auto")
+    return load(arguments.folder, stored_problem(arguments), trust=arguments.trust, device=arguments.device or "auto")
 
 
 def options_of(arguments: Namespace) -> dict[str, dict[str, Any]]:

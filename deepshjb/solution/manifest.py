@@ -2,7 +2,7 @@
 
 import inspect
 import json
-from dataclasses import asdict
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -63,7 +63,7 @@ def describe(checked: Checked, method: Method) -> dict[str, Any]:
             "version": __version__,
             "seed": method.seed,
             "dtype": str(states.dtype).removeprefix("torch."),
-            "settings": asdict(method.settings),
+            "settings": method.settings._as_dict(),
             **method.manifest(),
             "problem": {
                 "module": GALLERY if kind.__module__.startswith(f"{GALLERY}.") else kind.__module__,
@@ -112,6 +112,18 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         if manifest["dtype"] not in ("float32", "float64") or not isinstance(manifest["problem"]["module"], str):
             raise ValueError("bad dtype or module")
     return manifest
+
+
+def settings_of(manifest: dict[str, Any], *, trust: bool, module: Any = None) -> Settings:
+    """A network of the user's own is imported only with `trust`, unless its `module` is given."""
+    settings = Settings._from_dict(manifest["settings"])
+    if settings.network.module is not None and module is None and not trust:
+        raise RunError(
+            f"this run's network is {settings.network.module.target}, and importing it would run its code. If you trust "
+            "the folder, use trust=True (--trust on the command line), or pass it as load(folder, module=...)."
+        )
+    keeps = module is None or settings.network.module is None
+    return settings if keeps else replace(settings, network=replace(settings.network, module=module))
 
 
 def rebuild(manifest: dict[str, Any], folder: Path, *, trust: bool, **changes: Any) -> Problem:

@@ -36,7 +36,7 @@ from .controller import Controller
 from .data import restore_labels, write_data
 from .export import export
 from .files import read_archive, reading, write_archive, write_json
-from .manifest import CHECKPOINT, MANIFEST, SOLUTION, describe, match, read_manifest, rebuild
+from .manifest import CHECKPOINT, MANIFEST, SOLUTION, describe, match, read_manifest, rebuild, settings_of
 from .query import query
 from .questions import comparison, held_out_rows, on_data, on_plain_paths
 from .refinement import time_step_bias
@@ -245,14 +245,16 @@ def load(
     *,
     trust: bool = False,
     device: str = "cpu",
+    module: Any = None,
 ) -> Solution:
     """Read a folder from `Solution.save` or `deepshjb train`; an unfinished run gives its best policy so far.
 
     Nothing is unpickled. A problem from outside the gallery must be passed, or imported with `trust=True`.
+    So must the `module` of a network of your own.
     """
     folder = Path(folder)
     manifest = read_manifest(folder)
-    settings = Settings._from_dict(manifest["settings"])
+    settings = settings_of(manifest, trust=trust, module=module)
     problem = rebuild(manifest, folder, trust=trust) if problem is None else problem
     checked = match(manifest, problem, pick_device(Settings(device=device).device))
     restore_labels(users_problem(checked.problem), folder)

@@ -56,5 +56,7 @@ def _order(checked: Checked, settings: Settings) -> list[str]:
         return ["table" if model.controls.dim else "stopping"]
     if name != "auto":
         return ["hedging", "table"] if name == "table" else [name]
+    if settings.network.module is not None:
+        return ["networks", "actor"]
     small = model.state_dim <= _FEW_STATES and model.controls.dim <= _FEW_CONTROLS
     return ["hedging", *(["table", "cuts"] if small else ["cuts", "table"]), "networks", "actor"]

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
+from ...numerics.own import Own
 from ...numerics.splines import time_basis
 from ...settings import Network
 from .heads import LEARNED, Head, Layout
@@ -22,6 +23,10 @@ class HiddenLayers(Head):
         basis, d, factors = time_basis(layout.steps, size.time_knots), layout.d, layout.present
         stretched = basis @ torch.linspace(-_CLOCK, _CLOCK, basis.shape[1], dtype=torch.float64)
         self.register_buffer("clock", torch.stack([torch.linspace(-_CLOCK, _CLOCK, layout.steps), stretched], 1))
+        self.own = None if size.module is None else Own(size.module, d + 2 + layout.context, size.width)
+        if self.own is not None:
+            self.readout = nn.Parameter(torch.zeros(size.width, sum(layout.sizes)))
+            return
         self.from_state = nn.Linear(d + layout.radial, size.width, bias=False)
         self.from_context = nn.Linear(2 + layout.context, size.width)
         self.layers = nn.ModuleList(nn.Linear(size.width, size.width) for _ in range(size.depth - 1))
@@ -52,11 +57,15 @@ class HiddenLayers(Head):
         return self._last_layer(x, prepared[0]) @ prepared[1]
 
     def _embed(self, context: Tensor, k: Steps) -> Tensor:
+        if self.own is not None:
+            return torch.cat([context, self.clock[k][:, None].expand(context.shape[0], context.shape[1], -1)], -1)
         weight = self.from_context.weight
         timing = torch.addmm(self.from_context.bias, self.clock[k], weight[:, :2].T)
         return (context @ weight[:, 2:].T).add_(timing[:, None])
 
     def _last_layer(self, x: Tensor, embedded: Tensor) -> Tensor:
+        if self.own is not None:
+            return self.own(torch.cat([x, embedded], -1))
         z = silu(self.from_state(torch.cat([x, self.layout.radius(x)], -1) if self.layout.radial else x) + embedded)
         for layer in self.layers:
             z = silu(layer(z))

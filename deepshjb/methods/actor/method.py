@@ -124,7 +124,7 @@ class Actor(Method[State]):
         with torch.random.fork_rng(devices=[]), torch.device("cpu"):
             torch.default_generator.manual_seed(seed_for(self.seed, "actor"))
             sizes = model.state_dim, described.factors, described.context_dim, model.controls.dim
-            network = Network(model.period, *sizes, self.width, size.depth)
+            network = Network(model.period, *sizes, self.width, size.depth, size.module)
         network.repeats = model.forever
         return network.to(self.like).requires_grad_(False)
 

@@ -1,17 +1,19 @@
 """The policy network: (t, x, h) -> an anchor μ, whose projection on the admissible controls is the control."""
 
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from ...bsde.field.units import Steps
+from ...numerics.own import Own
 
 _WAVES = (1, 2, 4)  # half periods over the horizon, of the inputs that tell the time
 _FIRST_SIZE = 0.6  # of a layer's outputs, at the start
 _MEMORY = 0.3  # the size of the memory's inputs, beside those of the state and the factors, which matter more
+_OWN_SIZE = 0.3  # of the anchor's unit: what an output of 1 from a user's network adds at the start
 _SHARPENING = 2  # the gain's logarithm moves this many times faster than a weight, since many policies switch sharply
 
 
@@ -22,13 +24,14 @@ class Prepared(NamedTuple):
     direct: Tensor  # (..., B, l): and to the anchor
     weights: list[Tensor]  # x to the first layer, x to the anchor, the last layer to the anchor, then the inner layers
     logarithmic: Tensor | None  # (d,): states that enter by their logarithm
+    own: Callable[..., Tensor] | None = None  # a user's layers. Their inputs are `hidden` with x added
 
     def __call__(self, x: Tensor) -> Tensor:
         """x (..., B, d) -> μ (..., B, l)."""
         from_state, skip, top, *inner = self.weights
         x = x if self.logarithmic is None else torch.where(self.logarithmic, x.clamp(min=1e-30).log(), x)
         affine = torch.addmm if x.ndim == 2 else lambda bias, rows, weight: bias + rows @ weight
-        z = torch.relu(affine(self.hidden, x, from_state))
+        z = (self.own or torch.relu)(affine(self.hidden, x, from_state))
         for weight, bias in zip(inner[::2], inner[1::2]):
             z = torch.relu(affine(bias, z, weight))
         return affine(affine(self.direct, x, skip), z, top)
@@ -40,9 +43,7 @@ class Prepared(NamedTuple):
         )
 
     def by_step(self) -> Iterator["Prepared"]:
-        return (
-            Prepared(*now, self.weights, self.logarithmic) for now in zip(self.hidden.unbind(), self.direct.unbind())
-        )
+        return (Prepared(*now, *self[2:]) for now in zip(self.hidden.unbind(), self.direct.unbind()))
 
 
 class Network(nn.Module):
@@ -57,7 +58,15 @@ class Network(nn.Module):
     clock: Tensor  # (N, T)
 
     def __init__(
-        self, steps: int, states: int, factors: int, context: int, controls: int, width: int, depth: int
+        self,
+        steps: int,
+        states: int,
+        factors: int,
+        context: int,
+        controls: int,
+        width: int,
+        depth: int,
+        make: Any = None,
     ) -> None:
         super().__init__()
         for name, size in {"x_mean": states, "x_scale": states, "centre": controls, "scale": controls}.items():
@@ -69,12 +78,20 @@ class Network(nn.Module):
         ends = [(-8 * time).exp(), (8 * (time - 1)).exp(), (steps * (time - 1)).exp()]
         self.register_buffer("clock", torch.cat([2 * time - 1, *waves, *ends, torch.ones_like(time)], 1))
         self.warped, self.repeats, inputs = False, False, states + context  # it repeats if the problem has no end
-        self.first = nn.Parameter(torch.randn(inputs, width) * _FIRST_SIZE / (states + factors) ** 0.5)
-        self.timing = nn.Parameter(torch.randn(self.clock.shape[1], width) * _FIRST_SIZE / 3)
+        self.own = None if make is None else Own(make, inputs + self.clock.shape[1], controls)
+        if self.own is None:
+            self.first = nn.Parameter(torch.randn(inputs, width) * _FIRST_SIZE / (states + factors) ** 0.5)
+            self.timing = nn.Parameter(torch.randn(self.clock.shape[1], width) * _FIRST_SIZE / 3)
+        else:  # the first layer only lays the inputs side by side
+            for name, rows in zip(("first", "timing"), torch.eye(inputs + self.clock.shape[1]).tensor_split([inputs])):
+                self.register_buffer(name, rows.clone())
+            width, depth = controls, 1
         self.inner = nn.ParameterList(
             torch.randn(width + 1, width) * _FIRST_SIZE / width**0.5 for _ in range(depth - 1)
         )
         self.top = nn.Parameter(torch.zeros(inputs + width, controls))
+        if self.own is not None:
+            self.top.data[inputs:] = _OWN_SIZE * torch.eye(controls)
         self.offset, self.gain = nn.Parameter(torch.zeros(steps, controls)), nn.Parameter(torch.zeros(controls))
 
     def prepare(self, context: Tensor, k: Steps) -> Prepared:
@@ -93,14 +110,18 @@ class Network(nn.Module):
         )
         inner = [part for layer in self.inner for part in (layer[:-1], layer[-1])]
         return Prepared(
-            hidden, direct, [from_state, skip, top[inputs:], *inner], self.logarithmic if self.warped else None
+            hidden,
+            direct,
+            [from_state, skip, top[inputs:], *inner],
+            self.logarithmic if self.warped else None,
+            self.own,
         )
 
     @torch.no_grad()
     def standardise(self, x: Tensor) -> None:
         """Take the units of the states (n, d). The function stays as it is. A state that never moves is left out."""
         x = torch.where(self.logarithmic, x.clamp(min=1e-30).log(), x).nan_to_num(0.0, 0.0, 0.0)
-        d, mean, spread, fresh = len(self.x_mean), x.mean(0), x.std(0), not self.top.any()
+        d, mean, spread, fresh = len(self.x_mean), x.mean(0), x.std(0), not self.offset.any()
         moves, known = spread > 1e-5 * mean.abs(), self.x_scale.isfinite() & (not fresh)
         scale = torch.where(moves, spread.clamp(self.x_scale / 3, self.x_scale * 3), self.x_scale)
         scale = scale.where(known, spread.where(moves, torch.inf))

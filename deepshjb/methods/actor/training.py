@@ -18,6 +18,7 @@ from ...model.at_risk import AtRisk
 from ...model.layer import Layer
 from ...model.noise import Noise, Stream, mirrored
 from ...model.rollout import Paths, Tape, rollout
+from ...numerics.own import trainable
 from ...numerics.soap import Soap
 from ...team import Team
 from .network import Network, Prepared
@@ -115,7 +116,7 @@ class Trainer:
             rewards = model.problem.at_best_shift(rewards, surplus, noise.weight(), rounds=3)[0]
         beyond = (torch.stack(anchors) - paths.a.detach()) / network.scale
         pull = huber_loss(beyond, torch.zeros_like(beyond), "sum", _NEAR) * (pace.pull / _NEAR * force)
-        earned, weights = rewards @ noise.weight(), list(network.parameters())
+        earned, weights = rewards @ noise.weight(), trainable(network)
         total, states = pull - earned, tape.x[1:] * self.takes_risks
         if self.takes_risks:  # the BSDE's p·shock has mean zero, and carries most of the gradient's noise
             total = total + (paths.shocks(model) @ adjoint[..., None]).sum((0, 2)) @ noise.weight()
@@ -147,7 +148,7 @@ class Trainer:
 
         On a CPU with several threads, one takes a batch's gradient while another simulates the next.
         """
-        optimiser, taken = Soap(list(network.parameters())), steps.start
+        optimiser, taken = Soap(trainable(network)), steps.start
         state = optimiser.state | {name: network.scale.new_zeros(()) for name in ("force", "usual")}
         state["adjoint"] = network.scale.new_zeros(self.model.steps, self.model.state_dim)
         for name, value in kept.items():
@@ -166,13 +167,13 @@ class Trainer:
             optimiser.step(
                 [*map(Tensor.view_as, parts, gradient.weights)], self.rate * Pace.at(taken, self.caution).rate, taken
             )
-            torch._foreach_lerp_(list(average.parameters()), optimiser.parameters, 1 / (1 + _AVERAGED * taken))
+            torch._foreach_lerp_(trainable(average), optimiser.parameters, 1 / (1 + _AVERAGED * taken))
             after_step(taken := taken + 1, gradient.reward)
 
         with _second_thread(network.scale) as helper:
             copies, waiting = [copy.deepcopy(network).requires_grad_() for _ in range(2)], list[Future[Gradient]]()
             for step in steps:
-                torch._foreach_copy_(list(copies[step % 2].parameters()), optimiser.parameters)
+                torch._foreach_copy_(trainable(copies[step % 2]), optimiser.parameters)
                 gradient = self.loss(copies[step % 2], step, state["force"].clone(), state["adjoint"].clone(), stream)
                 earlier = [future.result() for future in waiting]
                 waiting = [helper.submit(gradient)] if helper else []

@@ -89,7 +89,7 @@ def _descent_size(run: Run, state: State) -> tuple[int, float]:
     """Steps and rate. Where descents learn mostly noise, time is better spent on paths; elsewhere they can be bold."""
     steps, rate = state.schedule.fit_steps(run.settings), run.settings.learning_rate * state.schedule.effort.rate
     remembers = isinstance(state.policy.field.memory, Recurrent)  # its descents are not judged
-    if run.settings.fit_steps is not None or not run.step.damped or remembers:
+    if run.settings.fit_steps is not None or not run.step.damped or remembers or run.settings.network.module:
         return steps, rate
     pace = 1 + (_BOLDEST - 1) * state.descent.reliability
     return round(steps * pace / _BOLDEST), rate * pace
