@@ -4,6 +4,7 @@ import math
 import time
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -105,6 +106,10 @@ class Validation:
         self.seconds = 0.0  # that the last score took
         self._last: Score | None = None
         self._baselines: dict[int, Score] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy draws its paths again."""
+        return vars(self) | {"_blocks": [], "_last": None, "_baselines": {}, "start": None, "_start": None}
 
     def noise(self, paths: int) -> Noise:
         """About so many. Scenarios come in groups, so that their standard errors allow for repeats and overlaps."""

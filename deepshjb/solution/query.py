@@ -125,8 +125,13 @@ def _latest_rows(policy: Policy, k: int, x: Tensor, w: Any, s: Any, t: float) ->
 
 @torch.no_grad()
 def query(policy: Policy, t: float, x: Any, w: Any, s: Any, earned: Any = None) -> Answer:
-    model, like = policy.model, policy.like
-    k, x, m = _step_of(model, t), as_tensor(x), model.common_dim
+    return answered(policy, t, as_tensor(x), w, s, earned)
+
+
+def answered(policy: Policy, t: float, x: Any, w: Any, s: Any, earned: Any) -> Answer:
+    """The same, with a gradient in x."""
+    model, like, k, m = policy.model, policy.like, _step_of(policy.model, t), policy.model.common_dim
+    x = x if isinstance(x, Tensor) and x.requires_grad else as_tensor(x)
     d = plain_problem(model.problem).state_dim
     if x.ndim != 2 or x.shape[1] != d or not len(x):
         raise ValueError(f"x: expected shape (B, {d}) with B >= 1, found {tuple(x.shape)}")
@@ -197,7 +202,8 @@ def _at_step(policy: Policy, k: int, x: Tensor, path: Tensor, is_w: bool) -> tup
         dw, past, s = noise.dw, noise.past, model.factors(noise)
     t = model.times(x)[k].expand(len(x), 1)
     if k == model.steps:
-        value, p = _terminal(model, x, s[k])
+        value, p = _terminal(model, x.detach(), s[k])
+        value = value + (p * (x - x.detach())).sum(-1) if x.requires_grad else value
         return value, p, torch.zeros_like(dw[0]), policy.at_the_end(t, x, p, s[k]), t[:, 0] < 0, 0 * value
     past = torch.cat([past, ahead.transpose(0, 1)]) if model.source.ahead else past
     context = policy.context(dw[: k + 1], s[: k + 1], past, torch.tensor([k], device=x.device))
@@ -207,7 +213,7 @@ def _at_step(policy: Policy, k: int, x: Tensor, path: Tensor, is_w: bool) -> tup
 def _decided(policy: Policy, k: int, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> tuple[Tensor, ...]:
     model, point = policy.model, policy.at(k, t, x, context, s)
     stops = policy.stops(k, t, x, context, s) if model.can_stop else t[:, 0] < 0
-    now, y, a, r = (v[~stops] for v in (t, x, point.control, s))
+    now, y, a, r = (v.detach()[~stops] for v in (t, x, point.control, s))
     # A few points cannot show the usual size of a row, so a state at rest a rounding error outside would count.
     warn_of(model.complaint(now, y, a, r) and model.complaint(now, y, model.admit(now, y, a, r), r))
     plain = plain_problem(model.problem)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..certificate.bound import Certificate
 from ..certificate.challenge import challenged
@@ -37,6 +37,7 @@ from .data import restore_labels, write_data
 from .export import export
 from .files import read_archive, reading, write_archive, write_json
 from .manifest import CHECKPOINT, MANIFEST, SOLUTION, describe, match, read_manifest, rebuild, settings_of
+from .modules import View
 from .query import query
 from .questions import comparison, held_out_rows, on_data, on_plain_paths
 from .refinement import time_step_bias
@@ -93,6 +94,14 @@ class Solution:
     def stops(self, t: float, x: Any, w: Any = None, *, s: Any = None) -> Tensor:
         """Whether the policy stops (B,), for what `at` takes. At T it never does."""
         return query(self._policy, t, x, w, s).stops
+
+    def policy_module(self) -> nn.Module:
+        """The control as a differentiable module, which is called as `at` is. It needs a solution by networks."""
+        return View(self._policy, "control")
+
+    def value_module(self) -> nn.Module:
+        """The same for v."""
+        return View(self._policy, "value")
 
     def controller(self, past: Any = None) -> Controller:
         """The policy as an object that is fed one step at a time."""

@@ -1,5 +1,6 @@
 """The cuts' policy: at each step, the solution of a linear programme."""
 
+import threading
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -45,12 +46,22 @@ class Setting(NamedTuple):
         return Programme(self.reader, self.shape, k, (planes.tangents, cuts), penalty)
 
 
+class _Programmes(threading.local):
+    """A HiGHS model can be neither shared nor pickled, so each thread and each copy makes its own."""
+
+    def __init__(self) -> None:
+        self.made: dict[tuple[int, int], Programme] = {}
+
+    def __reduce__(self) -> tuple:
+        return _Programmes, ()
+
+
 @dataclass(frozen=True)
 class CutPolicy(Policy):
     setting: Setting
     planes: list[list[Planes]]  # by step, then group
     penalty: float
-    _programmes: dict[tuple[int, int], Programme] = field(default_factory=dict)
+    _programmes: _Programmes = field(default_factory=_Programmes)
 
     @property
     def like(self) -> Tensor:
@@ -64,15 +75,15 @@ class CutPolicy(Policy):
         return self.setting.recall.context(dw, s, past, k)
 
     def _programme(self, k: int, group: int) -> Programme:
-        if (k, group) not in self._programmes:
+        if (k, group) not in self._programmes.made:
             reader, programme = (
                 self.setting.reader,
                 self.setting.programme(k, group, self.planes[k][group], self.penalty),
             )
             usual = reader.usual[k, None]
             programme.freeze(reader.centre[None, : reader.d].numpy(), usual, reader.terms(k, usual, self.setting.shape))
-            self._programmes[k, group] = programme
-        return self._programmes[k, group]
+            self._programmes.made[k, group] = programme
+        return self._programmes.made[k, group]
 
     def solve(self, k: int, x: Tensor, context: Tensor, s: Tensor) -> tuple[Solved, Tensor]:
         """On the host, once for each distinct point. Also returns the groups (B,)."""
