@@ -11,6 +11,7 @@ seed: 0
 device: auto
 dtype: auto
 run_dir: null # a new folder under runs/
+start: null # another run's folder, to start from its policy
 checkpoint_seconds: 30.0
 
 data: # a history or an ensemble, for a problem with the argument `data`; docs/data.md has the options

@@ -20,10 +20,10 @@ from ..runs.folder import create
 from ..runs.lock import locked
 from ..runs.training import Interrupted, assist, train_in
 from ..settings import Settings
-from ..simulation.validation import Validation
 from ..solution.files import reading, write_json
 from ..solution.manifest import FORMAT, GALLERY, MANIFEST, describe, match, read_manifest, same_scenarios
-from ..solver.start import Run, begin
+from ..solution.warm import start_from
+from ..solver.start import Run, begin, validation_for
 from .check import as_yaml
 from .schema import Job
 
@@ -55,7 +55,9 @@ def start(
 ) -> int:
     """Returns the exit code. The training is run `within` a wrapper, once the folder exists."""
     with _team(job.settings) as (rank, settings):
-        run = begin(job.problem, settings, job.config["seed"])
+        run = begin(
+            job.problem, settings, job.config["seed"], start_from(job.config.get("start"), job.problem, settings)
+        )
         if rank:
             return _assist(run, None)
         manifest = describe(run.checked, run.first)
@@ -70,8 +72,9 @@ def carry_on(job: Job, folder: Path) -> int:
             source = (job.config.get("data") or {}).get("path") or "The problem's scenarios"
             raise RunError(f"{source} changed after {folder} began. Put the old data back, or start a new run.")
         checked = match(manifest, job.problem, pick_device(settings.device))
+        warm = start_from(job.config.get("start"), job.problem, settings)
         with reading(folder / MANIFEST):
-            validation = Validation(checked, manifest["seed"])
+            validation = validation_for(checked, manifest["seed"], warm)
             run = Run(
                 checked,
                 settings,

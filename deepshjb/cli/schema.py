@@ -51,15 +51,17 @@ def settings_from(config: dict[str, Any]) -> Settings:
     nested = [
         f"{name}.{key}" for name, keys in (_SECTIONS | {"problem": list(config["problem"])}).items() for key in keys
     ]
-    for key in config.keys() - {*_TOP, *_SECTIONS, "problem", "run_dir", "data"}:
+    for key in config.keys() - {*_TOP, *_SECTIONS, "problem", "run_dir", "data", "start"}:
         typed = f"{key}.{next(iter(config[key]), '')}" if isinstance(config[key], dict) else str(key)
         moved = [name for name in nested if name.endswith("." + typed.rpartition(".")[2])]
-        hint = suggest(typed, moved or [*_TOP, *_SECTIONS, "problem", "run_dir", "data.path", *nested]).partition(
-            " Choices"
-        )[0]
+        hint = suggest(
+            typed, moved or [*_TOP, *_SECTIONS, "problem", "run_dir", "start", "data.path", *nested]
+        ).partition(" Choices")[0]
         raise SettingsError(f"unknown key {typed}. {hint}")
     for key, kind in _TOP.items():
         config[key] = _typed(key, config.get(key), (kind,))
+    if config.get("start") is not None:
+        config["start"] = str(Path(_typed("start", config["start"], (str,))).expanduser().absolute())
     if config["checkpoint_seconds"] < 0:
         raise SettingsError(f"checkpoint_seconds must be at least 0, found {config['checkpoint_seconds']}")
     sections = {}

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..certificate.bound import Certificate
 from ..certificate.multipliers import pricing_work
 from ..checks import Checked
+from ..model.rollout import Paths
 from ..settings import Settings
 from ..simulation.policy import Constant, Policy
 from ..simulation.validation import Score, Validation
@@ -138,6 +139,15 @@ class Method(ABC, Generic[S]):
 
     def score(self, policy: Policy) -> Score:
         return self.validation.score(policy, self.validation_paths)
+
+    def start_paths(self) -> Paths | None:
+        """The validation paths of the policy that the user gave as a start."""
+        score = self.validation.start_score(self.validation_paths)
+        return score and score.episode.paths
+
+    def reads(self, policy: Policy, history: Sequence[Record]) -> set[str]:
+        """Those of the settings for a method's own work that had an effect on this policy."""
+        return {"paths"}
 
     def finished(self, best: Score, work: float) -> Policy:
         """The best policy, with whatever is worth adding only to the last one. `work` is that of the whole run."""

@@ -22,18 +22,17 @@ def policy_agent(policy: Policy) -> Agent:
     own = policy.model.problem
 
     def begin(world: Model, noise: Noise, factors: Tensor) -> Decide:
-        context = policy.context(noise.dw, factors[:-1], noise.past)
+        like = policy.like  # it may have another dtype or device
+        context = policy.context(noise.dw.to(like), factors[:-1].to(like), noise.past.to(like))
         act = policy.actor(context)
         surplus = noise.z.new_full((len(noise.z), 1), -own.threshold) if isinstance(own, AtRisk) else noise.z[:, :0]
 
         def decide(k: int, t: Tensor, x: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
-            seen = torch.cat([x, surplus], 1)
-            a = act(k, t, seen, s)
+            now, seen, there = t.to(like), torch.cat([x, surplus], 1).to(like), s.to(like)
+            a = act(k, now, seen, there).to(x)
             if isinstance(own, AtRisk) and own.risk.of == "total":
                 surplus[:, 0] += world.running_reward(t, x, world.admit(t, x, a, s), s)
-            return a, policy.stops(k, t, seen, context[k], s) if world.can_stop else x.new_zeros(
-                len(x), dtype=torch.bool
-            )
+            return a, policy.stops(k, now, seen, context[k], there).to(x.device) if world.can_stop else t[:, 0] < 0
 
         return decide
 

@@ -57,11 +57,13 @@ class Results(NamedTuple):
         return tally.estimate()
 
 
-def require_alike(policy: Policy, other: Model, name: str) -> None:
-    def sizes(model: Model) -> dict[str, object]:
+def require_alike(policy: Policy, other: Model, name: str, like: Tensor | None = None) -> None:
+    """`like` has the dtype and device of the `other` model, if they are not the policy's."""
+
+    def sizes(model: Model, like: Tensor) -> dict[str, object]:
         problem = users_problem(model.problem)
         found = {key: getattr(problem, key) for key in ("horizon", "steps", "state_dim", "common_dim", "private_dim")}
-        factors = model.factors(model.draw(2, Stream(policy.like), "test")).shape[-1]
+        factors = model.factors(model.draw(2, Stream(like), "test")).shape[-1]
         return found | {
             "controls": model.controls.dim,
             "factors": factors,
@@ -71,7 +73,9 @@ def require_alike(policy: Policy, other: Model, name: str) -> None:
             "forever": model.forever,
         }
 
-    for (key, expected), found in zip(sizes(policy.model).items(), sizes(other).values()):
+    for (key, expected), found in zip(
+        sizes(policy.model, policy.like).items(), sizes(other, policy.like if like is None else like).values()
+    ):
         if found != expected:
             raise ProblemError(f"{name}: expected {key} = {expected}, as in the solution's problem, found {found}")
 

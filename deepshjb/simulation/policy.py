@@ -68,11 +68,16 @@ class Policy(ABC):
         return not torch.equal(self.context(noise.dw, s, noise.past), self.context(0 * noise.dw, s, noise.past))
 
     @cached_property
-    def lags(self) -> int:
-        """How many of the latest rows of the factors it reads, if the problem has no end."""
+    def remembers(self) -> bool:
+        """Whether it reads more than the present factors."""
         noise = self.model.draw(2, Stream(self.like, "reads"), "test")
         context = self.context(noise.dw, self.model.factors(noise)[:-1], noise.past, noise.z.new_zeros(1).long())
-        return lags_of(self.model, self.factors) if context.shape[-1] > self.factors else 1
+        return context.shape[-1] > self.factors
+
+    @property
+    def lags(self) -> int:
+        """How many of the latest rows of the factors it reads, if the problem has no end."""
+        return lags_of(self.model, self.factors) if self.remembers else 1
 
     @cached_property
     def inverse(self) -> Inverse:

@@ -16,6 +16,7 @@ from ..risk import spread_of
 from ..team import Team
 from .evaluation import complaint_of
 from .policy import Constant, Episode, Policy, play
+from .start import Start
 from .tally import Estimate, Tally
 from .variates import variate
 
@@ -95,8 +96,8 @@ class Score:
 class Validation:
     """The paths are the same on every rank, and so are the scores."""
 
-    def __init__(self, checked: Checked, seed: int) -> None:
-        self.like, self.seed = checked.initial_control, seed
+    def __init__(self, checked: Checked, seed: int, start: Start | None = None) -> None:
+        self.like, self.seed, self.start = checked.initial_control, seed, start
         self.begin(checked)
 
     def begin(self, checked: Checked) -> None:
@@ -106,6 +107,7 @@ class Validation:
         self.seconds = 0.0  # that the last score took
         self._last: Score | None = None
         self._baselines: dict[int, Score] = {}
+        self._start: Score | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy draws its paths again."""
@@ -157,6 +159,23 @@ class Validation:
             )
             self._baselines[paths], (self._last, self.seconds) = self.fair_score(constant, paths), last
         return self._baselines[paths]
+
+    def start_score(self, paths: int) -> Score | None:
+        """Of what the run started from, if the user gave that. Its `policy` only stands for the model."""
+        noise, problem = self.noise(paths), self.model.problem
+        if self.start and not (self._start and len(self._start.noise.z) >= len(noise.z)):
+            model = at_threshold(self.model, problem.threshold) if isinstance(problem, AtRisk) else self.model
+            played = self.start.paths(model, noise)
+            episode = Episode(played, played.s[:-1], reward := played.total(model), 0 * reward)
+            self._start = Score(Constant(model, self.like, self.checked.factors), noise, episode).at_best_threshold()
+        return self._start and self._start.first(len(noise.z))
+
+    def behind_start(self, score: Score) -> float:
+        """How much less than the start a policy surely earns."""
+        if (start := self.start_score(len(score.noise.z))) is None or start.breaks_limits:
+            return 0.0
+        lead = Tally().add(start.episode.reward - score.episode.reward, None, score.noise).estimate()
+        return max(lead.mean - 2 * lead.stderr, 0.0) if math.isfinite(lead.mean) else 0.0
 
     def scale(self, best: Score) -> float:
         """Of what can be won, which all tolerances are shares of: the gain over the best constant control."""

@@ -22,6 +22,9 @@ class Callback:
         """After each policy iteration, with a snapshot of that iterate. Return True to stop."""
         return None
 
+    def on_finish(self, solution: Solution) -> None:
+        """With the result, before `solve` returns it."""
+
 
 class Progress(Callback):
     """A bar, in a terminal or a notebook."""

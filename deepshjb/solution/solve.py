@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from numbers import Integral
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,6 +18,7 @@ from ..solver.loop import Watchers, iterate
 from ..solver.start import Run, begin
 from .callback import Callback, Progress
 from .solution import Solution, solution_of
+from .warm import start_from
 
 
 def solve(
@@ -26,10 +28,12 @@ def solve(
     seed: int = 0,
     callbacks: Sequence[Callback] = (),
     progress: bool = False,
+    start: Any = None,
 ) -> Solution:
     """Check the problem, then find a policy. It warns unless the result's `status` is "converged".
 
-    With `progress`, a bar shows each iteration's reward.
+    With `progress`, a bar shows each iteration's reward. `start` is a solution of the same sizes, a run's folder, or
+    a function rule(t, x, s). The result is never "converged" while it earns clearly less than that.
     """
     settings = Settings() if settings is None else settings
     if not isinstance(settings, Settings):
@@ -38,7 +42,9 @@ def solve(
         raise SettingsError(f"seed must be an integer, found {seed!r}")
     bars = [Progress(settings.max_iterations)] if progress else []
     with torch.inference_mode(False), bars[0].bar if bars else nullcontext():
-        solution = watched(begin(problem, settings, int(seed)), None, [*callbacks, *bars])
+        solution = watched(
+            begin(problem, settings, int(seed), start_from(start, problem, settings)), None, [*callbacks, *bars]
+        )
     if solution.status not in ("converged", "stopped"):
         warnings.warn(f"deepshjb: {solution.status}. {solution.message}", RuntimeWarning, stacklevel=2)
     return solution
@@ -62,4 +68,8 @@ def watched(
         snapshots = (Solution(checked, entry.method, policy, list(contest.history)) for _ in callbacks)
         return any([callback.on_iteration(contest.history[-1], one) for callback, one in zip(callbacks, snapshots)])
 
-    return solution_of(iterate(run, stored, Watchers(on_step, on_iteration, checkpoint)))
+    solution = solution_of(iterate(run, stored, Watchers(on_step, on_iteration, checkpoint)))
+    for callback in callbacks:
+        if isinstance(callback, Callback):
+            callback.on_finish(solution)
+    return solution

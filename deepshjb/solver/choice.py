@@ -17,9 +17,13 @@ def candidates(
 ) -> Iterator[Method]:
     """Those that suit the problem, then those that can serve it at all. Each is looked at only when it is needed."""
     methods = [methods_for(checked)[key](checked, settings, validation) for key in _keys(checked, settings)]
-    methods = [method for method in methods if type(method) not in tried]
+    methods, warm = (
+        [method for method in methods if type(method) not in tried],
+        validation.start and validation.start.method,
+    )
+    methods.sort(key=lambda method: method.name != warm)
     for method in list(methods):
-        if (len(methods) == 1 or method.suits()) and not method.obstacle():
+        if (len(methods) == 1 or method.name == warm or method.suits()) and not method.obstacle():
             methods.remove(method)
             yield method
     yield from (method for method in methods if not method.obstacle())

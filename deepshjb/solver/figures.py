@@ -37,6 +37,7 @@ _LONG_POINTS = 2**16  # without an end, one path shows many cycles, so this many
 _SCENARIO_PATHS = 4096
 _FOR_A_TAIL = 4  # times the paths, under a risk measure
 _CONSTANT_POINTS = 2**17  # for the last search for the best constant control
+_OF_A_METHOD = "paths", "fit_steps", "batch_size", "learning_rate", "compile"
 _ENOUGH = 20  # held-out scenarios; with fewer, the standard error is itself off by over a sixth
 
 
@@ -103,6 +104,17 @@ def _scenario_paths(policy: Policy) -> int:
     return _SCENARIO_PATHS // (16 if policy.model.forever else 1)
 
 
+def _without_effect(result: Result) -> list[str]:
+    """Of the settings that differ from their defaults."""
+    settings, policy, used = result.method.settings, result.policy, result.method.reads(result.policy, result.history)
+    used -= {"network.depth"} if settings.network.module else set()
+    own = [key for key in settings._changed() if key in _OF_A_METHOD or key.startswith(("network.", "memory."))]
+    if any(key.startswith("memory.") for key in own):
+        used |= {"memory.kind", "memory.size"} if policy.remembers else set()
+        used |= {"memory.kind"} if settings.memory.kind == "none" and not result.checked.markov else set()
+    return [key for key in own if key not in used] if result.history else []
+
+
 def _remarks(result: Result) -> list[str]:
     source, remarks = result.checked.model.source, []
     if not result.checked.complete:
@@ -115,6 +127,8 @@ def _remarks(result: Result) -> list[str]:
         remarks.append(
             f"There is too little data for a firm figure: the held-out part has only {count} independent scenarios."
         )
+    if idle := _without_effect(result):
+        remarks.append(f"These settings had no effect on this policy: {', '.join(idle)}.")
     if result.tail and result.tail.worst.uncertain:
         remarks.append("The tail has too few paths for a firm figure. Raise evaluation_paths.")
     if result.reward.uncertain:

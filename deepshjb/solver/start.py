@@ -14,7 +14,9 @@ from ..model.at_risk import AtRisk, at_threshold
 from ..model.noise import Stream
 from ..problem import Problem
 from ..settings import Settings
+from ..simulation.comparison import require_alike
 from ..simulation.plans import best_constant
+from ..simulation.start import Start
 from ..simulation.validation import Validation
 from ..team import Team
 from .choice import fallback, first_choice
@@ -62,11 +64,17 @@ def with_best_constant(checked: Checked, paths: int, *key: object) -> Checked:
     return replace(checked, baseline_control=Team.current().follow_first(best_constant(model, a, noise, _ROUNDS)))
 
 
+def validation_for(checked: Checked, seed: int, start: Start | None) -> Validation:
+    if start and start.policy:
+        require_alike(start.policy, checked.model, "start", like=checked.initial_control)
+    return Validation(checked, seed, start)
+
+
 @torch.no_grad()
-def begin(problem: Problem, settings: Settings, seed: int) -> Run:
+def begin(problem: Problem, settings: Settings, seed: int, start: Start | None = None) -> Run:
     """A new run. Its clock includes the check."""
     started, checked = time.perf_counter(), prepare(problem, settings)
-    validation = Validation(checked, seed)
+    validation = validation_for(checked, seed, start)
     with suppress(OutOfTime), within(max(_CHOOSING * time_limit(settings), SHORTEST), strictly=True):
         return Run(checked, settings, validation, first_choice(checked, settings, validation), started)
     return Run(checked, settings, validation, fallback(checked, settings, validation), started)

@@ -9,9 +9,11 @@ from ..simulation.policy import Policy
 from ..simulation.tally import Estimate
 from ..simulation.validation import Score, Validation
 from .contest import Contest
+from .stopping import LENIENCY
 
 _MOST_DOUBT, _TIE = 0.1, 2e-4  # of the gain: how far behind the best a later policy may seem, by noise and without
 _SHARP, _MOST_PATHS = 0.003, 8192  # two methods are compared until the error is this share of the gain, on so many
+_CATCHING_UP = 4  # iterations without progress, for which a method that is behind its start must go on
 _DUEL = 0.25  # of the run's work, for that
 
 
@@ -67,12 +69,13 @@ def with_proposal(
     )
     rise, work = reward.mean - top if record.accepted else 0.0, entry.work + proposal.work
     progress = rise > tolerance * scale
+    left = max(proposal.left, LENIENCY * validation.behind_start(new) * (entry.idle < _CATCHING_UP))
     return replace(contest, best=new if wins else best, history=(*contest.history, record)).with_entry(
         index,
         state=proposal.state,
         work=work,
         last_work=proposal.work,
-        left=math.inf if math.isnan(proposal.left) or new.breaks_limits else proposal.left,
+        left=math.inf if math.isnan(proposal.left) or new.breaks_limits else left,
         top=reward.mean if rise > 0 else top,
         rise=max(rise, 0.0),
         behind=0.0 if wins else max(-lead.mean - lead.stderr, 0.0) if math.isfinite(lead.mean) else math.inf,

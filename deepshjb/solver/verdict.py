@@ -21,7 +21,8 @@ PRECISION = 0.003  # of the gain: a standard error or a gap that more effort nee
 _CERTIFYING = 60  # seconds that a certificate may take, or as many as the training took; it is then looser
 _LONG_RUN = 10.0  # of work, after which a certificate gets four times the paths
 _SHARE, _LEAST_WORK, _FEWEST_PATHS = 0.1, 1.0, 16  # for pricing the limits
-_CHALLENGE_PATHS = 256
+_CHALLENGE_PATHS, _START_PATHS = 256, 1024
+_SMALL = 0.01  # of the reward: such a gap is worth stating, even beside a small gain
 _USELESS = 10  # times the gain: a wider gap is beyond what any policy could add
 
 
@@ -58,6 +59,10 @@ def examined(run: Run, contest: Contest) -> Contest:
                 f"This is a local optimum: {rival.name} earns {rival.lead} more. "
                 "Try it as initial_control, or replace a jump in the reward by a ramp."
             )
+        if run.validation.start:
+            ours = run.validation.fair_score(best.policy, max(len(best.noise.z), _START_PATHS))
+            if (behind := run.validation.behind_start(ours)) > run.settings.tolerance * scale:
+                beaten = f"The start earns at least {behind:.3g} more than this policy. Keep it, or try another method."
         if checked.has_bound:
             paths = method.certificate_paths * (4 if contest.work > _LONG_RUN and method.saves_midway else 1)
             paths = (
@@ -91,7 +96,7 @@ def status_of(contest: Contest, rules: Rules, reward: Estimate, gain: Estimate) 
         return "diverged", "The reward is not finite on some paths. Keep the state in its domain, or raise steps."
     if contest.outcome == "stopped":
         return "stopped", "A callback stopped the run."
-    if contest.outcome == "certified" and rules.is_proved(certificate, math.inf):
+    if contest.outcome == "certified" and not contest.beaten and rules.is_proved(certificate, math.inf):
         return "converged", f"The certified gap is below target_gap = {settings.target_gap:g}."
     if settings.target_gap is None and not contest.beaten:
         settled = [
@@ -107,8 +112,8 @@ def status_of(contest: Contest, rules: Rules, reward: Estimate, gain: Estimate) 
         if settled or rules.is_proved(
             certificate, settings.tolerance * LENIENCY ** (contest.outcome != "max_iterations")
         ):
-            return "converged", _assurance(contest, rules, gain)
-    if contest.beaten and leader.ended:
+            return "converged", _assurance(contest, rules, reward, gain)
+    if contest.beaten and (leader.ended or contest.outcome == "certified"):
         return "stalled", contest.beaten
     if leader.ended in ("stalled", "diverged", "failed") and contest.outcome == "ended":
         return "stalled" if leader.ended == "failed" else leader.ended, leader.note
@@ -122,7 +127,7 @@ def status_of(contest: Contest, rules: Rules, reward: Estimate, gain: Estimate) 
     )
 
 
-def _assurance(contest: Contest, rules: Rules, gain: Estimate) -> str:
+def _assurance(contest: Contest, rules: Rules, reward: Estimate, gain: Estimate) -> str:
     """What is known of better policies."""
     certificate = contest.certificate
     if rules.is_proved(certificate, 2.5 * DOUBTFUL):
@@ -133,6 +138,10 @@ def _assurance(contest: Contest, rules: Rules, gain: Estimate) -> str:
         return "More work finds no better policy. A problem without an end has no bound, so one may exist elsewhere."
     if not (certificate and certificate.is_bound):
         return "More work finds no better policy, but without a bound one may exist elsewhere."
+    if certificate.is_below(_SMALL * abs(reward.mean)):
+        return (
+            f"The certificate shows that at most about {certificate.gap / abs(reward.mean):.2%} of the reward is left."
+        )
     if certificate.gap > _USELESS * abs(gain.mean):
         return "More work finds no better policy. The certificate's gap is so wide that it says nothing."
     return "More work finds no better policy, but the certificate is too loose to rule one out."

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
 from typing import Any
@@ -31,10 +32,12 @@ from ...simulation.cycles import one_cycle
 from ...simulation.evaluation import fresh_noise
 from ...simulation.plans import control_scale
 from ...simulation.policy import Policy
+from ...simulation.start import Start
 from ...simulation.validation import Score, Validation
 from .. import base
 from ..base import Method, Proposal, Turn, group, named
 from ..record import Record
+from .imitation import imitating
 from .network import Network
 from .policy import NETWORK, ActorPolicy, Projection
 from .training import Pace, Trainer
@@ -45,6 +48,7 @@ _IN_THE_TAIL = 24  # paths of a batch that a CVaR must rest on
 _RATE = 0.05 / Settings.learning_rate  # times `learning_rate`
 _FIELD_PATHS, _FINAL_PATHS, _FINAL_STEPS, _FINAL_SHARE = 96, 1024, 96, 0.12  # of the work, for the field at the end
 _UNITS_A_CONTROL, _WIDEST = 4, 2  # hidden units, up to so many times `network.width`
+_WARM_STEPS = 240  # a warm start's weights count as having had at most so many
 _CAUTION, _MOST_CAUTION = 4.0, 300.0  # after a setback; and at most
 _JUDGED = 4  # paths of training, at least, for each one of validation
 _SETBACK = 0.1  # of the gain
@@ -65,6 +69,7 @@ class State(base.State):
     caution: float = 1.0  # see `Pace.at`
     judges: int = 0  # validation paths, if the usual ones no longer show the progress
     restarted: bool = False
+    skipped: int = 0  # of the `steps`, thanks to a warm start
     window: int = 0  # see `EndlessActor`
 
     @property
@@ -141,6 +146,10 @@ class Actor(Method[State]):
         return self.model.steps
 
     def first_state(self) -> State:
+        start = self.validation.start
+        return self._warm(self._cold(), start) if start else self._cold()
+
+    def _cold(self) -> State:
         model, checked, stream = self.model, self.checked, Stream(self.like, self.seed, "actor")
         described = self._new_field(self.one_round)
         scale_inputs(described.units, checked, noise := model.draw(min(64, self._most_paths), stream), self.team)
@@ -169,6 +178,22 @@ class Actor(Method[State]):
         network.load_state_dict(self.team.agree(network.state_dict()))
         return State(policy=self._made(described, copy.deepcopy(network)), network=network)
 
+    def _warm(self, cold: State, start: Start) -> State:
+        """With the start's own weights if they fit, or else imitating it. Training goes on at a later, calmer pace."""
+        own, paths = start.policy and one_cycle(start.policy), self.start_paths()
+        if isinstance(own, ActorPolicy):
+            with suppress(RuntimeError):  # other sizes
+                policy = self.policy_from(own.tensors(), constant=False)
+                network, steps = copy.deepcopy(one_cycle(policy).network), min(start.steps, _WARM_STEPS)
+                return State(policy=policy, network=network, steps=steps, restarted=True, skipped=steps, caution=2.0)
+        assert paths is not None
+        described, network = one_cycle(cold.policy).field, copy.deepcopy(cold.network)
+        network.standardise(paths.x[:-1].flatten(0, 1))
+        network = imitating(network, paths, described.context(paths.dw, paths.s[:-1], paths.past), self.stream("start"))
+        network.load_state_dict(self.team.agree(network.state_dict()))
+        policy, steps = self._made(described, copy.deepcopy(network)), _FIRST_STEPS
+        return State(policy=policy, network=network, steps=steps, restarted=True, skipped=steps)
+
     def _trainer(self, state: State, paths: Paths) -> Trainer:
         """It trains on the convex set that whole numbers are rounded from, and on secants where a coefficient jumps."""
         hull, policy = relaxed(self.model.controls, self.like), one_cycle(state.policy)
@@ -180,7 +205,9 @@ class Actor(Method[State]):
         )
         risks = bool((shocks - others).abs().mean() > 1e-3 * shocks.abs().mean())
         rate, batch = _RATE * self.settings.learning_rate, partial(self.batch, caution=state.caution)
-        return Trainer(model, layer, policy.field, rate, state.caution, self.team.agree(risks), batch, self.team)
+        return Trainer(
+            model, layer, policy.field, rate, state.caution, self.team.agree(risks), batch, self.team, state.skipped
+        )
 
     def _evaluated(self, policy: Any, visited: Score, paths: int, steps: int, stream: Stream) -> Policy:
         return self._fitted(policy, self.checked, visited.episode.paths.x, paths, steps, stream)
@@ -202,6 +229,10 @@ class Actor(Method[State]):
         paths = self.batch(state.steps, state.caution) if state else self.batch(0, 1.0)
         return self._trained_steps(state) * (calls + 3 * paths / self.boost * self.path_work() / self.model.steps)
 
+    def reads(self, policy: Policy, history: Sequence[Record]) -> set[str]:
+        sizes = {f"network.{name}" for name in vars(self.settings.network)}
+        return {"paths", "fit_steps", "learning_rate"} | sizes
+
     def path_work(self) -> float:
         model, limits = self.model, self.model.limits
         inputs = model.state_dim + self.checked.factors + model.controls.dim
@@ -209,7 +240,7 @@ class Actor(Method[State]):
         return model.steps * _WEIGHT * (self.width * (self.width + 3 * inputs) + layer) / 2
 
     def next_work(self, state: State | None) -> float:
-        return (self._steps(state.steps if state else 0) + 8) * self._step_work(state)
+        return (self._steps(state.steps - state.skipped if state else 0) + 8) * self._step_work(state)
 
     def propose(self, state: State, turn: Turn) -> Proposal:
         judges, each = max(state.judges, self.validation_paths), self._step_work(state)
@@ -217,7 +248,7 @@ class Actor(Method[State]):
         network, average = copy.deepcopy(state.network), copy.deepcopy(last.network)
         for one in (network, average) if state.steps else ():
             one.standardise(old.episode.paths.x[:-1].flatten(0, 1))
-        count = int(min(self._steps(state.steps), max(turn.allowance / each - 8, _FIRST_STEPS / 3)))
+        count = int(min(self._steps(state.steps - state.skipped), max(turn.allowance / each - 8, _FIRST_STEPS / 3)))
         unknown, trainer = self.like.new_zeros(3), self._trainer(state, old.episode.paths)
 
         def watch(step: int, reward: Tensor) -> None:
@@ -263,7 +294,7 @@ class Actor(Method[State]):
 
     def _from_inside(self, state: State) -> State:
         """A constant on the edge of the set may be a local optimum, so training starts again one unit inside."""
-        first, middle = self.first_state(), cover(self.model.controls, 16, self.like).mean(0)
+        first, middle = self._cold(), cover(self.model.controls, 16, self.like).mean(0)
         for network in (first.network, one_cycle(first.policy).network):
             network.centre = middle.clamp(network.centre - network.scale, network.centre + network.scale)
         return replace(first, iterations=state.iterations, total=state.total, restarted=True, caution=2 * _CAUTION)
@@ -286,7 +317,7 @@ class Actor(Method[State]):
             return field_bound(policy, checked, self.settings, paths, 32, *key, enough=enough)
         if checked.concave and not self.model.forever:
             return bound(policy, no_penalty, checked, noises, 24, enough)
-        state = self.first_state()
+        state = self._cold()
         if isinstance(own := one_cycle(policy), ActorPolicy):
             steps = sum(v.fit_steps for v in history if v.method == self.name)
             state = State(policy=self._made(own.field, own.network), network=own.network, steps=steps)

@@ -72,6 +72,7 @@ class Trainer:
     takes_risks: bool  # the control changes how the noise moves the state
     paths: Callable[[int], int]  # of the batch, at a step
     team: Team
+    skipped: int  # steps of the schedule, by a warm start
 
     @staticmethod
     def draw(model: Model, paths: int, stream: Stream) -> Noise:
@@ -159,14 +160,16 @@ class Trainer:
             flat = self.team.mean(torch.cat([*(v.flatten() for v in gradient.weights), gradient.force[None]]))
             size, usual = flat[:-1].double().norm().to(flat).nan_to_num(0.0, 0.0), state["usual"]
             usual.copy_(torch.where(usual > 0, usual.lerp(size.minimum(_CLIPPED * usual), 0.1), size))
-            state["force"].lerp_(flat[-1].nan_to_num(0.0, 0.0), max(0.1, 1 / (1 + taken)))
-            state["adjoint"].lerp_(gradient.adjoint.nan_to_num(0.0, 0.0, 0.0), max(0.1, 1 / (1 + taken)))
+            state["force"].lerp_(flat[-1].nan_to_num(0.0, 0.0), max(0.1, 1 / (1 + taken - self.skipped)))
+            state["adjoint"].lerp_(gradient.adjoint.nan_to_num(0.0, 0.0, 0.0), max(0.1, 1 / (1 + taken - self.skipped)))
             # In units of their usual size, so that the unit of money does not matter.
             slopes = (flat[:-1] / torch.maximum(usual, size / _CLIPPED)).nan_to_num_(0.0, 0.0, 0.0) * (size > 0)
             parts = slopes.split([weight.numel() for weight in optimiser.parameters])
-            optimiser.step(
-                [*map(Tensor.view_as, parts, gradient.weights)], self.rate * Pace.at(taken, self.caution).rate, taken
+            since = taken - self.skipped  # an optimiser that is new warms up, wherever the schedule stands
+            rate = (
+                self.rate * Pace.at(taken, self.caution).rate * (min(1, (since + 1) / _WARM_UP) if self.skipped else 1)
             )
+            optimiser.step([*map(Tensor.view_as, parts, gradient.weights)], rate, since)
             torch._foreach_lerp_(trainable(average), optimiser.parameters, 1 / (1 + _AVERAGED * taken))
             after_step(taken := taken + 1, gradient.reward)
 

@@ -19,7 +19,7 @@ from ...problem import has_best_control
 from ...simulation.cycles import Folding
 from ...simulation.evaluation import fresh_noise
 from ...simulation.policy import Policy, play
-from ...simulation.structure import Structure, is_independent, structure_of, varying
+from ...simulation.structure import Structure, is_independent, post_decision, structure_of, varying
 from .. import base
 from ..base import Method, Proposal, Turn
 from ..record import Record
@@ -113,6 +113,9 @@ class Cuts(Method[State]):
         each = f" for each of {groups} groups of forecasts" * (groups > 1)
         return f"a backward sweep over cuts, on {draws // groups} sampled draws a step{each}"
 
+    def reads(self, policy: Policy, history: Sequence[Record]) -> set[str]:
+        return set()
+
     def path_work(self) -> float:
         each = _SOLVE + _VARIABLE * (self.model.state_dim + self.model.controls.dim)
         return self.model.steps * each * (1 if self._reading[1].polyhedral else _TANGENTS)
@@ -142,6 +145,12 @@ class Cuts(Method[State]):
         passes = Passes(setting, old.planes if isinstance(old, CutPolicy) else no_planes(setting), penalty, starts)
         count, each = self._passes(state)
         random = np.random.default_rng(seed_for(self.seed, state.iterations))
+        if not state.iterations and (
+            warm := self.start_paths()
+        ):  # its cuts were another problem's, but its states serve
+            after = post_decision(model, *warm.points, setting.reader.usual[1:, None].to(warm.x)).cpu().double()
+            for z in after.transpose(0, 1)[:count].numpy():
+                passes.backwards([(k, 0, point) for k, point in enumerate(z)])
         count = passes.run(max(1, int(min(count, allowance / each))), random)
         return CutPolicy(model, setting, passes.planes(), penalty), count, count * each
 

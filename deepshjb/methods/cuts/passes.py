@@ -36,13 +36,15 @@ class Passes:
     def run(self, count: int, random: np.random.Generator) -> int:
         """Returns how many passes it took. Out of time, it ends early; every cut so far is valid."""
         for done in range(1, count + 1):
-            for k, group, z in reversed(self.forwards(random)):
-                groups = range(len(self.cuts[k])) if not all(self.cuts[k]) else [group]
-                for one in groups:
-                    self._cut(k, one, z)
+            self.backwards(self.forwards(random))
             if is_late():
                 return done
         return count
+
+    def backwards(self, trail: Trail) -> None:
+        for k, group, z in reversed(trail):
+            for one in range(len(self.cuts[k])) if not all(self.cuts[k]) else [group]:
+                self._cut(k, one, z)
 
     def forwards(self, random: np.random.Generator, before: Trail | None = None) -> Trail:
         """From a start, or where a cycle repeats, from the end of the trail `before`."""

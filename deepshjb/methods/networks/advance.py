@@ -3,7 +3,8 @@
 import math
 from dataclasses import replace
 
-from ...bsde.field.field import EARLY
+from ...bsde.field.field import EARLY, Field
+from ...bsde.field.stored import field_from, field_tensors
 from ...bsde.policy import FieldPolicy
 from ...bsde.scales import fit_forecasts, scale_inputs
 from ...errors import ProblemError
@@ -37,7 +38,20 @@ def first_state(run: Run) -> State:
             "running_reward, terminal_reward: expected finite rewards under the initial control, "
             "found non-finite ones on some paths. Keep the state in its domain, or raise steps."
         )
+    if (warm := _warm_field(run)) and (tried := run.validate(warm, Schedule())).gain_over(start).mean > 0:
+        start = tried
     return State(policy=policy_of(start), current=start, anchor=start)
+
+
+def _warm_field(run: Run) -> Field | None:
+    """That of the user's start, if the same step acts on it and it has this run's sizes."""
+    policy = run.validation.start and run.validation.start.policy
+    if not isinstance(policy, FieldPolicy) or type(policy.layer) is not type(run.step) or policy.given is not None:
+        return None
+    try:
+        return field_from(field_tensors(policy.field), run.model, run.settings, run.like)
+    except RuntimeError:
+        return None
 
 
 def policy_of(score: Score) -> FieldPolicy:

@@ -14,6 +14,7 @@ from ...certificate.bound import Certificate
 from ...checks import Checked
 from ...controls import Finite
 from ...problem import has_best_control
+from ...simulation.policy import Policy
 from ...simulation.validation import Score
 from ..base import Doubt, Proposal, Turn, group
 from ..record import Record
@@ -85,6 +86,16 @@ class Networks(Run):
             exhausted=f"Steps kept losing reward, or were not finite. {remedy}" * (schedule.rejections >= REJECTIONS),
             compared_on=len(improved.noise.z),
             start=replace(state.policy, field=evaluation.field) if state.policy.is_constant else None,
+        )
+
+    def reads(self, policy: Policy, history: Sequence[Record]) -> set[str]:
+        heads = policy.field.in_use if isinstance(policy, FieldPolicy) else ()
+        found = {"paths", "fit_steps", "compile", "network.time_knots"} | (
+            {"network.state_knots"} if "spline" in heads else set()
+        )
+        found |= {"network.width", "network.depth", "network.module"} if "hidden" in heads else set()
+        return found | (
+            {"learning_rate", "batch_size"} if any(v.fit_steps for v in history if v.method == self.name) else set()
         )
 
     def path_work(self) -> float:

@@ -138,8 +138,10 @@ class EndlessPasses(Passes):
         guess = last.cycle.stages[0] if isinstance(last, Repeated) else None
         return _Iteration(self, layout._replace(cautious=False), expectation, strictness).solved(guess)
 
-    def one_pass(self, old: Score, number: int, strictness: float, allowance: float) -> tuple[Policy, Effort]:
-        policy, effort = super().one_pass(old, number, strictness, allowance)
+    def one_pass(
+        self, old: Score, number: int, strictness: float, allowance: float, *, warm: bool = False
+    ) -> tuple[Policy, Effort]:
+        policy, effort = super().one_pass(old, number, strictness, allowance, warm=warm)
         return Repeated(self.model, policy), effort
 
 

@@ -82,8 +82,13 @@ class Table(Method[State]):
         return "a backward sweep over a table"
 
     def propose(self, state: State, turn: Turn) -> Proposal:
-        old = self.score(state.policy)
-        policy, effort = self.passes.one_pass(old, state.iterations, state.strictness, turn.allowance)
+        old, warm = (
+            self.score(state.policy),
+            not state.iterations and self.validation.start_score(self.validation_paths),
+        )
+        policy, effort = self.passes.one_pass(
+            warm or old, state.iterations, state.strictness, turn.allowance, warm=bool(warm)
+        )
         new = self.score(policy)
         step = new.gain_over(old)
         if self.model.source.finite:  # a finer table has only seen the same data again, so its own opinion is no guide

@@ -124,11 +124,14 @@ class Passes:
             OnOutlook(*parts, plan=self.recall.plan) if isinstance(self.recall.memory, Outlook) else Regression(*parts)
         )
 
-    def one_pass(self, old: Score, number: int, strictness: float, allowance: float) -> tuple[Policy, Effort]:
+    def one_pass(
+        self, old: Score, number: int, strictness: float, allowance: float, *, warm: bool = False
+    ) -> tuple[Policy, Effort]:
+        """If `warm`, `old` has the paths of a start that the user gave, and not those of a⁰."""
         level, last, visited = min(number, TOP), old.policy, old.episode.paths
         if isinstance(last, TablePolicy) and self.checked.hills and not self.model.limits:
             visited = visited.joined(climb(last, _EXPLORERS, self.stream("hills", number)))
-        explored, structure, search = self._look_around(visited, level) if number else self.first_look
+        explored, structure, search = self._look_around(visited, level) if number or warm else self.first_look
         visited, sizing = self._as_swept(visited), self._sizing(explored, structure, search)
         most_nodes = nodes_needed(self.swept.model, structure, visited, level)
         effort = sizing.effort(level, most_nodes, self.settings.paths, allowance)

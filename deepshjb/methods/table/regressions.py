@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -12,6 +13,7 @@ from ...memory.recall import Recall
 from ...model.noise import Noise, Stream
 from ...simulation.policy import Policy
 from ..base import Method, Proposal, State, Turn
+from ..record import Record
 from .stored import unpack
 
 _MOST_NUMBERS = 2**26  # in a pass's context
@@ -59,6 +61,9 @@ class Regressions(Method[State]):
     def next_work(self, state: State | None) -> float:
         paths, steps = self._size(state.iterations if state else 0)
         return self.model.steps * (paths * _POINT + steps * _STEP)
+
+    def reads(self, policy: Policy, history: Sequence[Record]) -> set[str]:
+        return {"paths"} if self.model.forever else {"paths", "fit_steps"}
 
     def path_work(self) -> float:
         return self.model.steps * _POINT / 8
