@@ -1,4 +1,7 @@
-"""Stochastic optimal control with memory. The names in `__all__` are the whole public interface."""
+"""Stochastic optimal control with memory. The names in `__all__` are the public interface.
+
+So are the modules `drivers` and `problems`.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -11,10 +14,12 @@ if TYPE_CHECKING:
     from .errors import DataError, ProblemError, RunError, SettingsError
     from .problem import Problem
     from .risk import CVaR, Entropic, MeanVariance
+    from .runs.monitor import TensorBoard
     from .scenarios import Scenarios
     from .series import read_series
     from .settings import Memory, Network, Settings
     from .solution.callback import Callback
+    from .solution.gym import environment
     from .solution.solution import Solution, load
     from .solution.solve import solve
 
@@ -25,11 +30,13 @@ _HOMES = {
     "errors": ["DataError", "ProblemError", "RunError", "SettingsError"],
     "problem": ["Problem"],
     "risk": ["CVaR", "Entropic", "MeanVariance"],
+    "runs.monitor": ["TensorBoard"],
     "scenarios": ["Scenarios"],
     "series": ["read_series"],
     "settings": ["Memory", "Network", "Settings"],
     "solution.solution": ["Solution", "load"],
     "solution.callback": ["Callback"],
+    "solution.gym": ["environment"],
     "solution.solve": ["solve"],
 }
 
@@ -53,7 +60,9 @@ __all__ = [
     "SettingsError",
     "Simplex",
     "Solution",
+    "TensorBoard",
     "check",
+    "environment",
     "load",
     "read_series",
     "solve",
@@ -61,6 +70,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    if name == "drivers":
+        return import_module(".drivers", __name__)
     for module, names in _HOMES.items():
         if name in names:
             return getattr(import_module(f".{module}", __name__), name)
@@ -68,4 +79,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    return [*__all__, "drivers", "__version__"]

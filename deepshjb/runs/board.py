@@ -23,17 +23,18 @@ FINAL = "result/"  # sorts last, so that TensorBoard opens on the curves
 class Board:
     """Events wait in memory until `flush`. torch's writer has a thread of its own, whose errors come late."""
 
-    def __init__(self, folder: Path, iterations: int, steps: int) -> None:
-        """Forget whatever an earlier process logged beyond `iterations` and `steps`, then start a new file."""
+    def __init__(self, folder: Path, resumed: tuple[int, int] | None = None) -> None:
+        """Start a new file. If a run is `resumed` at so many iterations and steps, forget what it logged beyond."""
         earlier = sorted(folder.glob(f"{_PREFIX}*"))
         for path in earlier:
-            _trim(path, iterations, steps)
+            if resumed:
+                _trim(path, *resumed)
         self.path = folder / f"{_PREFIX}{int(time.time())}.{len(earlier):04d}"
         self.buffer = io.BytesIO()
         self._add(Event(file_version="brain.Event:2"))
         # What SummaryWriter's purge_step writes: it tells a TensorBoard that is already open.
-        purge = max(iterations, steps) + 1 if earlier else 0
-        self._add(Event(step=purge, session_log=SessionLog(status=SessionLog.START)))
+        if resumed:
+            self._add(Event(step=max(resumed) + 1 if earlier else 0, session_log=SessionLog(status=SessionLog.START)))
 
     def scalars(self, step: int, values: dict[str, float]) -> None:
         entries = [Summary.Value(tag=tag, simple_value=value) for tag, value in values.items()]

@@ -16,10 +16,9 @@ from ..solution.files import read_archive, reading, write_archive, write_json
 from ..solution.manifest import CHECKPOINT
 from ..solution.solution import write_solution
 from ..solution.solve import watched
-from ..solution.summary import result_of, summary_rows
+from ..solution.summary import summary_rows
 from ..solver.contest import Contest, unpack
 from ..solver.start import Run
-from .board import Board
 from .folder import RESULT
 from .monitor import Monitor
 
@@ -109,13 +108,12 @@ def train_in(folder: Path, run: Run, config: dict[str, Any]) -> None:
     with checkpoints.handling_signals(), ExitStack() as stack:
         state = stored_state(run, folder)
         done, steps = (len(state.history), sum(state.gradient_steps)) if state else (0, 0)
-        monitor = Monitor(run.checked.problem, Board(folder, done, steps), config, done)
+        monitor = Monitor(folder, config, done, steps)
         stack.enter_context(monitor.bar)
         solution = watched(run, state, [monitor], partial(checkpoints, flush=monitor.flush))
         write_solution(solution, folder)
         seconds = time.perf_counter() - run.started + (state.seconds if state else 0.0)
-        result = result_of(solution, seconds, monitor.errors(solution, 2048))
-        monitor.finish(solution, result)
+        result = monitor.result(solution, seconds)
         write_json(folder / RESULT, result)  # last: it marks the run as finished
     print()
     for name, text in summary_rows(solution, result).items():

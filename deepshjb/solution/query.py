@@ -68,7 +68,7 @@ def known_at(model: Model, k: int) -> list[int]:
     return known[k % len(known)] if known else []
 
 
-def _as_seen(model: Model, k: int, rows: Tensor) -> Tensor:
+def as_seen(model: Model, k: int, rows: Tensor) -> Tensor:
     """Rows (B, j, k) that end with the last one known at the step k, with 0 for what is not, up to `ahead` rows."""
     if not (known := known_at(model, k)):
         return rows
@@ -120,7 +120,7 @@ def _latest_rows(policy: Policy, k: int, x: Tensor, w: Any, s: Any, t: float) ->
     rows = None if s is None else as_series(policy, s)
     rows = rows[:, None] if rows is not None and rows.ndim == 2 and len(rows) == len(x) else rows
     count = min(policy.lags, model.source.past + k + 1) + ahead
-    return _finite("s", _as_seen(model, k, _history("s", rows, len(x), count, policy.factors, t, latest=True)))
+    return _finite("s", as_seen(model, k, _history("s", rows, len(x), count, policy.factors, t, latest=True)))
 
 
 @torch.no_grad()
@@ -145,7 +145,7 @@ def answered(policy: Policy, t: float, x: Any, w: Any, s: Any, earned: Any) -> A
     elif model.source.finite or s is not None:
         count = model.source.past + k + 1 + max(known_at(model, k), default=0) * (k < model.steps)
         path = _history("s", s if s is None else as_series(policy, s), len(x), count, policy.factors, t)
-        path = _finite("s", _as_seen(model, k, path) if k < model.steps else pad(path, (0, 0, 0, model.source.ahead)))
+        path = _finite("s", as_seen(model, k, path) if k < model.steps else pad(path, (0, 0, 0, model.source.ahead)))
         if not model.source.finite and policy.reads_w:
             path, s = path_of(policy.inverse(path.to(like).transpose(0, 1))), None
     else:

@@ -1,0 +1,128 @@
+"""A problem in Gymnasium's terms."""
+
+from typing import Any
+
+import gymnasium
+import numpy as np
+import torch
+from gymnasium import spaces
+from torch import Tensor
+
+from ..checks import inspect
+from ..controls import Finite, bounds
+from ..errors import ProblemError
+from ..memory.bank import in_order
+from ..model import Model, News
+from ..model.at_risk import plain_problem
+from ..model.limits import Rows
+from ..model.noise import Stream, path_of
+from ..problem import Problem, stated, whole_number
+from ..settings import Settings
+from .query import as_seen, known_at
+from .solution import Solution, policy_of
+
+_LARGEST = np.finfo(np.float32).max
+
+
+class Environment(gymnasium.Env):
+    """An observation is (t, x, s), then any rows that are known ahead. An action is made admissible before it is played.
+
+    Rewards are neither discounted nor adjusted for risk: `gamma` is the discount factor of one step. `info` has t, x,
+    and the paths `s` and `w` so far, as `Solution.at` takes them for one path.
+    """
+
+    def __init__(self, problem: Problem, steps: int | None) -> None:
+        checked = inspect(problem, Settings(device="cpu"))
+        self._like, limits = checked.initial_control, checked.model.limits
+        model = Model(plain_problem(checked.problem), self._like, limits.rows if limits else Rows())
+        if steps is not None and not model.forever:
+            raise ProblemError(f"steps: only a problem with forever=True takes it. This one has {model.steps}.")
+        self._steps = (
+            model.steps
+            if steps is None
+            else whole_number("steps", steps, 1, model.steps if model.source.finite else 10**7)
+        )
+        self._model = model.lasting(self._steps, tail=False) if model.forever else model
+        self.gamma, self._k = model.discount**model.dt, -1
+        size = 1 + model.state_dim + checked.factors * (1 + model.source.ahead)
+        self.observation_space = spaces.Box(-_LARGEST, _LARGEST, (size,), np.float32)
+        if isinstance(model.controls, Finite) or not model.controls.dim:  # then the last action stops
+            count = len(model.controls.points) if isinstance(model.controls, Finite) else 1
+            self.action_space = spaces.Discrete(count + model.can_stop)
+        else:  # then a last number above 1/2 stops
+            low, high = (
+                np.r_[v.numpy(), [end] * model.can_stop] for end, v in enumerate(bounds(model.controls, self._like))
+            )
+            self.action_space = spaces.Box(low.astype(np.float32), high.astype(np.float32))
+
+    @torch.no_grad()
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[np.ndarray, dict]:
+        super().reset(seed=seed)
+        model = self._model
+        self._noise = noise = model.draw(1, Stream(self._like, "environment", int(self.np_random.integers(2**62))))
+        self._s, self._x, self._w = model.factors(noise), model.start(noise), path_of(noise.dw)
+        self._rows = in_order(noise.past, self._s[: -1 if model.source.ahead else None], model.source.ahead).transpose(
+            0, 1
+        )
+        self._rows = torch.cat([self._rows, self._rows[:, -1:]], 1)
+        self._k, self._earned, self._over = 0, 0.0, False
+        return self._seen()
+
+    @torch.no_grad()
+    def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict]:
+        if self._k < 0 or self._over:
+            raise gymnasium.error.ResetNeeded("the episode has not begun or is over; call reset()")
+        model, k, x, noise = self._model, self._k, self._x, self._noise
+        (a, stops), t, s, plain = self._decoded(action), self._time(), self._s[k], stated(model.problem)
+        if stops and (paid := float(plain.stopping_reward(t, x, s))) > -np.inf:  # type: ignore[operator]
+            self._over = True
+            return self._seen()[0], paid, True, False, self._seen()[1]
+        a = model.admit(t, x, a, s)
+        reward = float(plain.running_reward(t, x, a, s)) * model.dt
+        self._x = model.step(t, x, a, s, News(self._s[k + 1], noise.dw[k], noise.dw_private[k]))
+        self._k, self._earned, self._over = k + 1, self._earned + self.gamma**k * reward, k + 1 == self._steps
+        if self._over and not model.forever:
+            reward += self.gamma * float(plain.terminal_reward(self._x, self._s[-1]))
+        observation, info = self._seen()
+        return observation, reward, self._over and not model.forever, self._over and model.forever, info
+
+    def action_of(self, solution: Solution) -> Any:
+        """What a solution does now, in the form that `step` takes."""
+        model, info, own = self._model, self._seen()[1], policy_of(solution).model
+        path = {"s": info["s"]} if model.source.finite or model.forever else {"w": info["w"]}
+        if own.can_stop and solution.stops(info["t"], info["x"], **path):
+            space = self.action_space
+            return space.n - 1 if isinstance(space, spaces.Discrete) else space.high.copy()  # type: ignore[attr-defined]
+        earned = {"earned": [self._earned]} if solution.tail else {}
+        a = solution.at(info["t"], info["x"], **path, **earned).control[0]
+        if isinstance(model.controls, Finite):
+            return np.int64((model.controls.points - a).square().sum(-1).argmin())
+        return np.r_[a.numpy(), [0] * model.can_stop].astype(np.float32) if len(a) else np.int64(0)
+
+    def _decoded(self, action: Any) -> tuple[Tensor, bool]:
+        """The control (1, l), and whether to stop."""
+        model, space = self._model, self.action_space
+        if isinstance(space, spaces.Discrete):
+            if not space.contains(np.asarray(action).reshape(())):
+                raise ValueError(f"action: expected an integer from 0 to {space.n - 1}, found {action!r}")
+            points = model.controls.points if isinstance(model.controls, Finite) else self._like[None]
+            return points[min(int(action), len(points) - 1)][None], int(action) == len(points)
+        given = torch.as_tensor(np.array(action, dtype=float)).to(self._like).flatten()
+        if given.shape != space.shape or not given.isfinite().all():
+            raise ValueError(f"action: expected finite numbers of shape {space.shape}, found {action!r}")
+        return given[None, : model.controls.dim], model.can_stop and bool(given[-1] > 0.5)
+
+    def _time(self) -> Tensor:
+        """(1, 1), as the coefficients get it."""
+        model = self._model
+        return self._like.new_full((1, 1), (self._k % model.period if model.forever else self._k) * model.dt)
+
+    def _seen(self) -> tuple[np.ndarray, dict[str, Any]]:
+        model, k = self._model, self._k
+        now = model.source.past + k
+        rows = self._rows[:, : now + 1 + max(known_at(model, k), default=0)]
+        masked = as_seen(model, k, rows[:, now:])
+        observation = torch.cat([self._time()[0], self._x[0], masked.flatten()]).float().numpy()
+        rows = torch.cat([rows[:, :now], masked[:, : rows.shape[1] - now]], 1) if model.source.ahead else rows
+        paths = {"x": self._x, "s": rows, "w": self._w[:, : k + 1]}
+        return observation, {"t": k * model.dt} | {name: v.numpy().copy() for name, v in paths.items()}
