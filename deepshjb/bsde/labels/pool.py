@@ -10,6 +10,7 @@ from ...checks import Checked
 from ...model.noise import Noise, Stream
 from ...model.rollout import Moves, Paths
 from ...numerics.derivatives import tail_sums
+from ...numerics.quantiles import quantile
 from ...team import Team
 from ..field.scatter import steadiness
 from ..field.units import Outputs, Units
@@ -177,5 +178,5 @@ def _usable(found: Labelled, units: Units, fair: Tensor) -> Tensor:
     size = units.standard_gradient(labels.gradient, found.paths.x[:-1]).abs().amax(0)
     finite = (size.sum(-1) + labels.psi.abs().sum((0, 2)) + labels.value.abs().sum(0)).isfinite()
     finite &= found.paths.x.isfinite().all(2).all(0)
-    usual = torch.where(finite[:, None], size, 0).quantile(0.9, dim=0)
+    usual = quantile(torch.where(finite[:, None], size, 0), 0.9)
     return finite & (fair | ((size <= _WILD * usual) | (usual == 0)).all(-1))

@@ -11,6 +11,7 @@ from ....controls import Finite
 from ....model import Model
 from ....model.rollout import shortfall
 from ....numerics.derivatives import gradients
+from ....numerics.quantiles import quantile
 from ....team import Team
 from .base import Improvement, Proposal, Residual
 
@@ -72,7 +73,7 @@ def stiffness(model: Model, pool: Pool, p: Tensor) -> Tensor:
 def step_size_for(kappa: Tensor, trust: float, *, switching: bool) -> float:
     """η from the stiffness of the twins (n,)."""
     mean = _SWITCHING * kappa.clamp(0, _LARGEST_SWITCH).nanmean() * switching
-    eta = 1 / (1 + float(torch.fmax(kappa.nanquantile(_STIFFEST), mean).nan_to_num(0.0).clamp(0, 1e6)))
+    eta = 1 / (1 + float(torch.fmax(quantile(kappa.flatten(), _STIFFEST), mean).nan_to_num(0.0).clamp(0, 1e6)))
     return min(eta * trust, max(eta, _NEWTON_FROM))
 
 

@@ -18,6 +18,7 @@ from ....checks import Checked
 from ....controls import Box, Finite, bounds
 from ....model import Model
 from ....model.noise import Noise, Stream
+from ....numerics.quantiles import quantile
 from ....settings import Settings
 from ....simulation.plans import control_scale
 from ....team import Team
@@ -90,7 +91,7 @@ class Proximal(Improvement):
         if not self.checked.power_laws:
             return dict(field.step_state)
         logs = torch.where(pool.weight[..., None] > 0, (pool.paths.a / self.origin).clamp(min=1e-20).log(), torch.nan)
-        ends = team.mean(logs.nanquantile(logs.new_tensor([_RARE, 1 - _RARE]), dim=1)).movedim(0, -1)
+        ends = team.mean(torch.stack([quantile(logs, share, 1) for share in (_RARE, 1 - _RARE)])).movedim(0, -1)
         sides = ends.new_tensor([-1.0, 1.0])
         ends = torch.where(self.logarithmic[:, None] & ends.isfinite(), ends + sides * _ROOM, sides * 1e30)
         return field.step_state | {"range": ends}
