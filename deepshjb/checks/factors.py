@@ -8,7 +8,7 @@ from .trial import Trial
 _MOST_FACTORS = 16  # that are looked at one by one
 _HEAVY = 0.8  # the spread of a logarithm from which a twentieth of the paths carry half the square
 _FORGOTTEN = 1e-4  # of the later factors' slope in W: a part this small is rounding
-_CHAIN_PATHS, _CHAIN_FUTURES, _CHAIN_MEETINGS = 512, 64, 0.15  # the last as a share of the pairs tried
+_CHAIN_PATHS, _CHAIN_FUTURES, _CHAIN_MEETINGS = 1024, 64, 0.02  # the last as a share of the pairs tried
 
 
 def is_markov(trial: Trial) -> bool:

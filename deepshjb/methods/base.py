@@ -143,7 +143,7 @@ class Method(ABC, Generic[S]):
     def start_paths(self) -> Paths | None:
         """The validation paths of the policy that the user gave as a start."""
         score = self.validation.start_score(self.validation_paths)
-        return score and score.episode.paths
+        return None if score is None else score.episode.paths
 
     def reads(self, policy: Policy, history: Sequence[Record]) -> set[str]:
         """Those of the settings for a method's own work that had an effect on this policy."""

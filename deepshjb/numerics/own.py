@@ -38,7 +38,7 @@ class Own(nn.Module):
         return torch.func.functional_call(self.module, weights, (rows,)).unflatten(0, inputs.shape[:-1])
 
 
-def trainable(network: nn.Module) -> list[nn.Parameter]:
+def trainable(network: nn.Module) -> list[Tensor]:
     """Its parameters, but those that a user's network came with frozen."""
     owns = [one for one in network.modules() if isinstance(one, Own)]
     frozen = {id(one.module.get_parameter(name)) for one in owns for name in one.frozen}

@@ -2,6 +2,7 @@
 
 from .ball import BallExample
 from .battery import Battery
+from .costly_hedge import CostlyHedge
 from .double_well import DoubleWell
 from .dual_sourcing import DualSourcing
 from .execution import Execution
@@ -20,7 +21,9 @@ from .plant import Plant
 from .reservoir import Reservoir
 from .retirement import Retirement
 from .rough_put import RoughPut
+from .site import Site
 from .storage import Storage
+from .supply_chain import SupplyChain
 from .swing import Swing
 from .tracking import Tracking
 from .valley import Valley
@@ -28,6 +31,7 @@ from .valley import Valley
 __all__ = [
     "BallExample",
     "Battery",
+    "CostlyHedge",
     "DoubleWell",
     "DualSourcing",
     "Execution",
@@ -46,7 +50,9 @@ __all__ = [
     "Reservoir",
     "Retirement",
     "RoughPut",
+    "Site",
     "Storage",
+    "SupplyChain",
     "Swing",
     "Tracking",
     "Valley",

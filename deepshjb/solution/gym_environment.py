@@ -25,7 +25,7 @@ _LARGEST = np.finfo(np.float32).max
 
 
 class Environment(gymnasium.Env):
-    """An observation is (t, x, s), then any rows that are known ahead. An action is made admissible before it is played.
+    """An observation is (t, x, s), then any rows that are known ahead. An action is first made admissible.
 
     Rewards are neither discounted nor adjusted for risk: `gamma` is the discount factor of one step. `info` has t, x,
     and the paths `s` and `w` so far, as `Solution.at` takes them for one path.

@@ -119,8 +119,8 @@ def settings_of(manifest: dict[str, Any], *, trust: bool, module: Any = None) ->
     settings = Settings._from_dict(manifest["settings"])
     if settings.network.module is not None and module is None and not trust:
         raise RunError(
-            f"this run's network is {settings.network.module.target}, and importing it would run its code. If you trust "
-            "the folder, use trust=True (--trust on the command line), or pass it as load(folder, module=...)."
+            f"this run's network is {settings.network.module.target}, and importing it would run its code. If you "
+            "trust the folder, use trust=True (--trust on the command line), or pass it as load(folder, module=...)."
         )
     keeps = module is None or settings.network.module is None
     return settings if keeps else replace(settings, network=replace(settings.network, module=module))

@@ -3,7 +3,7 @@
 import torch
 
 import deepshjb as ds
-from deepshjb.drivers import loadings, rough_kernel
+from deepshjb.drivers import autoregression, loadings, rough_kernel
 
 
 class Follow(ds.Problem):
@@ -86,3 +86,39 @@ class Spikes(Rough):
     def shocks(self, count, generator):
         chance, size = torch.rand(2, count, self.steps, generator=generator, dtype=torch.float64)
         return (chance < 3 / self.steps) * -size.log() - 3 / self.steps
+
+
+class SolarSite(ds.Problem):
+    """A battery beside solar panels, behind one line. The columns are the price, known a day ahead, and the sun."""
+
+    concave = True
+
+    def __init__(self, data, line=1.5):
+        scenarios = ds.Scenarios.from_history(data, 24, 168, known={0: 24})
+        super().__init__(24.0, 24, 1, 0, 0, ds.Box([0.0] * 3, [1.0, 1.0, 2.5]), scenarios, forever=True)
+        self.data, self.line = data, line
+
+    def initial_state(self, z):
+        return 0 * z
+
+    def drift(self, t, x, a, s):
+        return a[..., :1] - a[..., 1:2]
+
+    def sold(self, a, s):
+        return s[..., 1:].clamp(0, 2.5) - a[..., 2:] + 0.9 * a[..., 1:2] - a[..., :1]
+
+    def running_reward(self, t, x, a, s):
+        return s[..., 0] * self.sold(a, s)[..., 0]
+
+    def constraints(self, t, x, a, s):
+        level, sold = x + self.drift(t, x, a, s), self.sold(a, s)
+        limits = level, 4 - level, 1 - a[..., :1] - a[..., 1:2], self.line - sold, self.line + sold
+        return torch.cat([*limits, s[..., 1:].clamp(0, 2.5) - a[..., 2:]], -1)
+
+
+def sunshine(hours):
+    """Made up: days, seasons and slow clouds, up to 2.5 MW. (hours, 1)"""
+    t, noise = torch.arange(hours).double(), torch.randn(1, hours, 1, generator=torch.Generator().manual_seed(0))
+    clouds = autoregression(t[:, None], noise.double().cumsum(1), 0.95)[0, :, 0]
+    height = (-torch.cos(t * torch.pi / 12) - 0.3 * torch.cos(t * torch.pi / 4380)).relu() / 1.3
+    return (2.5 * height * torch.sigmoid(1 + 0.4 * clouds))[:, None]

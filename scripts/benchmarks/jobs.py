@@ -11,6 +11,7 @@ from pathlib import Path
 
 import ablation
 import data_cases
+import forever_cases
 import least_squares_mc
 import network_cases
 import numpy as np
@@ -20,6 +21,7 @@ import rivals
 import rows
 import store_cases
 import torch
+import trap_cases
 from generated import reported
 from judging import reference_of, regret
 from torch.profiler import profile
@@ -42,10 +44,10 @@ def peak_gb(device):
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
-def timed(problem, seed, device):
+def timed(problem, seed, device, **settings):
     """A solve with default settings, and its own figures."""
     started = time.perf_counter()
-    solution = ds.solve(problem, ds.Settings(device=device), seed=seed)
+    solution = ds.solve(problem, ds.Settings(device=device, **settings), seed=seed)
     result = {"seconds": time.perf_counter() - started, "gb": peak_gb(device)}
     result |= {
         "method": solution.method,
@@ -127,13 +129,89 @@ def brazil(name, seed, device):
 
 
 def choice(name, seed, device):
-    make, known = rows.CHOICES[name]
+    make, known = (rows.CHOICES | rows.MANY)[name]
     solution, result = timed(make(), seed, device)
     rough = result["reward_stderr"] > 1e-3 * abs(result["reward"])  # to compare with what is known
     if rough and solution.status == "converged":
-        reward = solution.evaluate(400_000 if solution.tail else 100_000)
+        reward = solution.evaluate(8192 if name in rows.MANY and not solution.tail else 100_000)
         result |= {"reward": reward.mean, "reward_stderr": reward.stderr}
     return result | {"known": known}
+
+
+def trap(name, seed, device):
+    problem = rows.TRAPS[name]() if name in rows.TRAPS else trap_cases.generated(int(name))
+    solution, result = timed(problem, seed, device)
+    kind = f"{type(problem).__name__}, d = {problem.state_dim}"
+    paths = 256 if solution.method == "cuts" and problem.state_dim > 3 else 8192
+    return result | trap_cases.judge(solution, problem, paths) | {"kind": kind}
+
+
+def deadline(name, seed, device):
+    return timed(rows.DEADLINES[name](), seed, device, max_seconds=10)[1]
+
+
+def forever(name, seed, device):
+    """The policy's true cost comes from its own chain where that is small, and else from many more paths."""
+    (make, known), method = rows.FOREVER[name], name.removeprefix("reservoir, ") if "reservoir" in name else "auto"
+    solution, result = timed(problem := make(), seed, device, method=method)
+    if isinstance(problem, problems.Growth):
+        share, value = forever_cases.growth_errors(solution)
+        return result | {"excess": share, "note": f"of the share saved; v is within {value:.3%}"}
+    if isinstance(problem, forever_cases.Engine):
+        rival = problem.by_quantecon()
+        note = f"threshold {problem.threshold(solution)}, exactly {problem.exact()[0]}"
+        return result | {"note": note + (f"; QuantEcon takes {rival['rival_seconds']:.3f} s" if rival else "")}
+    if isinstance(problem, forever_cases.PerpetualPut):
+        return result | {
+            "excess": 1 - problem.on_a_grid(solution) / (best := problem.on_a_grid()),
+            "note": f"{best:.4f}",
+        }
+    if isinstance(problem, problems.Reservoir | problems.DualSourcing):
+        outcomes = problem.weeks if isinstance(problem, problems.Reservoir) else torch.arange(5)
+        cost = -forever_cases.exact_average(solution, outcomes, np.full(len(outcomes), 1 / len(outcomes)))
+        return result | {"excess": cost / known - 1, "note": f"{known}"}
+    costs = -solution.simulate(2048, steps=1100).rewards[:, 100:-1].double().mean(1)
+    error = float(costs.std()) / len(costs) ** 0.5
+    return result | {"excess": float(costs.mean()) / known - 1, "excess_stderr": error / known, "note": f"{known}"}
+
+
+def market(name, seed, device):
+    """Trained on 2023, and run through 2024. All figures are for a day, and their errors are between weeks."""
+    name, path = name.split(" | ")
+    (column, known), solar = rows.MARKETS[name], "solar" in name
+    prices = ds.read_series(path, columns=[column])
+    series = torch.cat([prices, data_cases.sunshine(len(prices))], 1) if solar else prices
+    problem = (
+        data_cases.SolarSite(series[:8760])
+        if solar
+        else problems.Battery(prices[:8760], steps=24, known=known, forever=True)
+    )
+    solution, result = timed(problem, seed, device)
+    started, run = time.perf_counter(), solution.backtest(series[8760 - 168 :])
+    result["backtest_seconds"], ours = time.perf_counter() - started, run.rewards[0, :-1].double().numpy()
+    rivals = {} if run.replanning is None else {"plan": run.replanning[0, :-1].double().numpy()}
+    rivals |= {} if known else {"rival": replanning.unbroken(prices[:, 0].numpy(), 8760)}
+    for key, rewards in rivals.items():
+        weeks = (ours - rewards)[: 52 * 168].reshape(52, -1).sum(1) / 7
+        result |= {key: weeks.mean(), f"{key}_stderr": weeks.std(ddof=1) / 52**0.5}
+    best = run.foresight if solar else replanning.unbroken_foresight(prices[8760:-1, 0].numpy())
+    return result | {"ours": 24 * ours.mean(), "share": run.total / best}
+
+
+def warm(name, seed, device):
+    """After a cost has risen by a tenth: the seconds until a run earns within 0.1% of what the cold one ends with."""
+    settings, changed = ds.Settings(device=device), problems.SupplyChain(shortage=9.9)
+    start, cold = (ds.solve(problem, settings, seed=seed) for problem in (problems.SupplyChain(), changed))
+    runs = {"cold": cold, "warm": ds.solve(changed, settings, seed=seed, start=start)}
+    wanted = 1.001 * max(record.reward for record in cold.history if record.method == cold.method)
+    return {key: next((r.seconds for r in run.history if r.reward >= wanted), None) for key, run in runs.items()}
+
+
+def theorems(name, seed, device):
+    """The tests of the paper's theorems."""
+    started, tests = time.perf_counter(), Path(__file__).parents[2] / "tests" / "test_paper.py"
+    subprocess.run([sys.executable, "-m", "pytest", "-q", tests], check=True, stdout=subprocess.DEVNULL)
+    return {"seconds": time.perf_counter() - started}
 
 
 def reading(name, seed, device):
@@ -196,15 +274,18 @@ def battery(path, seed, device):
 
 def export(name, seed, device):
     """Export checks its file against `at`, and raises if they differ by more than 1e-4 of the control's range."""
-    settings = ds.Settings(device=device, max_iterations=6, fit_steps=8, paths=64, evaluation_paths=32)
+    settings = ds.Settings(device=device, max_iterations=2, fit_steps=8, paths=64, evaluation_paths=32)
     kind = getattr(problems, name)
     solution = ds.solve(type(name, (kind,), {"concave": False})(), settings, seed=seed)  # no certificate is needed
     if solution.method == "cuts":
         return {"bytes": None}
     with tempfile.TemporaryDirectory() as folder:
+        found = {}
         for suffix in ("onnx", "pt2"):
+            started = time.perf_counter()
             solution.export(Path(folder, f"policy.{suffix}"))
-        return {"bytes": Path(folder, "policy.onnx").stat().st_size}
+            found[suffix] = time.perf_counter() - started
+        return found | {"bytes": Path(folder, "policy.onnx").stat().st_size}
 
 
 def scaling(name, seed, device):

@@ -1,11 +1,12 @@
 """scripts/benchmark [SECTION ...] [seeds=0-2] [only=TEXT] [device=cuda] [out=DIR] [prices=FILE] [brazil=DIR]
 [release=DIR] [timed=no]
 
-Sections: stores choices lost_sales networks plans accuracy limits hard generated data reading coverage large scaling
-race. None means all. These run only on request: `ablation`; `export`, which exports each gallery problem; `tune`, which
+Sections: theorems traps surprises deadlines stores choices lost_sales networks plans many forever accuracy limits hard
+generated data markets reading coverage large scaling warm race. None means all, and `quick` the ten-minute tier, with
+one seed. These run only on request: `ablation`; `export`, which exports each gallery problem; `tune`, which
 chooses the baselines' settings; `release`, which times the checkout DIR; and `tables`, which only rewrites the tables.
 Each job runs in a process of its own, so that times and peak memory are its alone. With `timed=no`, jobs run two at a
-time wherever they can, and their tables show no times. Results are merged into benchmarks.json.
+time wherever they can, and their tables mark the times with *. Results are merged into benchmarks.json.
 """
 
 import json
@@ -32,10 +33,11 @@ from deepshjb.solution.files import strict
 
 OPTIONS = {"seeds", "only", "device", "out", "prices", "brazil", "release", "timed"}
 ON_REQUEST = ("ablation", "export", "tune", "release", "tables")
-ONE_SEED = ("plans", "generated", "coverage", "export", "scaling", "tune")
+ONE_SEED = ("theorems", "surprises", "deadlines", "warm", "plans", "generated", "coverage", "export", "scaling", "tune")
 # Seed 0 runs alone, and is timed. The other seeds run two at a time on one thread each. The exceptions:
 ALWAYS_ALONE = ("stores", "race", "reading", "release")
-NEVER_ALONE = ("plans", "generated", "coverage", "export", "ablation")
+NEVER_ALONE = ("surprises", "plans", "generated", "coverage", "export", "ablation")
+SURPRISES = 40  # generated problems with rare events, loose bounds and odd money
 SHORT = 30  # seconds: a longer run gets one seed
 
 
@@ -43,6 +45,14 @@ def sections(options):
     """For each section, the name of each row and the function of `jobs` that measures it."""
     laws = [f"{law}, {count}" for law in ("Rough", "Spikes") for count in (2000, 60)]
     return {
+        "theorems": {"the paper": "theorems"},
+        "traps": dict.fromkeys(rows.TRAPS, "trap"),
+        "surprises": {str(FIRST_REPORTED + i): "trap" for i in range(SURPRISES)},
+        "deadlines": dict.fromkeys(rows.DEADLINES, "deadline"),
+        "many": dict.fromkeys(rows.MANY, "choice"),
+        "forever": dict.fromkeys(rows.FOREVER, "forever"),
+        "markets": dict.fromkeys(rows.MARKETS if "prices" in options else (), "market"),
+        "warm": {"supply_chain": "warm"},
         "stores": dict.fromkeys(rows.STORES, "store"),
         "choices": dict.fromkeys(rows.CHOICES, "choice"),
         "lost_sales": dict.fromkeys(rows.LOST_SALES, "lost_sales"),
@@ -78,6 +88,7 @@ def job(kind, name, seed, device, alone):
 def measure(kind, name, seed, options, alone):
     """The job's figures, or None if it failed."""
     name = f"{name} | {options[kind]}" if kind in ("brazil", "release") else name
+    name = f"{name} | {options['prices']}" if kind == "market" else name
     name, started = options["prices"] if kind == "battery" else name, time.perf_counter()
     with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as process:
         try:
@@ -123,7 +134,7 @@ def run_section(section, kinds, seeds, options, path):
     with ThreadPoolExecutor(1 if alone else 2) as lanes:
         for (name, _), run in zip(todo, lanes.map(lambda v: measure(kinds[v[0]], *v, options, alone), todo)):
             print(name, run and {key: value for key, value in run.items() if key != "curve"}, flush=True)
-            failed.append(name) if run is None else keep(path, section, kinds, name, run)
+            failed.append(name) if run is None else keep(path, section, sections(options)[section], name, run)
     return failed
 
 
@@ -131,6 +142,11 @@ def main(arguments):
     options = {"device": "cpu", "seeds": "0-2"} | dict(word.split("=", 1) for word in arguments if "=" in word)
     known, device = sections(options), options["device"]
     wanted = [word for word in arguments if "=" not in word] or [name for name in known if name not in ON_REQUEST]
+    if wanted == ["quick"]:
+        known = {"theorems": known["theorems"]} | {
+            k: {n: f for n, f in known[k].items() if n in v} for k, v in rows.QUICK.items()
+        }
+        wanted, options["seeds"] = list(known), "1"
     if {*wanted} - {*known} or {*options} - OPTIONS or ("release" in wanted) != ("release" in options):
         raise SystemExit(__doc__)
     # The docs' figures are from a CPU, so another device's go elsewhere.

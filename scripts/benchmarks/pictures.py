@@ -1,5 +1,6 @@
-"""python scripts/benchmarks/pictures.py: the pictures of the gallery, and the README's."""
+"""python scripts/benchmarks/pictures.py [PROBLEM ...]: the pictures of the gallery, and the README's."""
 
+import sys
 import warnings
 from pathlib import Path
 
@@ -9,7 +10,7 @@ from matplotlib.figure import Figure
 
 import deepshjb as ds
 from deepshjb import problems
-from deepshjb.problem import names_of
+from deepshjb.problem import is_forever, names_of
 
 ROOT = Path(__file__).parents[2]
 SECONDS = 8
@@ -66,10 +67,13 @@ def front_picture(runs):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", RuntimeWarning)  # these runs are cut short on purpose
     (folder := ROOT / "docs" / "gallery").mkdir(exist_ok=True)
-    runs = {}
+    runs, only = {}, sys.argv[1:]
     for config in sorted((ROOT / "configs" / "problem").glob("*.yaml")):
+        if only and config.stem not in only:
+            continue
         problem = getattr(problems, yaml.safe_load(config.read_text())["_target_"].rpartition(".")[2])()
         solution = ds.solve(problem, ds.Settings(max_seconds=SECONDS * (4 if config.stem == "double_well" else 1)))
-        runs[config.stem] = solution.simulate(16)
+        runs[config.stem] = solution.simulate(16, steps=40 if is_forever(problem) else None)
         gallery_picture(problem, runs[config.stem]).savefig(folder / f"{config.stem}.png", dpi=80)
-    front_picture(runs).savefig(ROOT / "docs" / "front.png", dpi=90)
+    if not only:
+        front_picture(runs).savefig(ROOT / "docs" / "front.png", dpi=90)

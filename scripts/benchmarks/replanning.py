@@ -43,3 +43,21 @@ def replan(prices, trained_until, starts, ridge=1e4):
 
 def foresight(prices, starts):
     return _plan(prices[starts[:, None] + np.arange(HOURS)])[:, 0]
+
+
+def unbroken(prices, trained_until, ridge=1e4):
+    """The rewards (n,) of every hour after the cut but the last, with the charge carried."""
+    rows = np.arange(LAGS - 1, trained_until - HOURS)
+    phi, later = _features(prices, rows), np.arange(trained_until, len(prices) - 1)
+    weights = np.linalg.solve(
+        phi.T @ phi + ridge * np.eye(phi.shape[1]), phi.T @ prices[rows[:, None] + np.arange(1, HOURS)]
+    )
+    moves, level, rewards = _options(_plan(_features(prices, later) @ weights), prices[later]).argmax(0) - 1, 0, []
+    for price, row in zip(prices[later], moves):
+        level, move = level + row[level], row[level]
+        rewards.append(-price * (-EFFICIENCY if move < 0 else move))
+    return np.array(rewards)
+
+
+def unbroken_foresight(prices):
+    return float(_plan(prices[None])[0, 0])

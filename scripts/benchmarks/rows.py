@@ -5,10 +5,13 @@ from functools import partial
 import cases
 import choice_cases
 import coupled_cases
+import forever_cases
 import hard_cases
 import limit_cases
+import many_cases
 import network_cases
 import store_cases
+import trap_cases
 
 import deepshjb as ds
 from deepshjb import problems
@@ -106,3 +109,73 @@ HARD = {
     "Car": (hard_cases.Car, 0),
     "RoughVariance": (hard_cases.RoughVariance, 65536),
 }
+TRAPS = {
+    "Orders, bounds of 1e9": trap_cases.Orders,
+    "Orders, 3 goods": partial(trap_cases.Orders, 3),
+    "Orders, a spike": partial(trap_cases.Orders, spike=1e-3, backlog=1000.0),
+    "TinyPrice": trap_cases.TinyPrice,
+    "Reserve": trap_cases.Reserve,
+    "Reserve, lasting": partial(trap_cases.Reserve, 2e-3, 100.0, lasting=True),
+}
+# name: (problem, what is known of its value)
+MANY = {
+    "supply_chain": (problems.SupplyChain, "–"),
+    "Depot, 10 shops": (many_cases.Depot, f"at most {many_cases.Depot().bound():.3f}"),
+    "Depot, 50 shops": (partial(many_cases.Depot, 50), f"at most {many_cases.Depot(50).bound():.3f}"),
+    "Batteries": (many_cases.Batteries, "159.69"),
+    "site": (problems.Site, "–"),
+    "costly_hedge": (problems.CostlyHedge, "–"),
+    "costly_hedge, 1 asset, aversion 1": (partial(problems.CostlyHedge, 1, aversion=1.0), "−0.023367"),
+}
+_DUAL = {5: (16.772, 16.88, 16.90), 10: (19.735, 20.344, 20.62), 20: (23.073, 24.339, 25.044)}
+_LOST = {4: (4.872, 4.951, 5.024), 9: (7.229, 7.491, 7.676), 19: (9.648, 10.175, 10.574), 39: (11.948, 12.811, 13.487)}
+# name: (problem, its best or best published cost)
+FOREVER = {
+    "reservoir, table": (problems.Reservoir, 119.167),
+    "reservoir, cuts": (problems.Reservoir, 119.167),
+    "growth": (problems.Growth, None),
+    **{f"Engine, {discount}": (partial(forever_cases.Engine, discount), None) for discount in (0.95, 0.9999)},
+    "PerpetualPut": (forever_cases.PerpetualPut, None),
+    **{
+        f"dual_sourcing, L = {lead}, c = {c}": (partial(problems.DualSourcing, lead, c), cost)
+        for c, costs in _DUAL.items()
+        for lead, cost in zip((2, 3, 4), costs)
+    },
+    **{
+        f"lost_sales, L = {lead}, p = {p}": (partial(problems.LostSales, lead, p, forever=True), cost)
+        for p, costs in _LOST.items()
+        for lead, cost in zip((6, 8, 10), costs)
+    },
+    **{
+        f"supply_chain, p = {p}": (partial(problems.SupplyChain, shortage=p, forever=True), cost)
+        for p, cost in ((9, 10.734), (39, 13.910))
+    },
+}
+# name: (the start of the price column's name, hours known ahead)
+MARKETS = {
+    "Germany, 24 hours known": ("Deutschland", 24),
+    "Germany, with solar panels": ("Deutschland", 24),
+    "Germany": ("Deutschland", 0),
+    "Belgium": ("Belgien", 0),
+    "Denmark 2": ("Dänemark 2", 0),
+    "Hungary": ("Ungarn", 0),
+}
+DEADLINES = {
+    "3,000 steps": partial(problems.Tracking, steps=3000),
+    "1,000 states": partial(problems.Tracking, dim=1000),
+    "87,600 rows": lambda: problems.Battery(problems.battery.made_up_prices(87_600)),
+    "Depot, 50 shops": partial(many_cases.Depot, 50),
+    "site": problems.Site,
+}
+# The ten-minute tier: the paper's theorems, then one row for each headline claim.
+QUICK = {
+    "accuracy": ["deepshjb train", "tracking", "tracking, d = 10", "fbm_tracking, H = 1/16", "log_cost, λ = 10"],
+    "traps": ["Orders, bounds of 1e9", "Reserve", "Reserve, lasting"],
+    "stores": ["swing", "plant"],
+    "networks": ["Network"],
+    "choices": ["put", "TailHedge"],
+    "many": ["supply_chain", "Batteries"],
+    "forever": ["reservoir, table", "reservoir, cuts", "growth", "Engine, 0.9999", "PerpetualPut"],
+    "markets": ["Germany, 24 hours known", "Germany"],
+}
+QUICK["forever"] += ["dual_sourcing, L = 3, c = 10", "lost_sales, L = 10, p = 9"]

@@ -26,12 +26,12 @@ def lowest(runs):
 
 
 def timed(runs, key="seconds"):
-    """The mean over the runs that had the machine to themselves."""
-    return mean(run[key] for run in runs if run["alone"])
+    """The mean over the runs that had the machine to themselves, if any had."""
+    return mean(run[key] for run in [run for run in runs if run["alone"]] or runs)
 
 
 def seconds(runs, digits=1):
-    return f"{timed(runs):.{digits}f}" if any(run["alone"] for run in runs) else "–"
+    return f"{timed(runs):.{digits}f}" + "\\*" * (not any(run["alone"] for run in runs))
 
 
 def kinds(runs, key):
@@ -44,9 +44,7 @@ def solves(section, **columns):
         [name, kinds(v, "method"), len(v), *(f(v) for f in columns.values()), kinds(v, "status"), seconds(v)]
         for name, v in section.items()
     ]
-    header = ["Problem", "Method", "Seeds", *columns, "Status", "s"]
-    width = len(header) - all(row[-1] == "–" for row in rows)
-    return table(header[:width], [row[:width] for row in rows])
+    return table(["Problem", "Method", "Seeds", *columns, "Status", "s"], rows)
 
 
 def _percent(key, digits=1):
@@ -135,6 +133,54 @@ def data(section, coverage):
     return f"{text}\n\n{table(header, rows)}" if rows else text
 
 
+def traps(section):
+    off = {"Reward's miss, in standard errors": lambda runs: f"{max(run['errors_off'] for run in runs):.1f}"}
+    return solves(section, **REGRET, **off)
+
+
+def surprises(section):
+    runs = [run for found in section.values() for run in found]
+    converged, good = [v for v in runs if v["status"] == "converged"], [v for v in runs if v["regret"] < 0.001]
+    row = [
+        _count(runs, lambda run: run["false_bound"]),
+        _count(runs, lambda run: run["errors_off"] <= 1.96),
+        _count(converged, lambda run: run["regret"] > 0.02),
+        _count(good, lambda run: run["status"] == "converged"),
+    ]
+    header = ["False bounds", "Intervals that cover the truth", "`converged` above 2%", "`converged` below 0.1%"]
+    return f"{table(header, [row])}\n\n{family(section, 'regret', 0.005)}"
+
+
+def markets(section):
+    columns = {
+        "€ a day": lambda runs: f"{min(run['ours'] for run in runs):.1f}",
+        "Of foresight, %": lambda runs: f"{100 * min(run['share'] for run in runs):.2f}",
+        "Lead over its own plan": lambda runs: figure(min(runs, key=lambda run: run["ours"]), "plan"),
+        "Lead over the rival": lambda runs: figure(min(runs, key=lambda run: run["ours"]), "rival"),
+        "Back-test, s": lambda runs: f"{timed(runs, 'backtest_seconds'):.1f}",
+    }
+    return solves(section, **columns)
+
+
+def warm(section):
+    cold, started = (
+        f"{v:.1f} s" if (v := section["supply_chain"][0][key]) else "more than its run" for key in ("cold", "warm")
+    )
+    return f"A cold run takes {cold} for that, and a run that starts from the old solution {started}."
+
+
+def export(section):
+    written = {name: runs[0] for name, runs in section.items() if runs[0].get("onnx")}
+    parts = []
+    for suffix in ("onnx", "pt2"):
+        slowest = max(written, key=lambda name: written[name][suffix])
+        middle = median(run[suffix] for run in written.values())
+        parts.append(
+            f"as .{suffix} takes {middle:.1f} s in the median, and at most {written[slowest][suffix]:.0f} s (`{slowest}`)"
+        )
+    return f"On one thread, writing one of the gallery's {len(written)} exportable policies {'; '.join(parts)}."
+
+
 def ablation(section):
     """Each pair is compared seed by seed, and ± is the standard error between the seeds."""
 
@@ -159,6 +205,16 @@ def scaling(section):
 
 def write(results, folder):
     makers = {
+        "traps": traps,
+        "surprises": surprises,
+        "deadlines": lambda section: solves(section, **MEMORY),
+        "many": choices,
+        "forever": lambda section: solves(
+            section, **REWARD, **{"Excess cost %": _percent("excess", 2), "Against": lambda runs: runs[0]["note"]}
+        ),
+        "markets": markets,
+        "warm": warm,
+        "export": export,
         "stores": stores,
         "lost_sales": lost_sales,
         "networks": networks,

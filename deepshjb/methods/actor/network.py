@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -38,12 +39,14 @@ class Prepared(NamedTuple):
 
     def frozen(self) -> "Prepared":
         """The same function of x, without a gradient in the weights."""
-        return Prepared(
-            self.hidden.detach(), self.direct.detach(), [v.detach() for v in self.weights], self.logarithmic
-        )
+        own, weights = self.own and partial(self.own, detached=True), [v.detach() for v in self.weights]
+        return Prepared(self.hidden.detach(), self.direct.detach(), weights, self.logarithmic, own)
 
     def by_step(self) -> Iterator["Prepared"]:
-        return (Prepared(*now, *self[2:]) for now in zip(self.hidden.unbind(), self.direct.unbind()))
+        return (
+            self._replace(hidden=hidden, direct=direct)
+            for hidden, direct in zip(self.hidden.unbind(), self.direct.unbind())
+        )
 
 
 class Network(nn.Module):

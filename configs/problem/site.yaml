@@ -1,0 +1,2 @@
+_target_: deepshjb.problems.Site
+line: 12.0 # MW
