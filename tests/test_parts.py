@@ -142,6 +142,6 @@ def test_a_new_improvement_step_needs_only_its_own_class(tmp_path, monkeypatch):
             return Proposal(pool.labels._replace(choice=torch.lerp(a, best, 0.5)), 0.5, 0 * pool.fair)
 
     monkeypatch.setattr(Direct, "suitability", lambda self: 99)  # the class outlives this test
-    solution = ds.solve(PROBLEM, quick(8))
+    solution = ds.solve(PROBLEM, quick(8, method="networks"))
     solution.save(tmp_path)
     assert '"direct"' in (tmp_path / "run.json").read_text() and errors(ds.load(tmp_path))["regret"] < 0.01

@@ -176,7 +176,7 @@ def export(section):
         slowest = max(written, key=lambda name: written[name][suffix])
         middle = median(run[suffix] for run in written.values())
         parts.append(
-            f"as .{suffix} takes {middle:.1f} s in the median, and at most {written[slowest][suffix]:.0f} s (`{slowest}`)"
+            f"as .{suffix} takes {middle:.1f} s in the median, and {written[slowest][suffix]:.0f} s for `{slowest}`"
         )
     return f"On one thread, writing one of the gallery's {len(written)} exportable policies {'; '.join(parts)}."
 

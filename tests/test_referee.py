@@ -1,0 +1,96 @@
+"""No false figure, on problems that invite one."""
+
+import math
+
+import pytest
+import torch
+import trap_cases
+from support import quick
+
+import deepshjb as ds
+from deepshjb.errors import RunError
+from deepshjb.methods.table.method import Table
+
+
+def truthful(problem, settings=None, seed=0):
+    solution = ds.solve(problem, settings or ds.Settings(evaluation_paths=1024), seed=seed)
+    found = trap_cases.judge(solution, problem, 1024)
+    assert not found["false_bound"] and found["errors_off"] < 4
+    assert solution.status != "converged" or found["regret"] < 0.02
+    return solution, found["regret"]
+
+
+@pytest.mark.parametrize("most, money", [(1e3, 1.0), (1e12, 1e-9), (1e9, 1e9)])
+@pytest.mark.parametrize("method", ["auto", "cuts"])
+def test_neither_the_bounds_nor_the_money_change_the_answer(most, money, method):
+    solution, regret = truthful(trap_cases.Orders(1, most, money, steps=4), ds.Settings(method=method))
+    assert solution.status == "converged" and regret < 0.005
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("arguments", [(), (2e-3, 100.0, True)], ids=["brief", "lasting"])
+def test_a_rare_outage_is_covered(arguments, seed):
+    solution, regret = truthful(problem := trap_cases.Reserve(*arguments), ds.Settings(), seed)
+    assert regret < 0.02 and solution.reward.mean == pytest.approx(
+        problem.optimum, abs=4 * solution.reward.stderr + 0.02
+    )
+
+
+def test_the_cuts_see_a_tiny_price():
+    assert ds.solve(trap_cases.TinyPrice(), ds.Settings(method="cuts")).reward.mean == pytest.approx(3e-6, rel=1e-4)
+
+
+def test_a_false_declaration_gives_no_bound():
+    with pytest.raises(ds.ProblemError, match="concave"):
+        ds.solve(trap_cases.Prize())
+
+
+def test_the_cuts_know_a_law_that_is_split_over_several_noises():
+    solution, regret = truthful(trap_cases.Orders(2, 20.0, steps=3), ds.Settings(method="cuts"))
+    assert regret < 1e-3 and solution.certificate.is_bound and solution.certificate.gap < 0.01 * solution.gain.mean
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3, 4])
+def test_generated_problems_get_no_false_figure_from_a_short_run(seed):
+    truthful(trap_cases.generated(seed), quick(2))
+
+
+def test_a_method_that_fails_hands_over_unless_it_was_named(monkeypatch):
+    def fail(self, state, turn):
+        raise RunError("planted")
+
+    monkeypatch.setattr(Table, "propose", fail)
+    solution, regret = truthful(problem := trap_cases.Orders(most=20.0, steps=3))
+    assert (
+        solution.method == "cuts"
+        and regret < 0.005
+        and "failed" in solution.tried[0]
+        and "planted" in solution.tried[0]
+    )
+    named = ds.solve(problem, ds.Settings(method="table"))
+    assert (named.method, named.status) == ("table", "stalled") and math.isfinite(named.reward.mean)
+
+
+def test_whole_numbers_beside_continuous_controls():
+    class Crates(ds.Problem):
+        """Meet a demand of 7.4 by crates of 2 at a price of 1 each, and loose goods at 0.9 a unit."""
+
+        concave = True
+
+        def __init__(self):
+            super().__init__(3, 3, 1, 0, 0, ds.Box([0.0, 0.0], [9.0, 9.0], whole=[True, False]))
+
+        def initial_state(self, z):
+            return 0 * z
+
+        def drift(self, t, x, a, s):
+            return 0 * x
+
+        def running_reward(self, t, x, a, s):
+            return -a[..., 0] - 0.9 * a[..., 1] - 3 * (2 * a[..., 0] + a[..., 1] - 7.4).abs()
+
+    for method in ("auto", "table", "actor"):
+        solution = ds.solve(Crates(), quick(2, method=method))
+        crates = solution.simulate(2).a[..., 0]
+        assert torch.equal(crates, crates.round()) and solution.method != "cuts"
+        assert solution.reward.mean == pytest.approx(-3 * (3 + 0.9 * 1.4), rel=0.02)
