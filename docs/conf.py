@@ -16,12 +16,13 @@ nb_execution_timeout, nb_execution_raise_on_error, nb_execution_in_temp = 600, T
 
 
 def _contents(app, name, source):
-    """The sidebar follows the README's list of pages."""
+    """The sidebar follows the README's groups of pages."""
     if name == root_doc:
-        pages = re.findall(
-            r"\]\(((?:docs|notebooks)/[\w-]+)\.(?:md|ipynb)\)", source[0].partition("## Documentation")[2]
-        )
-        source[0] += "\n```{toctree}\n:hidden:\n" + "\n".join(pages) + "\n```\n"
+        for group in source[0].partition("## Documentation")[2].split("### ")[1:]:
+            pages = re.findall(r"\]\(((?:docs|notebooks)/[\w-]+)\.(?:md|ipynb)\)", group)
+            source[0] += "\n".join(
+                ["\n```{toctree}", ":hidden:", f":caption: {group.splitlines()[0]}", *pages, "```\n"]
+            )
 
 
 def _plain_text(app, what, name, thing, options, lines):

@@ -34,14 +34,14 @@ def test_its_value_and_gradient(regulator):
 
 
 def test_limits_hold_and_an_export_agrees(tmp_path):
-    solution = ds.solve(problems.SupplyChain(steps=12), quick(2, method="actor"))
+    solution = ds.solve(problems.SupplyChain(steps=24), quick(2, method="actor"))
     paths = solution.simulate(64)
     assert solution.problem.constraints(None, paths.x[:, :-1], paths.a, None).min() > -1e-4
     assert solution.gain.mean > 3 * solution.gain.stderr
     solution.export(tmp_path / "policy.pt2")
     graph = torch.export.load(tmp_path / "policy.pt2").module()
-    torch.testing.assert_close(graph(step=torch.tensor(7), x=paths.x[:, 7]), paths.a[:, 7], atol=1e-3, rtol=0)
-    assert graph(step=torch.tensor(12), x=paths.x[:, 7]).isnan().all()
+    torch.testing.assert_close(graph.forward(step=torch.tensor(7), x=paths.x[:, 7]), paths.a[:, 7], atol=1e-3, rtol=0)
+    assert graph.forward(step=torch.tensor(24), x=paths.x[:, 7]).isnan().all()
 
 
 @pytest.mark.parametrize("more", [[], ["problem.forever=true"]], ids=["finite", "forever"])

@@ -99,8 +99,9 @@ def test_with_a_day_known_the_battery_earns_what_foresight_does():
     battery = problems.Battery(PRICES[:2000], past=PAST, steps=12, known=24, forever=True)
     found = ds.solve(battery, quick(1)).backtest(PRICES[2000:2600])
     best = replanning.unbroken_foresight(PRICES[2000 + PAST : 2599, 0])
-    assert 0.99 * best < found.total <= best * (1 + 1e-5) and found.foresight == pytest.approx(best, rel=5e-3)
-    assert float(found.replanning.sum()) > 0.99 * best and "re-planning" in found.summary()
+    left = float(found.x[0, -1, 0]) * PRICES[2590:2599].max()  # foresight knows when the series ends
+    assert 0.99 * best - left < found.total <= best * (1 + 1e-5) and found.foresight == pytest.approx(best, rel=5e-3)
+    assert float(found.replanning.sum()) > 0.99 * best - left and "re-planning" in found.summary()
 
 
 @pytest.mark.parametrize(

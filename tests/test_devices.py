@@ -3,14 +3,19 @@
 A meta tensor has no values, so whatever would make the host wait for a GPU raises on it.
 """
 
+import math
 import os
 import subprocess
 import sys
 from dataclasses import replace
 
 import cases
+import check_gpu
+import forever_cases
 import pytest
 import torch
+import trap_cases
+from guard import TwoDevices
 from support import errors, points, quick, variant
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
@@ -29,6 +34,7 @@ from deepshjb.model import Model
 from deepshjb.model.noise import Stream, draw
 from deepshjb.numerics.soap import Soap
 from deepshjb.problem import placed
+from deepshjb.problems.battery import made_up_prices
 from deepshjb.simulation.policy import play
 from deepshjb.solution.solution import policy_of
 from deepshjb.team import Team
@@ -124,6 +130,48 @@ def test_a_tables_policy_stays_on_the_device_and_never_waits_for_it(problem):
     policy = replace(policy, model=model, stages=stages, search=search, recall=policy.recall.to(META))
     with OnlyMeta():
         assert play(policy, noise).martingale.is_meta
+
+
+@pytest.mark.parametrize("bug", [lambda x: x + torch.ones(2), lambda x: x.numpy(), lambda x: x.cpu() @ x])
+def test_the_second_guard_catches_planted_bugs(bug):
+    with pytest.raises(AssertionError), TwoDevices():
+        bug(torch.ones(2, device=torch.device("cpu")))
+
+
+@pytest.mark.parametrize(
+    "make, method",
+    [
+        (lambda: problems.Tracking(steps=3), "networks"),
+        (lambda: problems.CostlyHedge(2, steps=2), "actor"),
+        (lambda: problems.Swing(3, 4.0, 12.0), "table"),
+        (lambda: trap_cases.Orders(most=9.0, steps=2), "cuts"),
+        (lambda: problems.Hedge(steps=2), "table"),
+        (lambda: problems.FbmStopping(steps=3), "table"),
+        (lambda: problems.Battery(made_up_prices(300), past=4, steps=2, known=2), "table"),
+        (problems.Growth, "table"),
+        (problems.Growth, "actor"),
+        (problems.Reservoir, "cuts"),
+        (lambda: forever_cases.PerpetualPut(dt=4.0), "table"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_no_method_or_question_mixes_the_devices(make, method, tmp_path, monkeypatch):
+    monkeypatch.setattr("deepshjb.timed._STEPS", 8)  # every operation is slow under the guard
+    with TwoDevices():
+        settings = ds.Settings(method=method, max_iterations=1, fit_steps=2, paths=64, evaluation_paths=32)
+        solution = ds.solve(problem := make(), settings)
+        solution.save(tmp_path)
+        again, paths = ds.load(tmp_path, problem), solution.simulate(4)
+        on_data = isinstance(problem, problems.Battery)
+        again.controller().step(paths.x[:, 0], s=torch.ones(4, 7, 1) if on_data else None)
+        figures = [again.evaluate(16, policy=solution).mean, again.certify(8).gap]
+        figures += [again.backtest().foresight] if on_data else []
+    assert all(map(math.isfinite, figures))
+
+
+def test_the_gpu_check_writes_its_table(tmp_path):
+    assert check_gpu.main(["device=cpu", f"out={tmp_path / 'gpu.md'}", "only=d = 4"]) == 0
+    assert (tmp_path / "gpu.md").read_text().count("s an iteration") == 4
 
 
 def test_pools_obey_the_memory_budget():

@@ -2,6 +2,7 @@
 
 import re
 import shlex
+from dataclasses import replace
 
 import nbformat
 import pytest
@@ -38,7 +39,7 @@ def test_python_examples(page, tmp_path, monkeypatch):
 
 
 def test_the_readmes_commands(tmp_path):
-    assert run_commands("README.md", tmp_path) == 5
+    assert run_commands("README.md", tmp_path) == 6
 
 
 def test_the_walk_through(tmp_path):
@@ -48,7 +49,7 @@ def test_the_walk_through(tmp_path):
     assert run_commands("docs/problems.md", tmp_path) == 2
 
 
-@pytest.mark.parametrize("name", ["first_solve", "own_problem", "csv_to_onnx", "theorems"])
+@pytest.mark.parametrize("name", ["first_solve", "own_problem", "csv_to_onnx", "theorems", "battery_size"])
 def test_notebook(name, tmp_path):
     notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", as_version=4)
     (size,) = (cell for cell in notebook.cells if cell.source.startswith("STEPS, ITERATIONS ="))
@@ -78,6 +79,21 @@ def test_the_stopping_page(monkeypatch):
     names = run_page("docs/stopping.md", monkeypatch, 1)
     assert names["solution"].reward.mean == pytest.approx(4.478, rel=0.02) and not names["now"].any()
     assert names["several"].reward.mean > 2.5 * 4.478 and names["several"].simulate(64).a.sum(1).max() == 3
+
+
+def test_the_page_on_problems_without_an_end(monkeypatch):
+    names = run_page("docs/forever.md", monkeypatch, 2)
+    assert -8 < names["solution"].reward.mean < -4 and names["order"] > 5 and names["year"].a.shape == (10, 365, 1)
+
+
+def test_the_deep_learning_page(tmp_path, monkeypatch):
+    solve, names = ds.solve, {}
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(
+        ds, "solve", lambda problem, given, **more: solve(problem, replace(given, max_iterations=1), **more)
+    )
+    exec("\n".join(blocks("docs/deep-learning.md", "python")), names)
+    assert names["x"].grad.any() and names["dearer"].gain.mean > 0 and not names["terminated"]
 
 
 def test_the_risk_page(monkeypatch):

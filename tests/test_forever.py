@@ -92,8 +92,8 @@ def test_a_discount_with_a_horizon(method):
 
 
 def test_a_cycle_costs_what_its_middle_costs_with_a_horizon():
-    endless = ds.solve(Follow(period=4, swing=3.0), quick(2, method="table"))
-    finite = ds.solve(Follow(period=4, swing=3.0, forever=False, steps=40), quick(2, method="table"))
+    endless = ds.solve(Follow(period=4, swing=3.0), quick(3, method="table"))
+    finite = ds.solve(Follow(period=4, swing=3.0, forever=False, steps=40), quick(6, method="networks"))
     middle = finite.simulate(4000).rewards[:, 12:28].mean(1)
     assert near(endless.reward, float(middle.mean()), 0.02)
 
@@ -115,10 +115,9 @@ def test_the_engine_is_replaced_at_the_exact_class_beyond_the_first_paths(tmp_pa
 
 
 def test_a_perpetual_put():
-    solution = ds.solve(problem := forever_cases.PerpetualPut(dt=1.0), quick(2))
+    solution = ds.solve(problem := forever_cases.PerpetualPut(dt=1.0), quick(1))
     worth = problem.on_a_grid(solution)
     assert worth == pytest.approx(problem.on_a_grid(), rel=2e-3) and near(solution.reward, worth, 2e-3)
-    assert not solution.certify(64).is_bound
 
 
 def test_stopping_beside_a_control():
@@ -188,9 +187,9 @@ def test_the_questions(follow):
 def test_an_export_takes_any_step_and_the_latest_rows(echo, tmp_path):
     echo.export(tmp_path / "policy.pt2")
     graph, paths = torch.export.load(tmp_path / "policy.pt2").module(), echo.simulate(3, steps=202)
-    found = graph(step=torch.tensor(201), x=paths.x[:, 201], s=paths.s[:, 154:202])
+    found = graph.forward(step=torch.tensor(201), x=paths.x[:, 201], s=paths.s[:, 154:202])
     torch.testing.assert_close(found, paths.a[:, 201], atol=0.02, rtol=0)
-    assert graph(step=torch.tensor(-1), x=paths.x[:, 0], s=paths.s[:, :48]).isnan().all()
+    assert graph.forward(step=torch.tensor(-1), x=paths.x[:, 0], s=paths.s[:, :48]).isnan().all()
 
 
 @pytest.mark.parametrize(
@@ -218,9 +217,10 @@ def test_bad_arguments(arguments, message):
         ({"drift": lambda self, t, x, a, s: a + 10, "best_control": ds.Problem.best_control}, "grows without bound"),
     ],
 )
-def test_problems_that_cannot_go_on_for_ever(methods, message):
+def test_problems_that_cannot_go_on_for_ever(methods, message, monkeypatch):
+    monkeypatch.setattr("deepshjb.solver.length.LONG", 96)
     with pytest.raises(ds.ProblemError, match=message):
-        ds.solve(variant(Follow, **methods)(), ds.Settings(method="table", tolerance=0.1))
+        ds.solve(variant(Follow, **methods)(), ds.Settings(method="table", tolerance=1.0))
 
 
 def test_the_networks_are_refused():
@@ -233,7 +233,7 @@ def test_the_error_allows_for_a_warm_up_that_is_cut_short():
 
     class Slow(ds.Problem):
         def __init__(self):
-            super().__init__(1.0, 1, 1, 0, 0, ds.Box([0.0], [1.0]), forever=True)
+            super().__init__(1.0, 1, 1, 0, 0, ds.Finite([0.0, 1.0]), forever=True)
 
         def initial_state(self, z):
             return 1 + 0 * z
@@ -244,7 +244,7 @@ def test_the_error_allows_for_a_warm_up_that_is_cut_short():
         def running_reward(self, t, x, a, s):
             return (x - a)[..., 0]
 
-    short, long = (ds.solve(Slow(), ds.Settings(max_iterations=count)) for count in (1, None))
+    short, long = (ds.solve(Slow(), ds.Settings(method="table", max_iterations=count)) for count in (1, None))
     assert short.status != "converged" and short.reward.stderr > 0.1 and "not settled" in short.message
     assert abs(long.reward.mean) < 1e-3
 

@@ -100,7 +100,7 @@ def test_the_actor_imitates_a_rule_and_other_methods_take_one():
     cold, warm = (ds.solve(problem, settings(method="actor"), start=start).reward.mean for start in (None, best))
     assert warm > cold + 0.8 * (best.reward.mean - cold)
     for method in ("table", "cuts"):
-        assert ds.solve(problem, quick(1, method=method), start=lambda t, x, s: (300 - x).relu()).gain.mean > 0
+        assert ds.solve(problem, quick(3, method=method), start=lambda t, x, s: (300 - x).relu()).gain.mean > 0
 
 
 def test_a_run_below_its_start_is_not_converged(tracking):
@@ -117,10 +117,10 @@ def test_bad_starts(tracking, start, message):
 
 
 def test_tensorboard_has_the_commands_curves_and_keeps_earlier_ones(tmp_path):
-    run(tmp_path, "train", *TINY, "solver.fit_steps=2", "run_dir=run")
+    run(tmp_path, "train", *TINY, "solver=paper", "solver.fit_steps=2", "run_dir=run")
     callback = ds.TensorBoard(tmp_path / "curves")
     for count in (1, 2):
-        ds.solve(TRACKING, quick(2, fit_steps=2), callbacks=[callback])
+        ds.solve(TRACKING, quick(2, fit_steps=2, damping=False), callbacks=[callback])
         assert events(tmp_path / "curves").count(("iteration/reward", 2)) == count
     ours, theirs = ({tag for tag, _ in events(tmp_path / name) if "result/" not in tag} for name in ("curves", "run"))
     assert ours == theirs and "loss/gradient" in ours
@@ -129,7 +129,7 @@ def test_tensorboard_has_the_commands_curves_and_keeps_earlier_ones(tmp_path):
 def test_a_setting_without_effect_is_named():
     settings = {"learning_rate": 0.01, "network": ds.Network(width=32)}
     assert "no effect on this policy: learning_rate, network.width" in ds.solve(TRACKING, quick(2, **settings)).message
-    assert "no effect" not in ds.solve(TRACKING, quick(2, fit_steps=2, **settings)).message
+    assert "no effect" not in ds.solve(TRACKING, quick(2, fit_steps=2, damping=False, **settings)).message
 
 
 KINDS = {

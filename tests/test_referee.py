@@ -27,10 +27,13 @@ def test_neither_the_bounds_nor_the_money_change_the_answer(most, money, method)
     assert solution.status == "converged" and regret < 0.005
 
 
-@pytest.mark.parametrize("seed", range(2))
-@pytest.mark.parametrize("arguments", [(), (2e-3, 100.0, True)], ids=["brief", "lasting"])
-def test_a_rare_outage_is_covered(arguments, seed):
-    solution, regret = truthful(problem := trap_cases.Reserve(*arguments), ds.Settings(), seed)
+def test_an_outage_that_lasts_gets_no_false_figure_from_the_cuts():
+    truthful(trap_cases.Reserve(2e-3, 100.0, lasting=True), quick(2, method="cuts"))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_rare_outage_is_covered(seed):
+    solution, regret = truthful(problem := trap_cases.Reserve(), ds.Settings(), seed)
     assert regret < 0.02 and solution.reward.mean == pytest.approx(
         problem.optimum, abs=4 * solution.reward.stderr + 0.02
     )

@@ -173,4 +173,5 @@ def test_a_killed_run_resumes(name, stored_problems, tmp_path):
     ours, stored = ds.load(folder, trust=True), ds.load(STORED / name, trust=True)
     assert killed.status == "unfinished" and ours.status in ("converged", "max_iterations", "stalled")
     assert len(ours.history) > len(killed.history) and ours.history[: len(killed.history)] == killed.history
-    assert ours.reward.mean > stored.reward.mean - 5 * stored.reward.stderr
+    behind = ours.evaluate(2048, policy=stored).difference  # on the same paths
+    assert behind.mean < 5 * stored.reward.stderr

@@ -18,7 +18,7 @@ from deepshjb.runs import lock
 from deepshjb.solution.files import read_archive
 
 JOB = ["problem=ball", "problem.steps=6", "solver.max_iterations=7", "solver.fit_steps=24", "solver.paths=256"]
-JOB += ["solver.evaluation_paths=4096", "checkpoint_seconds=0", "run_dir=run"]
+JOB += ["solver.evaluation_paths=4096", "checkpoint_seconds=0", "solver.method=networks", "run_dir=run"]
 
 
 def progress(folder):

@@ -119,7 +119,11 @@ def _inspect(problem: Problem, settings: Settings, plain: Model | None = None) -
         check_size(trial.problem, settings, trial.x, factors=trial.s.shape[-1])
         contract.check_causality(trial)
         model, a0 = trial.model, trial.a0
-        model = in_region(model, region_of(plain), a0) if plain else trust_region(model, a0)
+        model = (
+            in_region(model, region_of(plain), a0)
+            if plain
+            else model.within(trust_region(model.brief, a0).controls, a0)
+        )
         trial.model = model = model.with_tails(plain.source.rare if plain else has_rare_events(model, a0))
         wide = trial  # paths that show the rare events too, unless the problem is not defined so far out
         with suppress(ProblemError):

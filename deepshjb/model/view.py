@@ -113,6 +113,15 @@ class Model:
         """On one cycle, in the money of its start."""
         return self.lasting(self.period, tail=False)
 
+    @property
+    def brief(self) -> "Model":
+        """For trying constant controls. Held for ever, even a tiny one would move a stock far."""
+        return (
+            self.lasting(-(-(8 + 2 * self.state_dim) // self.period) * self.period, tail=False)
+            if self.forever
+            else self
+        )
+
     def weight(self, t: Tensor) -> Tensor:
         """Of the rewards at the times t (..., 1), in the same shape."""
         return self.problem.weight(t).expand_as(t) if isinstance(self.problem, Timed) else torch.ones_like(t)

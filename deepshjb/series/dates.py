@@ -193,7 +193,7 @@ def _count(year: str, month: str | int, day: str | int) -> int | None:
             date(int(year) + (len(year) == 2) * (2000 if int(year) < 69 else 1900), int(month), int(day)).toordinal()
             - _EPOCH
         )
-    except ValueError:
+    except (ValueError, OverflowError):
         return None
 
 

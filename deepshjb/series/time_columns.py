@@ -106,7 +106,9 @@ def _parts(names: list[str], examples: list[list[str]]) -> tuple[tuple[str, int]
 def _are_days(values: np.ndarray | None) -> bool:
     """As in 20240131."""
     return (
-        values is not None and all(stamp(day_text(day)) for day in np.unique(values)) and 1.8e7 < values.min() < 2.2e7
+        values is not None
+        and 1.8e7 < values.min() <= values.max() < 2.2e7
+        and all(stamp(day_text(day)) for day in np.unique(values))
     )
 
 

@@ -11,7 +11,7 @@ from ..controls import Finite, bounds, corners, cover
 from ..model import Model
 from ..model.at_risk import AtRisk
 from ..model.layer import Layer
-from ..model.noise import Noise, mirrored
+from ..model.noise import Noise, Stream, mirrored
 from ..model.rollout import Paths, hold, rollout
 from ..numerics.derivatives import gradients
 
@@ -169,6 +169,8 @@ def control_scale(model: Model, a0: Tensor, noise: Noise) -> Tensor:
     Bounds are no guide, since they may be far wider than any sensible control.
     """
     controls, (low, high), noise = model.controls, bounds(model.controls, a0), noise.select(slice(_JUDGES // 3))
+    if model.forever:
+        noise = (model := model.brief).draw(len(noise.z), Stream(a0, "scale"))
     shares = 3.0 ** -torch.arange(2 * _DECADES, dtype=a0.dtype, device=a0.device)
     lines = torch.diag(high - low) if len(a0) <= _SCALED_AXES else (cover(controls, 1, a0) - a0).sign() * (high - low)
     moves = torch.stack([lines, -lines])[:, None] * shares[:, None, None] / 2

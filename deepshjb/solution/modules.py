@@ -28,6 +28,7 @@ class View(nn.Module):
         reads = "network" if output == "control" and "network" in parts else "field"
         for name, part in parts.items():
             part.requires_grad_(name == reads)
+        parts["field"].whole_gradient = True  # type: ignore[assignment]
         self.network, self.output, own = parts[reads], output, replace(own, **parts)  # type: ignore[arg-type]
         self.played = replace(policy, cycle=own) if isinstance(policy, Repeated) else own
 

@@ -23,6 +23,8 @@ def is_better(new: Score, best: Score, lead: Estimate, scale: float, *, later: b
         return math.isfinite(new.reward.mean)
     if new.breaks_limits != best.breaks_limits:
         return best.breaks_limits
+    if best.policy.is_constant and not new.policy.model.source.finite and lead.mean >= -_MOST_DOUBT * scale:
+        return True  # where a constant is the best, a policy that is as good still knows its value
     if new.policy.model.source.finite:  # there it has only seen the same data again
         return lead.mean > 0
     return (

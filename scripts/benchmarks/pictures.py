@@ -1,12 +1,15 @@
 """python scripts/benchmarks/pictures.py [PROBLEM ...]: the pictures of the gallery, and the README's."""
 
+import subprocess
 import sys
+import tempfile
 import warnings
 from pathlib import Path
 
 import torch
 import yaml
 from matplotlib.figure import Figure
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import deepshjb as ds
 from deepshjb import problems
@@ -64,6 +67,20 @@ def front_picture(runs):
     return figure
 
 
+def losses_picture():
+    """The curves of the README's command."""
+    with tempfile.TemporaryDirectory() as folder:
+        words = "problem=ball", "solver=paper", "solver.fit_steps=64", "solver.max_iterations=8", f"run_dir={folder}"
+        subprocess.run([sys.executable, "-m", "deepshjb", "train", *words], check=True, stdout=subprocess.DEVNULL)
+        events = EventAccumulator(folder).Reload()
+    figure = Figure(figsize=(11, 2.5), layout="constrained")
+    for panel, tag in zip(figure.subplots(1, 4), ("loss/gradient", "loss/psi", "loss/bsde", "reference/regret")):
+        steps, values = zip(*((event.step, event.value) for event in events.Scalars(tag)))
+        tidy(panel, tag, "gradient step" if "loss" in tag else "iteration").plot(steps, values, linewidth=0.9)
+        panel.set_yscale("log" if "loss" in tag else "linear")
+    return figure
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", RuntimeWarning)  # these runs are cut short on purpose
     (folder := ROOT / "docs" / "gallery").mkdir(exist_ok=True)
@@ -75,5 +92,7 @@ if __name__ == "__main__":
         solution = ds.solve(problem, ds.Settings(max_seconds=SECONDS * (4 if config.stem == "double_well" else 1)))
         runs[config.stem] = solution.simulate(16, steps=40 if is_forever(problem) else None)
         gallery_picture(problem, runs[config.stem]).savefig(folder / f"{config.stem}.png", dpi=80)
+    if not only or "losses" in only:
+        losses_picture().savefig(ROOT / "docs" / "losses.png", dpi=90)
     if not only:
         front_picture(runs).savefig(ROOT / "docs" / "front.png", dpi=90)

@@ -58,6 +58,7 @@ class Field(nn.Module):
         n, d, m = model.steps, model.state_dim, model.common_dim
         self.sizes, self.factors, self.ahead = Sizes(d, m, 1, choices), factors, model.source.ahead
         self.in_use: tuple[str, ...] = EARLY
+        self.whole_gradient = False  # in training, the error of v must not move p and ψ through the products
         self.step_state: dict[str, Tensor] = {}  # the improvement step's own numbers
         self.units = Units(n, factors, self.sizes)
         self.memory = build_memory(settings.memory, model, factors)
@@ -109,7 +110,7 @@ class Field(nn.Module):
 
     def with_products(self, out: Tensor, x: Tensor, context: Tensor, k: Steps) -> Tensor:
         """Complete all the outputs (K, B, d+m+1+e) of `prepare`."""
-        x, said = self.units.state(x), out.detach()
+        x, said = self.units.state(x), out if self.whole_gradient else out.detach()
         return sum((head.value(x, context, k, said) for head in self.using() if isinstance(head, ProductHead)), out)
 
     def scaled(self, x: Tensor, context: Tensor, k: Steps) -> Tensor:

@@ -28,7 +28,8 @@ def first_state(run: Run) -> State:
     scale_inputs(field.units, run.checked, noise, run.team)
     fit_forecasts(field, run.model, run.share(_FORECAST_PATHS), Stream(run.like, run.seed, "forecasts"))
     field.step_state = run.step.first_step_state(noise, run.team)
-    if run.checked.hills:  # linear steps would send every path to one hill, and later ones cannot undo that
+    # On hills, linear steps would send every path to one of them, and later steps cannot undo that.
+    if run.checked.hills or run.settings.network.module:
         field.in_use = all_heads(field)
     elif run.step.choices or run.checked.coupled:  # the linear head has no outputs for one, nor inputs for the other
         field.in_use = (*EARLY, "dense")

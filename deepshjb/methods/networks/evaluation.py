@@ -89,7 +89,7 @@ def _descent_size(run: Run, state: State) -> tuple[int, float]:
     """Steps and rate. Where descents learn mostly noise, time is better spent on paths; elsewhere they can be bold."""
     steps, rate = state.schedule.fit_steps(run.settings), run.settings.learning_rate * state.schedule.effort.rate
     remembers = isinstance(state.policy.field.memory, Recurrent)  # its descents are not judged
-    if run.settings.fit_steps is not None or not run.step.damped or remembers or run.settings.network.module:
+    if run.settings.fit_steps is not None or not run.step.damped or remembers:
         return steps, rate
     pace = 1 + (_BOLDEST - 1) * state.descent.reliability
     return round(steps * pace / _BOLDEST), rate * pace
@@ -97,7 +97,7 @@ def _descent_size(run: Run, state: State) -> tuple[int, float]:
 
 def _descends(field: Field, run: Run, schedule: Schedule, proposal: Proposal, errors: Sequence[float]) -> bool:
     """Whether to train the hidden features. Least squares on them as they are is five times cheaper."""
-    if run.settings.fit_steps is not None or not run.step.damped or field.in_use == LEAN:
+    if run.settings.fit_steps is not None or not run.step.damped or field.in_use == LEAN or run.settings.network.module:
         return True
     # The first level's pools are too small to be worth a descent.
     if schedule.level == 0 or schedule.is_nearly_done(errors, run.settings.tolerance):

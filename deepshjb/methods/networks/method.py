@@ -90,13 +90,11 @@ class Networks(Run):
 
     def reads(self, policy: Policy, history: Sequence[Record]) -> set[str]:
         heads = policy.field.in_use if isinstance(policy, FieldPolicy) else ()
-        found = {"paths", "fit_steps", "compile", "network.time_knots"} | (
-            {"network.state_knots"} if "spline" in heads else set()
-        )
+        found = {"paths", "compile", "network.time_knots"} | ({"network.state_knots"} if "spline" in heads else set())
         found |= {"network.width", "network.depth", "network.module"} if "hidden" in heads else set()
-        return found | (
-            {"learning_rate", "batch_size"} if any(v.fit_steps for v in history if v.method == self.name) else set()
-        )
+        descended = any(record.fit_steps for record in history if record.method == self.name)
+        found |= {"learning_rate", "batch_size", "fit_steps"} if descended else set()
+        return found | ({"fit_steps"} if self.settings.fit_steps == 0 else set())
 
     def path_work(self) -> float:
         model, cost = self.model, self.model.steps * (_STEP + _INPUT * self.inputs)

@@ -11,18 +11,27 @@ from ...model import Model, News
 from ...model.noise import Stream
 from ...model.rollout import Paths, rollout
 from .policy import TablePolicy
+from .search import Search
 
 _SMALLEST, _LARGEST = 0.004, 0.3  # of the window: the range of the small changes of a control
 _RETURNS = 0.3  # the chance at each step that a path which stays near goes back to a visited state
+_HELD_BACK = 0.02  # of the controls that were played
+_EXCURSION = 8  # steps for which most paths stray, if the problem has no end
 _WORTH_CLIPPING = 3  # bounds that are less than this many times wider than a window are the window
 
 
-def window_for(model: Model, played: Tensor, reach: Tensor) -> tuple[Tensor, Tensor]:
-    """The box (l,), (l,) of sensible controls: those `played` (..., l), and `reach` (l,) around them."""
+def window_for(model: Model, played: Tensor, reach: Tensor, last: Search | None) -> tuple[Tensor, Tensor]:
+    """The box (l,), (l,) of sensible controls: those `played` (..., l), and `reach` (l,) around them.
+
+    It grows faster where the window of the `last` search held them back.
+    """
     low, high = bounds(model.controls, played)
     played = played.flatten(0, -2).nan_to_num(0.0)
     least, most = played.amin(0), played.amax(0)
     margin = torch.maximum(reach, (most - least) / 4)
+    if last is not None:
+        held = ((played <= last.low) & (played > low)) | ((played >= last.high) & (played < high))
+        margin = torch.where(held.to(margin).mean(0) > _HELD_BACK, 1.5 * (most - least), 0).maximum(margin)
     whole = high - low <= _WORTH_CLIPPING * (most - least + 2 * margin)
     return torch.where(whole, low, low.maximum(least - margin)), torch.where(whole, high, high.minimum(most + margin))
 
@@ -59,7 +68,10 @@ def explore(
     width = torch.where(played > 1e-6 * (high - low), 4 * played, high - low).minimum(high - low)
     timid = visited.a[:, own] + log_uniform(_SMALLEST, _LARGEST) * width * stream.normal(*draws.shape)
     wanted = torch.where(is_far, bold.gather(0, held.expand_as(bold)), timid)
-    returns = uniform(steps, paths, 1) < torch.where(is_far, (index % 2)[:, None] * 2 / steps, _RETURNS)
+    far = (index % 2)[:, None] * 2 / steps
+    if model.forever:
+        far = far + (index % 16 > 1)[:, None] / max(_EXCURSION, 2 * model.period)
+    returns = uniform(steps, paths, 1) < torch.where(is_far, far, _RETURNS)
 
     # Users ask about any state at any time, so some paths start where the policy only comes later.
     x = visited.x[stream.integers(steps + 1, paths) * (is_far[:, 0] & (index % 4 == 0)), own]

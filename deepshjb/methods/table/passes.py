@@ -13,6 +13,7 @@ from ...model.noise import Noise, Stream
 from ...model.rollout import Paths, hold
 from ...model.sources import Recorded
 from ...settings import Settings
+from ...simulation.cycles import one_cycle
 from ...simulation.plans import control_scale
 from ...simulation.policy import Policy
 from ...simulation.structure import Structure, is_independent, structure_of, varying
@@ -87,8 +88,8 @@ class Passes:
     def _reach(self) -> Tensor:
         return _REACH * control_scale(self.model, self.like, self.validation)
 
-    def _look_around(self, visited: Paths, level: int) -> tuple[Paths, Structure, Search]:
-        window = window_for(self.model, visited.a, self._reach / 2**level)
+    def _look_around(self, visited: Paths, level: int, last: Search | None = None) -> tuple[Paths, Structure, Search]:
+        window = window_for(self.model, visited.a, self._reach / 2**level, last)
         explored = explore(self.model, visited, window, _EXPLORERS, self.stream("explore", level), beyond=level < 2)
         explored = self._as_swept(explored)
         return explored, structure_of(self.swept.model, explored), search_for(self.swept, explored, window, level)
@@ -131,7 +132,11 @@ class Passes:
         level, last, visited = min(number, TOP), old.policy, old.episode.paths
         if isinstance(last, TablePolicy) and self.checked.hills and not self.model.limits:
             visited = visited.joined(climb(last, _EXPLORERS, self.stream("hills", number)))
-        explored, structure, search = self._look_around(visited, level) if number or warm else self.first_look
+        explored, structure, search = (
+            self._look_around(visited, level, getattr(one_cycle(last), "search", None))
+            if number or warm
+            else self.first_look
+        )
         visited, sizing = self._as_swept(visited), self._sizing(explored, structure, search)
         most_nodes = nodes_needed(self.swept.model, structure, visited, level)
         effort = sizing.effort(level, most_nodes, self.settings.paths, allowance)
