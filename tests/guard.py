@@ -16,13 +16,17 @@ _ANY_DEVICE = (
 )
 
 
+class _Host(str):
+    type, index = "cpu", None
+
+
 def on_host(value):
     return isinstance(value, torch.Tensor) and getattr(value, "on_host", False)
 
 
 def _is_host(place):
     """The package names the host "cpu", and passes the run's own device as an object."""
-    return on_host(place) if isinstance(place, torch.Tensor) else place == "cpu"
+    return on_host(place) if isinstance(place, torch.Tensor) else isinstance(place, str) and place == "cpu"
 
 
 class TwoDevices(TorchFunctionMode):
@@ -32,6 +36,8 @@ class TwoDevices(TorchFunctionMode):
         kwargs, name = kwargs or {}, getattr(function, "__name__", "")
         tensors = [v for v in tree_leaves((args, kwargs)) if isinstance(v, torch.Tensor)]
         result = function(*args, **kwargs)
+        if name == "_parse_to" and args and _is_host(args[0]):  # a module is moved to the host
+            return _Host("cpu"), *result[1:]
         if name == "__set__" and len(tensors) == 2:  # a module moves a parameter
             tensors[0].on_host = on_host(tensors[1])
         places = [v for v in (*args[1:2], kwargs.get("device")) if isinstance(v, torch.Tensor | torch.device | str)]
@@ -54,8 +60,8 @@ class TwoDevices(TorchFunctionMode):
             host = getattr(first, "on_host", None)
         else:
             host = True
-        if isinstance(result, torch.device) and host:
-            return "cpu"
+        if isinstance(result, torch.device) and tensors and host:
+            return _Host("cpu")
         for value in tree_leaves(result) if host is not None else ():
             if isinstance(value, torch.Tensor) and not any(value is v for v in tensors):
                 value.on_host = host
