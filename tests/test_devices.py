@@ -16,7 +16,7 @@ import pytest
 import torch
 import trap_cases
 from guard import TwoDevices
-from support import errors, points, quick, variant
+from support import quick, variant
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
@@ -40,7 +40,6 @@ from deepshjb.solution.solution import policy_of
 from deepshjb.team import Team
 
 META = torch.empty(0, device="meta")
-needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 
 
 class OnlyMeta(TorchDispatchMode):
@@ -191,18 +190,6 @@ def test_compile_falls_back_without_a_compiler(tmp_path):
     done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True, check=True)
     compiled, eager = done.stdout.splitlines()
     assert compiled == eager and "goes on without it" in done.stderr
-
-
-@needs_cuda
-@pytest.mark.parametrize("settings", [{}, {"dtype": "float64"}, {"compile": True}, {"memory": ds.Memory(kind="gru")}])
-def test_cuda_solves_and_loads_on_the_cpu(tmp_path, settings):
-    before = torch.cuda.get_rng_state()
-    solution = ds.solve(problems.Tracking(steps=10), quick(7, device="cuda", **settings))
-    assert errors(solution)["regret"] < 0.002 and torch.equal(before, torch.cuda.get_rng_state())
-    solution.save(tmp_path)
-    x, w = points(solution.problem)
-    for ours, theirs in zip(solution.at(0.5, x, w), ds.load(tmp_path).at(0.5, x, w)):
-        torch.testing.assert_close(ours, theirs, atol=1e-3, rtol=1e-3)
 
 
 def test_the_gru_leaves_the_users_cudnn_settings_alone():

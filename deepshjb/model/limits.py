@@ -37,6 +37,9 @@ class Limits:
     def __init__(self, problem: Problem, controls: ControlSet, like: Tensor, rows: Rows) -> None:
         self.problem, self.controls, self.rows = problem, controls, rows
         self.shared = () if self.controls.dim == 1 else rows.shared
+        self.sharing: Tensor | slice = slice(None)  # an index on the device, which a list would have to be copied to
+        if self.shared is not None:
+            self.sharing = torch.tensor(list(self.shared), dtype=torch.long, device=like.device)
         order, self.colours = colours_of([columns for *_, columns in rows.slabs], like)
         self.own, self.opposite = (
             torch.tensor([rows.slabs[i][j] for i in order], dtype=torch.long, device=like.device) for j in (0, 1)
@@ -154,7 +157,7 @@ class Limits:
         """The nearest point between the bounds (..., l) that meets the shared rows."""
         if self.shared == ():
             return torch.where(a < low, low, torch.where(a > high, high, a))
-        rows, origin = slice(None) if self.shared is None else list(self.shared), self.probes[0]
+        rows, origin = self.sharing, self.probes[0]
         unit = self.usual_unit(slopes) if unit is None else unit
         point, box = ((a - origin) / unit).flatten(0, -2), [((v - origin) / unit).flatten(0, -2) for v in (low, high)]
         slopes, offsets = (slopes * unit[..., None, :]).flatten(0, -3), offsets.flatten(0, -2)
@@ -179,7 +182,7 @@ class Limits:
 
     def usual_unit(self, slopes: Tensor) -> Tensor:
         """Of each control (..., l), if none is given: what moves a shared row by 1."""
-        shared = slopes[..., slice(None) if self.shared is None else list(self.shared), :].detach()
+        shared = slopes[..., self.sharing, :].detach()
         largest = torch.nn.functional.pad(shared, (0, 0, 0, 1)).abs().amax(-2)
         return 1 / torch.where(largest > 0, largest, 1)
 

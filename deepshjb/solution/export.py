@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
+from tqdm import tqdm
 
 from ..controls import bounds
 from ..errors import RunError
@@ -26,6 +27,7 @@ from .query import known_at, query
 
 Inputs = dict[str, Tensor]
 
+_BAR = "export: {desc} |{bar:12}| {elapsed}"
 _TOLERANCE = 1e-4  # of the control's range
 _PATHS, _TIMES = 61, 12  # at which the file is checked
 _OPTIMISED = 1500  # operations: on more, torch's optimiser takes minutes, and a runtime optimises on loading anyway
@@ -77,17 +79,21 @@ def export(policy: Policy, path: Path) -> None:
     """Nothing is written unless the graph agrees with `query`."""
     if path.suffix.lower() not in (".onnx", ".pt2"):
         raise RunError(f"cannot export to {path}: expected a name that ends in .onnx or .pt2")
-    if not policy.like.is_cpu:
-        raise RunError("export works on the CPU: save the solution, and load it with device='cpu'")
     decide, controls = policy.graph(), policy.model.controls
     cases, outputs = list(_cases(policy)), ["control"] * (controls.dim > 0) + ["stop"] * policy.model.can_stop
     try:
-        with _quiet(), torch.no_grad():
+        with (
+            tqdm(desc="tracing", total=3, bar_format=_BAR, leave=False, disable=None) as bar,
+            _quiet(),
+            torch.no_grad(),
+        ):
             inputs = cases[len(cases) // 2][0]
             batch, graph = torch.export.Dim("batch"), _graph(policy, decide, list(inputs))
             shapes = tuple({0: batch} if v.ndim else None for v in inputs.values())
             program = torch.export.export(graph, tuple(inputs.values()), dynamic_shapes=shapes, strict=False)
+            _next_stage(bar, f"converting {len(program.graph.nodes)} operations")
             content, run = (_as_onnx if path.suffix.lower() == ".onnx" else _as_pt2)(program, inputs, outputs)
+            _next_stage(bar, "checking the graph")
             errors = torch.cat([(_side_by_side(run(given)) - expected).abs() for given, expected in cases])
     except RunError:
         raise
@@ -108,6 +114,11 @@ def export(policy: Policy, path: Path) -> None:
         )
     with replacing(path) as file:
         file.write(content)
+
+
+def _next_stage(bar: tqdm, name: str) -> None:
+    bar.update()
+    bar.set_description_str(name)
 
 
 def _side_by_side(outputs: Any) -> Tensor:

@@ -5,6 +5,7 @@ import os
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
@@ -182,7 +183,11 @@ class Solution:
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write the policy as one stateless graph, .onnx or .pt2, after checking that it agrees with `at`."""
-        export(self._policy, Path(path))
+        if self._policy.like.is_cpu:
+            return export(self._policy, Path(path))
+        with TemporaryDirectory() as folder:  # the graph is for the CPU
+            self.save(folder)
+            load(folder, self.problem, module=self.settings.network.module).export(path)
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a folder that `load` reads. Another solution there is replaced only with `overwrite`."""

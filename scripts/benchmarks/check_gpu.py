@@ -59,9 +59,9 @@ def timed(name, device, seconds):
 
 
 def tested(name, device, seconds):
-    tests = Path(__file__).parents[2] / "tests" / "test_devices.py"
-    words = [sys.executable, "-m", "pytest", "-q", tests, "-k", "cuda_solves"]
-    done = subprocess.run(words, capture_output=True, text=True, timeout=150)
+    tests = Path(__file__).parents[2] / "tests" / "test_cuda.py"
+    words = [sys.executable, "-m", "pytest", "-q", tests, "-n", "6"]
+    done = subprocess.run(words, capture_output=True, text=True, timeout=240)
     return ["–", done.stdout.splitlines()[-1]], not done.returncode
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -19,6 +20,7 @@ from ...model.layer import Layer
 from ...model.noise import Noise, Stream, mirrored
 from ...model.rollout import Paths, Tape, rollout
 from ...numerics.own import trainable
+from ...numerics.replay import Replay
 from ...numerics.soap import Soap
 from ...team import Team
 from .network import Network, Prepared
@@ -93,17 +95,15 @@ class Trainer:
 
     @torch.enable_grad()
     def loss(
-        self, network: Network, step: int, force: Tensor, adjoint: Tensor, stream: Stream
+        self, network: Network, batch: Batch, jitter: Tensor, penalty: Tensor, adjoint: Tensor
     ) -> Callable[[], Gradient]:
         """Simulate one batch, and return what takes its gradient.
 
-        A control on a limit gets no gradient, and would stay there. So the anchors get noise, and those beyond a limit
-        are drawn back with a share of the usual `force` on a control. Both fade as the training goes on.
+        A control on a limit gets no gradient, and would stay there. So the anchors get noise, the `jitter` (N, B/2, l),
+        and those beyond a limit pay a `penalty`, a share of the usual force on a control. Both fade with time.
         """
-        model, pace, anchors, tape = self.model, Pace.at(step, self.caution), list[Tensor](), Tape([], [])
-        noise, s, context, start = self.batch(self.paths(step), stream)
+        model, anchors, tape, (noise, s, context, start) = self.model, list[Tensor](), Tape([], []), batch
         prepared = network.prepare(context, slice(None))
-        jitter = stream.normal(len(noise.dw), len(noise.z) // 2, len(network.scale)) * (pace.noise * network.scale)
         steps = self.by_step(prepared._replace(direct=prepared.direct + torch.cat([jitter, -jitter], 1)))
 
         def act(k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
@@ -116,7 +116,7 @@ class Trainer:
             surplus = model.problem.measured(paths.x[-1], paths.s[-1])
             rewards = model.problem.at_best_shift(rewards, surplus, noise.weight(), rounds=3)[0]
         beyond = (torch.stack(anchors) - paths.a.detach()) / network.scale
-        pull = huber_loss(beyond, torch.zeros_like(beyond), "sum", _NEAR) * (pace.pull / _NEAR * force)
+        pull = huber_loss(beyond, torch.zeros_like(beyond), "sum", _NEAR) * (penalty / _NEAR)
         earned, weights = rewards @ noise.weight(), trainable(network)
         total, states = pull - earned, tape.x[1:] * self.takes_risks
         if self.takes_risks:  # the BSDE's p·shock has mean zero, and carries most of the gradient's noise
@@ -147,7 +147,8 @@ class Trainer:
     ) -> tuple[dict[str, Tensor], int]:
         """Move the `network` and the `average` of its weights. Returns what to keep, and the steps taken in all.
 
-        On a CPU with several threads, one takes a batch's gradient while another simulates the next.
+        On a CPU with several threads, one takes a batch's gradient while another simulates the next. On a GPU both are
+        one graph, for which all batches have one size.
         """
         optimiser, taken = Soap(trainable(network)), steps.start
         state = optimiser.state | {name: network.scale.new_zeros(()) for name in ("force", "usual")}
@@ -173,11 +174,18 @@ class Trainer:
             torch._foreach_lerp_(trainable(average), optimiser.parameters, 1 / (1 + _AVERAGED * taken))
             after_step(taken := taken + 1, gradient.reward)
 
-        with _second_thread(network.scale) as helper:
-            copies, waiting = [copy.deepcopy(network).requires_grad_() for _ in range(2)], list[Future[Gradient]]()
+        def drawn(step: int) -> tuple[Batch, Tensor, Tensor, Tensor]:
+            pace, batch = Pace.at(step, self.caution), self.batch(self.paths(steps.start if replay else step), stream)
+            jitter = stream.normal(len(batch.context), len(batch.noise.z) // 2, len(unit)) * (pace.noise * unit)
+            return batch, jitter, pace.pull * state["force"], state["adjoint"].clone()
+
+        unit, copies = network.scale, [copy.deepcopy(network).requires_grad_() for _ in range(2)]
+        replay = Replay(lambda *given: self.loss(copies[0], *given)(), unit.device) if unit.is_cuda else None
+        with _second_thread(unit) as helper:
+            waiting = list[Future[Gradient]]()
             for step in steps:
-                torch._foreach_copy_(trainable(copies[step % 2]), optimiser.parameters)
-                gradient = self.loss(copies[step % 2], step, state["force"].clone(), state["adjoint"].clone(), stream)
+                torch._foreach_copy_(trainable(own := copies[step % 2 if helper else 0]), optimiser.parameters)
+                gradient = partial(replay, *drawn(step)) if replay else self.loss(own, *drawn(step))
                 earlier = [future.result() for future in waiting]
                 waiting = [helper.submit(gradient)] if helper else []
                 for found in earlier if helper else [gradient()]:
