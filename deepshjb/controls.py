@@ -69,7 +69,7 @@ class Box(ControlSet):
         flags = _tensor(whole, "Box whole")
         if flags.shape not in ((), low.shape) or ((flags != 0) & (flags != 1)).any():
             raise ProblemError(f"controls: Box expects whole as True, False or {len(low)} of them, found {whole!r}")
-        flags = flags.bool().expand_as(low).clone()
+        flags = flags.to(low.device, torch.bool).expand_as(low).clone()
         low, high = low.ceil().where(flags, low), high.floor().where(flags, high)
         if (low > high).any():
             raise ProblemError(

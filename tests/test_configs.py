@@ -75,6 +75,6 @@ def test_every_built_in_config_is_valid(tmp_path):
     groups = ["+cluster=slurm", "network=large", "memory=gru"]
     stopping = "fbm_stopping,max_call,rough_put"  # the GRU needs the networks, which do not stop
     others = f"problem=glob(*,exclude=[{stopping}])"
-    assert run(tmp_path, "check", "--multirun", others, *groups).stdout.count("is valid") == 18
+    assert run(tmp_path, "check", "--multirun", others, *groups).stdout.count("is valid") == 24
     assert run(tmp_path, "check", "--multirun", f"problem={stopping}", *groups[:2]).stdout.count("is valid") == 3
     assert run(tmp_path, "check", "--multirun", "solver=glob(*)").stdout.count("is valid") == 3

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..clock import keep_time
 from ..controls import Box, ControlSet, Finite, cover, listed
+from ..numerics.replay import may_look
 from ..problem import Problem, hamiltonian
 
 Score = Callable[[Tensor], Tensor]  # candidates (n, B, l) -> their Hamiltonians (n, B)
@@ -114,7 +115,7 @@ def _ascend(score: Score, controls: ControlSet, points: Tensor, batch: int) -> T
         best = torch.where(value >= best_value - slack, a, best)
         best_value = torch.maximum(value, best_value)
         done = done | (length <= (8 * eps) ** 2 * (a.square() / metric).sum(-1, keepdim=True) + 1e-17)
-        if a.is_cpu and done.all():  # on a GPU, asking would stall the queue
+        if may_look(a) and done.all():
             break
     return _pick(best, best_value[..., 0])
 

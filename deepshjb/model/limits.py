@@ -9,7 +9,8 @@ from torch import Tensor
 
 from ..clock import keep_time
 from ..controls import Box, ControlSet, Finite, Simplex, bounds, cover, whole_of
-from ..numerics.polyhedron import may_look, nearest, nearest_in_box
+from ..numerics.polyhedron import nearest, nearest_in_box
+from ..numerics.replay import may_look
 from ..numerics.slabs import Slabs, colours_of
 from ..problem import Problem
 

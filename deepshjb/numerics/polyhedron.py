@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..clock import keep_time
+from .replay import may_look
 
 _SOFT, _HARD = 1e-9, 1e-13  # how far a row yields to a unit multiplier; rows that conflict then share the violation
 _NEWTON_STEPS = 60
@@ -63,11 +64,6 @@ def _active_set(point: Tensor, rows: Tensor, offsets: Tensor, soft: int) -> tupl
         binding, entering = binding ^ flip, entering & ~flip
     mask = binding.to(rows.dtype)
     return table[..., -1] * mask, (table[..., :-1] @ (rows * mask[..., None])) * mask[..., None]
-
-
-def may_look(values: Tensor) -> bool:
-    """Whether to branch on values. On a GPU that would stall the queue, and an exported graph cannot."""
-    return values.is_cpu and not torch.compiler.is_compiling()
 
 
 def nearest_in_box(point: Tensor, rows: Tensor, offsets: Tensor, low: Tensor, high: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, Generic, TypeVar
 
 import torch
@@ -10,6 +11,12 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 Result = TypeVar("Result")
+_RECORDING = ContextVar("recording", default=False)
+
+
+def may_look(values: Tensor) -> bool:
+    """Whether to branch on values. A graph cannot. Outside one, even a GPU loses less by waiting than by idle work."""
+    return not (values.is_meta or torch.compiler.is_compiling() or _RECORDING.get())
 
 
 class Replay(Generic[Result]):
@@ -27,10 +34,12 @@ class Replay(Generic[Result]):
         self.calls += 1
         with torch.cuda.device(self.stream.device):
             self.stream.wait_stream(usual := torch.cuda.current_stream())
+            token = _RECORDING.set(not self.waits)
             try:
                 with torch.cuda.stream(self.stream):
                     return self._call(arguments)
             finally:
+                _RECORDING.reset(token)
                 usual.wait_stream(self.stream)
 
     def _call(self, arguments: tuple[Any, ...]) -> Result:

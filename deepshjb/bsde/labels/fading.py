@@ -12,6 +12,7 @@ from torch import Tensor
 from ...model import Model
 from ...model.noise import Stream
 from ...model.rollout import Paths, Tape
+from ...numerics.replay import may_look
 from ..field.units import Units
 
 _NUDGE = 0.03  # of the state's spread: local, yet well above rounding
@@ -25,7 +26,7 @@ def traces(model: Model, units: Units, paths: Paths, *, coupled: bool) -> Tensor
 
     None if no error grows on the first paths. A GPU is not asked, since it would have to wait.
     """
-    if paths.x.is_cpu and not (_traces(model, units, paths.select(slice(_SCOUTS)), coupled) < 1).any():
+    if may_look(paths.x) and not (_traces(model, units, paths.select(slice(_SCOUTS)), coupled) < 1).any():
         return None
     return _traces(model, units, paths, coupled)
 
@@ -51,6 +52,6 @@ def fade(tape: Tape, expected: Tensor, trace: Tensor, units: Units) -> dict[int,
         return expected[k] + (error * trace[k] if axes is None else (error @ axes * trace[k]) @ axes.T)
 
     # Asking which steps matter would make a GPU wait.
-    for k in (trace < 1).flatten(1).any(1).nonzero()[:, 0].tolist() if trace.is_cpu else range(len(trace)):
+    for k in (trace < 1).flatten(1).any(1).nonzero()[:, 0].tolist() if may_look(trace) else range(len(trace)):
         tape.x[k + 1].register_hook(partial(hook, k))
     return arrived

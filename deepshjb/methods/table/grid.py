@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...numerics.polyhedron import may_look
+from ...numerics.replay import may_look
 
 
 def rows_of(*arrays: Tensor) -> int:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...clock import keep_time
 from ...model import Model, News
+from ...numerics.replay import may_look
 from ...simulation.structure import Structure, post_decision
 from ...team import Team
 from .expectation import Expectation, Fitted, Step
@@ -186,7 +187,7 @@ def _shortlist(choice: Choice, search: Search) -> Tensor:
     width = (search.high - search.low).clamp(min=1e-30)
     key, order = (a / width @ torch.arange(2, 2 + len(width)).to(a).sqrt()).sort(1)
     rank = torch.nn.functional.pad(key.diff(dim=1) > 1e-4, (1, 0)).cumsum(1)
-    count = min(SHORTLIST, int(rank.max()) + 1) if a.is_cpu else SHORTLIST
+    count = min(SHORTLIST, int(rank.max()) + 1) if may_look(a) else SHORTLIST
     wanted = (torch.linspace(0, 1, count, device=a.device) * rank[:, -1:]).round().long()
     picks = order.gather(1, torch.searchsorted(rank, wanted))
     return a.gather(1, picks[..., None].expand(-1, -1, a.shape[-1]))[None]
