@@ -1,5 +1,6 @@
 """The command in a process of its own that has torch imported already, which saves seconds on each call."""
 
+import gc
 import multiprocessing
 import os
 import subprocess
@@ -10,10 +11,15 @@ from pathlib import Path
 from deepshjb.cli import main
 
 _CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload(["torch._dynamo", "torch.utils.tensorboard", "hydra", "deepshjb.solution.solve"])
+_COMMANDS = ["certify", "check", "evaluate", "export", "launch", "report", "resume", "train"]
+_LIBRARIES = ["torch._dynamo", "torch.export._trace", "torch.utils.tensorboard", "matplotlib.backends.backend_agg"]
+_CONTEXT.set_forkserver_preload(
+    [*_LIBRARIES, *(f"deepshjb.cli.{name}" for name in _COMMANDS), "deepshjb.problems", "forked"]
+)
 
 
 def _child(folder, arguments, environment, outputs):
+    gc.freeze()  # or each collection would copy the pages of all that was imported
     os.chdir(folder)
     os.environ.clear()
     os.environ.update(environment)
@@ -23,14 +29,39 @@ def _child(folder, arguments, environment, outputs):
     sys.exit(main())
 
 
+class Started:
+    """Like `subprocess.Popen` with captured text."""
+
+    def __init__(self, folder, *arguments):
+        self.scratch, self.words = tempfile.TemporaryDirectory(), list(map(str, arguments))
+        self.outputs = [Path(self.scratch.name, name) for name in ("out", "err")]
+        self.process = _CONTEXT.Process(target=_child, args=(folder, self.words, dict(os.environ), self.outputs))
+        self.process.start()
+        self.kill, self.terminate = self.process.kill, self.process.terminate
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.kill()
+        self.process.join()
+        self.scratch.cleanup()
+
+    def poll(self):
+        return self.process.exitcode
+
+    def send_signal(self, number):
+        os.kill(self.process.pid, number)
+
+    def communicate(self, timeout):
+        self.process.join(timeout)
+        if self.poll() is None:
+            raise subprocess.TimeoutExpired(self.words, timeout)
+        return [path.read_text() for path in self.outputs]
+
+
 def command(folder, *arguments, timeout=240):
     """Like `subprocess.run` with captured text."""
-    with tempfile.TemporaryDirectory() as scratch:
-        outputs, words = [Path(scratch, name) for name in ("out", "err")], list(map(str, arguments))
-        process = _CONTEXT.Process(target=_child, args=(folder, words, dict(os.environ), outputs))
-        process.start()
-        process.join(timeout)
-        if process.exitcode is None:
-            process.kill()
-            raise subprocess.TimeoutExpired(words, timeout)
-        return subprocess.CompletedProcess(words, process.exitcode, *(path.read_text() for path in outputs))
+    with Started(folder, *arguments) as process:
+        outputs = process.communicate(timeout)
+        return subprocess.CompletedProcess(process.words, process.poll(), *outputs)

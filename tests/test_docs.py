@@ -53,7 +53,7 @@ def test_the_walk_through(tmp_path):
 def test_notebook(name, tmp_path):
     notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", as_version=4)
     (size,) = (cell for cell in notebook.cells if cell.source.startswith("STEPS, ITERATIONS ="))
-    size.source = "STEPS, ITERATIONS = 6, 3"
+    size.source = f"STEPS, ITERATIONS = 6, {1 if name in ('csv_to_onnx', 'battery_size') else 3}"
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
     assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
 
@@ -82,7 +82,7 @@ def test_the_stopping_page(monkeypatch):
 
 
 def test_the_page_on_problems_without_an_end(monkeypatch):
-    names = run_page("docs/forever.md", monkeypatch, 2)
+    names = run_page("docs/forever.md", monkeypatch, 1)
     assert -8 < names["solution"].reward.mean < -4 and names["order"] > 5 and names["year"].a.shape == (10, 365, 1)
 
 

@@ -78,8 +78,8 @@ def test_a_linear_quadratic_problem(method, iterations, discount):
     solution = ds.solve(problem := Follow(discount), quick(iterations, method=method))
     form, _, rise = problem.riccati()
     assert near(solution.reward, -rise / (1 - discount or 1), 0.01) and solution.certificate is None
-    value = solution.at(1234.0, [[0.0], [1.0]], s=torch.zeros(2, 1, 1)).value
-    assert discount == 0.9999 or float(value[0] - value[1]) == pytest.approx(form[0, 0], rel=0.25)
+    value = solution.at(1234.0, [[0.0], [1.0], [-1.0]], s=torch.zeros(3, 1, 1)).value
+    assert discount == 0.9999 or float(value[0] - value[1:].mean()) == pytest.approx(form[0, 0], rel=0.25)
     assert discount == 1 or float(value[0]) == pytest.approx(-rise / (1 - discount), rel=0.06)
 
 
@@ -91,11 +91,10 @@ def test_a_discount_with_a_horizon(method):
     assert float(late) == pytest.approx(-problem.riccati(3)[1], rel=0.1)  # in that time's money
 
 
-def test_a_cycle_costs_what_its_middle_costs_with_a_horizon():
-    endless = ds.solve(Follow(period=4, swing=3.0), quick(3, method="table"))
-    finite = ds.solve(Follow(period=4, swing=3.0, forever=False, steps=40), quick(6, method="networks"))
-    middle = finite.simulate(4000).rewards[:, 12:28].mean(1)
-    assert near(endless.reward, float(middle.mean()), 0.02)
+def test_a_cycle_adds_the_cost_of_following_its_wave():
+    """A state that swings by X has the mean cost ((3 − X)² + 2X²)/2, which is least at X = 1."""
+    solution = ds.solve(problem := Follow(period=4, swing=3.0), quick(3, method="table"))
+    assert near(solution.reward, -problem.riccati()[2] - 3.0, 0.005)
 
 
 @pytest.mark.parametrize("method", ["table", "cuts"])
@@ -115,7 +114,7 @@ def test_the_engine_is_replaced_at_the_exact_class_beyond_the_first_paths(tmp_pa
 
 
 def test_a_perpetual_put():
-    solution = ds.solve(problem := forever_cases.PerpetualPut(dt=1.0), quick(1))
+    solution = ds.solve(problem := forever_cases.PerpetualPut(dt=1.0), quick(2))
     worth = problem.on_a_grid(solution)
     assert worth == pytest.approx(problem.on_a_grid(), rel=2e-3) and near(solution.reward, worth, 2e-3)
 
@@ -260,9 +259,9 @@ def test_the_commands(tmp_path):
 
 def test_anderson_solves_a_slow_affine_map():
     move, push = torch.linspace(0.5, 0.9999, 12).double(), torch.ones(12).double()
-    found, calls = fixed_point(lambda x: move * x + push, 0 * push, 1e-5, 90)
+    found, stuck = fixed_point(lambda x: move * x + push, 0 * push, 1e-5, 90)
     torch.testing.assert_close(found, push / (1 - move), rtol=1e-3, atol=0)
-    assert calls < 90
+    assert not stuck and fixed_point(lambda x: x + 1, push, 1e-5, 90)[1]
 
 
 DRIVERS = {

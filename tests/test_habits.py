@@ -5,6 +5,7 @@ import pickle
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
+import cases
 import numpy as np
 import pytest
 import torch
@@ -103,10 +104,10 @@ def test_the_actor_imitates_a_rule_and_other_methods_take_one():
         assert ds.solve(problem, quick(3, method=method), start=lambda t, x, s: (300 - x).relu()).gain.mean > 0
 
 
-def test_a_run_below_its_start_is_not_converged(tracking):
-    blind = ds.Settings(method="table", memory=ds.Memory(kind="none"), tolerance=0.01)
-    assert ds.solve(tracking.problem, blind).status == "converged"
-    solution = ds.solve(tracking.problem, blind, start=tracking)
+def test_a_run_below_its_start_is_not_converged():
+    blind = quick(5, method="networks", memory=ds.Memory(kind="none"), tolerance=0.02)
+    assert ds.solve(problem := cases.Delayed(steps=8), blind).status == "converged"
+    solution = ds.solve(problem, blind, start=ds.solve(problem, quick(3)))
     assert solution.status != "converged" and "The start earns" in solution.message
 
 

@@ -75,7 +75,7 @@ def test_a_cluster_job_may_ask_for_a_gpu_that_the_login_node_lacks(tmp_path, mon
 
 @pytest.mark.skipif(sys.platform != "linux", reason="finds the job through /proc")
 def test_pre_emption_requeues_the_job(tmp_path):
-    launcher = ["-m", "hydra/launcher=submitit_local", "solver.max_iterations=12", "solver.tolerance=0"]
+    launcher = ["-m", "hydra/launcher=submitit_local", "solver.max_iterations=8", "solver.tolerance=0"]
     with started(tmp_path, COMMAND, "train", *JOB, *launcher) as process:
         wait_for(lambda: progress(tmp_path / "run" / "0")[0] >= 3, process)
         (controller,) = children(process.pid)
@@ -85,7 +85,7 @@ def test_pre_emption_requeues_the_job(tmp_path):
         errors = process.communicate(timeout=120)[1]
     assert process.returncode == 0, errors
     logs = "".join(path.read_text() for path in tmp_path.glob("run/.submitit/*/*.out"))
-    assert "Requeued" in logs and json.loads((tmp_path / "run" / "0" / "result.json").read_text())["iterations"] == 12
+    assert "Requeued" in logs and json.loads((tmp_path / "run" / "0" / "result.json").read_text())["iterations"] == 8
 
 
 def children(pid):

@@ -11,7 +11,8 @@ import sys
 from pathlib import Path
 
 import pytest
-from support import COMMAND, events, run, wait_for, weights
+from forked import Started
+from support import events, run, wait_for, weights
 
 import deepshjb as ds
 from deepshjb.runs import lock
@@ -62,7 +63,7 @@ def test_kill_9_at_many_moments(tmp_path, unbroken):
     folder = tmp_path / "run"
     moments = [folder.exists, lambda: progress(folder)[0] >= 1, lambda: inside(folder, 3), lambda: inside(folder, 5)]
     for i, moment in enumerate([*moments, (folder / "solution.npz").exists]):
-        with started(tmp_path, COMMAND, *(["resume", "run"] if i else ["train", *JOB])) as process:
+        with Started(tmp_path, *(["resume", "run"] if i else ["train", *JOB])) as process:
             wait_for(moment, process)
             process.kill()
         assert not (folder / "result.json").exists()
@@ -73,14 +74,14 @@ def test_kill_9_at_many_moments(tmp_path, unbroken):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_saves_and_prints_the_command(tmp_path, unbroken, number):
     folder = tmp_path / "run"
-    with started(tmp_path, COMMAND, "train", *JOB, "checkpoint_seconds=1000") as process:
+    with Started(tmp_path, "train", *JOB, "checkpoint_seconds=1000") as process:
         wait_for(lambda: progress(folder)[0] >= 3, process)
         process.send_signal(signal.SIGSTOP)
         assert "in use" in run(tmp_path, "resume", "run", ok=False).stderr
         process.send_signal(number)
         process.send_signal(signal.SIGCONT)
         message = process.communicate(timeout=60)[1]
-    assert process.returncode == 128 + number and "deepshjb resume run" in message and "Traceback" not in message
+    assert process.poll() == 128 + number and "deepshjb resume run" in message and "Traceback" not in message
     assert ds.load(folder).status == "unfinished"
     run(tmp_path, "resume", "run")
     assert outcome(folder) == unbroken
@@ -89,7 +90,7 @@ def test_a_signal_saves_and_prints_the_command(tmp_path, unbroken, number):
 def test_a_failed_write_leaves_the_last_checkpoint(tmp_path, unbroken):
     """A limit on file size fails a write midway, as a full disk does."""
     folder = tmp_path / "run"
-    with started(tmp_path, COMMAND, "train", *JOB) as process:
+    with Started(tmp_path, "train", *JOB) as process:
         wait_for(lambda: progress(folder)[0] >= 2, process)
         process.kill()
     before = (folder / "checkpoint.npz").read_bytes()
@@ -150,7 +151,7 @@ def test_a_table_resumes_exactly_and_two_ranks_agree_with_one(tmp_path, monkeypa
     job = ["problem=swing", "problem.days=9", "problem.least=20", "problem.most=41", "device=cpu", "solver.tolerance=0"]
     job += ["solver.method=table", "solver.max_iterations=3"]
     run(tmp_path, "train", *job, "run_dir=whole")
-    with started(tmp_path, COMMAND, "train", *job, "run_dir=run") as process:
+    with Started(tmp_path, "train", *job, "run_dir=run") as process:
         wait_for(lambda: progress(tmp_path / "run")[0] >= 1, process)
         process.kill()
     assert ds.load(tmp_path / "run").status == "unfinished"

@@ -51,11 +51,10 @@ def run(arguments: Namespace) -> None:
 
     if arguments.plot and (not (scenarios and scenarios.is_history) or Path(arguments.plot).exists()):
         raise RunError(f"--plot: it needs a history as --data, and a name that is not taken; found {arguments.plot}")
-    endless, run = policy_of(solution).model.forever, None
-    if scenarios and scenarios.is_history:
-        run = _backtest(plain, scenarios, arguments)
-    if not (endless and run):
+    endless, history = policy_of(solution).model.forever, scenarios if scenarios and scenarios.is_history else None
+    if not (endless and history):
         _compare(solution, arguments, target if arguments.save and not endless else None, series)
+    run = _backtest(plain, history, arguments) if history else None
     if endless and arguments.save:
         _save_run(run or solution.simulate(arguments.paths, seed=arguments.seed), target)
     shared = {"paths": arguments.paths, "seed": arguments.seed}

@@ -117,7 +117,7 @@ class Limits:
     def _in_blocks(self, function: Callable[..., Tensor], values: Tensor, *points: Tensor) -> Tensor:
         """A function of points (n, ...) that takes their slopes. `values` (..., c) shows how many rows there are."""
         found, size = [], (values.shape[-1] + 2 * self.controls.dim) * (self.controls.dim + 1)
-        for block in zip(*(v.split(max(1, _NUMBERS // size)) for v in points)):
+        for block in zip(*(v.split(max(1, _NUMBERS * (1 if v.is_cpu else 64) // size)) for v in points)):
             keep_time()
             found.append(function(*block))
         return torch.cat(found)
@@ -166,16 +166,16 @@ class Limits:
             found = _in_box(point, slopes[:, rows], offsets[:, rows], *box)
             return _settled(origin + unit * found.view_as(a), low, high)
         slabs = Slabs.of(slopes[:, self.own], self.colours)
-        found, multipliers = slabs.nearest(point, box, self.ends_of(offsets), _SWEEPS)
+        found, multipliers = slabs.nearest(point, box, self.ends_of(offsets), _SWEEPS, polish=may_look(a))
         if may_look(a):  # the few points at which that was not enough get the slower, finite method
             terms = slopes[:, rows] * found[:, None]
             rounding = _ROUNDING * torch.finfo(a.dtype).eps * (terms.abs().sum(-1) + offsets[:, rows].abs())
             slack, moved = terms.sum(-1) + offsets[:, rows], (point + slabs.push(multipliers)).clamp(*box) - found
             least, most = self.ends_of(offsets)
             loose = (slabs.along(found) - least.where(multipliers > 0, most)).abs() * (multipliers != 0)
-            wrong = ~(slack >= -rounding).all(-1) | (
-                torch.cat([moved.abs(), loose.nan_to_num(0.0)], 1).amax(1) > _TIE * point.abs().amax(1)
-            )
+            size, least_size = point.abs().maximum(found.abs()).amax(1), torch.finfo(a.dtype).tiny ** 0.5
+            wrong = ~(slack >= -rounding - least_size).all(-1)
+            wrong |= torch.cat([moved.abs(), loose.nan_to_num(0.0)], 1).amax(1) > _TIE * size + least_size
             if wrong.any():
                 exact = _in_box(point[wrong], slopes[wrong][:, rows], offsets[wrong][:, rows], *(v[wrong] for v in box))
                 found = found.index_put((wrong,), exact)

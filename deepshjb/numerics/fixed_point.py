@@ -8,26 +8,32 @@ from torch import Tensor
 from .ridge import solve_ridge
 
 _NUMBERS, _MEMORY = 2**23, 96  # in the differences that are kept, and the most of them
+_PATIENCE = 12  # calls without a smaller residual
 
 
-def fixed_point(function: Callable[[Tensor], Tensor], x: Tensor, share: float, most: int) -> tuple[Tensor, int]:
-    """Iterate from x until the residual has fallen to this `share`. Returns the best iterate, and the calls made."""
+def fixed_point(function: Callable[[Tensor], Tensor], x: Tensor, share: float, most: int) -> tuple[Tensor, bool]:
+    """Iterate from x until the residual has fallen to this `share`. Returns the best iterate, and whether it is stuck.
+
+    A map with regressions in it need not be a contraction, and then more calls find nothing better.
+    """
     memory = max(2, min(most, _MEMORY, _NUMBERS // x.numel()))
     moves, turns = x.new_zeros(2, memory, x.numel(), dtype=torch.float64)
-    gram, best, least = moves.new_zeros(memory, memory), x, torch.inf
+    gram, best, least, found = moves.new_zeros(memory, memory), x, torch.inf, 0
     for call in range(most):
         image = function(x).double().flatten()
         residual = image - x.flatten()
         if (size := float(residual.norm())) < least:
-            best, least = image.view_as(x).to(x), size
+            best, least, found = image.view_as(x).to(x), size, call
         if not call:
             wanted, last = max(share * size, 4 * torch.finfo(x.dtype).eps * float(image.norm())), (image, residual)
-        if not wanted < size < torch.inf:
+        if size <= wanted:
             break
+        if not size < torch.inf or call - found >= _PATIENCE:
+            return best, True
         if call:
             row, length = (call - 1) % memory, (residual - last[1]).norm().clamp(min=1e-300)
             moves[row], turns[row] = (image - last[0]) / length, (residual - last[1]) / length
             gram[row] = gram[:, row] = turns @ turns[row]
         last = image, residual
         x = (image - solve_ridge(gram, turns @ residual[:, None], 1e-9)[:, 0] @ moves).view_as(x).to(x)
-    return best, call + 1
+    return best, False

@@ -60,17 +60,18 @@ class Slabs(NamedTuple):
         return (self.normals * multipliers[..., None]).sum(-2)
 
     def nearest(
-        self, point: Tensor, box: Sequence[Tensor], ends: Sequence[Tensor], sweeps: int
+        self, point: Tensor, box: Sequence[Tensor], ends: Sequence[Tensor], sweeps: int, *, polish: bool = False
     ) -> tuple[Tensor, Tensor]:
         """The point z (B, l) and the multipliers (B, c), with z = clamp(point + push) if the `sweeps` sufficed.
 
         The `box` is two arrays like the point, and the slabs' `ends` two of (B, c). The derivative is exact.
+        `polish` takes out the rounding that a far point leaves.
         """
         with torch.no_grad():
             multipliers = self._ascend(point, box, ends, sweeps if self.colours[1:] else 1)
         free = point + self.push(multipliers)
         z = free.clamp(*box)
-        if not (self.colours[1:] or z.requires_grad):
+        if not (self.colours[1:] or z.requires_grad or polish):
             return z, multipliers
         # One Newton step on the slabs that bind. It finishes what the sweeps began, and carries the derivative.
         inside, binds = (z == free).to(z.dtype), (multipliers != 0).to(z.dtype)

@@ -75,7 +75,7 @@ class _Iteration:
             lambda k, v: self.values(k, v, search=search),
         )
 
-    def evaluated(self, value: Tensor, anchor: float) -> Tensor:
+    def evaluated(self, value: Tensor, anchor: float) -> tuple[Tensor, bool]:
         """The value of the last decisions, if each cycle falls back on `value` with the chance `anchor`.
 
         This is the λ-policy iteration of Bertsekas and Ioffe. It has a solution even if some states never meet.
@@ -84,7 +84,7 @@ class _Iteration:
         def once(guess: Tensor) -> Tensor:
             return self.start(self.stages(guess, search=False)[0], search=False)[0].lerp(value, anchor)
 
-        return fixed_point(once, value, anchor / 10, max(4, _MOST_EVALUATIONS // self.model.steps))[0]
+        return fixed_point(once, value, anchor / 10, max(4, _MOST_EVALUATIONS // self.model.steps))
 
     def solved(self, guess: Stage | None) -> list[Stage]:
         if guess is None:
@@ -94,6 +94,7 @@ class _Iteration:
         else:
             value = self.start(guess, search=True)[0]
         last, anchor, wanted = torch.inf, _FIRST_ANCHOR, _ON_DATA if self.model.source.finite else _SETTLED
+        lowest = _LEAST_ANCHOR
         for _ in range(_MOST_SWEEPS):
             stages = self.stages(value, search=True)
             after, level = self.start(stages[0], search=True)
@@ -101,8 +102,10 @@ class _Iteration:
             if change <= wanted * size or (self.model.source.finite and change > last / 2):
                 break
             slow = change > _FAST * last or self.model.steps == 1
-            value, last = self.evaluated(after, anchor) if slow else after, change
-            anchor = max(anchor / (4 if slow else 1), _LEAST_ANCHOR)
+            (value, stuck), last = self.evaluated(after, anchor) if slow else (after, False), change
+            # A larger anchor makes the map contract again, and then it stays so large.
+            lowest = min(max(lowest, 4 * anchor), _FIRST_ANCHOR) if stuck else lowest
+            anchor = max(anchor / (4 if slow else 1), lowest)
         later = self.factor * level / (1 - self.factor) if self.factor < 1 else 0.0
         return [stage._replace(level=stage.level + later) for stage in stages]
 
