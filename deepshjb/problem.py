@@ -291,17 +291,17 @@ def placed(problem: Problem, like: Tensor) -> Problem:
     if "controls" not in getattr(problem, "_modules", {}):
         raise ProblemError("__init__: expected a call of super().__init__(horizon=..., ...), found none")
     try:
-        twin = copy.deepcopy(problem)
+        clone = copy.deepcopy(problem)
     except (TypeError, RuntimeError) as error:
         raise ProblemError(f"__init__: the problem holds something that cannot be copied: {error}") from error
-    for module in twin.modules():
+    for module in clone.modules():
         # Tensors that were never registered as buffers should follow too.
         for name, value in vars(module).items():
             if isinstance(value, Tensor):
                 vars(module)[name] = value.to(like) if value.is_floating_point() else value.to(like.device)
-    twin.to(like.device, like.dtype).requires_grad_(False).eval()
-    for module in twin.modules():
+    clone.to(like.device, like.dtype).requires_grad_(False).eval()
+    for module in clone.modules():
         if isinstance(module, nn.RNNBase):  # cuDNN differentiates these only in training mode
             module.train().dropout = 0.0
             module.flatten_parameters()
-    return twin
+    return clone

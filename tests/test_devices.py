@@ -95,7 +95,7 @@ def test_the_loops_stay_on_the_device_and_never_wait_for_it(problem, settings):
     field, stream = policy.field, Stream(META, 0)
     with torch.no_grad(), OnlyMeta():
         visited = play(policy, draw(problem, 8, stream)).paths.x
-        pool = make_pool(checked, policy, policy.layer.pull, visited, 32, stream)
+        pool = make_pool(checked, policy, policy.layer.feedback_term, visited, 32, stream)
         fit = Fit(field, pool.x, pool.context, pool.weight, pool.now + 1, pool.now, Team())
         fit.recentre()
         for heads in (["linear"], ["spline"], ["dense", "hidden"], ["quadratic", "products"]):

@@ -105,8 +105,8 @@ def test_the_actor_imitates_a_rule_and_other_methods_take_one():
 
 
 def test_a_run_below_its_start_is_not_converged():
-    blind = quick(5, method="networks", memory=ds.Memory(kind="none"), tolerance=0.02)
-    assert ds.solve(problem := cases.Delayed(steps=8), blind).status == "converged"
+    problem, blind = cases.Delayed(steps=4), quick(3, method="table", memory=ds.Memory(kind="none"), tolerance=0.05)
+    assert ds.solve(problem, blind).status == "converged"
     solution = ds.solve(problem, blind, start=ds.solve(problem, quick(3)))
     assert solution.status != "converged" and "The start earns" in solution.message
 

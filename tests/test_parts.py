@@ -45,11 +45,11 @@ def test_labels_scatter_around_the_exact_value_and_its_derivatives(first):
                 assert moment.mean().abs() < 4 * moment.std() / len(moment) ** 0.5
 
 
-def test_twins_measure_the_exact_stiffness(first):
+def test_bumped_paths_measure_the_exact_stiffness(first):
     """Under a = 0, v_xx is minus the time left after the step, so κ = dt·(that time)/cost."""
     run, _, pool = first
     kappa = stiffness(run.model, pool, torch.zeros_like(pool.x))
-    exact, counted = (5 - pool.twins.step) / 6 / 6 / PROBLEM.cost, ~kappa.isnan()
+    exact, counted = (5 - pool.bumps.step) / 6 / 6 / PROBLEM.cost, ~kappa.isnan()
     assert counted.sum() > 50
     torch.testing.assert_close(kappa[counted], exact[counted], atol=0.02, rtol=0.02)
     assert step_size_for(torch.full((9,), 3.0), 1.0, switching=False) == 0.25

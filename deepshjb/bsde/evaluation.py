@@ -13,8 +13,8 @@ from ..team import Team
 from .descent import Descent, Trainer
 from .field.field import FULL
 from .field.fit import Fit
+from .labels.feedback import FeedbackFactory
 from .labels.pool import make_pool
-from .labels.pull import Pulling
 from .measure import measure
 from .policy import FieldPolicy
 from .scales import new_location, scale_outputs
@@ -25,7 +25,7 @@ P = TypeVar("P", bound=FieldPolicy)
 
 
 def evaluated(
-    policy: P, pulling: Pulling, checked: Checked, visited: Tensor, paths: int, steps: int, stream: Stream
+    policy: P, make_feedback: FeedbackFactory, checked: Checked, visited: Tensor, paths: int, steps: int, stream: Stream
 ) -> tuple[P, list[float]]:
     """The policy with its field fitted to one more pool, and the relative squared errors of p, ψ and v before that.
 
@@ -39,7 +39,7 @@ def evaluated(
             weight.zero_()  # type: ignore[operator]
         field.units.x_mean, field.units.x_scale = moved or (field.units.x_mean, field.units.x_scale)
     policy = replace(policy, field=field)
-    pool = make_pool(checked, policy, pulling, visited, paths, stream)
+    pool = make_pool(checked, policy, make_feedback, visited, paths, stream)
     if fresh:
         scale_outputs(field.units, pool.labels, pool.x, pool.weight, team)
     errors = measure(field.units, pool, torch.zeros_like(pool.fair), team).errors

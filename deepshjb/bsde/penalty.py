@@ -167,13 +167,13 @@ def _per_move(policy: FieldPolicy, paths: Paths, context: Tensor, by_state: Tens
             moved = drift * -model.dt + 0 * x
 
         @torch.enable_grad()
-        def pull(v: Tensor, moved: Tensor = moved, x: Tensor = x) -> Tensor:
+        def feedback_term(v: Tensor, moved: Tensor = moved, x: Tensor = x) -> Tensor:
             return torch.autograd.grad((moved * v.detach()).sum(), x, retain_graph=True)[0]
 
         probe = stream.normal(*x.shape).sign()
-        gain = (pull(probe / unit) * unit).square().mean(-1, keepdim=True).sqrt()
+        gain = (feedback_term(probe / unit) * unit).square().mean(-1, keepdim=True).sqrt()
         brake, total = (_LARGEST_GAIN / gain).clamp(max=1), by_state[k]
         for _ in range(_TERMS):
-            total = by_state[k] + brake * pull(total)
+            total = by_state[k] + brake * feedback_term(total)
         pieces.append(total)
     return torch.cat(pieces)

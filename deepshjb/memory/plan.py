@@ -75,8 +75,8 @@ class Plan(nn.Module):
 def _next_state(model: Model, point: list[Tensor], following: Tensor) -> Tensor:
     """(...), without private noise."""
     t, x, a, s = point
-    calm = x.new_zeros(model.private_dim).expand(*x.shape[:-1], -1)
-    return model.step(t, x, a, s, News(following, x[..., :0], calm))[..., 0]
+    no_noise = x.new_zeros(model.private_dim).expand(*x.shape[:-1], -1)
+    return model.step(t, x, a, s, News(following, x[..., :0], no_noise))[..., 0]
 
 
 def _allowed(values: Tensor) -> Tensor:

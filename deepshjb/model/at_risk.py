@@ -102,10 +102,10 @@ def _earned(model: Model, risk: Risk, a: Tensor, noise: Noise) -> Tensor:
 
 def at_threshold(model: Model, threshold: float, spread: float = 0.0, shift: float = 0.0) -> Model:
     """The same model of an `AtRisk` problem, with another start."""
-    twin, problem = copy.copy(model), copy.copy(model.problem)
+    clone, problem = copy.copy(model), copy.copy(model.problem)
     problem.threshold, problem.spread, problem.shift = threshold, spread, shift  # type: ignore[assignment]
-    twin.problem = problem
-    return twin
+    clone.problem = problem
+    return clone
 
 
 def plain_problem(problem: Problem) -> Problem:

@@ -56,8 +56,8 @@ class Transition(Euler):
         return problem.transition(t, x, a, s, news)  # type: ignore[operator]
 
     def drift(self, problem: Problem, t: Tensor, x: Tensor, a: Tensor, s: Tensor) -> Tensor:
-        calm = [x.new_zeros(*x.shape[:-1], n) for n in (problem.common_dim, problem.private_dim)]
-        after = self.step(problem, t, x, a, s, News(self._forecast(t, s, calm[0])[0], *calm))
+        no_noise = [x.new_zeros(*x.shape[:-1], n) for n in (problem.common_dim, problem.private_dim)]
+        after = self.step(problem, t, x, a, s, News(self._forecast(t, s, no_noise[0])[0], *no_noise))
         return (after - x).nan_to_num(0.0, 0.0, 0.0) / self.dt
 
     def shock(self, problem: Problem, t: Tensor, x: Tensor, a: Tensor, s: Tensor, news: News) -> Tensor:

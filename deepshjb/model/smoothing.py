@@ -15,11 +15,11 @@ def smoothed(problem: Problem, jumping: Collection[str], x_scale: Tensor) -> Pro
     if not jumping:
         return problem
     bandwidth = x_scale * min(0.2, max(0.08, problem.steps**-0.5))  # about one step of a diffusion
-    twin = object.__new__(type(problem))
-    vars(twin).update(vars(problem))
+    clone = object.__new__(type(problem))
+    vars(clone).update(vars(problem))
     for name in jumping:
-        vars(twin)[name] = _with_secant(getattr(problem, name), _STATE_ARGUMENT[name], bandwidth)
-    return twin
+        vars(clone)[name] = _with_secant(getattr(problem, name), _STATE_ARGUMENT[name], bandwidth)
+    return clone
 
 
 def _with_secant(method: Callable[..., Tensor], position: int, bandwidth: Tensor) -> Callable[..., Tensor]:

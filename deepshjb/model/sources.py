@@ -37,15 +37,15 @@ class Brownian:
 
     def with_tails(self, rare: bool) -> "Brownian":
         """Data have only the tails that they show."""
-        twin = copy.copy(self)
-        twin.rare = rare and not self.finite
-        return twin
+        clone = copy.copy(self)
+        clone.rare = rare and not self.finite
+        return clone
 
     def for_problem(self, problem: Problem) -> "Brownian":
         """For the same problem with another number of steps."""
-        twin = copy.copy(self)
-        twin.problem = problem
-        return twin
+        clone = copy.copy(self)
+        clone.problem = problem
+        return clone
 
     def known(self, steps: int, factors: int) -> Tensor:
         """For each step of a cycle and each factor, the rows after the present that are seen: (steps, k)."""
@@ -91,9 +91,9 @@ class Recorded(Brownian):
 
     def for_problem(self, problem: Problem) -> "Recorded":
         """The windows start where they did, so the parts stay apart if the windows are no longer."""
-        twin = copy.copy(self)
-        twin.problem, twin.scenarios = problem, self.scenarios._lasting(problem.steps)
-        return twin
+        clone = copy.copy(self)
+        clone.problem, clone.scenarios = problem, self.scenarios._lasting(problem.steps)
+        return clone
 
     def known(self, steps: int, factors: int) -> Tensor:
         return torch.tensor(self.scenarios.known) if self.scenarios.known else super().known(steps, factors)

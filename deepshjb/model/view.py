@@ -69,9 +69,9 @@ class Model:
 
     def smoothed(self, jumping: Collection[str], x_unit: Tensor) -> "Model":
         """The same model, but the named methods report a secant as their slope in x."""
-        twin = copy.copy(self)
-        twin.problem = smoothed(self.problem, jumping, x_unit)
-        return twin
+        clone = copy.copy(self)
+        clone.problem = smoothed(self.problem, jumping, x_unit)
+        return clone
 
     def on(self, scenarios: Scenarios, like: Tensor, inverse: Inverse | None = None) -> "Model":
         """The same model, on scenarios that no choice has seen. If it has a W, the `inverse` may recover that."""
@@ -81,32 +81,32 @@ class Model:
 
     def within(self, controls: ControlSet, like: Tensor, rows: Rows | None = None) -> "Model":
         """The same model, with another set of controls, and perhaps with more knowledge of its limits."""
-        twin = copy.copy(self)
-        twin.controls, twin.limits = (
+        clone = copy.copy(self)
+        clone.controls, clone.limits = (
             controls,
             self.limits and Limits(self.problem, controls, like, rows or self.limits.rows),
         )
-        return twin
+        return clone
 
     def with_tails(self, rare: bool = True) -> "Model":
         """The same model, on paths that do or do not look for rare events."""
         return self.with_source(self.source.with_tails(rare))
 
     def with_source(self, source: Brownian) -> "Model":
-        twin = copy.copy(self)
-        twin.source = source
-        return twin
+        clone = copy.copy(self)
+        clone.source = source
+        return clone
 
     # Problems without an end
 
     def lasting(self, steps: int, *, tail: bool = True) -> "Model":
         """On paths of so many steps. With a `tail`, a path's reward stands for all time; else it is the plain sum."""
-        twin, plain, like = copy.copy(self), stated(self.problem), self._like
+        clone, plain, like = copy.copy(self), stated(self.problem), self._like
         weights = cycle_weights(plain, steps // self.period).to(like) if tail else None
-        twin.problem = problem = Timed(plain, steps, weights)
-        twin.steps, twin.source = steps, self.source.for_problem(problem)
-        twin.dynamics = Euler(problem) if self.is_euler else Transition(problem, twin.source, like)
-        return twin.within(self.controls, like)
+        clone.problem = problem = Timed(plain, steps, weights)
+        clone.steps, clone.source = steps, self.source.for_problem(problem)
+        clone.dynamics = Euler(problem) if self.is_euler else Transition(problem, clone.source, like)
+        return clone.within(self.controls, like)
 
     @property
     def cycle(self) -> "Model":

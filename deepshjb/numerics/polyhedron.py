@@ -83,11 +83,13 @@ def nearest_in_box(point: Tensor, rows: Tensor, offsets: Tensor, low: Tensor, hi
         give = pad(torch.full_like(offsets, _SOFT), (0, 2 * sizes[1]))
         (own, *bounds), ease = (target / price - values(z) - give * price).split(sizes, 1), slack / price + give
         (by_rows, below, above), (soft, *hard) = price.split(sizes, 1), ease.split(sizes, 1)
-        pull = point - z + (by_rows[:, None] @ rows)[:, 0] + below - above + bounds[0] / hard[0] - bounds[1] / hard[1]
+        feedback_term = (
+            point - z + (by_rows[:, None] @ rows)[:, 0] + below - above + bounds[0] / hard[0] - bounds[1] / hard[1]
+        )
         free, fixed = 1 / (1 + 1 / hard[0] + 1 / hard[1]), rows.detach()
         system = (fixed * free[:, None]) @ fixed.mT + torch.diag_embed(soft)
-        rise = torch.linalg.solve_ex(system, own - (fixed @ (free * pull)[..., None])[..., 0])[0]
-        move = free * (pull + (rise[:, None] @ fixed)[:, 0])
+        rise = torch.linalg.solve_ex(system, own - (fixed @ (free * feedback_term)[..., None])[..., 0])[0]
+        move = free * (feedback_term + (rise[:, None] @ fixed)[:, 0])
         rise = torch.cat([rise, (bounds[0] - move) / hard[0], (bounds[1] + move) / hard[1]], 1)
         return move, rise, target / price - slack - slack / price * rise
 

@@ -49,9 +49,9 @@ class BallExample(Problem):
         in_time = cos * (1 + c * s[..., :DIM].sum(-1, keepdim=True)) - sin / 8
         laplacian = sin * (square / 16 - DIM / 4 - 1) - cos * c * total / 2
         psi_divergence = -cos * c * total / 8 - sin / 2
-        pull = _gain(x) * ell * (c * cos - x * sin / 4)
-        best = self.controls.project(pull / RHO)
-        supremum = (pull * best - RHO * best**2 / 2).sum(-1, keepdim=True)
+        feedback_term = _gain(x) * ell * (c * cos - x * sin / 4)
+        best = self.controls.project(feedback_term / RHO)
+        supremum = (feedback_term * best - RHO * best**2 / 2).sum(-1, keepdim=True)
         f0 = -(in_time + (1 + SIGMA**2) / 2 * laplacian + SIGMA * psi_divergence + supremum)
         return (ell * (f0 - RHO * (a**2).sum(-1, keepdim=True) / 2))[..., 0]
 

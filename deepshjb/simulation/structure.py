@@ -84,10 +84,10 @@ def varying(s: Tensor) -> list[int]:
     return (s != s[:, :1]).any(1).any(0).nonzero()[:, 0].tolist()
 
 
-def post_decision(model: Model, t: Tensor, x: Tensor, a: Tensor, s: Tensor, calm: Tensor) -> Tensor:
-    """The next state (..., d) if there are no increments and the next factors are `calm`."""
+def post_decision(model: Model, t: Tensor, x: Tensor, a: Tensor, s: Tensor, usual_factors: Tensor) -> Tensor:
+    """The next state (..., d) if there are no increments and the next factors are `usual_factors`."""
     if model.is_euler:
         return torch.add(x, model.drift(t, x, a, s), alpha=model.dt).to(x.dtype)
     lead = x.shape[:-1]
     still = (x.new_zeros(n).expand(*lead, -1) for n in (model.common_dim, model.private_dim))
-    return model.step(t, x, a, s, News(calm.expand(*lead, -1), *still))
+    return model.step(t, x, a, s, News(usual_factors.expand(*lead, -1), *still))

@@ -178,8 +178,8 @@ class _CertaintyEquivalent(Reference):
 
         def oracle(k, x, s):
             forecast = (kernel[:, :k] @ dw[:k, :, 0] - kernel[:, :k].square().sum(1, keepdim=True) / 80).exp()
-            pull = (self.weights[k + 1] @ forecast)[:, None] - self.curvature[k + 1] * x
-            return Truth(pull / (0.02 + self.curvature[k + 1] / 40))
+            feedback_term = (self.weights[k + 1] @ forecast)[:, None] - self.curvature[k + 1] * x
+            return Truth(feedback_term / (0.02 + self.curvature[k + 1] / 40))
 
         return oracle
 

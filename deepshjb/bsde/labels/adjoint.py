@@ -21,7 +21,7 @@ from ..field.field import Field
 from ..field.units import Outputs, Units
 from ..policy import FieldPolicy
 from .fading import fade, traces
-from .pull import Pulling
+from .feedback import FeedbackFactory
 
 _BENEFIT = 4  # of the doubt: the surprise that a variate is tried against is itself only the field's
 _JUDGES = 256  # paths that tell how far the variate helps
@@ -42,7 +42,7 @@ class Labelled(NamedTuple):
     scaled: Tensor  # (N, B, d+m+1+e): what the field says now
     labels: Outputs  # each (N, B, ...); `choice` is what the field says
     rewards: Tensor  # (N+1, B)
-    slope: Tensor  # (N, B, l): ∂Y_k/∂a_k, if the pull gives it; else of width 0
+    slope: Tensor  # (N, B, l): ∂Y_k/∂a_k, if the feedback term gives it; else of width 0
 
 
 @torch.enable_grad()
@@ -66,14 +66,14 @@ def label(
     model: Model,
     noise: Noise,
     moves: Moves | None,
-    pulling: Pulling,
+    make_feedback: FeedbackFactory,
     *,
     smooth: bool,
     coupled: bool,
 ) -> Labelled:
     """Simulate `model`, which is the policy's own up to smoothing, and differentiate once.
 
-    `pulling` says how the policy's own derivative enters. Unless `smooth` in W, the label of ψ comes from the
+    `make_feedback` says how the policy's own derivative enters. Unless `smooth` in W, the label of ψ comes from the
     BSDE's residual, with no derivative.
     """
     field = policy.field
@@ -81,15 +81,15 @@ def label(
     factors = model.factors(noise._replace(dw=dw))
     context = field.context(dw, factors[:-1], noise.past)
     s, c = (v.detach().requires_grad_(v.requires_grad) for v in (factors, context))
-    pull, tape = pulling(policy, c), Tape([], [])
+    feedback_term, tape = make_feedback(policy, c), Tape([], [])
     # A transition's increments cannot be told from its factors, so both count, less the shock that p accounts for.
     direct = noise.dw.detach().requires_grad_(dw.requires_grad and not model.is_euler)
-    paths = rollout(model, noise._replace(dw=direct), s, pull.act, moves, tape)
+    paths = rollout(model, noise._replace(dw=direct), s, feedback_term.act, moves, tape)
     rewards, shocks = paths.rewards(model), paths.shocks(model)
-    pull.attach(paths, tape)
+    feedback_term.attach(paths, tape)
     m = martingale(field, paths, shocks, c)
     now = field.units.unscale(m.scaled, paths.x[:-1].detach())
-    if pull.is_limited:
+    if feedback_term.is_limited:
         few = slice(_JUDGES)
         surprise = marginal_values(model, paths.select(few), now.gradient[:, few]) - now.gradient[:, few]
         if moves is not None:  # a restart is no surprise of the step's
@@ -99,15 +99,15 @@ def label(
     arrived = {}
     if (
         policy.given is None
-        and pull.is_limited
+        and feedback_term.is_limited
         and (trace := traces(model, field.units, paths, coupled=coupled)) is not None
     ):
         arrived = fade(tape, now.gradient + m.by_state, trace, field.units)
     total = rewards.sum() - (m.by_state * paths.x[:-1]).sum() - (now.gradient * shocks).sum()
-    *by_step, by_s, by_c, by_dw = gradients(total, [*tape.x[1:], *tape.a * pull.gives_slope, s, c, direct])
+    *by_step, by_s, by_c, by_dw = gradients(total, [*tape.x[1:], *tape.a * feedback_term.gives_slope, s, c, direct])
     costates = torch.stack([arrived.get(k, v) for k, v in enumerate(by_step[: model.steps])])
     paths, slope = paths.detach(), paths.a.detach()[..., :0]
-    if pull.gives_slope:  # ΔM's slope in the state is a control variate here too
+    if feedback_term.gives_slope:  # ΔM's slope in the state is a control variate here too
         t, x, a, s = paths.points
         aim = model.drift(t, x, (a := a.clone().requires_grad_()), s) * model.dt
         slope = torch.stack(by_step[model.steps :]) - gradients((aim * m.by_state).sum(), [a])[0]

@@ -16,7 +16,7 @@ from ...numerics.replay import may_look
 from ..field.units import Units
 
 _NUDGE = 0.03  # of the state's spread: local, yet well above rounding
-_SCOUTS = 32  # paths
+_TRIAL_PATHS = 32  # paths
 _HARMLESS = 0.3  # the logarithm of a growth, over the whole horizon, that is left alone
 
 
@@ -26,7 +26,7 @@ def traces(model: Model, units: Units, paths: Paths, *, coupled: bool) -> Tensor
 
     None if no error grows on the first paths. A GPU is not asked, since it would have to wait.
     """
-    if may_look(paths.x) and not (_traces(model, units, paths.select(slice(_SCOUTS)), coupled) < 1).any():
+    if may_look(paths.x) and not (_traces(model, units, paths.select(slice(_TRIAL_PATHS)), coupled) < 1).any():
         return None
     return _traces(model, units, paths, coupled)
 

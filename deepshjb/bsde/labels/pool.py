@@ -16,16 +16,16 @@ from ..field.scatter import steadiness
 from ..field.units import Outputs, Units
 from ..policy import FieldPolicy
 from .adjoint import Labelled, label
-from .pull import Pulling
+from .feedback import FeedbackFactory
 
-_TWINS = 96  # enough for the upper tenth of their stiffness to be stable
+_BUMPED_PATHS = 96  # enough for the upper tenth of their stiffness to be stable
 _NUDGE = 0.05  # of the state's spread: small, yet well above rounding
 _NEARBY, _ANYWAY = 0.6, 0.2  # a restart's spread, as shares of the states' at its time and at all times
 _TAILS = 1.5  # and a further share of the latter, for some
 _WILD = 30  # times the usual label: a restart beyond it has left the region that matters
 
 
-class Twins(NamedTuple):
+class Bumps(NamedTuple):
     """The pool's first n paths, repeated with one nudge of the state. They measure the curvature of the value.
 
     Only a policy that acts on p has any.
@@ -47,7 +47,7 @@ class Pool:
     slope: Tensor  # (N, B, l): the label ∂Y_k/∂a_k, for a step that asks for it
     weight: Tensor  # (N, B): 0 where a point does not count; else 1, or the likelihood ratio of its path
     fair: Tensor  # (B,): 1 for a path from the problem's own start
-    twins: Twins
+    bumps: Bumps
     heavy_tailed: bool  # a state, a control or a factor matters over orders of magnitude
 
     @property
@@ -69,7 +69,7 @@ class Pool:
 def make_pool(
     checked: Checked,
     policy: FieldPolicy,
-    pulling: Pulling,
+    make_feedback: FeedbackFactory,
     visited: Tensor,
     paths: int,
     stream: Stream,
@@ -81,21 +81,21 @@ def make_pool(
     restarts = ((steps == start) & explores)[..., None].to(like.dtype)
 
     index = torch.arange(paths, device=like.device)
-    first = index[: min(_TWINS, paths // 4) * (policy.layer.acts_on == "gradient")]
+    first = index[: min(_BUMPED_PATHS, paths // 4) * (policy.layer.acts_on == "gradient")]
     columns = torch.cat([index, first])
     when = (1 + stream.integers(max(n - 1, 1), len(first))).clamp(max=n - 1)
     nudge = _NUDGE * units.x_unit * stream.normal(len(first), model.state_dim)
     add = (restarts * fresh)[:, columns]
     add[:, paths:] += (steps == when)[..., None] * nudge
     noise, moves = model.draw(paths, stream, "fit").select(columns), (1 - restarts[:, columns], add)
-    found = _label(checked, policy, pulling, noise, moves)
+    found = _label(checked, policy, make_feedback, noise, moves)
 
     counts = (steps >= start) & _usable(found, units, ~explores[columns])[:paths]
     if model.limits:  # a restart may land where no control can keep them
         outside = model.broken(*found.paths.select(slice(paths)).points).any(-1) & explores
         counts &= tail_sums(outside.int()) == 0
     k = (when - 1).clamp(min=0)
-    twins = Twins(k, nudge, found.labels.gradient[k, paths + first] - found.labels.gradient[k, first])
+    bumps = Bumps(k, nudge, found.labels.gradient[k, paths + first] - found.labels.gradient[k, first])
 
     def clean(values: Tensor) -> Tensor:
         return values[:, :paths].nan_to_num(0.0, 0.0, 0.0)
@@ -113,23 +113,31 @@ def make_pool(
     labels = labels if model.source.rare else _second_order(labels, said, kept, weight, model.dt)
     fair = ~explores * weight[-1]
     context, heavy = clean(found.context), bool(checked.power_laws or checked.skewed or units.warped)
-    return Pool(kept, shocks, context, rewards, now, labels, slope, weight, fair, twins, heavy)
+    return Pool(kept, shocks, context, rewards, now, labels, slope, weight, fair, bumps, heavy)
 
 
 def relabel(
-    checked: Checked, policy: FieldPolicy, pulling: Pulling, pool: Pool, k: Tensor, path: Tensor, stream: Stream
+    checked: Checked,
+    policy: FieldPolicy,
+    make_feedback: FeedbackFactory,
+    pool: Pool,
+    k: Tensor,
+    path: Tensor,
+    stream: Stream,
 ) -> Labelled:
     """Repeat each of the pool's unrestarted paths `path` (n,) until its step `k` (n,), and give it a new future."""
     old, noise = pool.paths.select(path), policy.model.draw(len(k), stream)
     steps = torch.arange(len(old.t), device=k.device)[:, None, None]
     dw, private = (torch.where(steps < k[:, None], *pair) for pair in zip((old.dw, old.dw_private), noise[1:3]))
     moves = (steps > 0).to(old.t.dtype), (steps == 0) * old.x[:1]
-    return _label(checked, policy, pulling, noise._replace(dw=dw, dw_private=private), moves)
+    return _label(checked, policy, make_feedback, noise._replace(dw=dw, dw_private=private), moves)
 
 
-def _label(checked: Checked, policy: FieldPolicy, pulling: Pulling, noise: Noise, moves: Moves) -> Labelled:
+def _label(
+    checked: Checked, policy: FieldPolicy, make_feedback: FeedbackFactory, noise: Noise, moves: Moves
+) -> Labelled:
     model = policy.model.smoothed(checked.jumping, policy.field.units.x_unit)
-    return label(policy, model, noise, moves, pulling, smooth=checked.smooth_in_noise, coupled=checked.coupled)
+    return label(policy, model, noise, moves, make_feedback, smooth=checked.smooth_in_noise, coupled=checked.coupled)
 
 
 def _restarts(checked: Checked, units: Units, visited: Tensor, paths: int, stream: Stream) -> tuple[Tensor, ...]:

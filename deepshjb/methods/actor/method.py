@@ -14,7 +14,7 @@ from torch import Tensor
 from ...bsde.evaluation import evaluated
 from ...bsde.field.field import Field, new_field
 from ...bsde.field.stored import field_from
-from ...bsde.labels.pull import BrakedPull
+from ...bsde.labels.feedback import BrakedFeedback
 from ...bsde.penalty import field_bound
 from ...bsde.scales import fit_forecasts, scale_inputs
 from ...certificate.bound import Certificate, bound, no_penalty, rival_gain
@@ -215,8 +215,8 @@ class Actor(Method[State]):
     def _fitted(
         self, policy: ActorPolicy, checked: Checked, visited: Tensor, paths: int, steps: int, stream: Stream
     ) -> ActorPolicy:
-        pulling = partial(BrakedPull, probe=policy.network.scale / 4, rate=torch.ones_like)
-        return evaluated(policy, pulling, checked, visited, paths, steps, stream)[0]
+        make_feedback = partial(BrakedFeedback, probe=policy.network.scale / 4, rate=torch.ones_like)
+        return evaluated(policy, make_feedback, checked, visited, paths, steps, stream)[0]
 
     def _steps(self, done: int) -> int:
         usual = max(_FIRST_STEPS, round(_GROWTH * done))

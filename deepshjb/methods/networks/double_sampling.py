@@ -37,7 +37,7 @@ def double_sample(
         # Points are drawn by their loss, so a fault in a few of them is not missed.
         sites = stream.choices(losses.flatten(), run.share(math.ceil(batch)))
         k, path = sites // paths, sites % paths
-        again = relabel(run.checked, policy, run.step.pull, pool, k, path, stream)
+        again = relabel(run.checked, policy, run.step.feedback_term, pool, k, path, stream)
         first, second = (v.labels.gradient if run.step.acts_on == "gradient" else v.slope for v in (pool, again))
         excess = residual.excess[k, path] + second[k, torch.arange(len(k), device=k.device)] - first[k, path]
         found = tally.add(

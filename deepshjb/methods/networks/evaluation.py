@@ -42,7 +42,7 @@ def simulate(run: Run, state: State) -> Pool:
     alike = model.state_dim if {*policy.field.in_use} <= {*EARLY, "products"} else 1
     usual = run.pool_size(state.schedule, alike)
     paths, stream = run.share(run.settings.paths or usual * run.boost), run.stream("pool", state.iterations)
-    return make_pool(run.checked, policy, run.step.pull, state.current.episode.paths.x, paths, stream)
+    return make_pool(run.checked, policy, run.step.feedback_term, state.current.episode.paths.x, paths, stream)
 
 
 def evaluate(

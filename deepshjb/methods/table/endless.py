@@ -88,7 +88,7 @@ class _Iteration:
 
     def solved(self, guess: Stage | None) -> list[Stage]:
         if guess is None:
-            value = self.layout.calm.new_zeros(
+            value = self.layout.usual_factors.new_zeros(
                 len(self.expectation.rows(self.model.steps)[0]), self.layout.states[-1].size
             )
         else:

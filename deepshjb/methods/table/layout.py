@@ -62,7 +62,7 @@ def layout_for(
     level: int,
 ) -> Layout:
     """Nodes for the states that the policy has `visited`, and for those `explored` within the limits."""
-    model, calm = checked.model, explored.s[1:].median(1).values
+    model, usual_factors = checked.model, explored.s[1:].median(1).values
     near = visited.x.shape[1] + explored.x.shape[1] // 2
     paths = visited.joined(explored)
     kept = ~model.broken(*paths.points).any(-1, keepdim=True)
@@ -88,10 +88,10 @@ def layout_for(
         controls = axes(paths.a, control_nodes(nodes), model.state_dim)
         posts = [x + a for x, a in zip(axes(paths.x[:1], nodes) + states, controls)]
     elif structure.noisy:
-        posts = axes(post_decision(model, *paths.points, calm[:, None]), nodes)
+        posts = axes(post_decision(model, *paths.points, usual_factors[:, None]), nodes)
     # One state gets nodes enough, and under limits v is often linear between them.
     curved = future == "independent" and model.state_dim > 1 and model.limits is None
-    return Layout(structure, [Grid.of(v) for v in states], [Grid.of(v) for v in posts], calm, search, curved)
+    return Layout(structure, [Grid.of(v) for v in states], [Grid.of(v) for v in posts], usual_factors, search, curved)
 
 
 def nodes_needed(model: Model, structure: Structure, visited: Paths, level: int) -> int:

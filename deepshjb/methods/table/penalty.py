@@ -26,13 +26,13 @@ def penalty(policy: TablePolicy, stream: Stream, episode: Episode) -> Penalty:
     pairs = len(policy.stages[0].grid.axes) > model.state_dim
     independent = all(len(stage.weights) == 1 for stage in policy.stages) and len(policy.stages[0].loadings) > 0
     inner = independent and not pairs and not model.source.finite and model.steps <= _MOST_STEPS
-    calm = torch.stack([stage.calm for stage in policy.stages])[:, None]
+    usual_factors = torch.stack([stage.usual_factors for stage in policy.stages])[:, None]
 
     def after(paths: Paths) -> Tensor:
-        return torch.cat([paths.x[:-1], paths.a], -1) if pairs else post_decision(model, *paths.points, calm)
+        return torch.cat([paths.x[:-1], paths.a], -1) if pairs else post_decision(model, *paths.points, usual_factors)
 
     own = after(ours)
-    price = _by_inner_draws(policy, ours, own, calm, stream) if inner else _by_loadings(policy, episode)
+    price = _by_inner_draws(policy, ours, own, usual_factors, stream) if inner else _by_loadings(policy, episode)
     price = price.nan_to_num(0.0, 0.0, 0.0)
     return Penalty(lambda paths: (price * (after(paths) - own)).sum(-1))
 
@@ -46,7 +46,7 @@ def _by_loadings(policy: TablePolicy, episode: Episode) -> Tensor:
     )
 
 
-def _by_inner_draws(policy: TablePolicy, ours: Paths, z: Tensor, calm: Tensor, stream: Stream) -> Tensor:
+def _by_inner_draws(policy: TablePolicy, ours: Paths, z: Tensor, usual_factors: Tensor, stream: Stream) -> Tensor:
     """(N, B, d): the marginal value after each step from z, less its mean over other news.
 
     At a kinked cost that marginal value jumps with the news, which no short sum of smooth surprises can follow. A
@@ -56,7 +56,7 @@ def _by_inner_draws(policy: TablePolicy, ours: Paths, z: Tensor, calm: Tensor, s
     draws = same_at_every_step(model, _DRAWS, stream, shifted=True)
     others = News(model.factors(draws)[1:], draws.dw, draws.dw_private)
     t, x, a, s = (v[:, :1].expand(-1, _DRAWS, -1) for v in ours.points)
-    noise, prices = model.step(t, x, a, s, others) - (usual := post_decision(model, t, x, a, s, calm)), []
+    noise, prices = model.step(t, x, a, s, others) - (usual := post_decision(model, t, x, a, s, usual_factors)), []
     for k, stage in enumerate(policy.stages):
         nudges = torch.stack([_NUDGE * axis.diff().median() for axis in stage.grid.axes])
         # Paths often share z, which then needs its draws only once.

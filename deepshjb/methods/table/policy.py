@@ -32,7 +32,7 @@ class TablePolicy(Policy):
 
     @property
     def factors(self) -> int:
-        return len(self.stages[0].calm)
+        return len(self.stages[0].usual_factors)
 
     def context(self, dw: Tensor, s: Tensor, past: Tensor, k: Tensor | None = None) -> Tensor:
         return self.recall.context(dw, s, past, k)

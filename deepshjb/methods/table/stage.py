@@ -16,7 +16,7 @@ class Stage(NamedTuple):
     """Where the noise is additive, z is the next state after a step without news. Otherwise it is (x, a)."""
 
     grid: Grid
-    calm: Tensor  # (k,): the next factors in such a step
+    usual_factors: Tensor  # (k,): the next factors in such a step
     features: Features
     weights: Tensor  # (F, nodes): C − level
     level: Tensor  # (): kept apart, so that the table keeps the digits of small differences
@@ -69,7 +69,7 @@ class Choice(NamedTuple):
         if points is None or (not self.step_reads_s and a.shape[0] == 1):
             points = self.arguments(a, reads_s=self.step_reads_s)
         t, x, a, s = points
-        return post_decision(self.model, t, x, a, s, self.stage.calm).unbind(-1)
+        return post_decision(self.model, t, x, a, s, self.stage.usual_factors).unbind(-1)
 
     def worth(self, a: Tensor) -> Tensor:
         """f dt + C − level: (R, n, c), and −inf where that is not a number."""

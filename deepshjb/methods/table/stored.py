@@ -16,7 +16,8 @@ _ARRAYS = [name for name in Features._fields if name != "nested"]
 
 
 def _parts(stage: Stage) -> dict[str, Tensor]:
-    own = {name: getattr(stage, name) for name in ("calm", "weights", "level", "loadings", "bends")}
+    own = {name: getattr(stage, name) for name in ("weights", "level", "loadings", "bends")}
+    own["calm"] = stage.usual_factors  # the run format has this name
     own |= {name: getattr(stage.features, name) for name in _ARRAYS}
     return own | {f"axis{i}": axis for i, axis in enumerate(stage.grid.axes)}
 

@@ -27,7 +27,7 @@ class Layout(NamedTuple):
     structure: Structure
     states: list[Grid]  # for X_1..X_N
     posts: list[Grid]  # for the post-decision state of each step
-    calm: Tensor  # (N, k)
+    usual_factors: Tensor  # (N, k)
     search: Search
     curved: bool  # whether to read between the nodes by `Grid.bends`
     cautious: bool = True  # see `Grid.read`; a value that is swept again and again must not be extrapolated
@@ -73,7 +73,7 @@ def backwards(
         weights, loadings, grid = weights.to(value), loadings.to(value), layout.posts[k]
         loadings = loadings if grid.size <= LARGE else loadings[: model.common_dim].clone()
         bends = grid.bends(weights) if layout.curved and layout.structure.additive else weights[:0]
-        stages.append(Stage(grid, layout.calm[k], features, weights, level.to(value), loadings, bends))
+        stages.append(Stage(grid, layout.usual_factors[k], features, weights, level.to(value), loadings, bends))
         value = values(k, stages[-1]) if k else value
     return stages[::-1]
 
@@ -145,7 +145,9 @@ def _next_states(model: Model, layout: Layout, k: int, step: Step, cost: int) ->
     if not layout.structure.additive:
         return (after(block[:, :d], block[:, d:]) for block in blocks)
     x, a = z[len(z) // 2].expand(count, -1), model.controls.project(layout.search.low).expand(count, -1)
-    noise = after(x[:1], a[:1]) - post_decision(model, t.expand(count, 1), x, a, step.s, layout.calm[k])[:, None]
+    noise = (
+        after(x[:1], a[:1]) - post_decision(model, t.expand(count, 1), x, a, step.s, layout.usual_factors[k])[:, None]
+    )
     return (block + noise for block in blocks)
 
 

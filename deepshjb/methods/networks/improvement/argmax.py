@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from ....bsde.field.field import Field
+from ....bsde.labels.feedback import Feedback, LimitedFeedback, SecantFeedback
 from ....bsde.labels.pool import Pool
-from ....bsde.labels.pull import LimitedPull, Pull, SecantPull
 from ....bsde.policy import FieldPolicy
 from ....controls import Finite
 from ....model import Model
@@ -18,7 +18,7 @@ from .base import Improvement, Proposal, Residual
 _JUDGES = 256  # paths for the shortfall, since an argmax at every point can be dear
 _STIFFEST = 0.9  # the quantile of κ that sets η; the rest may overshoot, but are too few to matter
 _SWITCHING = 3  # times the mean of κ: a switching control responds on few paths, but strongly
-_LARGEST_SWITCH = 10  # caps one twin's κ in that mean, since a jump's κ grows as the nudge shrinks
+_LARGEST_SWITCH = 10  # caps one bumped path's κ in that mean, since a jump's κ grows as the nudge shrinks
 _NEWTON_FROM = 0.5  # a step as long as this is already the Newton step, so trust cannot lengthen it
 _NEUTRAL_STEPS = 4
 
@@ -32,10 +32,10 @@ class Argmax(Improvement):
     def control(self, model: Model, field: Field, t: Tensor, x: Tensor, signal: Tensor, s: Tensor) -> Tensor:
         return model.best_control(t, x, signal, s)
 
-    def pull(self, policy: FieldPolicy, context: Tensor) -> Pull:
+    def feedback_term(self, policy: FieldPolicy, context: Tensor) -> Feedback:
         if policy.given is None and self.checked.switching:
-            return SecantPull(policy, context)
-        return (LimitedPull if policy.given is None and self.settings.damping else Pull)(policy, context)
+            return SecantFeedback(policy, context)
+        return (LimitedFeedback if policy.given is None and self.settings.damping else Feedback)(policy, context)
 
     def propose(self, policy: FieldPolicy, previous: Field | None, pool: Pool, trust: float, team: Team) -> Proposal:
         model, labels, few = policy.model, pool.labels, slice(_JUDGES)
@@ -57,12 +57,12 @@ class Argmax(Improvement):
 
 @torch.no_grad()
 def stiffness(model: Model, pool: Pool, p: Tensor) -> Tensor:
-    """κ for each twin: the gain of the loop from X_{k+1} to the label, the control, and X_{k+1} again.
+    """κ for each bumped path: the gain of the loop from X_{k+1} to the label, the control, and X_{k+1} again.
 
     For a quadratic problem κ = dt·|∂b/∂a|²·|v_xx|/|f_aa|, and η = 1/(1 + κ) is the Newton step. `p` (N, B, d) is
-    what the policy acted on. A twin that does not count gives nan.
+    what the policy acted on. A bumped path that does not count gives nan.
     """
-    k, nudge, response = pool.twins
+    k, nudge, response = pool.bumps
     t, x, _, s, p, weight = (v[k, torch.arange(len(k), device=k.device)] for v in (*pool.paths.points, p, pool.weight))
     before, after = (model.drift(t, x, model.best_control(t, x, q, s), s) for q in (p, p + response))
     curvature = (nudge * response).sum(-1).abs()
@@ -71,7 +71,7 @@ def stiffness(model: Model, pool: Pool, p: Tensor) -> Tensor:
 
 
 def step_size_for(kappa: Tensor, trust: float, *, switching: bool) -> float:
-    """η from the stiffness of the twins (n,)."""
+    """η from the stiffness of the bumped paths (n,)."""
     mean = _SWITCHING * kappa.clamp(0, _LARGEST_SWITCH).nanmean() * switching
     eta = 1 / (1 + float(torch.fmax(quantile(kappa.flatten(), _STIFFEST), mean).nan_to_num(0.0).clamp(0, 1e6)))
     return min(eta * trust, max(eta, _NEWTON_FROM))

@@ -10,8 +10,8 @@ from torch import Tensor
 from ....bsde.field.field import FULL, Field
 from ....bsde.field.fit import Fit
 from ....bsde.field.units import Outputs
+from ....bsde.labels.feedback import Feedback
 from ....bsde.labels.pool import Pool
-from ....bsde.labels.pull import Pull
 from ....bsde.policy import FieldPolicy
 from ....checks import Checked
 from ....model import Model
@@ -63,9 +63,9 @@ class Improvement(ABC):
         """Numbers of the step's own, which each field carries. One named "scale" is the unit of `choice`."""
         return {}
 
-    def pull(self, policy: FieldPolicy, context: Tensor) -> Pull:
+    def feedback_term(self, policy: FieldPolicy, context: Tensor) -> Feedback:
         """How the policy's own derivative enters the labels."""
-        return Pull(policy, context)
+        return Feedback(policy, context)
 
     @abstractmethod
     def propose(self, policy: FieldPolicy, previous: Field | None, pool: Pool, trust: float, team: Team) -> Proposal:

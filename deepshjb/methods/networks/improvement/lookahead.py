@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ....bsde.field.field import Field
+from ....bsde.labels.feedback import Feedback, NoFeedback
 from ....bsde.labels.pool import Pool
-from ....bsde.labels.pull import NoPull, Pull
 from ....bsde.policy import FieldPolicy
 from ....checks import Checked
 from ....controls import Finite, spread_out
@@ -42,8 +42,8 @@ class Lookahead(Improvement):
             return options[torch.where(model.limits.allowed(options, t, x, s), signal, -torch.inf).argmax(-1)]
         return model.admit(t, x, options[signal.argmax(-1)], s)
 
-    def pull(self, policy: FieldPolicy, context: Tensor) -> Pull:
-        return NoPull(policy, context)
+    def feedback_term(self, policy: FieldPolicy, context: Tensor) -> Feedback:
+        return NoFeedback(policy, context)
 
     def propose(self, policy: FieldPolicy, previous: Field | None, pool: Pool, trust: float, team: Team) -> Proposal:
         policy = evaluated(policy, pool, "value", team)

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from ....bsde.field.field import Field
+from ....bsde.labels.feedback import BrakedFeedback, Feedback
 from ....bsde.labels.pool import Pool
 from ....bsde.labels.probes import curvature, one_step_slope
-from ....bsde.labels.pull import BrakedPull, Pull
 from ....bsde.policy import FieldPolicy
 from ....checks import Checked
 from ....controls import Box, Finite, bounds
@@ -25,7 +25,7 @@ from ....team import Team
 from .base import Improvement, Proposal, Residual, evaluated
 
 _JUDGES = 256  # paths for the shortfall, since a projection at every point can be dear
-_PACERS = 1024  # and for the pace
+_STEP_SIZE_PATHS = 1024  # and for the pace
 _FLAT = 0.05  # where c vanishes, a usual slope moves the anchor by the control's scale over this
 _FLAT_ON_DATA = 0.3  # and over this on scenarios, where a sharp switch would be learned by heart
 _POOLED = 0.2  # of the mean curvature at a time, added to each point's: one point's estimate may be far too low
@@ -100,8 +100,8 @@ class Proximal(Improvement):
         """∂a/∂μ inside the limits, like a."""
         return torch.where(self.logarithmic, a.clamp(min=1e-20), 1)
 
-    def pull(self, policy: FieldPolicy, context: Tensor) -> Pull:
-        return BrakedPull(policy, context, _probe(policy.field), self._rate)
+    def feedback_term(self, policy: FieldPolicy, context: Tensor) -> Feedback:
+        return BrakedFeedback(policy, context, _probe(policy.field), self._rate)
 
     def propose(self, policy: FieldPolicy, previous: Field | None, pool: Pool, trust: float, team: Team) -> Proposal:
         field, signal = policy.field, pool.labels.choice
@@ -152,7 +152,7 @@ class Proximal(Improvement):
         each other, so the pace falls and the noise averages out.
         """
         step, emphasis, beyond, x, context, signal, weight = (
-            v[:, :_PACERS] for v in (*newton, pool.x, pool.context, pool.labels.choice, pool.weight[..., None])
+            v[:, :_STEP_SIZE_PATHS] for v in (*newton, pool.x, pool.context, pool.labels.choice, pool.weight[..., None])
         )
         moved = signal - before.signals(x, context)
         onward = _share(step, moved, emphasis * (self._rate(self.origin) / step_state["metric"]).square(), team)

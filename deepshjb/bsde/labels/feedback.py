@@ -1,6 +1,6 @@
-"""The policy's own part in a path derivative: it pulls the label λ towards the p that it acted on.
+"""The feedback term of a path derivative: a change of the state changes the control, and so the later states.
 
-The pull is (∂b/∂x through the control)ᵀ(λ − p) dt, so it vanishes on average at the optimum, and may be changed
+It is (∂b/∂x through the control)ᵀ(λ − p) dt, so it vanishes on average at the optimum, and may be changed
 without moving the answer. Each class is one way to take it: simulate with `act`, call `attach`, then differentiate.
 """
 
@@ -15,11 +15,11 @@ from ...model.noise import Stream
 from ...model.rollout import Paths, Tape
 from ..policy import FieldPolicy, actor, by_step, feedback
 
-_GROWTH = 0.1  # the share by which one step's pull may add to an error; more compounds over a long grid
+_GROWTH = 0.1  # the share by which one step's feedback term may add to an error; more compounds over a long grid
 _NARROWEST = 0.1  # of the state's spread: the secant's width where the state hardly moves
 
 
-class Pull:
+class Feedback:
     """The exact derivative, in x and in W."""
 
     gives_slope = False  # whether the labels include ∂Y/∂a
@@ -37,10 +37,10 @@ class Pull:
         pass
 
 
-Pulling = Callable[[FieldPolicy, Tensor], Pull]  # a policy and its context (N, B, C) -> its pull
+FeedbackFactory = Callable[[FieldPolicy, Tensor], Feedback]  # a policy and its context (N, B, C) -> its feedback term
 
 
-class NoPull(Pull):
+class NoFeedback(Feedback):
     """The control is taken as given."""
 
     @torch.no_grad()
@@ -48,7 +48,7 @@ class NoPull(Pull):
         return self.inner(k, t, x, s)
 
 
-class BrakedPull(Pull):
+class BrakedFeedback(Feedback):
     """For a policy that projects an anchor μ on limits. The limits keep their exact derivative, which carries
     their multipliers. That of μ is braked wherever it would overshoot a disturbance, or amplify it.
     """
@@ -64,7 +64,7 @@ class BrakedPull(Pull):
 
     def act(self, k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
         brakes, read = self.brakes, x.view_as(x)
-        read.register_hook(lambda pull: None if pull is None else pull * brakes[k])
+        read.register_hook(lambda feedback_term: None if feedback_term is None else feedback_term * brakes[k])
         signal = self.policy.signal(next(self.prepared), read)
         self.seen.append(signal.detach())
         a = self.policy.control(t, x, signal, s)
@@ -91,8 +91,8 @@ class BrakedPull(Pull):
         self.brakes.extend(brake.clamp(max=1).nan_to_num(0.0)[..., None])
 
 
-class LimitedPull(Pull):
-    """A chattering policy would amplify λ − p at each step, so the pull is limited in x and left out in W."""
+class LimitedFeedback(Feedback):
+    """A chattering policy would amplify λ − p at each step, so the feedback term is limited in x and left out in W."""
 
     is_limited = True
 
@@ -104,7 +104,11 @@ class LimitedPull(Pull):
     def act(self, k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
         # Hooks must not hold `self`, or the graph would keep itself alive.
         costates, seen, unit, x = self.costates, self.seen, self.unit, x.view_as(x)
-        x.register_hook(lambda pull: None if pull is None else _limit(pull, costates.pop(k + 1) - seen[k], unit))
+        x.register_hook(
+            lambda feedback_term: (
+                None if feedback_term is None else _limit(feedback_term, costates.pop(k + 1) - seen[k], unit)
+            )
+        )
         return self.inner(k, t, x, s.detach())
 
     def attach(self, paths: Paths, tape: Tape) -> None:
@@ -112,8 +116,8 @@ class LimitedPull(Pull):
             node.register_hook(partial(self.costates.__setitem__, k))
 
 
-class SecantPull(LimitedPull):
-    """A switching policy has no derivative, so the pull is taken from a secant."""
+class SecantFeedback(LimitedFeedback):
+    """A switching policy has no derivative, so the feedback term is taken from a secant."""
 
     @torch.no_grad()
     def act(self, k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
@@ -148,9 +152,11 @@ class SecantPull(LimitedPull):
         return 1 / shift, torch.cat(rises).nan_to_num(0.0, 0.0, 0.0).to(shift.dtype)
 
 
-def _limit(pull: Tensor, error: Tensor, unit: Tensor) -> Tensor:
-    """Shorten a pull (B, d) so that it cannot overshoot the error λ − p, and can barely add to it."""
-    error, scaled = error * unit, pull * unit
+def _limit(feedback_term: Tensor, error: Tensor, unit: Tensor) -> Tensor:
+    """Shorten a feedback term (B, d) so that it cannot overshoot the error λ − p, and can barely add to it."""
+    error, scaled = error * unit, feedback_term * unit
     bound = torch.linalg.vector_norm(error, dim=-1, keepdim=True)
     bound = torch.where((error * scaled).sum(-1, keepdim=True) > 0, _GROWTH * bound, bound)
-    return (pull * (bound / torch.linalg.vector_norm(scaled, dim=-1, keepdim=True)).clamp(max=1)).nan_to_num(0.0)
+    return (feedback_term * (bound / torch.linalg.vector_norm(scaled, dim=-1, keepdim=True)).clamp(max=1)).nan_to_num(
+        0.0
+    )
