@@ -6,6 +6,8 @@ import torch
 import deepshjb as ds
 from deepshjb.problems import Tracking
 
+# The tests' figures are for the CPU, which `device="auto"` would leave. `scripts/check-gpu` shows the GPU again.
+os.environ.setdefault("CUDA_VISIBLE_DEVICES", "")
 # Two test workers share two cores; subprocesses inherit this.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)

@@ -5,6 +5,7 @@ networks at three sizes. Each solve gets at most `seconds`, so that the whole ta
 """
 
 import math
+import os
 import subprocess
 import sys
 import time
@@ -60,8 +61,10 @@ def timed(name, device, seconds):
 
 def tested(name, device, seconds):
     tests = Path(__file__).parents[2] / "tests" / "test_cuda.py"
-    words = [sys.executable, "-m", "pytest", "-q", tests, "-n", "6"]
-    done = subprocess.run(words, capture_output=True, text=True, timeout=240)
+    words = [sys.executable, "-m", "pytest", "-q", tests, "-n", str(min(8, os.cpu_count() or 1))]
+    visible = {"CUDA_VISIBLE_DEVICES": ",".join(map(str, range(torch.cuda.device_count())))} | dict(os.environ)
+    done = subprocess.run(words, env=visible, capture_output=True, text=True, timeout=240)
+    print(done.stdout if done.returncode else "", end="")
     return ["–", done.stdout.splitlines()[-1]], not done.returncode
 
 
