@@ -56,6 +56,7 @@ _STUCK = 1e-3  # of the jitter: a policy that differs less from the constant has
 _SHARPER = 1.0  # tolerances, as a share of the reward itself, which it goes on for while that is cheap
 # The work of one step of time in training: alone, for limits, for each sweep of a colour, and for a weight and path.
 _CALLS, _LIMITS, _COLOUR, _WEIGHT = 4e-4, 2e-4, 5e-4, 3e-10
+_LARGE = 3e4  # weights, beyond which each costs less, since large products are more efficient
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -237,7 +238,8 @@ class Actor(Method[State]):
         model, limits = self.model, self.model.limits
         inputs = model.state_dim + self.checked.factors + model.controls.dim
         layer = 600 * model.controls.dim * (1 + len(limits.colours)) if limits else 0
-        return model.steps * _WEIGHT * (self.width * (self.width + 3 * inputs) + layer) / 2
+        size = self.width * (self.width + 3 * inputs) + layer
+        return model.steps * _WEIGHT * min(size, _LARGE * (size / _LARGE) ** 0.3) / 2
 
     def next_work(self, state: State | None) -> float:
         return (self._steps(state.steps - state.skipped if state else 0) + 8) * self._step_work(state)
