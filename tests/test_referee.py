@@ -1,5 +1,6 @@
 """No false figure, on problems that invite one."""
 
+import itertools
 import math
 
 import pytest
@@ -8,6 +9,7 @@ import trap_cases
 from support import quick
 
 import deepshjb as ds
+from deepshjb import problems
 from deepshjb.errors import RunError
 from deepshjb.methods.table.method import Table
 
@@ -97,3 +99,19 @@ def test_whole_numbers_beside_continuous_controls():
         crates = solution.simulate(2).a[..., 0]
         assert torch.equal(crates, crates.round()) and solution.method != "cuts"
         assert solution.reward.mean == pytest.approx(-3 * (3 + 0.9 * 1.4), rel=0.02)
+
+
+@pytest.mark.parametrize("method", ["auto", "actor"])
+def test_the_time_may_run_out_at_any_moment(method, monkeypatch):
+    """The clock stands still, and then jumps beyond the deadline at one of its readings."""
+    problem, settings = problems.Battery(past=4, steps=2), quick(1, method=method, max_seconds=10, fit_steps=2)
+
+    def solved(moment):
+        readings = itertools.count()
+        monkeypatch.setattr("time.perf_counter", lambda: 60.0 * (next(readings) >= moment))
+        return ds.solve(problem, settings), next(readings)
+
+    whole = solved(math.inf)[1]
+    for moment in range(whole, 0, -whole // 12):
+        solution = solved(moment)[0]
+        assert math.isfinite(solution.reward.mean) and solution.status in ("max_seconds", "max_iterations")

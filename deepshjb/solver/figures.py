@@ -64,7 +64,7 @@ def conclude(run: Run, contest: Contest, playing: float) -> Result:
     method, policy, checked = contest.entries[contest.holder].method, contest.best.policy, run.checked
     rules, source = Rules(run.settings, run.validation.scale(contest.best)), checked.model.source
     if checked.complete:
-        with within(seconds_left() - 3 * playing, strictly=True), within(seconds_left() * 0.7):
+        with suppress(OutOfTime), within(seconds_left() - 3 * playing, strictly=True), within(seconds_left() * 0.7):
             checked = _with_better_baseline(run)
             contest = examined(replace(run, checked=checked), contest)
             with suppress(OutOfTime), within(seconds_left() / 2, strictly=True):

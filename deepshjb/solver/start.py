@@ -51,7 +51,7 @@ def prepare(problem: Problem, settings: Settings) -> Checked:
             checked = inspect(problem, settings)
     except OutOfTime:
         return uninspected(problem, settings)
-    with within(max(_SEARCHING * time_limit(settings), SHORTEST / 4), strictly=True):
+    with suppress(OutOfTime), within(max(_SEARCHING * time_limit(settings), SHORTEST / 4), strictly=True):
         checked = with_best_constant(checked, _PATHS, "start")
     chosen = settings.damping and settings.initial_control is None
     return replace(checked, initial_control=checked.baseline_control) if chosen else checked
