@@ -16,7 +16,7 @@ from deepshjb import problems
 from deepshjb.problem import is_forever, names_of
 
 ROOT = Path(__file__).parents[2]
-SECONDS = 8
+SECONDS, SLOW = 8, ("double_well", "site", "supply_chain")
 
 
 def tidy(panel, title, xlabel="t"):
@@ -89,7 +89,7 @@ if __name__ == "__main__":
         if only and config.stem not in only:
             continue
         problem = getattr(problems, yaml.safe_load(config.read_text())["_target_"].rpartition(".")[2])()
-        solution = ds.solve(problem, ds.Settings(max_seconds=SECONDS * (4 if config.stem == "double_well" else 1)))
+        solution = ds.solve(problem, ds.Settings(max_seconds=SECONDS * (6 if config.stem in SLOW else 1)))
         runs[config.stem] = solution.simulate(16, steps=40 if is_forever(problem) else None)
         gallery_picture(problem, runs[config.stem]).savefig(folder / f"{config.stem}.png", dpi=80)
     if not only or "losses" in only:
