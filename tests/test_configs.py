@@ -73,8 +73,9 @@ def test_the_config_and_the_library_have_the_same_defaults(tmp_path):
 
 def test_every_built_in_config_is_valid(tmp_path):
     groups = ["+cluster=slurm", "network=large", "memory=gru"]
-    stopping = "fbm_stopping,max_call,rough_put"  # the GRU needs the networks, which do not stop
-    others = f"problem=glob(*,exclude=[{stopping}])"
-    assert run(tmp_path, "check", "--multirun", others, *groups).stdout.count("is valid") == 24
-    assert run(tmp_path, "check", "--multirun", f"problem={stopping}", *groups[:2]).stdout.count("is valid") == 3
+    # The GRU needs the networks, which neither stop nor go on for ever.
+    without = "fbm_stopping,max_call,rough_put,dual_sourcing,growth,reservoir"
+    others = f"problem=glob(*,exclude=[{without}])"
+    assert run(tmp_path, "check", "--multirun", others, *groups).stdout.count("is valid") == 21
+    assert run(tmp_path, "check", "--multirun", f"problem={without}", *groups[:2]).stdout.count("is valid") == 6
     assert run(tmp_path, "check", "--multirun", "solver=glob(*)").stdout.count("is valid") == 3
