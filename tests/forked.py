@@ -20,6 +20,7 @@ _CONTEXT.set_forkserver_preload(
 
 def _child(folder, arguments, environment, outputs):
     gc.freeze()  # or each collection would copy the pages of all that was imported
+    gc.set_threshold(50_000)
     os.chdir(folder)
     os.environ.clear()
     os.environ.update(environment)

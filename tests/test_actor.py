@@ -44,12 +44,14 @@ def test_limits_hold_and_an_export_agrees(tmp_path):
     assert graph.forward(step=torch.tensor(24), x=paths.x[:, 7]).isnan().all()
 
 
-@pytest.mark.parametrize("more", [[], ["problem.forever=true"]], ids=["finite", "forever"])
+@pytest.mark.parametrize(
+    "more", [["problem=supply_chain", "problem.steps=4"], ["problem=growth"]], ids=["finite", "forever"]
+)
 def test_it_logs_its_loss_and_resumes_exactly(tmp_path, monkeypatch, more):
     from deepshjb.cli import main
     from deepshjb.runs import training
 
-    job = ["problem=supply_chain", "problem.steps=8", "solver.method=actor", "solver.fit_steps=6", *more]
+    job = ["solver.method=actor", "solver.fit_steps=6", *more]
     job += ["solver.max_iterations=2", "solver.evaluation_paths=64", "run_dir=whole"]
     write = training.write_archive
 

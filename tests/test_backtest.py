@@ -130,6 +130,7 @@ def test_the_command_runs_through_a_file(tmp_path):
         "data.path=old.csv",
         "data.columns=[${x},reward]",
         "solver.max_iterations=1",
+        "solver.evaluation_paths=32",
         "run_dir=run",
     )
     text = run(tmp_path, "evaluate", "run", "--data", "new.csv", "--save", "steps.csv", "--plot", "run.png").stdout

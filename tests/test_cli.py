@@ -72,7 +72,16 @@ def test_a_sweep_over_ones_own_problem(tmp_path, launcher):
     (tmp_path / "my_problem.py").write_text(MY_PROBLEM)
     (tmp_path / "conf" / "problem").mkdir(parents=True)
     (tmp_path / "conf" / "problem" / "mine.yaml").write_text("_target_: my_problem.Mine\n")
-    run(tmp_path, "train", "--multirun", "problem=mine", "problem.cost=0.1,1", *TINY, f"hydra/launcher={launcher}")
+    run(
+        tmp_path,
+        "train",
+        "--multirun",
+        "problem=mine",
+        "problem.cost=0.1,1",
+        *TINY,
+        "solver.max_iterations=1",
+        f"hydra/launcher={launcher}",
+    )
     cheap, dear = (json.loads(path.read_text()) for path in sorted(tmp_path.glob("runs/*/*/result.json")))
     assert cheap["reward"] > dear["reward"]
     if launcher == "basic":

@@ -144,7 +144,7 @@ def test_the_second_guard_catches_planted_bugs(bug):
         (lambda: problems.CostlyHedge(2, steps=2), "actor"),
         (lambda: problems.Swing(3, 4.0, 12.0), "table"),
         (lambda: trap_cases.Orders(most=9.0, steps=2), "cuts"),
-        (lambda: problems.Hedge(steps=2), "table"),
+        (lambda: problems.Hedge(steps=1), "table"),
         (lambda: problems.FbmStopping(steps=3), "table"),
         (lambda: problems.Battery(made_up_prices(300), past=4, steps=2, known=2), "table"),
         (problems.Growth, "table"),

@@ -54,6 +54,8 @@ def test_notebook(name, tmp_path):
     notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", as_version=4)
     (size,) = (cell for cell in notebook.cells if cell.source.startswith("STEPS, ITERATIONS ="))
     size.source = f"STEPS, ITERATIONS = 6, {1 if name in ('csv_to_onnx', 'battery_size') else 3}"
+    if name == "csv_to_onnx":  # a table's search takes a minute to export, and test_table.py exports one
+        size.source += "\nimport functools; ds.Settings = functools.partial(ds.Settings, method='actor', fit_steps=8)"
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
     assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
 

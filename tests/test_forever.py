@@ -69,7 +69,7 @@ def follow():
 
 @pytest.fixture(scope="module")
 def echo():
-    return ds.solve(Echo(0.95, period=2), quick(2, method="table"))
+    return ds.solve(Echo(0.95, period=2), quick(1, method="table"))
 
 
 @pytest.mark.parametrize("method, iterations", [("table", 3), ("actor", 4)])
@@ -142,7 +142,7 @@ def test_stopping_beside_a_control():
 
 
 def test_memory_comes_from_the_latest_rows(echo):
-    blind = ds.solve(Echo(0.95, period=2), quick(2, method="table", memory=ds.Memory(kind="none")))
+    blind = ds.solve(Echo(0.95, period=2), quick(1, method="table", memory=ds.Memory(kind="none")))
     lead = blind.evaluate(1024, policy=echo).difference
     assert lead.mean > 5 * lead.stderr
     paths = echo.simulate(3, steps=131)

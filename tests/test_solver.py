@@ -86,7 +86,10 @@ def test_memory_matters():
 
 
 def test_the_plain_bsde_loss_learns():
-    assert errors(ds.solve(Tracking(steps=8), quick(5, loss="bsde", paths=8192, batch_size=4096)))["regret"] < 0.1
+    assert (
+        errors(ds.solve(Tracking(steps=8), quick(5, loss="bsde", paths=8192, batch_size=4096, fit_steps=48)))["regret"]
+        < 0.1
+    )
 
 
 def test_without_damping_each_iterate_is_the_papers():

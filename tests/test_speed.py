@@ -59,7 +59,7 @@ def test_double_sampling_that_would_be_too_dear_claims_nothing(tracking):
 
 def test_a_linear_problem_ends_without_the_large_heads_unless_sharper_fields_are_asked_for(tracking):
     assert tracking.status == "converged" and "hidden" not in policy_of(tracking).field.in_use
-    sharp = ds.solve(tracking.problem, ds.Settings(tolerance=1e-5, max_iterations=8, evaluation_paths=32))
+    sharp = ds.solve(tracking.problem, ds.Settings(tolerance=1e-5, max_iterations=8, fit_steps=8, evaluation_paths=32))
     assert "hidden" in policy_of(sharp).field.in_use
 
 

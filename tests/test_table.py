@@ -183,7 +183,7 @@ def test_the_bound_holds_for_barely_trained_and_damaged_tables(problem, damage):
 
 @pytest.mark.parametrize(
     "problem",
-    [problems.Plant(steps=5), problems.Swing(4, 8.0, 15.0), problems.Battery(past=24, steps=4)],
+    [problems.Plant(steps=5), problems.Swing(4, 8.0, 15.0)],  # test_backtest.py has a table on data
     ids=lambda value: type(value).__name__,
 )
 def test_saving_and_exporting(problem, tmp_path):

@@ -1,6 +1,7 @@
 """A policy as one stateless graph, for use outside this package. docs/data.md describes its inputs."""
 
 import contextlib
+import gc
 import inspect
 import io
 import logging
@@ -12,6 +13,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.fx import config as fx_config
 from torch.nn.functional import pad
 from tqdm import tqdm
 
@@ -198,11 +200,16 @@ def _as_onnx(
 
 @contextlib.contextmanager
 def _quiet() -> Iterator[None]:
-    """The exporters report on their own workings, at length."""
-    level = logging.root.manager.disable
+    """The exporters report on their own workings, at length. They also make so many objects that collecting is slow."""
+    level, collecting, traces = logging.root.manager.disable, gc.isenabled(), fx_config.do_not_emit_stack_traces
     logging.disable(logging.ERROR)
+    gc.disable()
+    fx_config.do_not_emit_stack_traces = True
     try:
         with warnings.catch_warnings(action="ignore"), contextlib.redirect_stderr(io.StringIO()):
             yield
     finally:
         logging.disable(level)
+        fx_config.do_not_emit_stack_traces = traces
+        if collecting:
+            gc.enable()
