@@ -6,7 +6,7 @@ import math
 import pytest
 import torch
 import trap_cases
-from support import quick
+from support import errors, quick
 
 import deepshjb as ds
 from deepshjb import problems
@@ -115,3 +115,8 @@ def test_the_time_may_run_out_at_any_moment(method, monkeypatch):
     for moment in range(whole, 0, -whole // 12):
         solution = solved(moment)[0]
         assert math.isfinite(solution.reward.mean) and solution.status in ("max_seconds", "max_iterations")
+
+
+def test_a_first_control_that_barely_moves_the_state_does_not_set_its_unit():
+    solution = ds.solve(problems.FbmTracking(steps=12), quick(5, method="networks", initial_control=[-3e-5]))
+    assert errors(solution)["regret"] < 0.005

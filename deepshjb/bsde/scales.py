@@ -18,6 +18,7 @@ from .field.units import Outputs, Units
 _ALIKE, _ALIKE_OUTPUTS = 0.35, 0.5  # of their spread: coordinates that differ by less may differ by chance
 _SMALLEST = 0.01  # of the value's unit: the least that a derivative is allowed to matter
 _WIDER, _NARROWER, _SHIFTED = 2, 0.4, 1.5  # in the old spread: beyond these, most knots lie where no state is
+_AT_REST = 0.03  # of what sensible controls move a state by
 _MOST_SHRINKING = 5  # at once, since the next policy may need room again
 
 
@@ -51,9 +52,10 @@ def scale_inputs(units: Units, checked: Checked, noise: Noise, team: Team) -> No
     s = model.factors(noise)
     idle = hold(model, a0, noise, s)
     mean, scale = (team.follow_first(v) for v in location(units.warp(idle.x)))
-    if (scale == 0).any():
-        # a⁰ leaves a coordinate at rest. Take its size from the boldest constant controls that change the
-        # reward by no more than its own size, since A may be far wider than any sensible control.
+    noiseless = (idle.x == idle.x[:, :1]).flatten(0, 1).all(0)
+    if team.agree(bool(((scale == 0) | noiseless).any())):
+        # No noise moves a coordinate, and a⁰ may leave it at rest, or nearly. Take its size from the boldest constant
+        # controls that change the reward by no more than its own size, since A may be far wider than any sensible one.
         reward = idle.rewards(model).sum(0)
         size = reward.square().mean().sqrt()
         targets = cover(model.controls, len(reward), a0)
@@ -63,7 +65,8 @@ def scale_inputs(units: Units, checked: Checked, noise: Noise, team: Team) -> No
             if change <= size or (size == 0 and change.isfinite()) or isinstance(model.controls, Finite):
                 break
         moved = location(units.warp(tried.x))[1].nan_to_num(0.0, 0.0)
-        scale = team.follow_first(torch.where(scale > 0, scale, torch.where(moved > 0, moved, 0.1 * mean.abs())))
+        resting = (scale == 0) | (noiseless & (scale < _AT_REST * moved))
+        scale = team.follow_first(torch.where(resting, torch.where(moved > 0, moved, 0.1 * mean.abs()), scale))
     units.x_mean, units.x_scale = mean, _positive(scale)
     s_mean, s_scale = (team.follow_first(v) for v in location(s))
     units.s_mean, units.s_scale = s_mean, _positive(s_scale)
