@@ -13,6 +13,7 @@ _TOP_PATIENCE = 2  # rounds without a gain at the top level, after which only no
 # Shares of the gain:
 NEGLIGIBLE = 1e-3  # a loss that the labels cannot tell from none
 _MARGIN = 0.4  # the last rounds' progress is taken to be this share of what is left
+_FAR = 0.1  # if the labels show more than this, slow progress may go on for long
 _STILL, _NEAR = 1e-4, 0.02  # progress below the first is believed at any level, if the labels show less than the second
 
 
@@ -56,7 +57,8 @@ def _closed(schedule: Schedule, done: Round, errors: list[float], *, all_heads: 
         min(guesses) <= NEGLIGIBLE,
         (schedule.idle + 1) * (done.gain.mean <= NEGLIGIBLE * _MARGIN and all_heads),
     )
-    guesses += [(schedule.left[1] + progress) / 2 / _MARGIN] if schedule.level >= TOP - 2 else []
+    margin = _MARGIN if guesses[0] <= _FAR else _MARGIN / 4
+    guesses += [(schedule.left[1] + progress) / 2 / margin] if schedule.level >= TOP - 2 else []
     guesses += [progress / 10] if schedule.level == TOP and idle >= _TOP_PATIENCE else []
     return replace(
         schedule,

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ...model.noise import Stream
-from ...numerics.ridge import linear_forecast, ridge
+from ...numerics.ridge import ridge
 from .features import Features
 
 _BATCH, _SAMPLE = 1024, 8192  # paths for a gradient step, and for the weights that it starts from
@@ -16,7 +16,7 @@ def aimed(features: Features, context: Tensor, target: Tensor, count: int) -> Fe
     if not features.bias.numel():
         return features
     u = (context - features.centre) @ features.project
-    slope = linear_forecast(u, target[:, None], 1e-3)[1][:, 0]
+    slope = ridge(u - u.mean(0), (target - target.mean())[:, None], 1e-3)[:, 0]
     slope = slope / (u @ slope).std().clamp(min=1e-30)
     knots = (u @ slope).sort().values[(torch.linspace(0.02, 0.98, count, device=u.device) * len(u)).long()]
     weight = torch.nn.functional.pad(slope, (0, len(features.weight) - len(slope)))[:, None].expand(-1, count)
