@@ -38,8 +38,11 @@ def after_round(schedule: Schedule, done: Round, heads: Collection[str]) -> Sche
 
 
 def _progress(schedule: Schedule, done: Round) -> tuple[float, float]:
-    """The round's gain and its movement. At the top no larger pool can settle a doubt, so only what is clear counts."""
-    if schedule.level == TOP:
+    """The round's gain and its movement.
+
+    At the top no larger pool can settle a doubt, so only what is clear counts, unless the labels show much left.
+    """
+    if schedule.level == TOP and done.shortfall <= _FAR:
         return max(done.gain.mean - 1.5 * done.gain.stderr, 0.0), max(
             done.movement.mean - 1.5 * done.movement.stderr, 0.0
         )
