@@ -37,6 +37,18 @@ def test_memory_pays_only_where_there_is_some():
     assert rough.reward.mean > 0.5 and rough.certificate.gap < 0.06 * rough.reward.mean
 
 
+def test_few_paths_beyond_a_knot_do_not_wreck_the_fit():
+    """Early on, a smooth path's whole memory is two numbers, so many hinges are nearly the same."""
+
+    class Judge(ds.Callback):
+        def on_iteration(self, record, solution):
+            raise StopIteration(record)  # the certificate would take ten times as long
+
+    with pytest.raises(StopIteration) as first:
+        ds.solve(problems.FbmStopping(0.9), seed=0, callbacks=[Judge()])
+    assert first.value.value.reward == pytest.approx(0.337, abs=0.006) and first.value.value.reward_stderr < 0.003
+
+
 @pytest.mark.parametrize("damage", [0.1, 1.0, None])
 def test_the_bound_holds_for_barely_trained_and_damaged_policies(damage):
     solution, stream = ds.solve(PUT, quick(1, paths=1024 if damage else 64)), Stream(torch.empty(0), 0)

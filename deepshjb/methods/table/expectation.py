@@ -282,8 +282,8 @@ class Regression(Expectation):
         )
 
         def error(solved: Tensor) -> Tensor:
-            """On the held-out paths, less a constant. Only differences between nodes matter to the policy."""
-            solved = solved - solved.mean(1, keepdim=True)
+            """On the held-out paths, less a constant. Of several nodes, only differences matter to the policy."""
+            solved = solved - solved.mean(1, keepdim=True) * (solved.shape[1] > 1)
             return (solved * (held_gram @ solved - 2 * held_moments)).sum()
 
         ridges = gram.new_tensor(_RIDGES) * cut
