@@ -38,6 +38,39 @@ def test_plans_against_their_tree(seed):
     assert solution.status == "converged" and found == pytest.approx(network_cases.best_on_the_tree(problem), rel=1e-3)
 
 
+def test_a_ruinous_constant_control_does_not_make_a_poor_policy_look_good():
+    plan = network_cases.Plan(202)
+
+    class WithQuota(ds.Problem):
+        """One more control, which costs nothing if it follows the time, and a fortune if it is held."""
+
+        concave = True
+
+        def __init__(self):
+            box = ds.Box([*plan.controls.low, 0], [*plan.controls.high, plan.steps])
+            super().__init__(plan.horizon, plan.steps, plan.state_dim, 1, 0, box)
+            self.plan = plan
+
+        def initial_state(self, z):
+            return self.plan.initial_state(z)
+
+        def factors(self, t, w):
+            return self.plan.factors(t, w)
+
+        def drift(self, t, x, a, s):
+            return self.plan.drift(t, x, a[..., :-1], s)
+
+        def running_reward(self, t, x, a, s):
+            return self.plan.running_reward(t, x, a[..., :-1], s) - 2e5 * (a[..., -1] - t[..., 0]).abs()
+
+        def constraints(self, t, x, a, s):
+            return self.plan.constraints(t, x, a[..., :-1], s)
+
+    solution, best = ds.solve(WithQuota()), network_cases.best_on_the_tree(plan)
+    assert solution.status == "converged" and solution.gain.mean > 30 * abs(best)
+    assert network_cases.reward_on_the_tree(policy_of(solution), plan.outcomes) == pytest.approx(best, rel=2e-3)
+
+
 @pytest.mark.parametrize("iterations", [1, 2])
 def test_the_bound_holds_for_a_barely_trained_policy(iterations):
     solution = ds.solve(problem := network_cases.Plan(2), quick(iterations))

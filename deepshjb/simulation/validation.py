@@ -184,5 +184,6 @@ class Validation:
         gain = gain if math.isfinite(gain) else 0.0
         least = _LEAST_GAIN * spread_of(reward, baseline.noise.weight()), _ROUNDING * abs(baseline.reward.mean)
         scale = max(gain, *least) or 1e-300
-        # Under a constant control a stock may drift off for ever, and beside that loss any policy would look good.
-        return min(scale, max(abs(best.reward.mean), _LEAST_GAIN * scale)) if self.model.forever else scale
+        # A constant control can be ruinous, as where a stock drifts off for ever. Beside it any policy would look good.
+        capped = self.model.forever or best.policy.is_judged_by_reward
+        return min(scale, max(abs(best.reward.mean), _LEAST_GAIN * scale)) if capped else scale

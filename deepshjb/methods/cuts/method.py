@@ -37,7 +37,6 @@ _SOLVE, _VARIABLE, _TANGENTS = (
 PENALTY, RAISES = 1e-2, 3  # for a thousandth of a row's size, in the money of all steps; how often it grows tenfold
 _SETTLED = 0.025  # of the promised value: limits that are broken although it falls by less need a higher penalty
 _DOUBLING = 256  # passes, whose cuts make a programme twice as dear
-_SHARPER = 0.3  # tolerances, as a share of the value: it has settled once less is left
 _LOST = 0.2  # of the forecasts' variance: if groups lose more, there are too many kinds of future
 _MANY_CONTROLS = 8  # with shared limits: too many for the networks
 _MOST_VARIABLES = 1000  # states and controls; the programmes are read as dense matrices
@@ -167,10 +166,8 @@ class Cuts(Method[State]):
             state, policy=policy, iterations=state.iterations + 1, raises=state.raises + (new.breaks_limits and settled)
         )
         advice = "No penalty makes the cuts keep the limits." if state.raises > RAISES else None
-        # A constant control is often so poor here that a share of the gain is still a large share of the value.
-        sharp = left <= _SHARPER * self.settings.tolerance * max(abs(new.reward.mean), turn.scale / 1000)
         work += self.validation_paths * self.path_work()
-        return Proposal(state, policy, work, left, passes, value_settled=sharp, exhausted=advice)
+        return Proposal(state, policy, work, left, passes, exhausted=advice)
 
     def certify(
         self, policy: Policy, checked: Checked, history: Sequence[Record], paths: int, *key: object, enough: float = 0.0
