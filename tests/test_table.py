@@ -37,7 +37,7 @@ def loss(solution, paths=512):
         (problems.Tracking(), "networks"),
         (problems.Tracking(dim=10), "networks"),
         (problems.Hedge(), "table"),
-        (problems.Merton(), "actor"),
+        (problems.Merton(), "networks"),
         (problems.DoubleWell(), "networks"),
         (problems.BallExample(), "networks"),
         (problems.Execution(), "networks"),

@@ -48,7 +48,8 @@ class Networks(Run):
 
     def suits(self) -> bool:
         paper = self.step.acts_on == "gradient" and not self.checked.smooth_in_control
-        return paper or not self.checked.differentiable
+        # Under a power utility a few paths carry the actor's gradient. Labels relative to that power stay tame.
+        return paper or not self.checked.differentiable or bool(self.checked.elasticity.any())
 
     def description(self) -> str:
         return f"networks, with the {self.step.name} step"
