@@ -21,6 +21,7 @@ from .reading import Array, Reader, Shape, Terms
 _UNIT = 1e-3  # HiGHS's tolerances are absolute, so variables and costs are scaled to about the inverse of this
 _ROUNDS, _TIGHT = 200, 1e-7  # of tangents for one solve; and the share of the reward by which they may overstate it
 _SMALLEST = 1e-12  # HiGHS drops smaller entries; in these units these are rounding
+_REMEDIES = ("simplex_strategy", 4), ("presolve", "on"), ("solver", "ipm")  # where the dual simplex method gets lost
 _INFINITY = highspy.kHighsInf
 
 
@@ -167,12 +168,21 @@ class Programme:
         if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             highs.clearSolver()  # a warm basis can be ill-conditioned
             highs.run()
-        if not _is_optimal(highs):
+        if not (_is_optimal(highs) or any(_is_solved_with(highs, *option) for option in _REMEDIES)):
             status = highs.modelStatusToString(highs.getModelStatus())
             raise RunError(f"HiGHS could not solve step {self.k} from x = {x.tolist()}: {status}.")
         solution = highs.getSolution()
         slope = np.array(solution.col_dual[:d]) * self.money / self.unit[:d]
         return np.array(solution.col_value), highs.getObjectiveValue() * self.money + terms.extra[i], slope
+
+
+def _is_solved_with(highs: Any, option: str, value: object) -> bool:
+    usual = highs.getOptionValue(option)[1]
+    highs.setOptionValue(option, value)
+    highs.clearSolver()
+    highs.run()
+    highs.setOptionValue(option, usual)
+    return _is_optimal(highs)
 
 
 def _is_optimal(highs: Any) -> bool:
