@@ -28,6 +28,7 @@ class Entry:
     last_work: float = 0.0
     seconds: float = 0.0
     left: float = math.inf  # its last guess of the reward that is still to gain
+    closing: bool = False  # whether that guess fell clearly in its last iteration
     top: float = -math.inf  # the most that it has earned
     rise: float = math.inf  # of that, in its last iteration
     behind: float = 0.0  # of its last policy, against the run's best

@@ -55,7 +55,8 @@ class Rules:
         if leader.ended:
             return not self.is_proved(contest.certificate)
         patience = min(_PATIENCE, (self.settings.max_seconds or math.inf) / 8)
-        return is_idle(leader) or (leader.work > patience and leader.left > DOUBTFUL * self.scale)
+        is_slow = leader.work > patience and leader.left > DOUBTFUL * self.scale and not leader.closing
+        return is_idle(leader) or is_slow
 
     def deserves_turn(self, contest: Contest, rival: Entry) -> bool:
         """The runner-up. If no method has settled and the leader cannot go on, it gets all that is left."""

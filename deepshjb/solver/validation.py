@@ -14,6 +14,7 @@ from .stopping import LENIENCY
 _MOST_DOUBT, _TIE = 0.1, 2e-4  # of the gain: how far behind the best a later policy may seem, by noise and without
 _SHARP, _MOST_PATHS = 0.003, 8192  # two methods are compared until the error is this share of the gain, on so many
 _CATCHING_UP = 4  # iterations without progress, for which a method that is behind its start must go on
+_CLOSING = 0.75  # of the last guess of what is left
 _DUEL = 0.25  # of the run's work, for that
 
 
@@ -78,6 +79,7 @@ def with_proposal(
         work=work,
         last_work=proposal.work,
         left=math.inf if math.isnan(proposal.left) or new.breaks_limits else left,
+        closing=left < _CLOSING * entry.left < math.inf,
         top=reward.mean if rise > 0 else top,
         rise=max(rise, 0.0),
         behind=0.0 if wins else max(-lead.mean - lead.stderr, 0.0) if math.isfinite(lead.mean) else math.inf,
