@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -40,7 +40,6 @@ class Episode(NamedTuple):
 @dataclass(frozen=True)
 class Policy(ABC):
     model: Model
-    is_judged_by_reward: ClassVar[bool] = False  # see `Validation.scale`
 
     @property
     @abstractmethod

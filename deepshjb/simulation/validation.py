@@ -96,6 +96,8 @@ class Score:
 class Validation:
     """The paths are the same on every rank, and so are the scores."""
 
+    by_reward = False  # see `Method.judges_by_reward`
+
     def __init__(self, checked: Checked, seed: int, start: Start | None = None) -> None:
         self.like, self.seed, self.start = checked.initial_control, seed, start
         self.begin(checked)
@@ -185,5 +187,5 @@ class Validation:
         least = _LEAST_GAIN * spread_of(reward, baseline.noise.weight()), _ROUNDING * abs(baseline.reward.mean)
         scale = max(gain, *least) or 1e-300
         # A constant control can be ruinous, as where a stock drifts off for ever. Beside it any policy would look good.
-        capped = self.model.forever or best.policy.is_judged_by_reward
+        capped = self.model.forever or self.by_reward
         return min(scale, max(abs(best.reward.mean), _LEAST_GAIN * scale)) if capped else scale

@@ -48,6 +48,7 @@ class _Loop:
         first = Constant(run.checked.model, run.checked.initial_control, run.checked.factors)
         self.contest = stored or Contest((Entry(run.first),), run.validation.fair_score(first, _FIRST_PATHS))
         self.playing = time.perf_counter() - before  # seconds that playing a policy takes, which the end needs twice
+        run.validation.by_reward = self.contest.entries[0].method.judges_by_reward
         self.follow_validation()
 
     def follow_validation(self) -> None:

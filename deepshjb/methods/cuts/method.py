@@ -54,6 +54,7 @@ class Cuts(Method[State]):
     """
 
     name, state_type, ends_early, validation_paths = "cuts", State, True, 192
+    judges_by_reward = True  # linear models price a shortage steeply, and a constant control runs into it
 
     @cached_property
     def swept(self) -> Checked:

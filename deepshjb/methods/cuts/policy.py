@@ -62,7 +62,6 @@ class CutPolicy(Policy):
     planes: list[list[Planes]]  # by step, then group
     penalty: float
     _programmes: _Programmes = field(default_factory=_Programmes)
-    is_judged_by_reward = True  # linear models price a shortage steeply, and a constant control runs into it
 
     @property
     def like(self) -> Tensor:
