@@ -80,6 +80,15 @@ def test_the_bound_holds_for_a_barely_trained_policy(iterations):
     )
 
 
+def test_a_high_penalty_gives_no_false_cut(monkeypatch):
+    monkeypatch.setattr("deepshjb.methods.cuts.method.PENALTY", 10.0)
+    solution = ds.solve(problem := problems.Hydrothermal(steps=4), quick(6, method="cuts", tolerance=1e-9))
+    promised = solution.at(0.0, 1.5 * problem.demand[None], w=torch.zeros(1, 1, 1)).value.item()
+    best = network_cases.best_on_the_tree(problem)
+    assert best - 0.01 <= promised <= best + 2
+    assert network_cases.reward_on_the_tree(policy_of(solution), 5) == pytest.approx(best, rel=1e-3)
+
+
 def test_a_final_stock_needs_only_its_own_row_and_an_impossible_one_is_named():
     def rows(self, t, x, a, s):
         return torch.cat([x - a, torch.where(t > 1.5, a - x, 1)], -1)

@@ -39,7 +39,7 @@ class _Sweeps(Passes):
     def __init__(self, setting: Setting, planes: list[list[Planes]], penalty: float, starts: tuple) -> None:
         super().__init__(setting, planes, penalty, starts)
         model = setting.reader.model
-        self.factor, self.penalty = model.discount ** (model.steps * model.dt), penalty
+        self.factor = model.discount ** (model.steps * model.dt)
         self.terms.append(setting.reader.terms(0, setting.levels[-1].s, setting.shape))
 
     def next_values(self, k: int, x: Array, index: Array) -> tuple[Array, Array]:

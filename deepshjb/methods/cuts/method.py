@@ -10,15 +10,16 @@ from torch import Tensor
 
 from ...certificate.bound import Certificate, bound, mean_gap, no_penalty
 from ...checks import Checked
+from ...clock import is_late
 from ...controls import Box, Simplex, cover, whole_of
 from ...memory.recall import Recall
 from ...model.noise import Noise, Stream, seed_for
 from ...model.region import region_of
-from ...model.rollout import hold
+from ...model.rollout import Paths, hold
 from ...problem import has_best_control
 from ...simulation.cycles import Folding
 from ...simulation.evaluation import fresh_noise
-from ...simulation.policy import Policy, play
+from ...simulation.policy import Policy, follow, play
 from ...simulation.structure import Structure, is_independent, post_decision, structure_of, varying
 from .. import base
 from ..base import Method, Proposal, Turn
@@ -37,6 +38,12 @@ _SOLVE, _VARIABLE, _TANGENTS = (
 PENALTY, RAISES = 1e-2, 3  # for a thousandth of a row's size, in the money of all steps; how often it grows tenfold
 _SETTLED = 0.025  # of the promised value: limits that are broken although it falls by less need a higher penalty
 _DOUBLING = 256  # passes, whose cuts make a programme twice as dear
+_SEARCHES, _SEARCHED, _SEARCH_WORK, _REPAIRS = (
+    4,
+    4096,
+    8.0,
+    32,
+)  # for broken limits: rounds; paths, work and mended ones
 _LOST = 0.2  # of the forecasts' variance: if groups lose more, there are too many kinds of future
 _MANY_CONTROLS = 8  # with shared limits: too many for the networks
 _MOST_VARIABLES = 1000  # states and controls; the programmes are read as dense matrices
@@ -45,6 +52,7 @@ _MOST_VARIABLES = 1000  # states and controls; the programmes are read as dense 
 @dataclass(frozen=True, kw_only=True)
 class State(base.State):
     raises: int = 0  # of the penalty
+    has_broken: bool = False  # whether a policy so far has run into a later limit
 
 
 class Cuts(Method[State]):
@@ -135,40 +143,70 @@ class Cuts(Method[State]):
     def next_work(self, state: State | None) -> float:
         return math.prod(self._passes(state or self.first_state())) + self.validation_paths * self.path_work()
 
-    def _more_cuts(self, state: State, allowance: float) -> tuple[CutPolicy, int, float]:
-        """Also returns how many passes it took, and their work."""
-        old, model, noise = state.policy, self.model, self.validation.noise(self.validation_paths)
+    def _resumed(self, old: Policy, raises: int) -> Passes:
+        model, noise = self.model, self.validation.noise(self.validation_paths)
         setting = old.setting if isinstance(old, CutPolicy) else self._futures[0]
-        penalty, s = PENALTY * 10**state.raises * float(setting.reader.money.sum()), model.factors(noise)
+        penalty, s = PENALTY * 10**raises * float(setting.reader.money.sum()), model.factors(noise)
         context = setting.recall.context(noise.dw, s[:-1], noise.past)[0].cpu()
         starts = model.start(noise).cpu().double().numpy(), s[0].cpu().double(), setting.levels[0].group_of(context)
-        passes = Passes(setting, old.planes if isinstance(old, CutPolicy) else no_planes(setting), penalty, starts)
-        count, each = self._passes(state)
+        return Passes(setting, old.planes if isinstance(old, CutPolicy) else no_planes(setting), penalty, starts)
+
+    def _back_along(self, passes: Passes, paths: Paths) -> None:
+        """Cuts at the states of paths that are given."""
+        setting = passes.setting
+        after = post_decision(self.model, *paths.points, setting.reader.usual[1:, None].to(paths.x)).cpu().double()
+        context = setting.recall.context(paths.dw, paths.s[:-1], paths.past).cpu()
+        groups = [level.group_of(now).tolist() for level, now in zip(setting.levels, context)]
+        for i, z in enumerate(after.transpose(0, 1).numpy()):
+            passes.backwards([(k, groups[k][i], point) for k, point in enumerate(z)])
+
+    def _more_cuts(self, state: State, allowance: float) -> tuple[CutPolicy, int, float]:
+        """Also returns how many passes it took, and their work."""
+        passes, (count, each) = self._resumed(state.policy, state.raises), self._passes(state)
         random = np.random.default_rng(seed_for(self.seed, state.iterations))
-        if not state.iterations and (
-            warm := self.start_paths()
-        ):  # its cuts were another problem's, but its states serve
-            after = post_decision(model, *warm.points, setting.reader.usual[1:, None].to(warm.x)).cpu().double()
-            for z in after.transpose(0, 1)[:count].numpy():
-                passes.backwards([(k, 0, point) for k, point in enumerate(z)])
+        if not state.iterations and (warm := self.start_paths()):
+            self._back_along(passes, warm.select(slice(count)))  # its cuts were another problem's, but its states serve
         count = passes.run(max(1, int(min(count, allowance / each))), random)
-        return CutPolicy(model, setting, passes.planes(), penalty), count, count * each
+        return self._made(passes), count, count * each
+
+    def _made(self, passes: Passes) -> CutPolicy:
+        return CutPolicy(self.model, passes.setting, passes.planes(), passes.penalty)
+
+    def _repaired(self, state: State) -> tuple[State, bool, float]:
+        """With cuts along the rare paths that run into a later limit. Also whether some are left, and the work.
+
+        A rare branch pays the penalty only by its chance, so that is raised too.
+        """
+        count = int(max(self.validation_paths, min(_SEARCHED, _SEARCH_WORK / self.path_work())))
+        for number in range(1, _SEARCHES + 1):
+            noise = self.model.draw(count, Stream(self.like, self.seed, "limits", state.iterations, number))
+            paths = follow(state.policy, noise)[0]
+            broken = (self.model.broken(*paths.points) > 0).any(-1).any(0).nonzero()[:_REPAIRS, 0]
+            if not len(broken) or is_late():
+                break
+            raises = state.raises + (state.raises < RAISES)
+            self._back_along(passes := self._resumed(state.policy, raises), paths.select(broken))
+            state = replace(state, policy=self._made(passes), raises=raises)
+        return state, len(broken) > 0, number * count * self.path_work() / 2  # paths share their first programmes
 
     def propose(self, state: State, turn: Turn) -> Proposal:
         old = self.score(state.policy)
         policy, passes, work = self._more_cuts(state, turn.allowance)
-        new = self.score(policy)
+        state, breaks, whole = replace(state, policy=policy), self.score(policy).breaks_limits, policy.setting.whole
+        if state.has_broken and not breaks and not is_late():
+            state, breaks, more = self._repaired(state)
+            work += more
+        new = self.score(state.policy)
         fall = float((old.start_values - new.start_values).mean().nan_to_num(math.inf))
         gap, left = new.overstatement, 2 * max(fall, 0.0)
-        if policy.setting.whole:  # then the cuts bound the optimum
+        if whole:  # then the cuts bound the optimum
             left = max(min(gap.mean + 2 * gap.stderr, left), gap.mean - 2 * gap.stderr, 0.0)
         settled = abs(fall) <= _SETTLED * max(turn.scale, float(new.start_values.abs().mean()))
-        state = replace(
-            state, policy=policy, iterations=state.iterations + 1, raises=state.raises + (new.breaks_limits and settled)
-        )
+        raises, broke = state.raises + (new.breaks_limits and settled), state.has_broken or breaks
+        state = replace(state, iterations=state.iterations + 1, raises=raises, has_broken=broke)
         advice = "No penalty makes the cuts keep the limits." if state.raises > RAISES else None
         work += self.validation_paths * self.path_work()
-        return Proposal(state, policy, work, left, passes, exhausted=advice)
+        return Proposal(state, state.policy, work, math.inf if breaks else left, passes, exhausted=advice)
 
     def certify(
         self, policy: Policy, checked: Checked, history: Sequence[Record], paths: int, *key: object, enough: float = 0.0

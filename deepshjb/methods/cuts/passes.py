@@ -18,7 +18,7 @@ class Passes:
 
     def __init__(self, setting: Setting, planes: list[list[Planes]], penalty: float, starts: tuple) -> None:
         """`starts` are the states (B, d), the factors (B, k) and the groups (B,) at time 0."""
-        self.setting, self.starts = setting, starts
+        self.setting, self.penalty, self.starts = setting, penalty, starts
         self.programmes = [
             [setting.programme(k, g, v, penalty) for g, v in enumerate(now)] for k, now in enumerate(planes)
         ]

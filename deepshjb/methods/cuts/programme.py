@@ -22,6 +22,7 @@ _UNIT = 1e-3  # HiGHS's tolerances are absolute, so variables and costs are scal
 _ROUNDS, _TIGHT = 200, 1e-7  # of tangents for one solve; and the share of the reward by which they may overstate it
 _SMALLEST = 1e-12  # HiGHS drops smaller entries; in these units these are rounding
 _REMEDIES = ("simplex_strategy", 4), ("presolve", "on"), ("solver", "ipm")  # where the dual simplex method gets lost
+_FARTHEST = 1e3 / _UNIT  # that a control may move, since a looser bound would only multiply rounding
 _INFINITY = highspy.kHighsInf
 
 
@@ -59,6 +60,8 @@ class Programme:
         own = np.diag(np.r_[-np.ones(d), np.ones(rows - d)])
         self._add(np.c_[self.matrix * self.unit / self.row_unit[:, None], own], np.zeros(rows))
         self.index, self.tangents, self.cuts = np.arange(max(n, rows), dtype=np.int32), planes[0][:0], planes[1][:0]
+        self.planes, self.dearest = np.zeros((0, n + d + 2)), penalty / self.row_unit[d:]  # see `_by_duality`
+        self.low, self.high = reader.low.numpy(), reader.high.numpy()
         self.add_cuts(planes[1])
         if shape.priced:
             self.add_tangents(planes[0] if len(planes[0]) else self._tangents(reader.probes[:1], reader.usual[k]))
@@ -77,6 +80,9 @@ class Programme:
         rows, width = np.zeros((len(planes), self.theta + 1)), planes.shape[1] - 1
         rows[:, first : first + width], rows[:, column] = -planes[:, :-1] * self.unit[:width] / self.money, 1
         self._add(rows, planes[:, -1] / self.money)
+        kept = np.zeros((len(planes), self.planes.shape[1]))
+        kept[:, first : first + width], kept[:, -2], kept[:, -1] = planes[:, :-1], planes[:, -1], column == self.theta
+        self.planes = np.r_[self.planes, kept]
 
     def add_cuts(self, cuts: Array) -> None:
         if len(cuts):
@@ -147,7 +153,7 @@ class Programme:
             self.add_tangents(self._tangents(v, s[i]))
         added = np.arange(rows, highs.getNumRow(), dtype=np.int32)
         highs.deleteRows(len(added), added)
-        self.tangents, self.start = kept, start
+        self.tangents, self.start, self.planes = kept, start, self.planes[: rows - len(self.matrix)]
         return found
 
     def _once(self, x: Array, terms: Terms, i: int) -> tuple[Array, float, Array]:
@@ -172,8 +178,26 @@ class Programme:
             status = highs.modelStatusToString(highs.getModelStatus())
             raise RunError(f"HiGHS could not solve step {self.k} from x = {x.tolist()}: {status}.")
         solution = highs.getSolution()
-        slope = np.array(solution.col_dual[:d]) * self.money / self.unit[:d]
-        return np.array(solution.col_value), highs.getObjectiveValue() * self.money + terms.extra[i], slope
+        columns = np.array(solution.col_value)
+        return columns, *self._by_duality(columns[: self.n] * self.unit, np.array(solution.row_dual), terms, i)
+
+    def _by_duality(self, v: Array, duals: Array, terms: Terms, i: int) -> tuple[float, Array]:
+        """The value at the solution v (n,) and its slope in x, from the Lagrangian (Neumaier and Shcherbina).
+
+        Under a high penalty HiGHS's own figures err to both sides, and the lowest of many cuts would be a false bound.
+        Any multipliers of the right sign and sum give a true one. `planes` has the rows that were added: their slopes
+        in v and z, their height, and whether they are cuts.
+        """
+        d, n, rows = self.d, self.n, len(self.matrix)
+        active = (duals[rows:] > 0).nonzero()[0]
+        weights, planes = duals[rows + active], self.planes[active]
+        of_cuts = weights @ planes[:, -1]
+        plane = (weights / np.where(planes[:, -1], of_cuts, weights.sum() - of_cuts)) @ planes
+        prices = np.concatenate([plane[n:-2], (duals[d:rows] * -self.money / self.row_unit[d:]).clip(0, self.dearest)])
+        slope = terms.prices[i] + plane[:n] + prices @ self.matrix
+        moves = (np.where(slope[d:] > 0, self.high, self.low) - v[d:]) / self.unit[d:]
+        untaken = (slope[d:] * self.unit[d:]) @ moves.clip(-_FARTHEST, _FARTHEST)
+        return slope @ v + untaken + plane[-2] + prices @ terms.offsets[i] + terms.extra[i], slope[:d]
 
 
 def _is_solved_with(highs: Any, option: str, value: object) -> bool:
