@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -12,6 +13,8 @@ import deepshjb as ds
 from deepshjb import problems
 from deepshjb.errors import RunError
 from deepshjb.methods.table.method import Table
+from deepshjb.solver.contest import Contest, Entry
+from deepshjb.solver.stopping import Rules
 
 
 def truthful(problem, settings=None, seed=0):
@@ -120,3 +123,11 @@ def test_the_time_may_run_out_at_any_moment(method, monkeypatch):
 def test_a_first_control_that_barely_moves_the_state_does_not_set_its_unit():
     solution = ds.solve(problems.FbmTracking(steps=12), quick(5, method="networks", initial_control=[-3e-5]))
     assert errors(solution)["regret"] < 0.005
+
+
+@pytest.mark.parametrize(("closing", "goes_on"), [(True, True), (False, False)])
+def test_a_runner_up_that_closes_in_is_not_cut_short(closing, goes_on):
+    method = SimpleNamespace(next_work=lambda state: 2.0, ends_early=True)
+    leader = Entry(method, work=12.0, ended="settled")
+    rival = Entry(method, work=3.0, rise=60.0, behind=25.0, closing=closing)
+    assert Rules(ds.Settings(), scale=80.0).deserves_turn(Contest((leader, rival), None), rival) == goes_on

@@ -66,7 +66,8 @@ class Rules:
         if leader.ended and not any(entry.ended == "settled" for entry in contest.entries):
             return not is_idle(rival)
         work = rival.work + rival.method.next_work(rival.state)
-        on_course = rival.work > 0 and rival.rise / 3 > rival.behind + LENIENCY * self.settings.tolerance * self.scale
+        to_come = rival.rise if rival.closing else rival.rise / 3
+        on_course = rival.work > 0 and to_come > rival.behind + LENIENCY * self.settings.tolerance * self.scale
         return work <= (max(_LONG_TURN, leader.work) if on_course else max(_SHORT_TURN, _SHARE * leader.work))
 
 
