@@ -80,6 +80,12 @@ def test_the_bound_holds_for_a_barely_trained_policy(iterations):
     )
 
 
+def test_a_solution_on_a_kink_adds_no_tangent_twice(monkeypatch):
+    monkeypatch.setattr("deepshjb.methods.cuts.reading._BESIDE", 1e-2)  # so that tangents miss it by more than rounding
+    for (planes,) in policy_of(ds.solve(network_cases.Network(), quick(2, method="cuts"))).planes:
+        assert len({tuple(row) for row in planes.tangents}) == len(planes.tangents)
+
+
 def test_a_high_penalty_gives_no_false_cut(monkeypatch):
     monkeypatch.setattr("deepshjb.methods.cuts.method.PENALTY", 10.0)
     solution = ds.solve(problem := problems.Hydrothermal(steps=4), quick(6, method="cuts", tolerance=1e-9))

@@ -20,6 +20,7 @@ from .reading import Array, Reader, Shape, Terms
 
 _UNIT = 1e-3  # HiGHS's tolerances are absolute, so variables and costs are scaled to about the inverse of this
 _ROUNDS, _TIGHT = 200, 1e-7  # of tangents for one solve; and the share of the reward by which they may overstate it
+_SAME = 1e-9  # tangents whose entries differ by no greater share are one
 _SMALLEST = 1e-12  # HiGHS drops smaller entries; in these units these are rounding
 _REMEDIES = ("simplex_strategy", 4), ("presolve", "on"), ("solver", "ipm")  # where the dual simplex method gets lost
 _FARTHEST = 1e3 / _UNIT  # that a control may move, since a looser bound would only multiply rounding
@@ -123,6 +124,17 @@ class Programme:
         )
         return v, columns[:, self.r] * self.money > true + slack
 
+    def _missing(self, found: tuple, s: Tensor) -> Array | None:
+        """A tangent (1, n + 1) that brings a solution's reward nearer to the true one, if it needs one.
+
+        Tangents are taken beside the solution, so at a kink the new one can be an old one.
+        """
+        v, loose = self._overstated([found], s)
+        if not loose[0]:
+            return None
+        tangent = self._tangents(v, s)
+        return None if np.isclose(self.tangents, tangent, rtol=_SAME, atol=0).all(1).any() else tangent
+
     def _refine(self, found: list, x: Array, s: Tensor, terms: Terms, which: Array) -> None:
         """Add tangents, which all factors share, until each solution's reward is true."""
         usual = self.reader.usual[self.k]
@@ -132,10 +144,9 @@ class Programme:
                 continue
             for _ in range(_ROUNDS):
                 found[i] = self._once(x[i], terms, which[i])
-                v, still = self._overstated(found[i : i + 1], usual)
-                if not still[0]:
+                if (tangent := self._missing(found[i], usual)) is None:
                     break
-                self.add_tangents(self._tangents(v, usual))
+                self.add_tangents(tangent)
 
     def _on_its_own(self, x: Array, s: Tensor, terms: Terms, i: int) -> tuple:
         """A solve whose tangents are taken back afterwards."""
@@ -146,11 +157,10 @@ class Programme:
             self._add_planes(self._tangents(self.reader.probes[:1], s[i]), 0, self.r)
         for _ in range(_ROUNDS):
             found = self._once(x, terms, i)
-            v, loose = self._overstated([found], s[i])
-            if not loose[0]:
+            if (tangent := self._missing(found, s[i])) is None:
                 break
             self.start = None
-            self.add_tangents(self._tangents(v, s[i]))
+            self.add_tangents(tangent)
         added = np.arange(rows, highs.getNumRow(), dtype=np.int32)
         highs.deleteRows(len(added), added)
         self.tangents, self.start, self.planes = kept, start, self.planes[: rows - len(self.matrix)]
