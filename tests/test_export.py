@@ -16,6 +16,7 @@ from support import events, points, quick, run, variant
 import deepshjb as ds
 from deepshjb import problems
 from deepshjb.problems.battery import made_up_prices
+from deepshjb.solution import export
 
 PRICES = made_up_prices(1200)[:, 0].round(2)
 JOB = ["problem=battery", "problem.steps=8", "problem.past=24", "solver.max_iterations=7", "solver.fit_steps=8"]
@@ -148,3 +149,24 @@ def test_an_export_in_float64_holds_no_data_and_no_path(tmp_path, suffix):
     assert not any(
         str(folder).encode() in content for folder in (Path(ds.__file__).parent, Path(torch.__file__).parent)
     )
+
+
+def test_a_file_that_disagrees_with_the_policy_is_not_written(tmp_path, monkeypatch):
+    def shifted(*arguments, convert=export._as_pt2):
+        content, graph = convert(*arguments)
+        return content, lambda given: graph(given) + 0.01 * (given["step"] == 1)
+
+    monkeypatch.setattr(export, "_as_pt2", shifted)
+    with pytest.raises(ds.RunError, match=r"differs from `at` by up to 0\.01"):
+        ds.solve(problems.Tracking(steps=3), quick(1)).export(tmp_path / "a.pt2")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("states", "wrong_states", "period", "excused"),
+    [(40, 1, 1, True), (4, 1, 1, False), (400, 10, 1, False), (40, 1, 10, False)],
+)
+def test_a_tie_at_a_state_that_paths_return_to_counts_once(states, wrong_states, period, excused):
+    x = torch.arange(400.0) % states
+    cases = [{"step": torch.tensor(k), "x": part[:, None]} for k, part in enumerate(x.split(40))]
+    assert export._are_ties(x < wrong_states, cases, period) == excused

@@ -34,6 +34,7 @@ _TOLERANCE = 1e-4  # of the control's range
 _PATHS, _TIMES = 61, 12  # at which the file is checked
 _OPTIMISED = 1500  # operations: on more, torch's optimiser takes minutes, and a runtime optimises on loading anyway
 _TIES = 0.01  # of those points: where a control jumps, rounding may pick the other side
+_REPEATED_TIES = 0.05  # the same, if a state to which paths return is counted each time
 
 
 def _graph(policy: Policy, decide: Decide, names: list[str]) -> nn.Module:
@@ -109,13 +110,23 @@ def export(policy: Policy, path: Path) -> None:
         ) from error
     low, high = bounds(controls, policy.like)
     wrong = ~(errors <= _TOLERANCE * pad(high - low, (0, int(policy.model.can_stop)))).all(-1)
-    if wrong.float().mean() > _TIES * policy.may_jump:
+    if wrong.any() and not (policy.may_jump and _are_ties(wrong, [given for given, _ in cases], policy.model.period)):
         raise RunError(
             f"the exported graph differs from `at` by up to {errors.max():.3g} on {int(wrong.sum())} of {len(wrong)} "
             "points, so nothing was written. Does a method of the problem depend on the batch size, as len(x) does?"
         )
     with replacing(path) as file:
         file.write(content)
+
+
+def _are_ties(wrong: Tensor, cases: list[Inputs], period: int) -> bool:
+    """Whether so few of the cases' points are `wrong` (points,) that rounding may be the cause."""
+    points = []
+    for given in cases:
+        rows = torch.cat([v.reshape(len(v), -1).double() for v in given.values() if v.ndim], 1)
+        points.append(pad(rows, (0, 1), value=float(given["step"] % period)))
+    distinct = len(torch.cat(points).cpu()[wrong.cpu()].unique(dim=0))
+    return distinct <= _TIES * len(wrong) and int(wrong.sum()) <= _REPEATED_TIES * len(wrong)
 
 
 def _next_stage(bar: tqdm, name: str) -> None:
