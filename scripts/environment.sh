@@ -13,8 +13,9 @@ use_environment() {
         fi
         echo "Setting up $venv; this happens once." >&2
         "$python" -m venv "$venv"
-        "$venv/bin/python" -m pip install --quiet -c "$root/constraints.txt" -e "$root${1:+[$1]}" >&2
+        "$venv/bin/python" -m pip install --quiet --no-compile -c "$root/constraints.txt" -e "$root${1:+[$1]}" >&2
         echo "$wanted" >"$stamp"
     fi
     export PATH=$venv/bin:$PATH
+    unset PYTHONDONTWRITEBYTECODE  # modules are compiled when first imported, since most never are
 }
