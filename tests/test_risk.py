@@ -1,13 +1,18 @@
 """Risk measures, against closed forms."""
 
+import math
+
 import pytest
 import torch
 from choice_cases import Newsvendor, Stakes
 from support import quick, run
 
 import deepshjb as ds
+from deepshjb.model.at_risk import at_threshold
 from deepshjb.model.noise import Stream
 from deepshjb.risk import best_threshold
+from deepshjb.simulation.plans import constant_rewards
+from deepshjb.solver.start import prepare
 
 RISK = ds.CVaR(0.3)
 
@@ -88,3 +93,34 @@ def test_bad_measures_are_named():
     ]:
         with pytest.raises(ds.ProblemError, match=f"risk: {words} must be"):
             make()
+
+
+class Steer(ds.Problem):
+    """Every reward is negative, and far below the threshold the utility is too large to add and subtract."""
+
+    def __init__(self, bound):
+        super().__init__(3.0, 3, 1, 0, 1, ds.Box([-bound], [bound]), risk=ds.Entropic(1.0))
+
+    def initial_state(self, z):
+        return z
+
+    def transition(self, t, x, a, s, news):
+        return x + a + 0.3 * news.dw_private
+
+    def running_reward(self, t, x, a, s):
+        return -0.5 * a[..., 0] ** 2
+
+    def terminal_reward(self, x, s):
+        return -(x[..., 0] - 1).abs()
+
+
+@pytest.mark.parametrize("bound", [5.0, 500.0])
+def test_a_ruinous_control_earns_its_certainty_equivalent(bound):
+    checked = prepare(Steer(bound), quick(1))
+    model, controls = at_threshold(checked.model, 0.0), torch.linspace(-bound, bound, 21)[:, None]
+    noise = model.draw(256, Stream(controls, "ruin"))
+    ends = noise.z[:, 0] + 3 * controls.double() + 0.3 * noise.dw_private.sum((0, 2))
+    rewards = -1.5 * controls.double() ** 2 - (ends - 1).abs()
+    wanted = -((-rewards).logsumexp(1) - math.log(256))
+    torch.testing.assert_close(constant_rewards(model, controls, noise).mean(1), wanted, rtol=1e-4, atol=1e-4)
+    assert 0 < checked.baseline_control.item() < 0.6

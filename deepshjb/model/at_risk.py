@@ -14,7 +14,7 @@ from ..timed import timed
 from .dynamics import Euler, News
 from .noise import Noise, Stream
 from .region import in_region, region_of
-from .rollout import hold
+from .rollout import Paths, hold
 from .view import Model
 
 _PATHS = 512
@@ -69,12 +69,19 @@ class AtRisk(Problem):
         """R − c (...), at the last state."""
         return x[..., -1] + self.plain.terminal_reward(x[..., :-1], s)
 
-    def at_best_shift(self, total: Tensor, surplus: Tensor, weights: Tensor, rounds: int = 10) -> tuple[Tensor, Tensor]:
-        """The `total` rewards (..., B) under the best shift for their `measured` surplus, and that shift (..., 1)."""
-        surplus, weights = surplus.to(total), weights.to(total)
+    def parts(self, model: Model, paths: Paths, dtype: torch.dtype = torch.float64) -> Tensor:
+        """(2, B): what each path earns outside the utility, and its `measured` surplus.
+
+        They are kept apart because the utility of a ruinous path is so large that a sum with it keeps no other digit.
+        """
+        running = model.running_reward(*paths.points).sum(0, dtype=dtype)
+        return torch.stack([running, self.measured(paths.x[-1], paths.s[-1]).to(dtype)])
+
+    def at_best_shift(self, parts: Tensor, weights: Tensor, rounds: int = 10) -> tuple[Tensor, Tensor]:
+        """The rewards (..., B) under the best shift for their `parts` (2, ..., B), and that shift (..., 1)."""
+        (running, surplus), weights = parts, weights.to(parts)
         shift = best_thresholds(self.risk, surplus.detach().nan_to_num(0.0, 0.0, 0.0), weights / weights.sum(), rounds)
-        before = self.shift + self.risk.utility(surplus - self.shift)
-        return total - before + shift + self.risk.utility(surplus - shift), shift
+        return running + shift + self.risk.utility(surplus - shift), shift
 
 
 class _WithinLimits(AtRisk):

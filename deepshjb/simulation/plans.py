@@ -45,10 +45,10 @@ def plan_rewards(model: Model, plans: Plan, noise: Noise) -> Tensor:
         tiles = torch.arange(paths, device=s.device).repeat(len(first))
         plan = Plan(first.repeat_interleave(paths, 0), until.repeat_interleave(paths, 0), plans.then)
         simulated = _follow(model, plan, noise.select(tiles), s[:, tiles])
-        reward = simulated.total(model).view(-1, paths)
-        if isinstance(model.problem, AtRisk):
-            surplus = model.problem.measured(simulated.x[-1], simulated.s[-1]).view_as(reward)
-            reward = model.problem.at_best_shift(reward, surplus, noise.weight())[0]
+        if isinstance(problem := model.problem, AtRisk):
+            reward = problem.at_best_shift(problem.parts(model, simulated).view(2, -1, paths), noise.weight())[0]
+        else:
+            reward = simulated.total(model).view(-1, paths)
         broken = model.broken(*simulated.points).sum((0, 2)).view_as(reward) > 0
         found.append(torch.where(broken | ~reward.isfinite(), -torch.inf, reward))
     return torch.cat(found)

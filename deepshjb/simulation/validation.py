@@ -53,8 +53,7 @@ class Score:
         """Of its risk measure, if it has one."""
         if not isinstance(problem := self.policy.model.problem, AtRisk):
             return self
-        surplus = problem.measured(self.episode.paths.x[-1], self.episode.paths.s[-1])
-        reward, shift = problem.at_best_shift(self.episode.reward, surplus, self.noise.weight())
+        reward, shift = problem.at_best_shift(problem.parts(self.policy.model, self.episode.paths), self.noise.weight())
         policy = replace(self.policy, model=at_threshold(self.policy.model, problem.threshold, 0.0, float(shift)))
         return Score(policy, self.noise, self.episode._replace(reward=reward))
 

@@ -16,7 +16,6 @@ from ..methods.base import Method
 from ..methods.record import Record
 from ..model.at_risk import AtRisk, at_threshold
 from ..model.noise import Noise
-from ..model.rollout import Paths
 from ..model.sources import Recorded
 from ..simulation.evaluation import complaint_of, evaluate, fresh_noise
 from ..simulation.long_run import Settling, settling
@@ -188,9 +187,8 @@ def _measure(
     for noise in fresh_noise(players[0], method.settings, paths, method.seed, "reward", most=chunk):
         before, (ours, simple) = time.perf_counter(), (play(player, noise) for player in players)
         variates = [variate(v, ours.martingale, noise, model.dt) for v in (ours.reward, ours.reward - simple.reward)]
-        rows.append(
-            torch.stack([ours.reward, simple.reward, *variates, *(_surplus(problem, v.paths) for v in (ours, simple))])
-        )
+        parts = [problem.parts(model, v.paths) for v in (ours, simple)] if isinstance(problem, AtRisk) else []
+        rows.append(torch.cat([torch.stack([ours.reward, simple.reward, *variates]), *parts]))
         labels.append(noise.labels())
         settled = settled or settling(players[0], ours, noise)
         so_far, complaint = (
@@ -200,24 +198,15 @@ def _measure(
         precise = so_far.paths >= fewest and so_far.stderr <= PRECISION * scale and not so_far.uncertain
         if (precise and not asked and not model.source.finite) or seconds_left() < time.perf_counter() - before:
             break
-    (ours_reward, simple_reward, own, relative, *surpluses), noise, tail = (
-        torch.cat(rows, 1),
-        Noise.joined(*labels),
-        None,
-    )
+    table, noise, tail = torch.cat(rows, 1), Noise.joined(*labels), None
+    ours_reward, simple_reward, own, relative = table[:4]
     if isinstance(problem, AtRisk):
-        ours_reward, shift = problem.at_best_shift(ours_reward, surpluses[0], noise.weight())
-        simple_reward = problem.at_best_shift(simple_reward, surpluses[1], noise.weight())[0]
+        our_parts, simple_parts = table[4:].chunk(2)
+        ours_reward, shift = problem.at_best_shift(our_parts, noise.weight())
+        simple_reward = problem.at_best_shift(simple_parts, noise.weight())[0]
         policy = replace(policy, model=at_threshold(policy.model, problem.threshold, 0.0, float(shift)))
-        tail = tail_of(problem.risk, problem.threshold + float(shift), surpluses[0] + problem.threshold, noise)
+        tail = tail_of(problem.risk, problem.threshold + float(shift), our_parts[1] + problem.threshold, noise)
     reward, gain = (
         Tally().add(*pair, noise).estimate() for pair in ((ours_reward, own), (ours_reward - simple_reward, relative))
     )
     return policy, settled.allowed_for(reward) if settled else reward, gain, tail, complaint
-
-
-def _surplus(problem: object, paths: Paths) -> Tensor:
-    """The reward (B,) whose risk counts, less the threshold; 0 without a risk measure."""
-    return (
-        problem.measured(paths.x[-1], paths.s[-1]) if isinstance(problem, AtRisk) else 0 * paths.t[0, :, 0]
-    ).double()

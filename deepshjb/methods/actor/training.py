@@ -111,10 +111,10 @@ class Trainer:
             return self.layer(k, t, x, anchors[-1], s)
 
         self.went_through(paths := rollout(model, noise, s, act, tape=tape, start=start))
-        rewards = paths.rewards(model).sum(0)
-        if isinstance(model.problem, AtRisk):
-            surplus = model.problem.measured(paths.x[-1], paths.s[-1])
-            rewards = model.problem.at_best_shift(rewards, surplus, noise.weight(), rounds=3)[0]
+        if isinstance(problem := model.problem, AtRisk):
+            rewards = problem.at_best_shift(problem.parts(model, paths, paths.x.dtype), noise.weight(), rounds=3)[0]
+        else:
+            rewards = paths.rewards(model).sum(0)
         beyond = (torch.stack(anchors) - paths.a.detach()) / network.scale
         pull = huber_loss(beyond, torch.zeros_like(beyond), "sum", _NEAR) * (penalty / _NEAR)
         earned, weights = rewards @ noise.weight(), trainable(network)
