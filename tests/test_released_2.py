@@ -5,6 +5,7 @@ Only what that release offered is used here, so this file passes against it. Add
 
 import json
 import math
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -173,5 +174,22 @@ def test_a_killed_run_resumes(name, stored_problems, tmp_path):
     ours, stored = ds.load(folder, trust=True), ds.load(STORED / name, trust=True)
     assert killed.status == "unfinished" and ours.status in ("converged", "max_iterations", "stalled")
     assert len(ours.history) > len(killed.history) and ours.history[: len(killed.history)] == killed.history
-    behind = ours.evaluate(2048, policy=stored).difference  # on the same paths
+    # That run first earns anything in its last iteration, and with another CPU's rounding its own release does not.
+    behind = ours.evaluate(2048, policy=killed if name == "lookahead" else stored).difference  # on the same paths
     assert behind.mean < 5 * stored.reward.stderr
+
+
+def resumed_for_longer(stored, tmp_path, iterations):
+    """A killed run, as if it had been started with so many iterations."""
+    folder = shutil.copytree(stored, tmp_path / "run", ignore=shutil.ignore_patterns("result*", "solution*"))
+    (folder / "killed.npz").rename(folder / "checkpoint.npz")
+    shutil.copy(next(stored.parent.glob("*_problems.py")), tmp_path)
+    for path in (folder / "run.json", folder / "config.yaml"):
+        path.write_text(re.sub(r'(max_iterations"?: )\d+', rf"\g<1>{iterations}", path.read_text()))
+    command(tmp_path, "resume", "run", "--trust")
+    return ds.load(folder, trust=True)
+
+
+def test_a_killed_lookahead_goes_on_to_the_best_plan(stored_problems, tmp_path):
+    ours, mean_prices = resumed_for_longer(STORED / "lookahead", tmp_path, 40), 5 - 2 * np.cos(np.arange(6))
+    assert ours.reward.mean > mean_prices @ [-1, -1, 0, 1, 1, 0] - 0.01 - 5 * ours.reward.stderr

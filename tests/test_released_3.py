@@ -15,7 +15,7 @@ import pytest
 import torch
 import yaml
 from test_released import Mine, command, keys
-from test_released_2 import write_prices
+from test_released_2 import resumed_for_longer, write_prices
 
 import deepshjb as ds
 from deepshjb import problems
@@ -195,4 +195,11 @@ def test_a_killed_run_resumes(name, stored_problems, tmp_path):
     assert len(ours.history) > len(killed.history) and ours.history[: len(killed.history)] == killed.history
     # After its five iterations, that run's reward varies by a hundredth of its gain from seed to seed.
     luck = 0.01 * stored.gain.mean if name == "logarithm" else 0.0
-    assert ours.reward.mean > stored.reward.mean - 5 * math.hypot(stored.reward.stderr, ours.reward.stderr) - luck
+    # The risk run's two iterations end before its threshold has settled, so rounding decides what it earns.
+    least = killed.evaluate(2048) if name == "risk" else stored.reward
+    assert ours.reward.mean > least.mean - 5 * math.hypot(least.stderr, ours.reward.stderr) - luck
+
+
+def test_a_killed_risk_run_goes_on_to_beat_its_release(stored_problems, tmp_path):
+    ours, stored = resumed_for_longer(STORED / "risk", tmp_path, 5), ds.load(STORED / "risk", trust=True)
+    assert ours.reward.mean > stored.reward.mean + 5 * math.hypot(stored.reward.stderr, ours.reward.stderr)
