@@ -37,7 +37,7 @@ ONE_SEED = ("theorems", "surprises", "deadlines", "warm", "plans", "generated", 
 # Seed 0 runs alone, and is timed. The other seeds run two at a time on one thread each. The exceptions:
 ALWAYS_ALONE = ("stores", "race", "reading", "release")
 NEVER_ALONE = ("surprises", "plans", "generated", "coverage", "export", "ablation")
-SURPRISES = 40  # generated problems with rare events, loose bounds and odd money
+SURPRISES = 100  # generated problems with rare events, loose bounds and odd money
 SHORT = 30  # seconds: a longer run gets one seed
 
 
