@@ -3,6 +3,7 @@
 import itertools
 import math
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import pytest
 import torch
@@ -11,8 +12,10 @@ from support import errors, quick
 
 import deepshjb as ds
 from deepshjb import problems
+from deepshjb.clock import OutOfTime
 from deepshjb.errors import RunError
 from deepshjb.methods.table.method import Table
+from deepshjb.model.rollout import rollout
 from deepshjb.solver.contest import Contest, Entry
 from deepshjb.solver.stopping import Rules
 
@@ -118,6 +121,17 @@ def test_the_time_may_run_out_at_any_moment(method, monkeypatch):
     for moment in range(whole, 0, -whole // 12):
         solution = solved(moment)[0]
         assert math.isfinite(solution.reward.mean) and solution.status in ("max_seconds", "max_iterations")
+
+
+def test_a_run_that_is_out_of_time_plays_its_constant_once_on_each_path(monkeypatch):
+    """Under many limits each play takes seconds, which the deadline does not have."""
+    played = Mock(wraps=rollout)
+    monkeypatch.setattr("deepshjb.solver.start.inspect", Mock(side_effect=OutOfTime))
+    monkeypatch.setattr("deepshjb.simulation.policy.rollout", played)
+    solution = ds.solve(problems.Tracking(steps=4), ds.Settings(max_seconds=600, evaluation_paths=64))
+    first_steps = [float(call.args[1].dw.flatten()[0]) for call in played.call_args_list]
+    assert solution.status == "max_seconds" and solution.gain.mean == 0
+    assert len(first_steps) == len(set(first_steps)) == 2  # to validate, and for the reward
 
 
 def test_a_first_control_that_barely_moves_the_state_does_not_set_its_unit():

@@ -142,6 +142,10 @@ class Constant(Policy):
     def is_constant(self) -> bool:
         return True
 
+    def equals(self, other: Policy) -> bool:
+        """Then one play serves both. Under many limits, even a constant is slow to play."""
+        return isinstance(other, Constant) and other.model is self.model and torch.equal(other.control, self.control)
+
     def _act(self, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
         return self.model.admit(t, x, self.control.expand(x.shape[0], -1), s)
 

@@ -154,11 +154,11 @@ class Validation:
     def baseline(self, paths: int) -> Score:
         """Of the best constant control."""
         if paths not in self._baselines:
-            last, constant = (
-                (self._last, self.seconds),
-                Constant(self.model, self.checked.baseline_control, self.checked.factors),
-            )
-            self._baselines[paths], (self._last, self.seconds) = self.fair_score(constant, paths), last
+            last, seconds = self._last, self.seconds
+            constant = Constant(self.model, self.checked.baseline_control, self.checked.factors)
+            policy = last.policy if last and constant.equals(last.policy) else constant  # `score` has kept that one
+            self._baselines[paths] = self.fair_score(policy, paths)
+            self._last, self.seconds = last, seconds
         return self._baselines[paths]
 
     def start_score(self, paths: int) -> Score | None:

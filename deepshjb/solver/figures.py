@@ -179,18 +179,19 @@ def _measure(
     paths = asked or (
         2 if fewest == 2 else _scenario_paths(policy) if model.source.finite else min(max(affordable, fewest), _MOST)
     )
-    players = replace(policy, model=model), Constant(model, checked.baseline_control, checked.factors)
+    player, constant = replace(policy, model=model), Constant(model, checked.baseline_control, checked.factors)
     rows, labels, running, complaint = list[Tensor](), list[Noise](), Tally(), None
     settled: Settling | None = None
     chunk = 128 if fewest == _FEWEST else _USUAL if seconds_left() == math.inf else max(64, len(contest.best.noise.z))
     chunk = min(chunk, max(fewest, 128)) if model.forever else chunk
-    for noise in fresh_noise(players[0], method.settings, paths, method.seed, "reward", most=chunk):
-        before, (ours, simple) = time.perf_counter(), (play(player, noise) for player in players)
+    for noise in fresh_noise(player, method.settings, paths, method.seed, "reward", most=chunk):
+        before, ours = time.perf_counter(), play(player, noise)
+        simple = ours if constant.equals(player) else play(constant, noise)
         variates = [variate(v, ours.martingale, noise, model.dt) for v in (ours.reward, ours.reward - simple.reward)]
         parts = [problem.parts(model, v.paths) for v in (ours, simple)] if isinstance(problem, AtRisk) else []
         rows.append(torch.cat([torch.stack([ours.reward, simple.reward, *variates]), *parts]))
         labels.append(noise.labels())
-        settled = settled or settling(players[0], ours, noise)
+        settled = settled or settling(player, ours, noise)
         so_far, complaint = (
             running.add(ours.reward, variates[0], noise).estimate(),
             complaint or complaint_of(model, ours.paths, noise),
