@@ -150,6 +150,11 @@ def deadline(name, seed, device):
     return timed(rows.DEADLINES[name](), seed, device, max_seconds=10)[1]
 
 
+def brazil_deadline(name, seed, device):
+    name, folder = name.split(" | ")
+    return timed(network_cases.Brazil(folder, *rows.BRAZIL[name]), seed, device, max_seconds=10)[1]
+
+
 def forever(name, seed, device):
     """The policy's true cost comes from its own chain where that is small, and else from many more paths."""
     (make, known), method = rows.FOREVER[name], name.removeprefix("reservoir, ") if "reservoir" in name else "auto"

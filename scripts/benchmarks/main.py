@@ -48,7 +48,8 @@ def sections(options):
         "theorems": {"the paper": "theorems"},
         "traps": dict.fromkeys(rows.TRAPS, "trap"),
         "surprises": {str(FIRST_REPORTED + i): "trap" for i in range(SURPRISES)},
-        "deadlines": dict.fromkeys(rows.DEADLINES, "deadline"),
+        "deadlines": dict.fromkeys(rows.DEADLINES, "deadline")
+        | ({"Brazil, 12 months": "brazil_deadline"} if "brazil" in options else {}),
         "many": dict.fromkeys(rows.MANY, "choice"),
         "forever": dict.fromkeys(rows.FOREVER, "forever"),
         "markets": dict.fromkeys(rows.MARKETS if "prices" in options else (), "market"),
@@ -88,6 +89,7 @@ def job(kind, name, seed, device, alone):
 def measure(kind, name, seed, options, alone):
     """The job's figures, or None if it failed."""
     name = f"{name} | {options[kind]}" if kind in ("brazil", "release") else name
+    name = f"{name} | {options['brazil']}" if kind == "brazil_deadline" else name
     name = f"{name} | {options['prices']}" if kind == "market" else name
     name, started = options["prices"] if kind == "battery" else name, time.perf_counter()
     with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as process:
