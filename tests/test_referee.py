@@ -107,6 +107,35 @@ def test_whole_numbers_beside_continuous_controls():
         assert solution.reward.mean == pytest.approx(-3 * (3 + 0.9 * 1.4), rel=0.02)
 
 
+def test_the_cuts_hand_over_a_reward_that_is_curved_in_many_controls():
+    class Curved(ds.Problem):
+        """The state is fresh noise. Copying it loses nothing, and the best constant loses 12 a step."""
+
+        concave = True
+
+        def __init__(self):
+            super().__init__(2.0, 2, 6, 0, 6, ds.Box([-5.0] * 12, [5.0] * 12))
+
+        def initial_state(self, z):
+            return z
+
+        def drift(self, t, x, a, s):
+            return -x
+
+        def diffusion(self, t, x, s, dw, dw_private):
+            return dw_private
+
+        def running_reward(self, t, x, a, s):
+            return -((a - torch.cat([x, -x], -1)) ** 2).sum(-1)
+
+        def constraints(self, t, x, a, s):
+            return 20 - a.sum(-1, keepdim=True)
+
+    solution = ds.solve(Curved(), quick(1))
+    assert solution.method != "cuts" and "curved in too many controls" in str(solution.tried)
+    assert -1 < solution.reward.mean <= 0
+
+
 @pytest.mark.parametrize("method", ["auto", "actor"])
 def test_the_time_may_run_out_at_any_moment(method, monkeypatch):
     """The clock stands still, and then jumps beyond the deadline at one of its readings."""

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 from torch import Tensor
@@ -30,11 +31,8 @@ from .policy import CutPolicy, Planes, Setting
 from .reading import Reader, Shape
 
 _FIRST_PASSES, _MOST_SOLVES = 4, 60_000  # passes double, up to so many programmes an iteration
-_SOLVE, _VARIABLE, _TANGENTS = (
-    2e-4,
-    3e-6,
-    10,
-)  # the work of a programme, and of each variable; and if rewards are curved
+_SOLVE, _VARIABLE = 2e-4, 3e-6  # the work of a programme, and of each variable
+_TANGENTS = 10  # times that, if rewards are curved
 PENALTY, RAISES = 1e-2, 3  # for a thousandth of a row's size, in the money of all steps; how often it grows tenfold
 _SETTLED = 0.025  # of the promised value: limits that are broken although it falls by less need a higher penalty
 _DOUBLING = 256  # passes, whose cuts make a programme twice as dear
@@ -151,6 +149,13 @@ class Cuts(Method[State]):
         starts = model.start(noise).cpu().double().numpy(), s[0].cpu().double(), setting.levels[0].group_of(context)
         return Passes(setting, old.planes if isinstance(old, CutPolicy) else no_planes(setting), penalty, starts)
 
+    def _limit_tangents(self, passes: Passes) -> None:
+        """Far more than `path_work` expects would overrun every budget, so another method should take over."""
+        can_hand_over = self.settings.method == "auto" and self.team.size == 1 and not self.checked.dead_end
+        if can_hand_over and not passes.setting.shape.polyhedral:
+            for programme in chain.from_iterable(passes.programmes):
+                programme.rounds_allowed = 2 * _TANGENTS
+
     def _back_along(self, passes: Passes, paths: Paths) -> None:
         """Cuts at the states of paths that are given."""
         setting = passes.setting
@@ -163,6 +168,7 @@ class Cuts(Method[State]):
     def _more_cuts(self, state: State, allowance: float) -> tuple[CutPolicy, int, float]:
         """Also returns how many passes it took, and their work."""
         passes, (count, each) = self._resumed(state.policy, state.raises), self._passes(state)
+        self._limit_tangents(passes)
         random = np.random.default_rng(seed_for(self.seed, state.iterations))
         if not state.iterations and (warm := self.start_paths()):
             self._back_along(passes, warm.select(slice(count)))  # its cuts were another problem's, but its states serve

@@ -35,6 +35,8 @@ class Solved(NamedTuple):
 
 
 class Programme:
+    rounds_allowed = np.inf  # of tangents, on average for each state
+
     def __init__(self, reader: Reader, shape: Shape, k: int, planes: tuple[Array, Array], penalty: float) -> None:
         """`planes` are the reward's tangents (t, n + 1) and the cuts (c, d + 1): the slopes, then the height."""
         self.reader, self.shape, self.k, self.d = reader, shape, k, (d := reader.d)
@@ -67,6 +69,7 @@ class Programme:
         if shape.priced:
             self.add_tangents(planes[0] if len(planes[0]) else self._tangents(reader.probes[:1], reader.usual[k]))
         self.start: highspy.HighsBasis | None = None
+        self.rounds_left: float = _ROUNDS
 
     def _add(self, rows: Array, upper: Array) -> None:
         rows = rows * (np.abs(rows) > _SMALLEST)
@@ -105,6 +108,7 @@ class Programme:
 
     def solve(self, x: Array, s: Tensor, terms: Terms, which: Array) -> Solved:
         """At the states x (R, d), with the factors s and their `terms` at the indices `which` (R,)."""
+        self.rounds_left += self.rounds_allowed * len(x)
         if not self.shape.priced:
             found = [self._on_its_own(one, s, terms, i) for one, i in zip(x, which)]
         else:
@@ -168,6 +172,9 @@ class Programme:
 
     def _once(self, x: Array, terms: Terms, i: int) -> tuple[Array, float, Array]:
         keep_time()
+        self.rounds_left -= 1
+        if self.rounds_left < 0:
+            raise RunError("The reward is curved in too many controls for tangents to describe it.")
         highs, d, index, rows = self.highs, self.d, self.index, len(self.matrix)
         if not self.shape.fixed:
             for row, column in zip(*(terms.matrix[i] != self.matrix).nonzero()):
