@@ -32,6 +32,8 @@ from deepshjb import problems
 from deepshjb.solution.files import strict
 
 OPTIONS = {"seeds", "only", "device", "out", "prices", "brazil", "release", "timed"}
+# For each kind of job that reads files, the option that says where they are.
+PATH_OPTIONS = {"brazil": "brazil", "brazil_deadline": "brazil", "market": "prices", "release": "release"}
 ON_REQUEST = ("ablation", "export", "tune", "release", "tables")
 ONE_SEED = ("theorems", "surprises", "deadlines", "warm", "plans", "generated", "coverage", "export", "scaling", "tune")
 # Seed 0 runs alone, and is timed. The other seeds run two at a time on one thread each. The exceptions:
@@ -88,9 +90,7 @@ def job(kind, name, seed, device, alone):
 
 def measure(kind, name, seed, options, alone):
     """The job's figures, or None if it failed."""
-    name = f"{name} | {options[kind]}" if kind in ("brazil", "release") else name
-    name = f"{name} | {options['brazil']}" if kind == "brazil_deadline" else name
-    name = f"{name} | {options['prices']}" if kind == "market" else name
+    name = f"{name} | {options[PATH_OPTIONS[kind]]}" if kind in PATH_OPTIONS else name
     name, started = options["prices"] if kind == "battery" else name, time.perf_counter()
     with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as process:
         try:
