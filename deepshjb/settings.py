@@ -81,7 +81,7 @@ class Settings:
     learning_rate: float = 3e-3
     evaluation_paths: int | None = None
     memory_budget_gb: float | None = None
-    compile: bool = False
+    compile: bool = True
     device: str = "auto"
     dtype: str = "auto"
     network: Network = field(default_factory=Network)

@@ -15,7 +15,7 @@ from support import ROOT, TINY
 
 import deepshjb as ds
 
-LAYERS = """errors clock text figures arrays series frames factory settings team numerics controls scenarios risk
+LAYERS = """errors clock text figures arrays series frames factory settings team engine numerics controls scenarios risk
 problem timed drivers model checks memory simulation certificate legacy bsde methods solver solution problems
 runs cli""".split()  # noqa: SIM905
 

@@ -13,4 +13,4 @@ batch_size: null
 learning_rate: 3.0e-3
 evaluation_paths: null
 memory_budget_gb: null
-compile: false
+compile: true

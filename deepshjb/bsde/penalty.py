@@ -19,7 +19,7 @@ from ..simulation.policy import Episode, play
 from ..team import Team
 from .field.least_squares import Features, least_squares, remembered
 from .labels.adjoint import helpful_share, marginal_values, martingale
-from .policy import FieldPolicy, feedback
+from .policy import FieldPolicy
 
 _LARGEST_GAIN, _TERMS = 0.7, 3  # of the series in `_per_move`; a longer one mostly amplifies the field's errors
 _MOST_LOADINGS = 128  # numbers of the correction at one point; beyond, it costs more than the training
@@ -161,7 +161,7 @@ def _per_move(policy: FieldPolicy, paths: Paths, context: Tensor, by_state: Tens
         with torch.enable_grad():
             t, x, s = paths.t[k], paths.x[k].detach().requires_grad_(), paths.s[k]
             try:
-                drift = model.drift(t, x, feedback(policy, policy.prepare(context[k], k), t, x, s)[1], s)
+                drift = model.drift(t, x, policy.control(t, x, policy.signal(policy.prepare(context[k], k), x), s), s)
             except RuntimeError:  # an argmax that autograd cannot follow
                 return by_state
             moved = drift * -model.dt + 0 * x

@@ -1,9 +1,7 @@
 """A policy: a layer that turns one of a field's outputs into a control, or controls that are simply given."""
 
-import warnings
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cache
+from itertools import islice
 from typing import Protocol
 
 import torch
@@ -14,7 +12,7 @@ from ..errors import RunError
 from ..legacy.survey import Table
 from ..model import Model
 from ..model.noise import Noise
-from ..model.rollout import Act, Paths, rollout
+from ..model.rollout import Paths, Rule, rollout
 from ..problem import has_best_control
 from ..settings import Settings
 from ..simulation.policy import Decide, Point, Policy
@@ -23,6 +21,7 @@ from .field.stored import field_from, field_tensors
 from .field.units import Outputs, Steps
 
 _TABLE = "table."
+_NUMBERS = 2**22  # that are prepared at once
 
 
 class Layer(Protocol):
@@ -39,7 +38,6 @@ class FieldPolicy(Policy):
     field: Field
     layer: Layer
     given: Tensor | Table | None = None
-    compiled: bool = False
 
     @property
     def like(self) -> Tensor:
@@ -64,8 +62,17 @@ class FieldPolicy(Policy):
     def context(self, dw: Tensor, s: Tensor, past: Tensor, k: Tensor | None = None) -> Tensor:
         return self.field.context(dw, s, past, k)
 
-    def actor(self, context: Tensor) -> Act:
-        return actor(self, context)
+    def rule(self, context: Tensor, k: Steps) -> Rule:
+        if self.given is not None:
+            return Rule(lambda t, x, s: self.control(t, x, x, s))
+        prepared = self.prepare(context, k)
+        return Rule(lambda t, x, s, *rows: self.control(t, x, self.signal(prepared.at(*rows), x), s), prepared.inputs)
+
+    @property
+    def at_once(self) -> int:
+        return _NUMBERS // (
+            self.field.context_dim + 2 * self.model.state_dim + self.field.head("hidden").weight.shape[2]
+        )
 
     def at(self, k: int, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Point:
         said = Outputs(*(v[0] for v in self.field(x[None], context[None], slice(k, k + 1))))
@@ -87,16 +94,14 @@ class FieldPolicy(Policy):
         return total
 
     def graph(self) -> Decide:
-        if self.given is not None:
-            return lambda k, t, x, context, s: self.control(t, x, x, s)
         controls = self.model.controls
-        searches = self.layer.acts_on == "gradient" and not has_best_control(self.model.problem)
+        searches = self.given is None and self.layer.acts_on == "gradient" and not has_best_control(self.model.problem)
         if searches and not (isinstance(controls, Finite) or (isinstance(controls, Box) and controls.dim == 1)):
             raise RunError(
                 "cannot export this policy: it finds its control by gradient ascent, which a graph cannot hold. "
                 "Give the problem a best_control, or train it with the default solver."
             )
-        return lambda k, t, x, context, s: feedback(self, next(self.prepare(context[None], k).by_step()), t, x, s)[1]
+        return super().graph()
 
     def prepare(self, context: Tensor, k: Steps) -> Prepared:
         return self.field.prepare(context, k, self.layer.acts_on)
@@ -129,62 +134,20 @@ def policy_from(
     return FieldPolicy(model, field, layer, a0 if constant else None)
 
 
-def feedback(policy: FieldPolicy, prepared: Prepared, t: Tensor, x: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
-    """The signal at x, and the control."""
-    signal = policy.signal(prepared, x)
-    return signal, policy.control(t, x, signal, s)
-
-
-@cache
-def compiled_feedback() -> Callable[..., tuple[Tensor, Tensor]]:
-    """`feedback` through torch.compile, which fuses its many small kernels; eager if that fails."""
-    chosen: list[Callable[..., tuple[Tensor, Tensor]]] = []
-
-    def call(*arguments: object) -> tuple[Tensor, Tensor]:
-        try:
-            if not chosen:
-                chosen.append(torch.compile(feedback, dynamic=True))
-            return chosen[0](*arguments)
-        except Exception as error:  # a missing compiler surfaces as many different errors
-            if chosen == [feedback]:
-                raise
-            reason = str(error).strip().partition("\n")[0]
-            warnings.warn(f"torch.compile failed, so the run goes on without it: {reason}", stacklevel=2)
-            chosen[:] = [feedback]
-            return chosen[0](*arguments)
-
-    return call
-
-
-def by_step(policy: FieldPolicy, context: Tensor) -> Iterator[Prepared]:
-    """The policy's signal as a function of x, for k = 0, 1, ... in turn, on a context (N, B, C)."""
-    blocks = list(policy.field.blocks(context))
-    pieces = context.split(blocks[0].stop)  # slices would each cost a whole context in the backward pass
-    return (now for k, piece in zip(blocks, pieces) for now in policy.prepare(piece, k).by_step())
-
-
-def actor(policy: FieldPolicy, context: Tensor, seen: list[Tensor] | None = None) -> Act:
-    """The policy on a context (N, B, C), to be called for k = 0, 1, ... in turn. Each signal is added to `seen`."""
-    if policy.given is not None:
-        return lambda k, t, x, s: policy.control(t, x, x, s)
-    step, prepared = compiled_feedback() if policy.compiled else feedback, by_step(policy, context)
-
-    def act(k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
-        signal, a = step(policy, next(prepared), t, x, s)
-        if seen is not None:
-            seen.append(signal.detach())
-        return a
-
-    return act
-
-
 def mixture(policy: FieldPolicy, fields: dict[Field, float], noise: Noise, s: Tensor) -> Paths:
     """Paths under the policy's layer, acting on a weighted sum of the signals of `fields`."""
-    parts = [(replace(policy, field=field), weight) for field, weight in fields.items()]
-    steps = zip(*(by_step(part, part.field.context(noise.dw, s[:-1], noise.past)) for part, _ in parts))
+    parts = [replace(policy, field=field) for field in fields]
+    contexts, count = [part.context(noise.dw, s[:-1], noise.past) for part in parts], policy.at_once // len(noise.z) + 1
 
-    def act(k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
-        signal = torch.stack([weight * part.signal(now, x) for (part, weight), now in zip(parts, next(steps))]).sum(0)
-        return policy.layer.control(policy.model, policy.field, t, x, signal, s)
+    def rule(k: slice) -> Rule:
+        prepared = [part.prepare(context[k], k) for part, context in zip(parts, contexts)]
 
-    return rollout(policy.model, noise, s, act)
+        def decide(t: Tensor, x: Tensor, s: Tensor, *rows: Tensor) -> Tensor:
+            given = iter(rows)
+            signals = (part.signal(one.at(*islice(given, len(one.inputs))), x) for part, one in zip(parts, prepared))
+            signal = torch.stack([weight * one for weight, one in zip(fields.values(), signals)]).sum(0)
+            return policy.layer.control(policy.model, policy.field, t, x, signal, s)
+
+        return Rule(decide, [v for one in prepared for v in one.inputs], steps=len(contexts[0][k]))
+
+    return rollout(policy.model, noise, s, (rule(slice(k, k + count)) for k in range(0, len(s) - 1, count)))

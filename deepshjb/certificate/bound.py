@@ -12,14 +12,14 @@ from torch.nn.functional import pad
 from ..checks import Checked
 from ..clock import OutOfTime, is_late, seconds_left, within
 from ..controls import bounds, cover, is_convex, listed
+from ..engine import gradients
 from ..errors import show
 from ..figures import with_error
 from ..model import Model
 from ..model.argmax import maximise
 from ..model.noise import Noise, Stream
 from ..model.region import region_of
-from ..model.rollout import Paths, Tape, rollout, shortfall
-from ..numerics.derivatives import gradients
+from ..model.rollout import Paths, Rule, rollout, shortfall
 from ..problem import has_best_control
 from ..simulation.policy import Episode, Policy, play
 from ..simulation.tally import Tally
@@ -173,15 +173,16 @@ def path_gaps(
         """The penalised gain of controls a (N, B, l) over ours, its gradient, and the bound that it proves."""
         with torch.enable_grad():
             a = (a + (inside - a).clamp(-aside, aside)).requires_grad_()
-            plan, tape = a.unbind(), Tape([], [])
-            paths = rollout(model, noise, ours.s, lambda k, t, x, s: plan[k], tape=tape)
+            nudges = torch.zeros_like(ours.x, requires_grad=by_formula)
+            moves = (torch.ones_like(nudges[..., :1]), nudges) if by_formula else None
+            paths = rollout(model, noise, ours.s, Rule(lambda t, x, s, a: a, [a], ("given",)), moves)
             gain = (terms(paths) - own_terms).sum(0)
             if model.limits:  # priced, so that they can be dropped
                 gain = gain + (prices * model.limits.values(*paths.points)).sum((0, 2))
-            slope, *costates = gradients(gain.sum(), [a, *tape.x[1:]])
+            slope, costates = gradients(gain.sum(), [a, nudges])
         # By concavity the state part lies below its tangent, and the tangent is maximised step by step.
         if by_formula and price is not None:
-            rest = shortfall(model.within(model.problem.controls, a), paths, torch.stack(costates) - price)[0]
+            rest = shortfall(model.within(model.problem.controls, a), paths, costates[1:] - price)[0]
         else:
             rest = _best_change(
                 policy,

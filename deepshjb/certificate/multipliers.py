@@ -12,9 +12,9 @@ from torch.nn.functional import pad
 
 from ..clock import is_late, keep_time
 from ..controls import Simplex, bounds
+from ..engine import gradients
 from ..model import Model
 from ..model.rollout import Paths
-from ..numerics.derivatives import gradients
 
 _ITERATIONS = 30
 _CENTRING, _INSIDE = 0.12, 0.99  # each step aims at this share of the barrier, and stops this short of the boundary

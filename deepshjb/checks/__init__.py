@@ -18,6 +18,7 @@ from . import contract
 from .axes import Axes, natural_axes
 from .concavity import check_concavity
 from .constraints import check_constraints, dead_end
+from .engine import with_engine
 from .factors import is_chain, is_markov, skewed_factors
 from .jumps import jumps_in_control, jumps_in_factors, jumps_in_noise, jumps_in_state
 from .mistakes import check_intent, control_in_diffusion
@@ -118,7 +119,8 @@ def _inspect(problem: Problem, settings: Settings, plain: Model | None = None) -
         check_intent(stated(problem))
         check_size(trial.problem, settings, trial.x, factors=trial.s.shape[-1])
         contract.check_causality(trial)
-        model, a0 = trial.model, trial.a0
+        a0 = trial.a0
+        model = with_engine(trial.model, a0, wanted=settings.compile)
         model = (
             in_region(model, region_of(plain), a0)
             if plain

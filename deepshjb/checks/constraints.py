@@ -5,11 +5,10 @@ from torch import Tensor
 
 from ..controls import Finite, cover
 from ..errors import ProblemError, show
-from ..model.limits import Rows
+from ..model.limits import SAME, Rows
 from .reach import reachable
 from .trial import Trial
 
-_SAME = 1e-4  # of a row's largest slope: a difference that is rounding
 _MOST_POINTS, _MOST_SLOPES = 2**15, 2**23
 
 
@@ -45,7 +44,7 @@ def check_constraints(trial: Trial) -> Rows | None:
             )
     shared = tuple((((slopes != 0).sum(-1) > 1).any(0)).nonzero()[:, 0].tolist())
     usual = limits.affine(t, x[:1].expand_as(x), s[:1].expand_as(s))[0]
-    fixed = bool(((slopes - usual).abs() <= _SAME * usual.abs().amax(-1, keepdim=True)).all())
+    fixed = bool(((slopes - usual).abs() <= SAME * usual.abs().amax(-1, keepdim=True)).all())
     return Rows(shared, _slabs(shared, slopes), fixed)
 
 
@@ -54,7 +53,7 @@ def _slabs(shared: tuple[int, ...], slopes: Tensor) -> list[tuple[int, int, list
     found, left = [], list(shared)
     while left:
         row = left.pop(0)
-        opposite = (slopes[:, left] + slopes[:, row, None]).abs().amax((0, 2)) <= _SAME * slopes[:, row].abs().max()
+        opposite = (slopes[:, left] + slopes[:, row, None]).abs().amax((0, 2)) <= SAME * slopes[:, row].abs().max()
         other = left.pop(int(opposite.int().argmax())) if opposite.any() else row
         found.append((row, other, (slopes[:, row] != 0).any(0).nonzero()[:, 0].tolist()))
     return found

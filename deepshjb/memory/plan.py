@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..clock import keep_time
+from ..engine import Loop
 from ..model import Model, News
 from ..model.noise import Stream
 from ..model.rollout import Paths
@@ -33,43 +34,67 @@ class Plan(nn.Module):
         if torch.compiler.is_compiling():
             return self._values(k, future)
         rows, found = max(1, _BLOCK // (future.shape[2] * self.controls[..., 0].numel())), []
+        rows *= self.controls.shape[1] if self.model.engine.is_on else 1  # the engine keeps no array of candidates
         for some, part in zip(k.split(times := max(1, rows // future.shape[1])), future.split(times)):
             keep_time()
             found.append(torch.cat([self._values(some, block) for block in part.split(rows, 1)], 1))
         return torch.cat(found)
 
     def _values(self, k: Tensor, future: Tensor) -> Tensor:
-        model, (n, c) = self.model, self.controls.shape[:2]
-        steps = k[:, None] % model.period + torch.arange(1, future.shape[2] + 1, device=k.device)
-        t = ((steps % model.period) * model.dt).to(future)[:, None, :, None, None, None]
-        s, after = future[..., None, None, :], torch.cat([future[:, :, 1:], future[:, :, -1:]], 2)[..., None, None, :]
-
-        def points(*factors: Tensor) -> list[Tensor]:
-            lead = *factors[0].shape[:3], n, c, -1
-            return [v.expand(lead) for v in (t, self.nodes[:, None, None], self.controls, *factors)]
-
-        cycles = (steps // model.period).to(future)[:, None, :, None, None]
-        rewards = model.running_reward(*points(s))
-        if model.forever and model.discount < 1:
-            rewards = rewards * model.discount ** (cycles * (model.period * model.dt))
-        if self.masks and model.limits:
-            rewards = rewards.where(_allowed(model.limits.values(*points(s))), -torch.inf)
-        *point, following = points(*(v if self.step_reads_s else v[:, :1] for v in (s, after)))
-        place = (_next_state(model, point, following) - self.nodes[0]) / (self.nodes[1] - self.nodes[0])
-        cell = place.floor().clamp(0, n - 2)
-        share, cell = (place - cell).clamp(0, 1).flatten(-2), cell.long().flatten(-2)
-
-        value = torch.zeros_like(rewards[:, :, 0, :, 0])
+        model, (times, paths, horizon, _), n = self.model, future.shape, len(self.nodes)
+        steps = k[:, None] % model.period + torch.arange(1, horizon + 1, device=k.device)
+        t, cycles = (v.to(future)[:, None, :, None] for v in (steps % model.period * model.dt, steps // model.period))
+        rows = t, cycles, future, torch.cat([future[:, :, 1:], future[:, :, -1:]], 2)
+        value = future.new_zeros(times, paths, n)
         if not model.forever:
             last = (steps <= model.period).sum(1).clamp(min=1)[:, None, None, None] - 1
-            s = future.gather(2, last.expand(-1, future.shape[1], 1, future.shape[3]))
+            s = future.gather(2, last.expand(-1, paths, 1, future.shape[3]))
             value = model.terminal_reward(self.nodes[:, None].expand(*value.shape, 1), s.expand(-1, -1, n, -1))
-        for j in reversed(range(future.shape[2])):
-            index = cell[:, :, j].expand(-1, future.shape[1], -1)
-            later = torch.lerp(value.gather(2, index), value[..., 1:].gather(2, index), share[:, :, j])
-            best = (rewards[:, :, j] + later.unflatten(2, (n, c))).amax(3)
-            value = best if model.forever else torch.where(cycles[:, :, j, 0] < 1, best, value)
+        if model.engine.is_on and not torch.compiler.is_compiling():
+            inputs = [v.expand(times, paths, -1, -1).flatten(0, 1).transpose(0, 1) for v in rows]
+            loop = Loop(
+                lambda v, *row: [self._earlier(v, row[1], *self._terms(*row))],
+                inputs,
+                horizon,
+                value.flatten(0, 1),
+                True,
+            )
+            if found := model.engine.natively(loop, ("plan", self)):
+                return found[0][0].view_as(value).nan_to_num(0.0, 0.0, 0.0)
+        terms = cycles, *self._terms(*rows)
+        for j in reversed(range(horizon)):
+            value = self._earlier(value, *(v[:, :, j] for v in terms))
         return value.nan_to_num(0.0, 0.0, 0.0)
+
+    def _terms(self, t: Tensor, cycles: Tensor, s: Tensor, after: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For arguments (..., 1 or k): each node's and control's reward (..., n, c), next cell and share of it (..., n·c)."""
+        model, (n, c) = self.model, self.controls.shape[:2]
+
+        def points(*factors: Tensor) -> list[Tensor]:
+            own = (
+                t[..., None, None, :],
+                self.nodes[:, None, None],
+                self.controls,
+                *(v[..., None, None, :] for v in factors),
+            )
+            return [v.expand(*factors[0].shape[:-1], n, c, -1) for v in own]
+
+        rewards = model.running_reward(*points(s))
+        if model.forever and model.discount < 1:
+            rewards = rewards * model.discount ** (cycles[..., None] * (model.period * model.dt))
+        if self.masks and model.limits:
+            rewards = rewards.where(_allowed(model.limits.values(*points(s))), -torch.inf)
+        *point, following = points(*(v if self.step_reads_s or v.ndim == 2 else v[:, :1] for v in (s, after)))
+        place = (_next_state(model, point, following) - self.nodes[0]) / (self.nodes[1] - self.nodes[0])
+        cell = place.floor().clamp(0, n - 2)
+        return rewards, cell.long().flatten(-2), (place - cell).clamp(0, 1).flatten(-2)
+
+    def _earlier(self, value: Tensor, cycles: Tensor, rewards: Tensor, cell: Tensor, share: Tensor) -> Tensor:
+        """The value (..., n) one step before."""
+        cell = cell.expand(*value.shape[:-1], -1)
+        later = torch.lerp(value.gather(-1, cell), value[..., 1:].gather(-1, cell), share)
+        best = (rewards + later.unflatten(-1, rewards.shape[-2:])).amax(-1)
+        return best if self.model.forever else torch.where(cycles < 1, best, value)
 
 
 def _next_state(model: Model, point: list[Tensor], following: Tensor) -> Tensor:

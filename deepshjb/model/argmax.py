@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..clock import keep_time
 from ..controls import Box, ControlSet, Finite, cover, listed
-from ..numerics.replay import may_look
+from ..engine import repeat
 from ..problem import Problem, hamiltonian
 
 Score = Callable[[Tensor], Tensor]  # candidates (n, B, l) -> their Hamiltonians (n, B)
@@ -96,10 +96,10 @@ def _ascend(score: Score, controls: ControlSet, points: Tensor, batch: int) -> T
 
     value, gradient = slope(a)
     step = 0.1 / (gradient.square() * metric).sum(-1, keepdim=True).sqrt().clamp(min=1e-30)
-    best, best_value, floor = a, value, value
     eps = torch.finfo(a.dtype).eps
-    done = torch.zeros_like(value, dtype=torch.bool)
-    for _ in range(_ASCENT_STEPS):
+
+    def climbed(*state: Tensor) -> list[Tensor]:
+        a, value, gradient, step, floor, best, best_value = (v.unflatten(0, (_STARTS, -1)) for v in state)
         trial = controls.project(a + step * metric * gradient)
         new_value, new_gradient = slope(trial)
         move = trial - a
@@ -107,16 +107,18 @@ def _ascend(score: Score, controls: ControlSet, points: Tensor, batch: int) -> T
         bend = -(move * (new_gradient - gradient)).sum(-1, keepdim=True)
         # Spectral steps are fast only if they may dip, so they face a floor that trails the values.
         slack = 8 * eps * value.abs()
-        accept = (new_value >= floor - slack) & ~done
+        accept = new_value >= floor - slack
         step = torch.where(accept, torch.where(bend > 0, length / bend, 4 * step), step / 4).clamp(max=1e30)
         a, gradient = torch.where(accept, trial, a), torch.where(accept, new_gradient, gradient)
         value = torch.where(accept, new_value, value)
         floor = torch.where(floor.isfinite(), floor + 0.3 * (value - floor), value)
         best = torch.where(value >= best_value - slack, a, best)
-        best_value = torch.maximum(value, best_value)
-        done = done | (length <= (8 * eps) ** 2 * (a.square() / metric).sum(-1, keepdim=True) + 1e-17)
-        if may_look(a) and done.all():
-            break
+        done = length <= (8 * eps) ** 2 * (a.square() / metric).sum(-1, keepdim=True) + 1e-17
+        found = a, value, gradient, step, floor, best, torch.maximum(value, best_value), ~done[..., 0]
+        return [v.flatten(0, 1) for v in found]
+
+    first = [v.flatten(0, 1) for v in (a, value, gradient, step, value, a, value)]
+    *_, best, best_value = (v.unflatten(0, (_STARTS, -1)) for v in repeat(climbed, first, _ASCENT_STEPS, _ASCENT_STEPS))
     return _pick(best, best_value[..., 0])
 
 

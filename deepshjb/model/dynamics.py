@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..engine import untraced
 from ..numerics.ridge import ridge
 from ..problem import Problem, step_size
 from .noise import Stream
@@ -80,6 +81,7 @@ class Transition(Euler):
 
     @cached_property
     @torch.no_grad()
+    @untraced()
     def _regression(self) -> tuple[Tensor, Tensor, Tensor]:
         """For each step: the factors' mean and spread (N, 1, k), and the weights (N, features, k) of their change."""
         paths = min(8192, max(1024, _FORECAST_POINTS // self.problem.steps))

@@ -2,20 +2,22 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..clock import keep_time
 from ..controls import Box, ControlSet, Finite, Simplex, bounds, cover, whole_of
+from ..engine import is_traced, leave_to_torch, may_look
 from ..numerics.polyhedron import nearest, nearest_in_box
-from ..numerics.replay import may_look
 from ..numerics.slabs import Slabs, colours_of
 from ..problem import Problem
 
 _MOST_PIVOTS = 24  # controls; more are projected by an interior-point method
 _SWEEPS = 4  # over rows that share controls, before a point is left to those two
+_ROUGH_SWEEPS, _TRACED_SWEEPS = 2, 200  # for training; and in the engine, where they are cheap and torch is dear
+SAME = 1e-4  # of a row's largest slope: a difference that is rounding
 _CUTS = 30  # planes that stand in for a curved set; each about halves the distance to it
 _TIE = 1e-4  # relative distance at which a row counts as repeating a bound
 _NEAR_ZERO = 1e-4  # of the range: a control that should be 0 keeps the rounding of one this large
@@ -104,14 +106,15 @@ class Limits:
         """The nearest admissible control. In a `Box`, distance is measured in the `unit` (l,) of each control."""
         dear = self.shared != () or isinstance(self.controls, Finite) or self.controls.dim > _MOST_PIVOTS
         tracked = torch.is_grad_enabled() and any(v.requires_grad for v in (x, a, s))
-        if not (dear and may_look(a)) or tracked:
-            return self._project(t, x, a, s, unit)
+        if not (dear and (may_look(a) or is_traced())) or tracked:
+            return self.nearest(t, x, a, s, unit)
         found = self.controls.project(a).clone()
-        outside = ((values := self.values(t, x, found, s)) < 0).any(-1).nonzero(as_tuple=True)
-        if len(outside[0]):
-            found[outside] = self._in_blocks(
-                partial(self._project, unit=unit), values, *(v[outside] for v in (t, x, a, s))
-            )
+        breaks = ((values := self.values(t, x, found, s)) < 0).any(-1)
+        if is_traced():
+            return torch.where(breaks[..., None], self.nearest(t, x, a, s, unit), found)
+        if len((outside := breaks.nonzero(as_tuple=True))[0]):
+            points = (v[outside] for v in (t, x, a, s))
+            found[outside] = self._in_blocks(partial(self.nearest, unit=unit), values, *points)
         return found
 
     def _in_blocks(self, function: Callable[..., Tensor], values: Tensor, *points: Tensor) -> Tensor:
@@ -122,17 +125,30 @@ class Limits:
             found.append(function(*block))
         return torch.cat(found)
 
-    def _project(self, t: Tensor, x: Tensor, a: Tensor, s: Tensor, unit: Tensor | None) -> Tensor:
+    def nearest(
+        self,
+        t: Tensor,
+        x: Tensor,
+        a: Tensor,
+        s: Tensor,
+        unit: Tensor | None,
+        *,
+        rough: bool = False,
+        slopes: Any = None,
+    ) -> Tensor:
+        """`project`, without its short cut. See `Layer` for the `rough` way, and for `slopes` (1, c, l) that are known."""
         controls, origin = self.controls, self.probes[0]
         if isinstance(controls, Finite):
             distance = (a[..., None, :] - controls.points).square().sum(-1)
             return controls.points[torch.where(self.allowed(controls.points, t, x, s), distance, torch.inf).argmin(-1)]
-        slopes, offsets = self.affine(t, x, s)
+        slopes, offsets = (
+            self.affine(t, x, s) if slopes is None else (slopes, self.values(t, x, origin.expand_as(a), s))
+        )
         if not isinstance(controls, Box) and controls.dim > 1:
             return self._in_any_set(a, slopes, offsets)
         low, high = self._interval(slopes, offsets)
         if (integers := whole_of(controls)) is None:
-            return self._within(a, slopes, offsets, low, high, unit)
+            return self._within(a, slopes, offsets, low, high, unit, rough=rough)
         # Rounding may break a shared row, so several ways are tried, and the other controls make up for each.
         low, high = (v.where(~integers, side * (side * v - _TIE).ceil()) for v, side in ((low, 1), (high, -1)))
         near = self._within(a, slopes, offsets, low, high, unit)
@@ -153,7 +169,15 @@ class Limits:
         return controls.project(best)
 
     def _within(
-        self, a: Tensor, slopes: Tensor, offsets: Tensor, low: Tensor, high: Tensor, unit: Tensor | None
+        self,
+        a: Tensor,
+        slopes: Tensor,
+        offsets: Tensor,
+        low: Tensor,
+        high: Tensor,
+        unit: Tensor | None,
+        *,
+        rough: bool = False,
     ) -> Tensor:
         """The nearest point between the bounds (..., l) that meets the shared rows."""
         if self.shared == ():
@@ -162,21 +186,24 @@ class Limits:
         unit = self.usual_unit(slopes) if unit is None else unit
         point, box = ((a - origin) / unit).flatten(0, -2), [((v - origin) / unit).flatten(0, -2) for v in (low, high)]
         slopes, offsets = (slopes * unit[..., None, :]).flatten(0, -3), offsets.flatten(0, -2)
-        if not self.colours or (self.colours[1:] and not may_look(a)):
-            found = _in_box(point, slopes[:, rows], offsets[:, rows], *box)
+        checks = not rough and (may_look(a) or is_traced())
+        if not self.colours or (self.colours[1:] and not (checks or rough)):
+            found = _in_box(point, slopes[:, rows].expand(len(point), -1, -1), offsets[:, rows], *box)
             return _settled(origin + unit * found.view_as(a), low, high)
-        slabs = Slabs.of(slopes[:, self.own], self.colours)
-        found, multipliers = slabs.nearest(point, box, self.ends_of(offsets), _SWEEPS, polish=may_look(a))
-        if may_look(a):  # the few points at which that was not enough get the slower, finite method
+        slabs, sweeps = Slabs.of(slopes[:, self.own], self.colours), _TRACED_SWEEPS if is_traced() else _SWEEPS
+        ends = least, most = self.ends_of(offsets)
+        found, multipliers = slabs.nearest(point, box, ends, _ROUGH_SWEEPS if rough else sweeps, polish=checks)
+        if checks:  # the few points at which that was not enough get the slower, finite method
             terms = slopes[:, rows] * found[:, None]
             rounding = _ROUNDING * torch.finfo(a.dtype).eps * (terms.abs().sum(-1) + offsets[:, rows].abs())
             slack, moved = terms.sum(-1) + offsets[:, rows], (point + slabs.push(multipliers)).clamp(*box) - found
-            least, most = self.ends_of(offsets)
             loose = (slabs.along(found) - least.where(multipliers > 0, most)).abs() * (multipliers != 0)
             size, least_size = point.abs().maximum(found.abs()).amax(1), torch.finfo(a.dtype).tiny ** 0.5
             wrong = ~(slack >= -rounding - least_size).all(-1)
             wrong |= torch.cat([moved.abs(), loose.nan_to_num(0.0)], 1).amax(1) > _TIE * size + least_size
-            if wrong.any():
+            if is_traced():
+                leave_to_torch(unless=~wrong)
+            elif wrong.any():
                 exact = _in_box(point[wrong], slopes[wrong][:, rows], offsets[wrong][:, rows], *(v[wrong] for v in box))
                 found = found.index_put((wrong,), exact)
         return _settled(origin + unit * found.view_as(a), low, high)

@@ -1,18 +1,45 @@
-"""The only loop over time."""
+"""Paths under a rule: the one place where a decision and a step make a loop."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ..clock import keep_time
+from ..engine import Input, Loop, Shared, in_torch
 from .dynamics import News
 from .noise import Noise
 from .view import Model
 
 Act = Callable[[int, Tensor, Tensor, Tensor], Tensor]  # (k, t, x, s) -> a (B, l)
-Moves = tuple[Tensor, Tensor]  # keep (N, B, 1), add (N, B, d): X_k becomes keep·X_k + add
+Moves = tuple[Tensor, Tensor]  # keep (N, B, 1), add (N, B, d): X_k becomes keep·X_k + add. A row for T is optional
+
+
+class Rule(NamedTuple):
+    """A pure decision, `decide(t, x, s, *rows)`, with the inputs whose rows it gets at each step.
+
+    It gives a (B, l). Where the problem can stop, one more column may be 1 to stop.
+    """
+
+    decide: Callable[..., Tensor]
+    inputs: Sequence[Input] = ()
+    key: tuple | None = None  # see `Engine`
+    steps: int = 0  # that it serves, if another rule follows
+    is_pure: bool = True  # if not, it is called once for each step in turn, in torch
+
+    @classmethod
+    def of(cls, act: Act) -> "Rule":
+        """For a function that the engine must not trace."""
+        steps = itertools.count()
+        return cls(lambda t, x, s: act(next(steps), t, x, s), is_pure=False)
+
+    def __call__(self, t: Tensor, x: Tensor, s: Tensor, k: int = 0) -> Tensor:
+        """The decision at its k-th step, in torch."""
+        arrays = (v.rows if isinstance(v, Shared) else v for v in self.inputs)
+        return self.decide(t, x, s, *(v[k % v.shape[0]] for v in arrays))
 
 
 class Paths(NamedTuple):
@@ -73,45 +100,59 @@ class Paths(NamedTuple):
         return model.shock(*self.points, self.news)
 
 
-class Tape(NamedTuple):
-    """The states and controls as autograd knows them, one for each step."""
-
-    x: list[Tensor]
-    a: list[Tensor]
+def news_of(model: Model, noise: Noise | Paths, s: Tensor, steps: slice) -> list[Input]:
+    """What each of these steps gets: t (1,), s, and the three parts of its `News`."""
+    return [Shared(model.times(s)[:-1][steps]), *(v[steps] for v in (s[:-1], s[1:], noise.dw, noise.dw_private))]
 
 
 def rollout(
     model: Model,
     noise: Noise,
     s: Tensor,
-    act: Act,
+    rules: Rule | Iterable[Rule],
     moves: Moves | None = None,
-    tape: Tape | None = None,
     start: Tensor | None = None,
 ) -> Paths:
-    """Simulate with factors s (N+1, B, k). An empty `tape` is filled, so that one can differentiate in each step."""
-    x = model.start(noise) if start is None else start
-    if tape is not None:
-        x = x.detach().requires_grad_()
-    states, controls = Tape([], []) if tape is None else tape
-    times, factors = model.times(x)[:-1, None].expand(-1, len(x), 1), s.unbind()
-    for k, (t, *news) in enumerate(zip(times, factors[1:], noise.dw, noise.dw_private)):
-        keep_time()
-        if moves is not None:
-            x = torch.addcmul(moves[1][k], x, moves[0][k])
-        states.append(x)
-        controls.append(act(k, t, x, factors[k]))
-        x = model.step(t, x, controls[-1], factors[k], News(*news))
-    states.append(x)
-    return Paths(
-        times, s, torch.stack(states), torch.stack(controls), noise.dw, noise.dw_private, noise.past, times[..., :0]
-    )
+    """Simulate with factors s (N+1, B, k), under one rule or under several in turn."""
+    x, later = model.start(noise) if start is None else start, list[Tensor]()
+    if moves is not None:
+        x = torch.addcmul(moves[1][0], x, moves[0][0])
+        later = [pad(v[1:], (0, 0, 0, 0, 0, len(s) - len(v)), value=idle) for v, idle in zip(moves, (1, 0))]
+    states, decisions, first = [], [], 0
+    for rule in [rules] if isinstance(rules, Rule) else rules:
+        steps = slice(first, first := first + (rule.steps or len(s) - 1))
+        inputs = [*news_of(model, noise, s, steps), *(v[steps] for v in later), *rule.inputs]
+        loop = Loop(partial(_step, model, rule.decide, len(later)), inputs, first - steps.start, x)
+        key = rule.key and (*model.key, len(later), *rule.key)
+        path, decided = model.engine.scan(loop, key) if rule.is_pure else in_torch(loop)
+        states.append(path[1:] if states else path)
+        decisions.append(decided)
+        x = path[-1]
+    x, decided = (parts[0] if len(parts) == 1 else torch.cat(parts) for parts in (states, decisions))
+    a, stops = decided.tensor_split([model.controls.dim], -1)
+    times = model.times(x)[:-1, None].expand(-1, x.shape[1], 1)
+    stopped = stops.detach().cummax(0).values if stops.numel() else times[..., :0]
+    return Paths(times, s, x, a.contiguous(), noise.dw, noise.dw_private, noise.past, stopped)
+
+
+def _step(
+    model: Model, decide: Callable[..., Tensor], moved: int, x: Tensor, t: Tensor, s: Tensor, *rest: Tensor
+) -> tuple[Tensor, Tensor]:
+    t, news, move = t.expand(len(x), 1), News(*rest[:3]), rest[3 : 3 + moved]
+    decided = decide(t, x, s, *rest[3 + moved :])
+    after = model.step(t, x, decided[:, : model.controls.dim], s, news)
+    return torch.addcmul(move[1], after, move[0]) if move else after, decided
+
+
+def towards(model: Model, wanted: Tensor) -> Rule:
+    """As near as they may be to the controls (N or 1, B or 1, l)."""
+    return Rule(lambda t, x, s, a: model.admit(t, x, a, s), [wanted], ("towards",))
 
 
 def hold(model: Model, a: Tensor, noise: Noise, s: Tensor | None = None) -> Paths:
     """Paths that keep as near to the control a, (l,) or (B, l), as they may."""
-    a, s = a.expand(len(noise.z), -1), model.factors(noise) if s is None else s
-    return rollout(model, noise, s, lambda k, t, x, s: model.admit(t, x, a, s))
+    s = model.factors(noise) if s is None else s
+    return rollout(model, noise, s, towards(model, a.expand(1, len(noise.z), -1)))
 
 
 @torch.no_grad()

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..controls import ControlSet
+from ..engine import Engine
 from ..errors import show
 from ..problem import (
     Problem,
@@ -45,6 +46,12 @@ class Model:
         self.problem, self.controls, self.can_stop = problem, problem.controls, can_stop(problem)
         self.steps, self.dt = problem.steps, step_size(problem)
         self.state_dim, self.common_dim, self.private_dim = problem.state_dim, problem.common_dim, problem.private_dim
+        self.engine = Engine("the engine has not been tried on this problem")  # see `checks.engine`
+
+    @property
+    def key(self) -> tuple:
+        """All that a traced step takes from the model. See `Engine`."""
+        return self.problem, self.controls, self.limits
 
     @property
     def is_euler(self) -> bool:
@@ -171,6 +178,10 @@ class Model:
     def running_reward(self, t: Tensor, x: Tensor, a: Tensor, s: Tensor) -> Tensor:
         """f dt: (...)."""
         return (self.problem.running_reward(t, x, a, s) * self.dt).to(x.dtype)
+
+    def reward(self, t: Tensor, x: Tensor, a: Tensor, s: Tensor, news: News) -> Tensor:
+        """All that a step earns: (...)."""
+        return self.running_reward(t, x, a, s)
 
     def terminal_reward(self, x: Tensor, s: Tensor) -> Tensor:
         """G: (...)."""

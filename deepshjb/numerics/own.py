@@ -29,13 +29,12 @@ class Own(nn.Module):
         self.module, self.outputs = module, outputs
         self.frozen = {name for name, parameter in module.named_parameters() if not parameter.requires_grad}
 
-    def forward(self, inputs: Tensor, *, detached: bool = False) -> Tensor:
-        """If `detached`, the result has no gradient in the weights."""
+    def forward(self, inputs: Tensor, *weights: Tensor) -> Tensor:
+        """With these `weights` in the place of its parameters, if any are given."""
+        named = {name: value for (name, _), value in zip(self.module.named_parameters(), weights)}
         rows = inputs.flatten(0, -2)
-        if not detached:
-            return self.module(rows).unflatten(0, inputs.shape[:-1])
-        weights = {name: value.detach() for name, value in self.module.named_parameters()}
-        return torch.func.functional_call(self.module, weights, (rows,)).unflatten(0, inputs.shape[:-1])
+        found = torch.func.functional_call(self.module, named, (rows,)) if named else self.module(rows)
+        return found.unflatten(0, inputs.shape[:-1])
 
 
 def trainable(network: nn.Module) -> list[Tensor]:

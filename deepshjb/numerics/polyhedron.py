@@ -4,8 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..clock import keep_time
-from .replay import may_look
+from ..engine import repeat
 
 _SOFT, _HARD = 1e-9, 1e-13  # how far a row yields to a unit multiplier; rows that conflict then share the violation
 _NEWTON_STEPS = 60
@@ -42,15 +41,11 @@ def _active_set(point: Tensor, rows: Tensor, offsets: Tensor, soft: int) -> tupl
     gram = (rows[:, :, None] * rows[:, None]).sum(-1) if torch.compiler.is_compiling() else rows @ rows.mT
     table = torch.cat([gram + give, slack[..., None]], -1)
     tolerance = _MET * (point.abs().amax(-1, keepdim=True) - slack.amin(-1, keepdim=True).clamp(max=0))
-    binding = entering = slack > torch.inf
-    may_ask = may_look(rows)
-    for _ in range(20 * n if may_ask else 3 * dim + 2 * soft):
-        keep_time()
+
+    def pivoted(table: Tensor, binding: Tensor, entering: Tensor) -> tuple[Tensor, ...]:
         values = table[..., -1]
         worst, row = torch.where(binding, torch.inf, torch.where(entering, -torch.inf, values)).min(-1, keepdim=True)
         going = worst < -tolerance
-        if may_ask and not going.any():
-            break
         entering = (index == row) & going
         # Raise that row's multiplier until the row is met, or until another multiplier reaches zero first.
         rate = table.gather(-1, row[:, None].expand(-1, n, 1))[..., 0]
@@ -61,7 +56,9 @@ def _active_set(point: Tensor, rows: Tensor, offsets: Tensor, soft: int) -> tupl
         line = table.gather(-2, pivot[..., None].expand(-1, 1, n + 1))
         column = torch.where(going, (column + unit) / column.gather(-1, pivot), 0)
         table = torch.addcmul(table, column[..., None], line - pad(unit, (0, 1))[:, None], value=-1)
-        binding, entering = binding ^ flip, entering & ~flip
+        return table, binding ^ flip, entering & ~flip, going[:, 0]
+
+    table, binding, _ = repeat(pivoted, [table, *[slack > torch.inf] * 2], 20 * n, 3 * dim + 2 * soft)
     mask = binding.to(rows.dtype)
     return table[..., -1] * mask, (table[..., :-1] @ (rows * mask[..., None])) * mask[..., None]
 
@@ -98,14 +95,14 @@ def nearest_in_box(point: Tensor, rows: Tensor, offsets: Tensor, low: Tensor, hi
         size = torch.cat([(z - point).abs(), -values(z)], 1).amax(1, keepdim=True).clamp(min=1e-30)
         slack = values(z).maximum(size)
         price, least = size.square() / slack, _MET**2 * size.square()
-        for _ in range(_NEWTON_STEPS):
-            keep_time()
+
+        def improved(z: Tensor, price: Tensor, slack: Tensor) -> tuple[Tensor, ...]:
             target = ((price * slack).mean(1, keepdim=True) / 10).maximum(least)
             move, rise, widening = newton(z, slack, price, target)
             share = 0.99 / torch.cat([-rise / price, -widening / slack], 1).amax(1, keepdim=True).clamp(min=0.99)
-            z, price, slack = z + share * move, price + share * rise, slack + share * widening
-            if may_look(z) and (target <= 1e6 * least).all():
-                break
+            return z + share * move, price + share * rise, slack + share * widening, ~(target <= 1e6 * least)[:, 0]
+
+        z, price, slack = repeat(improved, [z, price, slack], _NEWTON_STEPS, _NEWTON_STEPS)
     if not torch.is_grad_enabled():
         return z
     move = newton(z, slack, price, price * slack)[0]  # it moves nothing, and carries the derivative

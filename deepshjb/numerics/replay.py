@@ -3,27 +3,22 @@
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
 from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from ..engine.flow import RECORDING
+
 Result = TypeVar("Result")
-_RECORDING = ContextVar("recording", default=False)
-
-
-def may_look(values: Tensor) -> bool:
-    """Whether to branch on values. A graph cannot. Outside one, even a GPU loses less by waiting than by idle work."""
-    return not (values.is_meta or torch.compiler.is_compiling() or _RECORDING.get())
 
 
 class Replay(Generic[Result]):
     """Calls must have tensors of the same shapes and nothing else that changes. Each overwrites the last result.
 
     The first call fills the function's caches, the second shows whether it waits for the host, and the third is
-    recorded. A function that waits, as a user's may, cannot be recorded and is simply called.
+    recorded. A function that waits, as a user's may, or whose recording fails, is simply called.
     """
 
     def __init__(self, function: Callable[..., Result], device: torch.device) -> None:
@@ -34,12 +29,12 @@ class Replay(Generic[Result]):
         self.calls += 1
         with torch.cuda.device(self.stream.device):
             self.stream.wait_stream(usual := torch.cuda.current_stream())
-            token = _RECORDING.set(not self.waits)
+            token = RECORDING.set(not self.waits)
             try:
                 with torch.cuda.stream(self.stream):
                     return self._call(arguments)
             finally:
-                _RECORDING.reset(token)
+                RECORDING.reset(token)
                 usual.wait_stream(self.stream)
 
     def _call(self, arguments: tuple[Any, ...]) -> Result:
@@ -53,8 +48,12 @@ class Replay(Generic[Result]):
             return self.function(*arguments)
         if self.graph is None:
             self.inputs, graph = tree_map_only(Tensor, Tensor.clone, arguments), torch.cuda.CUDAGraph()
-            with torch.cuda.graph(graph, stream=self.stream, capture_error_mode="thread_local"):
-                self.result = self.function(*self.inputs)
+            try:
+                with torch.cuda.graph(graph, stream=self.stream, capture_error_mode="thread_local"):
+                    self.result = self.function(*self.inputs)
+            except RuntimeError:
+                self.waits = True
+                return self.function(*arguments)
             self.graph = graph
         for own, given in zip(tree_leaves(self.inputs), tree_leaves(arguments)):
             if isinstance(own, Tensor):

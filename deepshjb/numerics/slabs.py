@@ -9,6 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..engine import repeat
+
+_SETTLED = 4  # ulps of a point: a sweep that moves it less is the last
 _REGULAR = 1e-6  # added to the equations of slabs that bind, which may depend on each other
 
 
@@ -68,7 +71,7 @@ class Slabs(NamedTuple):
         `polish` takes out the rounding that a far point leaves.
         """
         with torch.no_grad():
-            multipliers = self._ascend(point, box, ends, sweeps if self.colours[1:] else 1)
+            multipliers = self._ascend(point, box, ends, sweeps)
         free = point + self.push(multipliers)
         z = free.clamp(*box)
         if not (self.colours[1:] or z.requires_grad or polish):
@@ -87,17 +90,19 @@ class Slabs(NamedTuple):
 
     def _ascend(self, point: Tensor, box: Sequence[Tensor], ends: Sequence[Tensor], sweeps: int) -> Tensor:
         parts = [[v[:, colour.columns] for v in box] + [v[:, colour.slabs] for v in ends] for colour in self.colours]
-        multipliers = torch.zeros_like(ends[0])
-        for sweep in range(sweeps):
-            for i, (colour, normal) in enumerate(zip(self.colours, self.packed)):
-                if sweep:
-                    multipliers[:, colour.slabs] = 0
-                others = point + self.push(multipliers) if sweep or i else point
-                found = _multiplier(others[:, colour.columns], normal, *parts[i])
-                if len(self.colours) == 1:
-                    return found
-                multipliers[:, colour.slabs] = found
-        return multipliers
+        if len(self.colours) == 1:
+            return _multiplier(point[:, self.colours[0].columns], self.packed[0], *parts[0])
+        rounding = _SETTLED * torch.finfo(point.dtype).eps * point.abs().amax(1)
+
+        def sweep(before: Tensor) -> tuple[Tensor, Tensor]:
+            multipliers = before.clone()
+            for colour, normal, part in zip(self.colours, self.packed, parts):
+                multipliers[:, colour.slabs] = 0
+                others = point + self.push(multipliers)
+                multipliers[:, colour.slabs] = _multiplier(others[:, colour.columns], normal, *part)
+            return multipliers, self.push(multipliers - before).abs().amax(1) > rounding
+
+        return repeat(sweep, [torch.zeros_like(ends[0])], sweeps, sweeps)[0]
 
 
 def _multiplier(y: Tensor, normal: Tensor, low: Tensor, high: Tensor, least: Tensor, most: Tensor) -> Tensor:

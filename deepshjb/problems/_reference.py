@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..model import Model
 from ..model.noise import Noise
-from ..model.rollout import Paths, hold, rollout
+from ..model.rollout import Paths, Rule, hold, rollout
 from ..problem import Problem, placed
 
 
@@ -58,4 +58,6 @@ class Reference:
         """Paths under the reference policy."""
         noise = in_float64(noise)
         oracle = self.along(noise.dw)
-        return rollout(self.model, noise, self.model.factors(noise), lambda k, t, x, s: oracle(k, x, s).control)
+        return rollout(
+            self.model, noise, self.model.factors(noise), Rule.of(lambda k, t, x, s: oracle(k, x, s).control)
+        )

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from ..model.noise import Noise
-from ..model.rollout import rollout
+from ..model.rollout import Rule, rollout
 from ._reference import Oracle, Reference, Truth
 from .inventory import Inventory
 
@@ -23,4 +23,4 @@ class reference(Reference):
     def simple_rule(self, noise: Noise) -> Tensor:
         """Order up to the mean demand."""
         model = self.model
-        return rollout(model, noise, model.factors(noise), lambda k, t, x, s: (self.mean - x).relu()).total(model)
+        return rollout(model, noise, model.factors(noise), Rule(lambda t, x, s: (self.mean - x).relu())).total(model)

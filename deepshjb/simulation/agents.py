@@ -10,7 +10,7 @@ from ..errors import ProblemError
 from ..model import Model
 from ..model.at_risk import AtRisk
 from ..model.noise import Noise
-from ..model.rollout import Paths, rollout
+from ..model.rollout import Paths, Rule, rollout
 from .policy import Policy
 
 Decide = Callable[[int, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]  # (k, t, x, s) -> a (B, l), stop (B,)
@@ -29,10 +29,10 @@ def policy_agent(policy: Policy) -> Agent:
 
         def decide(k: int, t: Tensor, x: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
             now, seen, there = t.to(like), torch.cat([x, surplus], 1).to(like), s.to(like)
-            a = act(k, now, seen, there).to(x)
+            a, stop = act(k, now, seen, there).to(x).tensor_split([world.controls.dim], 1)
             if isinstance(own, AtRisk) and own.risk.of == "total":
                 surplus[:, 0] += world.running_reward(t, x, world.admit(t, x, a, s), s)
-            return a, policy.stops(k, now, seen, context[k], there).to(x.device) if world.can_stop else t[:, 0] < 0
+            return a, stop.any(1)
 
         return decide
 
@@ -77,19 +77,22 @@ def _shaped(value: Any, x: Tensor, width: int, name: str) -> Tensor:
     return found.expand(len(x), width)
 
 
-def act_in(world: Model, agent: Agent, noise: Noise) -> tuple[Paths, Tensor]:
-    """The paths, on which each control is made admissible; and the steps (N, B) at which that changed it."""
-    factors, stops, wanted = world.factors(noise), [], []
-    decide = agent(world, noise, factors)
+def admitted(world: Model, decide: Decide, wanted: list[Tensor], states: int | None = None) -> Rule:
+    """Each control is added to `wanted`, and made admissible. The agent sees only the first so many `states`."""
 
     def act(k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
-        a, stop = decide(k, t, x, s)
+        a, stop = decide(k, t, x[:, :states], s)
         wanted.append(a)
-        stops.append(stop & (world.stopping_reward(t, x, s) > -torch.inf) if world.can_stop else stop)
-        return world.admit(t, x, a, s)
+        stops = [(stop & (world.stopping_reward(t, x, s) > -torch.inf))[:, None].to(x)] if world.can_stop else []
+        return torch.cat([world.admit(t, x, a, s), *stops], 1)
 
-    paths = rollout(world, noise._replace(z=noise.z[:, : world.state_dim].contiguous()), factors, act)
-    if world.can_stop:
-        paths = paths._replace(stopped=torch.stack(stops).cummax(0).values[..., None].to(paths.x.dtype))
+    return Rule.of(act)
+
+
+def act_in(world: Model, agent: Agent, noise: Noise) -> tuple[Paths, Tensor]:
+    """The paths, and the steps (N, B) at which the agent's control was not admissible."""
+    factors, wanted = world.factors(noise), list[Tensor]()
+    rule = admitted(world, agent(world, noise, factors), wanted)
+    paths = rollout(world, noise._replace(z=noise.z[:, : world.state_dim].contiguous()), factors, rule)
     changed = (torch.stack(wanted) - paths.a).abs() > 1e-4 * paths.a.abs().flatten(0, 1).amax(0)
     return paths, changed.any(-1) & paths.running

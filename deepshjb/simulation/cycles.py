@@ -1,6 +1,7 @@
 """A policy for one cycle, repeated for ever; and long paths cut into their cycles."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,10 +10,9 @@ from torch import Tensor
 
 from ..model import Model
 from ..model.noise import Noise, Stream
-from ..model.rollout import Act, Paths, rollout
-from .policy import Decide, Point, Policy, follow, with_stops
+from ..model.rollout import Paths, Rule
+from .policy import Decide, Point, Policy
 
-_PIECE, _FEW_PATHS, _JOINED = 96, 16, 16  # see `follow_far`: steps, paths, and ulps
 _FEW_CYCLES = 8  # of a path with more, a quarter are taken, since neighbours are alike
 
 
@@ -78,15 +78,16 @@ class Repeated(Policy):
         k %= self.model.period
         return k, torch.full_like(t, k * self.model.dt)
 
-    def actor(self, context: Tensor) -> Act:
-        period, current = self.model.period, list[Act]()
+    def rule(self, context: Tensor, k: slice) -> Rule:
+        """For steps and times within a cycle."""
+        return self.cycle.rule(context, k)
 
-        def act(k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
-            if k % period == 0:
-                current[:] = [self.cycle.actor(context[k : k + period])]
-            return current[0](*self._within(k, t), x, s)
+    @property
+    def at_once(self) -> int:
+        return self.cycle.at_once
 
-        return act
+    def rules(self, context: Tensor) -> Iterator[Rule]:
+        return self.cycle.rules(context)
 
     def at(self, k: int, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Point:
         k, t = self._within(k, t)
@@ -118,38 +119,6 @@ class Repeated(Policy):
 
 def one_cycle(policy: Policy) -> Any:
     return policy.cycle if isinstance(policy, Repeated) else policy
-
-
-def follow_far(policy: Policy, noise: Noise) -> Paths:
-    """The paths of `follow`. A few very long ones are cut into pieces that are simulated side by side.
-
-    Each piece starts again from the end of the one before, until they all join. Most policies soon forget a start.
-    """
-    model, count = policy.model, len(noise.z)
-    steps = math.ceil(_PIECE / model.period) * model.period
-    pieces = math.ceil(model.steps / steps)
-    if not model.forever or pieces < 4 or count > _FEW_PATHS:
-        return follow(policy, noise)[0]
-    context = policy.context(noise.dw, (s := model.factors(noise))[:-1], noise.past)
-    short, first = model.lasting(steps, tail=False), model.start(noise)
-    x, a = first.repeat(steps + 1, pieces, 1), first.new_zeros(steps, pieces * count, model.controls.dim)
-    todo = torch.arange(pieces * count, device=first.device)
-    while len(todo):
-        rows, path = torch.arange(steps + 1, device=todo.device)[:, None] + todo // count * steps, todo % count
-        own, within = s[rows.clamp(max=model.steps), path], (rows[:-1].clamp(max=model.steps - 1), path)
-        part = Noise.of(noise.z[path], noise.dw[within], noise.dw_private[within])
-        found = rollout(short, part, own, policy.actor(context[within]), start=x[0, todo])
-        x[:, todo], a[:, todo] = found.x, found.a
-        ends, rounding = x[-1, :-count], _JOINED * torch.finfo(x.dtype).eps * x.abs().nan_to_num(0, 0, 0).mean((0, 1))
-        todo = count + ((ends - x[0, count:]).abs() > rounding).any(-1).nonzero()[:, 0]
-        x[0, todo] = ends[todo - count]
-
-    def joined(values: Tensor) -> Tensor:
-        return values.unflatten(1, (pieces, count)).transpose(0, 1).flatten(0, 1)
-
-    t, x = model.times(x)[:-1, None].expand(-1, count, 1), torch.cat([joined(x[:-1]), x[-1:, -count:]])
-    paths = Paths(t, s, x[: len(s)], joined(a)[: len(t)], noise.dw, noise.dw_private, noise.past, t[..., :0])
-    return with_stops(policy, paths, context)
 
 
 def latest_context(policy: Policy, k: Tensor, rows: Tensor) -> Tensor:

@@ -8,16 +8,14 @@ from torch import Tensor
 
 from ..clock import OutOfTime, is_late
 from ..controls import Finite, bounds, corners, cover
+from ..engine import Shared, fixed, gradients
 from ..model import Model
 from ..model.at_risk import AtRisk
-from ..model.layer import Layer
 from ..model.noise import Noise, Stream, mirrored
-from ..model.rollout import Paths, hold, rollout
-from ..numerics.derivatives import gradients
+from ..model.rollout import Paths, Rule, hold, rollout
 
 _JUDGES = 24  # paths that compare the plans
 _NUMBERS = 2**22  # in the states of one batch of plans
-_MANY = 1024
 _DECADES = 7  # by which a bound may be looser than any sensible control
 _FEW_AXES = 4  # with more controls than this, the search follows the gradient alone
 _SCALED_AXES = 16  # with more controls than this, they share one scale relative to their bounds
@@ -66,14 +64,12 @@ def _judges(model: Model, noise: Noise) -> Noise:
 
 
 def _follow(model: Model, plan: Plan, noise: Noise, s: Tensor) -> Paths:
-    # The layer pays for reading the limits only with many paths and controls.
-    layer = Layer(model) if model.limits and model.limits.shared == () and plan.first[:, 1:].numel() > _MANY else None
+    def decide(t: Tensor, x: Tensor, s: Tensor, k: Tensor, first: Tensor, steps: Tensor, then: Tensor) -> Tensor:
+        a = torch.where(k < steps, first, then)
+        return model.admit(t, x, a, s) if model.limits else a
 
-    def act(k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
-        a = torch.where(k < plan.steps, plan.first, plan.then)
-        return layer(k, t, x, a, s) if layer else model.admit(t, x, a, s) if model.limits else a
-
-    return rollout(model, noise, s, act)
+    inputs = Shared(torch.arange(model.steps).to(s)), plan.first[None], plan.steps[None].to(s), *fixed(plan.then)
+    return rollout(model, noise, s, Rule(decide, inputs, ("plan",)))
 
 
 def constant_rewards(model: Model, controls: Tensor, noise: Noise) -> Tensor:

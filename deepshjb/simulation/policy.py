@@ -1,22 +1,26 @@
 """What every method's policy offers. The rest of the package knows no more of it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from ..engine import Loop, Shared, fixed
 from ..memory.outlook import lags_of
 from ..model import Model
 from ..model.noise import Noise, Stream
 from ..model.observed import Inverse
-from ..model.rollout import Act, Paths, rollout
+from ..model.rollout import Act, Paths, Rule, rollout
 
 Decide = Callable[[Tensor, Tensor, Tensor, Tensor, Tensor], Tensor]  # (k (1,), t, x, context (B, C), s) -> a
 # Where the problem can stop, a has one more column, which is 1 to stop.
+
+_POINTS = 2**18
 
 
 class Point(NamedTuple):
@@ -91,8 +95,45 @@ class Policy(ABC):
         return s if k is None else s[k]
 
     @abstractmethod
+    def rule(self, context: Tensor, k: slice) -> Rule:
+        """Its one decision, for a context (K, B, C) at the steps k. If K is larger, those steps repeat."""
+
+    @property
+    def at_once(self) -> int:
+        """How many points, which are steps times paths, one rule may serve."""
+        return _POINTS
+
+    def rules(self, context: Tensor) -> Iterator[Rule]:
+        """For all steps of a context (K, B, C). Where it has more than the model, each decision gets its time in a cycle."""
+        period, most, done = self.model.steps, max(1, self.at_once // context.shape[1]), 0
+        times = self.model.times(context)
+        while left := len(context) - done:
+            first = done % period
+            count = min(left, most // period * period if most >= period else min(most, period - first))
+            rule = self.rule(context[done : (done := done + count)], k := slice(first, min(first + count, period)))
+            yield rule._replace(
+                decide=lambda t, x, s, own, *rows, decide=rule.decide: decide(own.expand_as(t), x, s, *rows),
+                inputs=[Shared(times[k]), *rule.inputs],
+                key=rule.key and (*self.model.key, *rule.key),
+                steps=count,
+            )
+
     def actor(self, context: Tensor) -> Act:
-        """The policy on a context (N, B, C), to be called for k = 0, 1, ... in turn."""
+        """The same, to be called for k = 0, 1, ... in turn, by a loop that runs in torch."""
+        steps = ((rule, j) for rule in self.rules(context) for j in range(rule.steps))
+
+        def act(k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
+            rule, j = next(steps)
+            if not rule.key or not rule.is_pure:
+                return rule(t, x, s, j)
+            rows = [
+                Shared(v.rows[j % len(v.rows), None]) if isinstance(v, Shared) else v[j % len(v), None]
+                for v in rule.inputs
+            ]
+            loop = Loop(lambda *given: [rule.decide(*given)], [t[None], x[None], s[None], *rows], 1)
+            return self.model.engine.scan(loop, ("decision", *rule.key))[0][0]
+
+        return act
 
     @abstractmethod
     def at(self, k: int, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Point:
@@ -108,15 +149,17 @@ class Policy(ABC):
 
     def stops(self, k: int, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Tensor:
         """Whether to stop now (B,), for what `at` takes."""
-        return torch.zeros_like(t[:, 0], dtype=torch.bool)
+        if not self.model.can_stop:
+            return torch.zeros_like(t[:, 0], dtype=torch.bool)
+        return self.rule(context[None], slice(k, k + 1))(t, x, s)[:, -1] > 0
 
     def martingale(self, paths: Paths, context: Tensor) -> Tensor:
         """Σ ΔM: (B,), float64."""
         return paths.x.new_zeros(paths.x.shape[1], dtype=torch.float64)
 
-    @abstractmethod
     def graph(self) -> Decide:
-        """The control, in operations that can be exported. Raises `RunError` if there is no such form."""
+        """The decision at a step that is not known in advance. Raises `RunError` if that cannot be exported."""
+        return lambda k, t, x, context, s: self.rule(context[None], k)(t, x, s)  # type: ignore[arg-type]
 
     @abstractmethod
     def tensors(self) -> dict[str, Tensor]:
@@ -146,18 +189,15 @@ class Constant(Policy):
         """Then one play serves both. Under many limits, even a constant is slow to play."""
         return isinstance(other, Constant) and other.model is self.model and torch.equal(other.control, self.control)
 
-    def _act(self, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
-        return self.model.admit(t, x, self.control.expand(x.shape[0], -1), s)
+    def rule(self, context: Tensor, k: slice) -> Rule:
+        def decide(t: Tensor, x: Tensor, s: Tensor, a: Tensor) -> Tensor:
+            return pad(self.model.admit(t, x, a.expand(x.shape[0], -1), s), (0, int(self.model.can_stop)))
 
-    def actor(self, context: Tensor) -> Act:
-        return lambda k, t, x, s: self._act(t, x, s)
+        return Rule(decide, fixed(self.control), ("constant",))
 
     def at(self, k: int, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Point:
-        unknown = t * torch.nan
-        return Point(unknown[:, 0], unknown.expand_as(x), unknown.expand(-1, self.model.common_dim), self._act(t, x, s))
-
-    def graph(self) -> Decide:
-        return lambda k, t, x, context, s: torch.nn.functional.pad(self._act(t, x, s), (0, int(self.model.can_stop)))
+        unknown, a = t * torch.nan, self.rule(context[None], slice(k, k + 1))(t, x, s)[:, : len(self.control)]
+        return Point(unknown[:, 0], unknown.expand_as(x), unknown.expand(-1, self.model.common_dim), a)
 
     def tensors(self) -> dict[str, Tensor]:
         return {"control": self.control}
@@ -167,14 +207,11 @@ def follow(policy: Policy, noise: Noise) -> tuple[Paths, Tensor]:
     """The paths from the problem's own start, and their context (N, B, C)."""
     s = policy.model.factors(noise)
     context = policy.context(noise.dw, s[:-1], noise.past)
-    return with_stops(policy, rollout(policy.model, noise, s, policy.actor(context)), context), context
-
-
-def with_stops(policy: Policy, paths: Paths, context: Tensor) -> Paths:
-    if not policy.model.can_stop:
-        return paths
-    stops = torch.stack([policy.stops(k, t, x, context[k], s) for k, (t, x, _, s) in enumerate(zip(*paths.points))])
-    return paths._replace(stopped=stops.cummax(0).values[..., None].to(paths.x.dtype))
+    parts = [
+        rollout(policy.model, noise.select(some), s[:, some], policy.rules(context[:, some]))
+        for some in (slice(i, i + policy.at_once) for i in range(0, len(noise.z), policy.at_once))
+    ]
+    return parts[0] if len(parts) == 1 else Paths(*(torch.cat(column, 1) for column in zip(*parts))), context
 
 
 @torch.no_grad()

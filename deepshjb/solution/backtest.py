@@ -17,8 +17,7 @@ from ..model.rollout import Paths
 from ..model.sources import Recorded
 from ..scenarios import Scenarios
 from ..simulation.comparison import world_of
-from ..simulation.cycles import follow_far
-from ..simulation.policy import Constant, Episode, Policy
+from ..simulation.policy import Constant, Episode, Policy, follow
 from .questions import history_for, on_data
 from .simulation import Simulation, simulation_of
 
@@ -45,7 +44,7 @@ class Backtest(Simulation):
     def constant(self) -> Tensor:
         """The `rewards` of the best constant control."""
         simple = Constant(world_of(self._policy), self._checked.baseline_control, self._policy.factors)
-        return follow_far(simple, self._plain_noise).rewards(simple.model).T.cpu()
+        return follow(simple, self._plain_noise)[0].rewards(simple.model).T.cpu()
 
     @cached_property
     def foresight(self) -> float | None:
@@ -67,7 +66,7 @@ class Backtest(Simulation):
     def replanning(self) -> Tensor | None:
         """The `rewards` of planning anew at each step for the policy's own forecast, if the table has such a plan."""
         rival = replanning(self._policy)
-        return None if rival is None else follow_far(rival, self._noise).rewards(rival.model).T.cpu()
+        return None if rival is None else follow(rival, self._noise)[0].rewards(rival.model).T.cpu()
 
     @property
     def _plain_noise(self) -> Noise:
@@ -115,6 +114,6 @@ def backtest(policy: Policy, checked: Checked, series: Any, seed: int) -> Backte
     source = policy.model.source
     assert isinstance(source, Recorded)
     noise = source.at(source.parts["test"][: 1 if model.forever else None], Portable(policy.like, "backtest", seed))
-    paths = follow_far(policy, noise)
+    paths = follow(policy, noise)[0]
     run = simulation_of(policy, [(noise, paths)], len(source.parts["test"]))
     return Backtest(**vars(run), _policy=policy, _checked=checked, _noise=noise, _paths=paths)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .. import __version__
 from ..checks import Checked
+from ..checks.engine import with_engine
 from ..errors import ProblemError, RunError
 from ..methods.base import Method
 from ..model import Model, News
@@ -201,6 +202,7 @@ def match(manifest: dict[str, Any], problem: Problem, device: torch.device) -> C
         model = as_variant(
             model.with_tails(stored.get("rare", False)), {"threshold": [0.0]} | stored | {"steps": model.steps}, states
         )
+    model = with_engine(model, a0, wanted=manifest["settings"]["compile"])
     return Checked(model, a0, baseline_control, *facts, elasticity, states, **newer)
 
 

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..engine import gradients
 from ..frames import is_frame, read_frame
 from ..model import Model
 from ..model.at_risk import AtRisk, plain_problem
 from ..model.noise import Noise, path_of
 from ..model.sources import Recorded
-from ..numerics.derivatives import gradients
 from ..problem import names_of, scenarios_of
 from ..simulation.cycles import latest_context
 from ..simulation.evaluation import warn_of

@@ -9,7 +9,7 @@ from ..errors import ProblemError
 from ..model import Model
 from ..model.at_risk import AtRisk
 from ..model.noise import Noise
-from ..model.rollout import rollout
+from ..model.rollout import Rule, rollout
 from ..problem import Problem, placed, risk_of
 from ..settings import Settings
 from ..simulation.evaluation import fresh_noise
@@ -53,7 +53,7 @@ def _difference(policy: Policy, finer: Model, noise: Noise) -> Tensor:
         # As in use: the policy looks at its own times only, and holds its control in between.
         j, within = divmod(k, ratio)
         if not within:
-            held.append(decide(j, times[j].expand_as(t), x, coarse.paths.s[j]))
+            held.append(decide(j, times[j].expand_as(t), x, coarse.paths.s[j])[:, : finer.controls.dim])
         return finer.admit(t, x, held[j], s)
 
-    return rollout(finer, noise, finer.factors(noise), act).total(finer) - coarse.reward
+    return rollout(finer, noise, finer.factors(noise), Rule.of(act)).total(finer) - coarse.reward

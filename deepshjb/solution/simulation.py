@@ -16,9 +16,8 @@ from ..model.rollout import Paths
 from ..model.sources import Observed, Recorded
 from ..problem import names_of
 from ..simulation.comparison import world_of
-from ..simulation.cycles import follow_far
 from ..simulation.evaluation import warn_of
-from ..simulation.policy import Policy
+from ..simulation.policy import Policy, follow
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +72,7 @@ def distinct_names(names: list[str]) -> list[str]:
 @torch.no_grad()
 def simulate(policy: Policy, noises: Iterable[Noise], most: int) -> Simulation:
     """`most` is the number of paths that was asked for."""
-    return simulation_of(policy, ((noise, follow_far(policy, noise)) for noise in noises), most)
+    return simulation_of(policy, ((noise, follow(policy, noise)[0]) for noise in noises), most)
 
 
 def simulation_of(policy: Policy, played: Iterable[tuple[Noise, Paths]], most: int) -> Simulation:

@@ -36,7 +36,7 @@ _LONG_POINTS = 2**16  # without an end, one path shows many cycles, so this many
 _SCENARIO_PATHS = 4096
 _FOR_A_TAIL = 4  # times the paths, under a risk measure
 _CONSTANT_POINTS = 2**17  # for the last search for the best constant control
-_OF_A_METHOD = "paths", "fit_steps", "batch_size", "learning_rate", "compile"
+_OF_A_METHOD = "paths", "fit_steps", "batch_size", "learning_rate"
 _ENOUGH = 20  # held-out scenarios; with fewer, the standard error is itself off by over a sixth
 
 

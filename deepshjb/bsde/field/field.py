@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from ...clock import keep_time
+from ...engine import Input, Shared
 from ...memory.bank import Bank, build_memory, in_order
 from ...memory.forecasts import Forecasts, LogForecasts
 from ...memory.outlook import Outlook
@@ -44,10 +45,15 @@ class Prepared(NamedTuple):
             total = part if total is None else total + part
         return x.new_zeros(*x.shape[:-1], self.width) if total is None else total
 
-    def by_step(self) -> Iterator["Prepared"]:
-        heads = [head for head, _ in self.terms]
-        for now in zip(*(zip(*tensors) for _, tensors in self.terms)):
-            yield Prepared(self.units, self.width, list(zip(heads, map(list, now))))
+    @property
+    def inputs(self) -> list[Input]:
+        """Of a block of times, for the engine."""
+        return [v if i < head.by_path else Shared(v) for head, tensors in self.terms for i, v in enumerate(tensors)]
+
+    def at(self, *rows: Tensor) -> "Prepared":
+        """For one time, from its rows of the `inputs`."""
+        given = iter(rows)
+        return self._replace(terms=[(head, [next(given) for _ in tensors]) for head, tensors in self.terms])
 
 
 class Field(nn.Module):

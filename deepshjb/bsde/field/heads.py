@@ -65,6 +65,7 @@ class Head(TimeWeights):
     """A term of the field. It gives the outputs in `span`; with G groups, output o of group g is column o·G + g."""
 
     smooth = False  # neighbouring features should get similar weights
+    by_path = 1  # how many of the first tensors of `prepare` have an axis of paths
 
     def __init__(self, layout: Layout, knots: int, groups: int, features: int, span: slice) -> None:
         super().__init__(layout.steps, knots, groups, features, (span.stop - span.start) // groups)
@@ -129,7 +130,7 @@ class LinearHead(Head):
 class SplineHead(Head):
     """Coordinate i of p is piecewise linear in x_i, for sharp features."""
 
-    smooth = True
+    smooth, by_path = True, 0
 
     def __init__(self, layout: Layout, knots: int, state_knots: int) -> None:
         share = min(1.0, _SPLINE_DIMS / layout.d) ** (1 / 3)

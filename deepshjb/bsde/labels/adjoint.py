@@ -12,16 +12,18 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ...model import Model
+from ...engine import Loop, Shared, gradients
+from ...model import Model, News
 from ...model.noise import Noise
-from ...model.rollout import Moves, Paths, Tape, rollout
-from ...numerics.derivatives import gradients, tail_sums
+from ...model.rollout import Moves, Paths, news_of, rollout
+from ...numerics.sums import tail_sums
 from ..field.field import Field
 from ..field.units import Outputs, Units
 from ..policy import FieldPolicy
-from .fading import fade, traces
-from .feedback import FeedbackFactory
+from .fading import faded, traces
+from .feedback import FeedbackFactory, Term, leaves
 
 _BENEFIT = 4  # of the doubt: the surprise that a variate is tried against is itself only the field's
 _JUDGES = 256  # paths that tell how far the variate helps
@@ -81,12 +83,12 @@ def label(
     factors = model.factors(noise._replace(dw=dw))
     context = field.context(dw, factors[:-1], noise.past)
     s, c = (v.detach().requires_grad_(v.requires_grad) for v in (factors, context))
-    feedback_term, tape = make_feedback(policy, c), Tape([], [])
+    with torch.no_grad():
+        paths, feedback_term = rollout(policy.model, noise, s, policy.rules(c), moves), make_feedback(policy, c)
     # A transition's increments cannot be told from its factors, so both count, less the shock that p accounts for.
-    direct = noise.dw.detach().requires_grad_(dw.requires_grad and not model.is_euler)
-    paths = rollout(model, noise._replace(dw=direct), s, feedback_term.act, moves, tape)
-    rewards, shocks = paths.rewards(model), paths.shocks(model)
-    feedback_term.attach(paths, tape)
+    free = dict(zip(("x", "a", "s", "dw"), leaves(paths.x, paths.a, s, noise.dw)))
+    rewards, shocks = (paths := paths._replace(**free)).rewards(model), paths.shocks(model)
+    paths = paths.detach()
     m = martingale(field, paths, shocks, c)
     now = field.units.unscale(m.scaled, paths.x[:-1].detach())
     if feedback_term.is_limited:
@@ -96,30 +98,59 @@ def label(
             surprise[:-1] *= moves[0][1:, few]
         share = helpful_share(m.by_state[:, few], surprise, field.units, paths.x[:-1, few].detach())
         m = m._replace(by_state=m.by_state * share)
-    arrived = {}
-    if (
-        policy.given is None
-        and feedback_term.is_limited
-        and (trace := traces(model, field.units, paths, coupled=coupled)) is not None
-    ):
-        arrived = fade(tape, now.gradient + m.by_state, trace, field.units)
-    total = rewards.sum() - (m.by_state * paths.x[:-1]).sum() - (now.gradient * shocks).sum()
-    *by_step, by_s, by_c, by_dw = gradients(total, [*tape.x[1:], *tape.a * feedback_term.gives_slope, s, c, direct])
-    costates = torch.stack([arrived.get(k, v) for k, v in enumerate(by_step[: model.steps])])
-    paths, slope = paths.detach(), paths.a.detach()[..., :0]
+    fades = policy.given is None and feedback_term.is_limited
+    trace = traces(model, field.units, paths, coupled=coupled) if fades else None
+    total = rewards.sum() - (m.by_state * free["x"][:-1]).sum() - (now.gradient * shocks).sum()
+    by_x, by_a, by_s, by_dw = gradients(total, list(free.values()))
+    term, fading = feedback_term.term(paths), [] if trace is None else [now.gradient + m.by_state, trace]
+    costates, by_a, here, later, direct, *by_rows = _backwards(
+        model, field.units, paths, moves, fading, term, by_x, by_a
+    )
+    by_s, by_dw = by_s + pad(here, (0, 0, 0, 0, 0, 1)) + pad(later, (0, 0, 0, 0, 1, 0)), by_dw + direct
+    rows = (v for v in term.inputs if not isinstance(v, Shared) and v.requires_grad)
+    (by_c,) = gradients(sum(((u * v).sum() for u, v in zip(rows, by_rows)), c.new_zeros(())), [c])
+    costates, slope = costates[1:], paths.a[..., :0]
     if feedback_term.gives_slope:  # ΔM's slope in the state is a control variate here too
         t, x, a, s = paths.points
         aim = model.drift(t, x, (a := a.clone().requires_grad_()), s) * model.dt
-        slope = torch.stack(by_step[model.steps :]) - gradients((aim * m.by_state).sum(), [a])[0]
+        slope = by_a - gradients((aim * m.by_state).sum(), [a])[0]
 
     rewards = rewards.detach()
     value = tail_sums(rewards[:-1] - m.increments) + rewards[-1]
     if smooth:
-        psi = by_dw + gradients((factors * by_s).sum() + (context * (by_c - m.by_context)).sum(), [dw])[0]
+        psi = gradients((factors * by_s).sum() + (context * (by_c - m.by_context)).sum(), [dw])[0]
+        psi = psi if model.is_euler else psi + by_dw
     else:
         psi = now.psi + _faded(value - now.value)[..., None] * noise.dw / model.dt
     labels = Outputs(costates - m.by_state, psi, value, now.choice)
     return Labelled(paths, shocks.detach(), context.detach(), m.scaled, labels, rewards, slope)
+
+
+@torch.no_grad()
+def _backwards(
+    model: Model, units: Units, paths: Paths, moves: Moves | None, fading: list[Tensor], term: Term, *direct: Tensor
+) -> list[Tensor]:
+    """The adjoint equation, from the `direct` derivatives of the total in x (N+1, B, d) and in a (N, B, l).
+
+    It gives the costates (N+1, B, d), and for each step the whole derivatives in a, in its factors, in the next ones,
+    in ΔW, and in the inputs of the feedback `term`.
+    """
+
+    @torch.enable_grad()
+    def step(costate: Tensor, t: Tensor, *given: Tensor) -> list[Tensor]:
+        (s, following, dw, private, x, a, by_x, by_a, keep), rest = given[:9], given[9:]
+        t, passed = t.expand(len(x), 1), faded(costate, rest[0], rest[1], units) if fading else costate
+        x, a, s, following, dw = own = leaves(x, a, s, following, dw)
+        found = gradients((model.step(t, x, a, s, News(following, dw, private)) * (keep * passed)).sum(), own)
+        by_a = by_a + found[1]
+        more_x, more_s, *by_rows = term.slopes(t, x.detach(), s.detach(), by_a, costate, *rest[len(fading) :])
+        return [by_x + found[0] + more_x, by_a, found[2] + more_s, *found[3:], *by_rows]
+
+    keep = torch.ones_like(paths.t[:1]) if moves is None else pad(moves[0][1:], (0, 0, 0, 0, 0, 1), value=1.0)
+    own = paths.x[:-1], paths.a, direct[0][:-1], direct[1], keep, *fading
+    inputs = [*news_of(model, paths, paths.s, slice(None)), *own, *term.inputs]
+    inputs = [v if isinstance(v, Shared) else v.detach() for v in inputs]
+    return model.engine.scan(Loop(step, inputs, model.steps, direct[0][-1], backwards=True))
 
 
 @torch.enable_grad()

@@ -4,15 +4,13 @@ There the backward pass multiplies a label's error at every step, and its noise 
 the error by as much as it would have grown. At a fixed point the errors have mean zero, so that stays put.
 """
 
-from functools import partial
-
 import torch
 from torch import Tensor
 
+from ...engine import may_look
 from ...model import Model
 from ...model.noise import Stream
-from ...model.rollout import Paths, Tape
-from ...numerics.replay import may_look
+from ...model.rollout import Paths
 from ..field.units import Units
 
 _NUDGE = 0.03  # of the state's spread: local, yet well above rounding
@@ -40,18 +38,7 @@ def _traces(model: Model, units: Units, paths: Paths, coupled: bool) -> Tensor:
     return (growth - _HARMLESS / model.steps).clamp(min=1) ** -2
 
 
-def fade(tape: Tape, expected: Tensor, trace: Tensor, units: Units) -> dict[int, Tensor]:
-    """Make the backward pass move each costate towards the `expected` one (N, B, d), by 1 − `trace`.
-
-    The result fills with the costates as they arrive, at least at those steps k where that changes anything.
-    """
-    arrived, axes = {}, units.axes
-
-    def hook(k: int, costate: Tensor) -> Tensor:
-        arrived[k], error = costate, costate - expected[k]
-        return expected[k] + (error * trace[k] if axes is None else (error @ axes * trace[k]) @ axes.T)
-
-    # Asking which steps matter would make a GPU wait.
-    for k in (trace < 1).flatten(1).any(1).nonzero()[:, 0].tolist() if may_look(trace) else range(len(trace)):
-        tape.x[k + 1].register_hook(partial(hook, k))
-    return arrived
+def faded(costate: Tensor, expected: Tensor, trace: Tensor, units: Units) -> Tensor:
+    """A costate (B, d), moved towards the `expected` one by 1 − `trace`."""
+    error, axes = costate - expected, units.axes
+    return expected + (error * trace if axes is None else (error @ axes * trace) @ axes.T)

@@ -1,22 +1,34 @@
 """The feedback term of a path derivative: a change of the state changes the control, and so the later states.
 
 It is (∂b/∂x through the control)ᵀ(λ − p) dt, so it vanishes on average at the optimum, and may be changed
-without moving the answer. Each class is one way to take it: simulate with `act`, call `attach`, then differentiate.
+without moving the answer. Each class is one way to take it, in one step of the backward pass.
 """
 
 from collections.abc import Callable
-from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...controls import inward
+from ...engine import Input, Shared, gradients
 from ...model.noise import Stream
-from ...model.rollout import Paths, Tape
-from ..policy import FieldPolicy, actor, by_step, feedback
+from ...model.rollout import Paths
+from ..policy import FieldPolicy
 
 _GROWTH = 0.1  # the share by which one step's feedback term may add to an error; more compounds over a long grid
 _NARROWEST = 0.1  # of the state's spread: the secant's width where the state hardly moves
+
+
+class Term(NamedTuple):
+    """`slopes(t, x, s, by_a, costate, *rows)` is what the control adds to the derivatives in x and s.
+
+    It gets the derivative in the control, the next state's costate, and one step's rows of the `inputs`. The
+    derivatives in those inputs that require a gradient follow the first two results.
+    """
+
+    slopes: Callable[..., list[Tensor]]
+    inputs: list[Input]
 
 
 class Feedback:
@@ -27,25 +39,31 @@ class Feedback:
 
     def __init__(self, policy: FieldPolicy, context: Tensor) -> None:
         self.policy, self.context = policy, context
-        self.seen: list[Tensor] = []  # the signal of each step
-        self.inner = actor(policy, context, self.seen)
 
-    def act(self, k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
-        return self.inner(k, t, x, s)
+    def term(self, paths: Paths) -> Term:
+        rule = self.policy.rule(self.context, slice(None))
+        live = [not isinstance(v, Shared) and v.requires_grad for v in rule.inputs]
 
-    def attach(self, paths: Paths, tape: Tape) -> None:
-        pass
+        def slopes(t: Tensor, x: Tensor, s: Tensor, by_a: Tensor, costate: Tensor, *given: Tensor) -> list[Tensor]:
+            x, s = leaves(x, s)
+            rows = [leaves(v)[0] if is_live else v for v, is_live in zip(given, live)]
+            return gradients((rule.decide(t, x, s, *rows) * by_a).sum(), [x, s, *(v for v in rows if v.requires_grad)])
+
+        return Term(slopes, list(rule.inputs))
 
 
 FeedbackFactory = Callable[[FieldPolicy, Tensor], Feedback]  # a policy and its context (N, B, C) -> its feedback term
 
 
+def leaves(*values: Tensor) -> list[Tensor]:
+    return [v.detach().requires_grad_() for v in values]
+
+
 class NoFeedback(Feedback):
     """The control is taken as given."""
 
-    @torch.no_grad()
-    def act(self, k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
-        return self.inner(k, t, x, s)
+    def term(self, paths: Paths) -> Term:
+        return Term(lambda t, x, s, *_: [torch.zeros_like(x), torch.zeros_like(s)], [])
 
 
 class BrakedFeedback(Feedback):
@@ -58,29 +76,31 @@ class BrakedFeedback(Feedback):
     def __init__(self, policy: FieldPolicy, context: Tensor, probe: Tensor, rate: Callable[[Tensor], Tensor]) -> None:
         """`probe` (l,) is the size of the disturbance of μ to try, and `rate(a)` is ∂a/∂μ."""
         self.policy, self.context, self.probe, self.rate = policy, context.detach(), probe, rate
-        self.prepared = by_step(policy, self.context)
-        self.brakes: list[Tensor] = []
-        self.seen = []
 
-    def act(self, k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
-        brakes, read = self.brakes, x.view_as(x)
-        read.register_hook(lambda feedback_term: None if feedback_term is None else feedback_term * brakes[k])
-        signal = self.policy.signal(next(self.prepared), read)
-        self.seen.append(signal.detach())
-        a = self.policy.control(t, x, signal, s)
-        return a if a.requires_grad else a.clone().requires_grad_()
+    def term(self, paths: Paths) -> Term:
+        policy, prepared = self.policy, self.policy.prepare(self.context, slice(None))
+
+        def slopes(
+            t: Tensor, x: Tensor, s: Tensor, by_a: Tensor, _: Tensor, brake: Tensor, *rows: Tensor
+        ) -> list[Tensor]:
+            x, read, s = leaves(x, x, s)
+            a = policy.control(t, x, policy.signal(prepared.at(*rows), read), s)
+            by_x, by_read, by_s = gradients((a * by_a).sum(), [x, read, s])
+            return [torch.addcmul(by_x, brake, by_read), by_s]
+
+        return Term(slopes, [self._brakes(paths), *prepared.inputs])
 
     @torch.no_grad()
-    def attach(self, paths: Paths, tape: Tape) -> None:
-        """Disturb each control, and see what μ does about it one step later. That is known by then, so no bias."""
+    def _brakes(self, paths: Paths) -> Tensor:
+        """(N, B, 1). Disturb each control, and see what μ does about it one step later. That is known by then, so no bias."""
         policy, model, (t, x, a, s) = self.policy, self.policy.model, paths.points
         probe = inward(model.controls, a, self.probe * self.rate(a) * Stream(a, "brake").normal(*a.shape).sign())
-        unit = self.probe * self.rate(a)
+        unit, seen = self.probe * self.rate(a), policy.signals(x, self.context)
 
         def gains(push: Tensor) -> tuple[Tensor, Tensor]:
             """Of the loop from a_{k−1} to μ_k: its square, and its part along the disturbance."""
             moved, cause = x + push.roll(1, 0), (probe / unit).roll(1, 0)
-            answer = (policy.signals(moved, self.context) - torch.stack(self.seen)) / self.probe
+            answer = (policy.signals(moved, self.context) - seen) / self.probe
             return (answer * answer).sum(-1) / cause.square().sum(-1), (answer * cause).sum(-1) / cause.square().sum(-1)
 
         size, along = gains((model.drift(t, x, a + probe, s) - model.drift(t, x, a, s)) * model.dt)
@@ -88,7 +108,7 @@ class BrakedFeedback(Feedback):
         if not model.is_euler:  # an answer to a control's noise only multiplies the labels' own
             noise, _ = gains(model.shock(t, x, a + probe, s, paths.news) - paths.shocks(model))
             brake = torch.minimum(brake, torch.maximum(size, -along) / noise).where(noise > 0, brake)
-        self.brakes.extend(brake.clamp(max=1).nan_to_num(0.0)[..., None])
+        return brake.clamp(max=1).nan_to_num(0.0)[..., None]
 
 
 class LimitedFeedback(Feedback):
@@ -98,45 +118,30 @@ class LimitedFeedback(Feedback):
 
     def __init__(self, policy: FieldPolicy, context: Tensor) -> None:
         super().__init__(policy, context.detach())
-        self.costates: dict[int, Tensor] = {}  # λ_k, as the backward pass reaches it
         self.unit = policy.field.units.x_unit / policy.field.units.of("value")
 
-    def act(self, k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
-        # Hooks must not hold `self`, or the graph would keep itself alive.
-        costates, seen, unit, x = self.costates, self.seen, self.unit, x.view_as(x)
-        x.register_hook(
-            lambda feedback_term: (
-                None if feedback_term is None else _limit(feedback_term, costates.pop(k + 1) - seen[k], unit)
-            )
-        )
-        return self.inner(k, t, x, s.detach())
+    def term(self, paths: Paths) -> Term:
+        policy, prepared = self.policy, self.policy.prepare(self.context, slice(None))
 
-    def attach(self, paths: Paths, tape: Tape) -> None:
-        for k, node in enumerate(tape.x):
-            node.register_hook(partial(self.costates.__setitem__, k))
+        def slopes(t: Tensor, x: Tensor, s: Tensor, by_a: Tensor, costate: Tensor, *rows: Tensor) -> list[Tensor]:
+            p = policy.signal(prepared.at(*rows), x := leaves(x)[0])
+            (by_x,) = gradients((policy.control(t, x, p, s) * by_a).sum(), [x])
+            return [_limit(by_x, costate - p.detach(), self.unit), torch.zeros_like(s)]
+
+        return Term(slopes, prepared.inputs)
 
 
 class SecantFeedback(LimitedFeedback):
     """A switching policy has no derivative, so the feedback term is taken from a secant."""
 
     @torch.no_grad()
-    def act(self, k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
-        return self.inner(k, t, x, s)
+    def term(self, paths: Paths) -> Term:
+        def slopes(t: Tensor, x: Tensor, s: Tensor, by_a: Tensor, costate: Tensor, *rows: Tensor) -> list[Tensor]:
+            (across, rise, _), error = rows, costate - rows[2]
+            return [_limit(across * (rise * error).sum(-1, keepdim=True), error, self.unit), torch.zeros_like(s)]
 
-    def attach(self, paths: Paths, tape: Tape) -> None:
-        costates, seen, unit, (across, rise) = self.costates, self.seen, self.unit, self._secant(paths)
+        return Term(slopes, [*self._secant(paths), self.policy.signals(paths.x[:-1], self.context)])
 
-        def arrive(k: int, costate: Tensor) -> Tensor:
-            if k < len(seen):
-                error = costates.pop(k + 1) - seen[k]
-                costate = costate + _limit(across[k] * (rise[k] * error).sum(-1, keepdim=True), error, unit)
-            costates[k] = costate
-            return costate
-
-        for k, node in enumerate(tape.x):
-            node.register_hook(partial(arrive, k))
-
-    @torch.no_grad()
     def _secant(self, paths: Paths) -> tuple[Tensor, Tensor]:
         """u and r, each (N, B, d), with r·uᵀ an estimate of dt·∂b/∂x, across about one step's move."""
         policy, model, shocks = self.policy, self.policy.model, paths.shocks(self.policy.model)
@@ -146,7 +151,8 @@ class SecantFeedback(LimitedFeedback):
         for k in policy.field.blocks(self.context):
             t, x, s, prepared = paths.t[k], paths.x[k], paths.s[k], policy.prepare(self.context[k], k)
             up, down = (
-                model.drift(t, x, feedback(policy, prepared, t, y, s)[1], s) for y in (x + shift[k], x - shift[k])
+                model.drift(t, x, policy.control(t, y, policy.signal(prepared, y), s), s)
+                for y in (x + shift[k], x - shift[k])
             )
             rises.append((up - down) * (model.dt / 2))
         return 1 / shift, torch.cat(rises).nan_to_num(0.0, 0.0, 0.0).to(shift.dtype)

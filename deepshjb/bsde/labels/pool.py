@@ -9,8 +9,8 @@ from torch import Tensor
 from ...checks import Checked
 from ...model.noise import Noise, Stream
 from ...model.rollout import Moves, Paths
-from ...numerics.derivatives import tail_sums
 from ...numerics.quantiles import quantile
+from ...numerics.sums import tail_sums
 from ...team import Team
 from ..field.scatter import steadiness
 from ..field.units import Outputs, Units

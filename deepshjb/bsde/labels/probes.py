@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from ...controls import inward
+from ...engine import gradients
 from ...model import Model
 from ...model.rollout import Paths
-from ...numerics.derivatives import gradients
 from ..policy import FieldPolicy
 
 

@@ -1,9 +1,7 @@
 """The actor for a problem without an end. It trains on windows of chains that keep running."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from itertools import chain, islice
 from typing import Any
 
 import torch
@@ -11,10 +9,11 @@ from torch import Tensor
 
 from ...bsde.field.field import Field
 from ...bsde.field.stored import field_from, field_tensors
+from ...engine import gradients
 from ...model import Model
 from ...model.layer import Layer
 from ...model.noise import Noise, Stream
-from ...model.rollout import Paths, Tape, rollout
+from ...model.rollout import Paths
 from ...simulation.cycles import Repeated
 from ...simulation.policy import Policy
 from ...simulation.validation import Score
@@ -53,33 +52,30 @@ class Chains(Trainer):
         fresh = (torch.arange(2 * half, device=x.device) % half % _FROM_THE_START == 0)[:, None] | ~x.isfinite()
         return self.waiting.pop(0)._replace(start=torch.where(fresh, self.long.start(noise), x))
 
-    def by_step(self, prepared: Prepared) -> Iterator[Prepared]:
-        half = self.model.steps // 2
-        return chain(islice(prepared.by_step(), half), islice(prepared.frozen().by_step(), half, None))
+    def pieces(self, prepared: Prepared) -> list[tuple[slice, Prepared]]:
+        (context, timing, centre, weights, *_), steps = prepared, self.model.steps
+        early, late = slice(0, steps // 2), slice(steps // 2, steps)
+        return [
+            (early, prepared.at(context[early], timing[early], centre[early], *weights)),
+            (late, prepared.at(*(v.detach() for v in (context[late], timing[late], centre[late], *weights)))),
+        ]
 
-    def went_through(self, paths: Paths) -> None:
-        self.states[:] = [paths.x[self.model.steps // 2].detach()]
+    def went_through(self, states: Tensor) -> None:
+        self.states[:] = [states[-1]]
 
     @torch.enable_grad()
     def lingering(self, network: Network, stream: Stream) -> float:
         """The effect of a window's first state on the rewards of its second half, as a share of that on the first."""
-        (noise, s, context, start), tape = self.batch(128, stream), Tape([], [])
-        steps = network.prepare(context, slice(None)).by_step()
-        paths = rollout(
-            self.model, noise, s, lambda k, t, x, s: self.layer(k, t, x, next(steps)(x), s), None, tape, start
-        )
-        halves = (part.sum() for part in paths.rewards(self.model)[:-1].chunk(2))
-        early, late = (
-            (
-                torch.autograd.grad(v + 0 * tape.x[0].sum(), tape.x[0], retain_graph=True)[0]
-                * network.x_scale.nan_to_num(0, 0)
-            )
-            .nanmean(0)
-            .abs()
-            .sum()
-            for v in halves
-        )
-        return float((late / early).nan_to_num(0.0))
+        batch, unit = self.batch(128, stream), network.x_scale.nan_to_num(0, 0)
+        assert batch.start is not None
+        start, zero = batch.start.clone().requires_grad_(), unit.new_zeros(())
+        calm = [zero.expand(self.model.steps, len(start), len(network.scale)), zero.expand(self.model.steps, len(unit))]
+
+        def effect(half: int) -> Tensor:
+            rewards = self.simulate(network, batch._replace(start=start), [calm[0], *calm, calm[1]], zero)[half][1]
+            return (gradients(rewards.sum(), [start])[0] * unit).nanmean(0).abs().sum()
+
+        return float((effect(1) / effect(0)).nan_to_num(0.0))
 
 
 class EndlessActor(Actor):
@@ -98,7 +94,7 @@ class EndlessActor(Actor):
         long = long if long.source.finite else long.lasting(4 * steps, tail=False)
         model = self.model.lasting(steps, tail=False).within(plain.model.controls, self.like)
         model = model.smoothed(self.checked.jumping, plain.field.units.x_unit)
-        own: dict[str, Any] = vars(plain) | {"model": model, "layer": Layer(model, unit)}
+        own: dict[str, Any] = vars(plain) | {"model": model, "layer": Layer(model, paths, unit)}
         return Chains(**own, long=long, visited=paths.x[:: model.period].flatten(0, 1))
 
     def propose(self, state: State, turn: Turn) -> Proposal:

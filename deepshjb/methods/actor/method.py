@@ -25,7 +25,7 @@ from ...model import Model
 from ...model.at_risk import AtRisk, at_threshold
 from ...model.layer import Layer
 from ...model.noise import Stream, seed_for
-from ...model.rollout import Paths, hold, rollout
+from ...model.rollout import Paths, Rule, hold, rollout
 from ...risk import CVaR
 from ...settings import Memory, Settings
 from ...simulation.cycles import one_cycle
@@ -163,8 +163,8 @@ class Actor(Method[State]):
         network.centre, network.logarithmic = idle.a.mean((0, 1)), checked.elasticity != 0
 
         def stray(scale: Tensor) -> Paths:
-            layer, moves = Layer(model, scale), scale * stream.normal(*idle.a.shape)
-            return rollout(model, noise, idle.s, lambda k, t, x, s: layer(k, t, x, network.centre + moves[k], s))
+            layer, moves = Layer(model, idle, scale), scale * stream.normal(*idle.a.shape)
+            return rollout(model, noise, idle.s, Rule(lambda t, x, s, a: layer(t, x, a, s), [network.centre + moves]))
 
         # A control's unit is how far it can move before that matters much, or before the limits hold it back.
         scale = control_scale(model, self.like, noise).minimum((high - low) / 2).where(high > low, 1)
@@ -200,7 +200,7 @@ class Actor(Method[State]):
         hull, policy = relaxed(self.model.controls, self.like), one_cycle(state.policy)
         assert hull is not None
         model = self.model.within(hull, self.like).smoothed(self.checked.jumping, policy.field.units.x_unit)
-        layer, few = Layer(model, policy.network.scale), paths.select(slice(8))
+        layer, few = Layer(model, paths, policy.network.scale), paths.select(slice(8))
         shocks, others = (
             few._replace(a=hull.project(few.a + side * policy.network.scale)).shocks(model) for side in (1, -1)
         )

@@ -1,14 +1,13 @@
 """The policy network: (t, x, h) -> an anchor μ, whose projection on the admissible controls is the control."""
 
 import math
-from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from ...bsde.field.units import Steps
+from ...engine import Input, Shared, fixed
 from ...numerics.own import Own
 
 _WAVES = (1, 2, 4)  # half periods over the horizon, of the inputs that tell the time
@@ -19,34 +18,34 @@ _SHARPENING = 2  # the gain's logarithm moves this many times faster than a weig
 
 
 class Prepared(NamedTuple):
-    """The network as a function of x alone, for a block of times or for one. All else is worked out beforehand."""
+    """The network as a function of x alone, for a block of times or for one. The inputs' units are in its weights."""
 
-    hidden: Tensor  # (..., B, H): what the time and the context add to the first layer
-    direct: Tensor  # (..., B, l): and to the anchor
-    weights: list[Tensor]  # x to the first layer, x to the anchor, the last layer to the anchor, then the inner layers
+    context: Tensor  # (..., B, C)
+    timing: Tensor  # (..., 1, H): what the time adds to the first layer
+    centre: Tensor  # (..., 1, l): and to the anchor
+    weights: list[Tensor]  # the inputs to the first layer; they and the last layer to the anchor; then the inner layers
     logarithmic: Tensor | None  # (d,): states that enter by their logarithm
-    own: Callable[..., Tensor] | None = None  # a user's layers. Their inputs are `hidden` with x added
+    own: Own | None  # a user's network, whose parameters take the inner layers' place
 
     def __call__(self, x: Tensor) -> Tensor:
         """x (..., B, d) -> μ (..., B, l)."""
-        from_state, skip, top, *inner = self.weights
+        first, top, *inner = self.weights
         x = x if self.logarithmic is None else torch.where(self.logarithmic, x.clamp(min=1e-30).log(), x)
-        affine = torch.addmm if x.ndim == 2 else lambda bias, rows, weight: bias + rows @ weight
-        z = (self.own or torch.relu)(affine(self.hidden, x, from_state))
-        for weight, bias in zip(inner[::2], inner[1::2]):
-            z = torch.relu(affine(bias, z, weight))
-        return affine(affine(self.direct, x, skip), z, top)
+        inputs = torch.cat([x, self.context], -1) if self.context.shape[-1] else x
+        z = inputs @ first + self.timing
+        z = self.own(z, *inner) if self.own else z.relu()
+        for weight, bias in () if self.own else zip(inner[::2], inner[1::2]):
+            z = (z @ weight + bias).relu()
+        return torch.cat([inputs, z], -1) @ top + self.centre
 
-    def frozen(self) -> "Prepared":
-        """The same function of x, without a gradient in the weights."""
-        own, weights = self.own and partial(self.own, detached=True), [v.detach() for v in self.weights]
-        return Prepared(self.hidden.detach(), self.direct.detach(), weights, self.logarithmic, own)
+    @property
+    def inputs(self) -> list[Input]:
+        """Of a block of times, for the engine."""
+        return [self.context, Shared(self.timing), Shared(self.centre), *fixed(*self.weights)]
 
-    def by_step(self) -> Iterator["Prepared"]:
-        return (
-            self._replace(hidden=hidden, direct=direct)
-            for hidden, direct in zip(self.hidden.unbind(), self.direct.unbind())
-        )
+    def at(self, context: Tensor, timing: Tensor, centre: Tensor, *weights: Tensor) -> "Prepared":
+        """For one time, from its rows of the `inputs`."""
+        return Prepared(context, timing, centre, list(weights), self.logarithmic, self.own)
 
 
 class Network(nn.Module):
@@ -101,24 +100,15 @@ class Network(nn.Module):
         """For a context (K, B, C) at the steps k."""
         if self.repeats and isinstance(k, slice):
             k = (torch.arange(len(context), device=context.device) + (k.start or 0)) % len(self.offset)
-        d, inputs, top = len(self.x_mean), len(self.first), self.top * (self.scale * (_SHARPENING * self.gain).exp())
-        from_state, skip = (weight[:d] / self.x_scale[:, None] for weight in (self.first, top))
-        timing = self.clock[k] @ self.timing - self.x_mean @ from_state
-        centre = self.centre + self.scale * self.offset[k] - self.x_mean @ skip
-        hidden, direct = (
-            torch.baddbmm(bias[:, None], context, (weight[d:inputs] * self.emphasis).expand(context.shape[0], -1, -1))
-            if inputs > d
-            else bias[:, None].expand(-1, context.shape[1], -1)
-            for weight, bias in ((self.first, timing), (top, centre))
-        )
+        d, top = len(self.x_mean), self.top * (self.scale * (_SHARPENING * self.gain).exp())
+        units = torch.cat([1 / self.x_scale[:, None], self.emphasis, torch.ones_like(top[len(self.first) :, :1])])
+        first, top = self.first * units[: len(self.first)], top * units
+        timing = self.clock[k] @ self.timing - self.x_mean @ first[:d]
+        centre = self.centre + self.scale * self.offset[k] - self.x_mean @ top[:d]
         inner = [part for layer in self.inner for part in (layer[:-1], layer[-1])]
-        return Prepared(
-            hidden,
-            direct,
-            [from_state, skip, top[inputs:], *inner],
-            self.logarithmic if self.warped else None,
-            self.own,
-        )
+        weights = [first, top, *(self.own.parameters() if self.own else inner)]
+        logarithmic = self.logarithmic if self.warped else None
+        return Prepared(context, timing[:, None], centre[:, None], weights, logarithmic, self.own)
 
     @torch.no_grad()
     def standardise(self, x: Tensor) -> None:

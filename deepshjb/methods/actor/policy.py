@@ -10,6 +10,7 @@ from ...bsde.field.units import Steps
 from ...bsde.policy import FieldPolicy
 from ...controls import is_convex
 from ...model import Model
+from ...model.rollout import Rule
 from ...simulation.policy import Point
 from .network import Network
 
@@ -36,13 +37,16 @@ class ActorPolicy(FieldPolicy):
     def prepare(self, context: Tensor, k: Steps) -> Any:
         return self.network.prepare(context, k)
 
+    def rule(self, context: Tensor, k: Steps) -> Rule:
+        return super().rule(context, k)._replace(key=("actor", self.network))
+
     def signal(self, prepared: Any, x: Tensor) -> Tensor:
         return prepared(x)
 
     def at(self, k: int, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Point:
         now = slice(k, k + 1)
         p, psi, value, _ = (v[0] for v in self.field(x[None], context[None], now))
-        return Point(value, p, psi, self.control(t, x, next(self.prepare(context[None], now).by_step())(x), s))
+        return Point(value, p, psi, self.rule(context[None], now)(t, x, s))
 
     def at_the_end(self, t: Tensor, x: Tensor, p: Tensor, s: Tensor) -> Tensor:
         return self.control(t, x, self.network.centre.expand(len(x), -1), s)

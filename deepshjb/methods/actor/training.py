@@ -1,24 +1,22 @@
 """Gradient steps on the reward itself. The gradient is Σ ∂H/∂a·∂a/∂θ, with the adjoint of the linear BSDE as p."""
 
 import copy
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import huber_loss
 
 from ...bsde.field.field import Field
 from ...clock import is_late
-from ...model import Model
+from ...engine import Input, Loop, Shared, fixed, gradients
+from ...model import Model, News
 from ...model.at_risk import AtRisk
 from ...model.layer import Layer
 from ...model.noise import Noise, Stream, mirrored
-from ...model.rollout import Paths, Tape, rollout
+from ...model.rollout import news_of
 from ...numerics.own import trainable
 from ...numerics.replay import Replay
 from ...numerics.soap import Soap
@@ -87,49 +85,67 @@ class Trainer:
         s = self.model.factors(noise := self.draw(self.model, paths, stream))
         return Batch(noise, s, self.field.context(noise.dw, s[:-1], noise.past))
 
-    def by_step(self, prepared: Prepared) -> Iterator[Prepared]:
-        return prepared.by_step()
+    def pieces(self, prepared: Prepared) -> list[tuple[slice, Prepared]]:
+        """The steps, with the network that acts on them."""
+        return [(slice(0, self.model.steps), prepared)]
 
-    def went_through(self, paths: Paths) -> None:
-        """Each batch starts afresh."""
+    def went_through(self, states: Tensor) -> None:
+        """Those (n+1, B, d) of the first piece. Each batch starts afresh."""
+
+    def step(self, prepared: Prepared, x: Tensor, t: Tensor, s: Tensor, *given: Tensor) -> tuple[Tensor, ...]:
+        """The next state, the step's reward, and what else the loss counts.
+
+        A control on a limit gets no gradient, and would stay there. So the anchors get noise, the `jitter`, and those
+        beyond a limit pay a `penalty`. The derivatives in `push` and `nudge`, which are 0, are those in a and in x.
+        """
+        model, t, news, scale = self.model, t.expand(len(x), 1), News(*given[:3]), self.layer.unit
+        jitter, push, nudge, adjoint, weight, penalty = given[3:9]
+        anchor = prepared.at(*given[9:])(x) + jitter
+        a = self.layer(t, x, anchor, s) + push
+        beyond = (anchor - a.detach()) / scale
+        # Only its derivative matters, which is that of Huber's loss.
+        loss = (beyond * beyond.detach().clamp(-_NEAR, _NEAR)).sum(-1) * (penalty / _NEAR)
+        if self.takes_risks:  # the BSDE's p·shock has mean zero, and carries most of the gradient's noise
+            shock = model.shock(*(v[None] for v in (t, x, a, s)), News(*(v[None] for v in news)))[0]
+            loss = loss + (shock * adjoint).sum(-1) * weight
+        return model.step(t, x, a, s, news) + nudge, model.reward(t, x, a, s, news), loss
+
+    def simulate(self, network: Network, batch: Batch, own: list[Tensor], penalty: Tensor) -> list[list[Tensor]]:
+        """The results of `step` on each piece. `own` has the jitter, the push, the nudge and the adjoint."""
+        (noise, s, context, x), found = batch, []
+        x = self.model.start(noise) if x is None else x
+        for steps, prepared in self.pieces(network.prepare(context, slice(None))):
+            rows: list[Input] = [*(v[steps] for v in own[:2]), *(Shared(v[steps]) for v in own[2:])]
+            inputs = [*news_of(self.model, noise, s, steps), *rows, noise.weight()[None], *fixed(penalty)]
+            loop = Loop(partial(self.step, prepared), [*inputs, *prepared.inputs], steps.stop - steps.start, x)
+            found.append(self.model.engine.scan(loop, self.key))
+            x = found[-1][0][-1]
+        return found
+
+    @property
+    def key(self) -> tuple:
+        """See `Engine`."""
+        return "training", self.layer, self.takes_risks
 
     @torch.enable_grad()
-    def loss(
-        self, network: Network, batch: Batch, jitter: Tensor, penalty: Tensor, adjoint: Tensor
-    ) -> Callable[[], Gradient]:
-        """Simulate one batch, and return what takes its gradient.
-
-        A control on a limit gets no gradient, and would stay there. So the anchors get noise, the `jitter` (N, B/2, l),
-        and those beyond a limit pay a `penalty`, a share of the usual force on a control. Both fade with time.
-        """
-        model, anchors, tape, (noise, s, context, start) = self.model, list[Tensor](), Tape([], []), batch
-        prepared = network.prepare(context, slice(None))
-        steps = self.by_step(prepared._replace(direct=prepared.direct + torch.cat([jitter, -jitter], 1)))
-
-        def act(k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
-            anchors.append(next(steps)(x))
-            return self.layer(k, t, x, anchors[-1], s)
-
-        self.went_through(paths := rollout(model, noise, s, act, tape=tape, start=start))
-        if isinstance(problem := model.problem, AtRisk):
-            rewards = problem.at_best_shift(problem.parts(model, paths, paths.x.dtype), noise.weight(), rounds=3)[0]
+    def gradient(self, network: Network, batch: Batch, jitter: Tensor, penalty: Tensor, adjoint: Tensor) -> Gradient:
+        """On one batch. The `jitter` (N, B/2, l) and the `penalty`, a share of the usual force, fade with time."""
+        problem, chances, jitter = self.model.problem, batch.noise.weight(), torch.cat([jitter, -jitter], 1)
+        push, nudge = jitter.new_zeros(()).expand_as(jitter).requires_grad_(), torch.zeros_like(adjoint)
+        found = self.simulate(network, batch, [jitter, push, nudge.requires_grad_(self.takes_risks), adjoint], penalty)
+        self.went_through(found[0][0].detach())
+        rewards, end = sum(part[1].sum(0) for part in found), (found[-1][0][-1], batch.s[-1])
+        if isinstance(problem, AtRisk):
+            rewards = problem.at_best_shift(torch.stack([rewards, problem.measured(*end)]), chances, rounds=3)[0]
         else:
-            rewards = paths.rewards(model).sum(0)
-        beyond = (torch.stack(anchors) - paths.a.detach()) / network.scale
-        pull = huber_loss(beyond, torch.zeros_like(beyond), "sum", _NEAR) * (penalty / _NEAR)
-        earned, weights = rewards @ noise.weight(), trainable(network)
-        total, states = pull - earned, tape.x[1:] * self.takes_risks
-        if self.takes_risks:  # the BSDE's p·shock has mean zero, and carries most of the gradient's noise
-            total = total + (paths.shocks(model) @ adjoint[..., None]).sum((0, 2)) @ noise.weight()
-
-        def gradient() -> Gradient:
-            found = torch.autograd.grad(total, [*weights, *tape.a, *states], materialize_grads=True)
-            slopes, along = [v / len(rewards) for v in found[: len(weights)]], found[len(weights) :]
-            pressure = (torch.stack(along[: model.steps]) * network.scale).abs().nanmean()
-            mean = -torch.stack(along[model.steps :]).nanmean(1) if states else adjoint
-            return Gradient(slopes, pressure, mean, earned.detach() / len(rewards))
-
-        return gradient
+            rewards = rewards + self.model.terminal_reward(*end)
+        earned = rewards @ chances
+        *slopes, by_a, by_x = gradients(
+            sum(part[2].sum() for part in found) - earned, [*trainable(network), push, nudge]
+        )
+        adjoint = -by_x / len(rewards) if self.takes_risks else adjoint
+        force = (by_a.abs() @ network.scale).nanmean() / len(network.scale)
+        return Gradient([v / len(rewards) for v in slopes], force, adjoint, earned.detach() / len(rewards))
 
     def jitter(self, kept: dict[str, Tensor], step: int) -> float:
         """The reward that the last weights lose by the gradient's noise, as in Polyak's step size."""
@@ -147,8 +163,7 @@ class Trainer:
     ) -> tuple[dict[str, Tensor], int]:
         """Move the `network` and the `average` of its weights. Returns what to keep, and the steps taken in all.
 
-        On a CPU with several threads, one takes a batch's gradient while another simulates the next. On a GPU both are
-        one graph, for which all batches have one size.
+        On a GPU without the engine, a gradient is one CUDA graph, for which all batches have one size.
         """
         optimiser, taken = Soap(trainable(network)), steps.start
         state = optimiser.state | {name: network.scale.new_zeros(()) for name in ("force", "usual")}
@@ -179,34 +194,13 @@ class Trainer:
             jitter = stream.normal(len(batch.context), len(batch.noise.z) // 2, len(unit)) * (pace.noise * unit)
             return batch, jitter, pace.pull * state["force"], state["adjoint"].clone()
 
-        unit, copies = network.scale, [copy.deepcopy(network).requires_grad_() for _ in range(2)]
-        replay = Replay(lambda *given: self.loss(copies[0], *given)(), unit.device) if unit.is_cuda else None
-        with _second_thread(unit) as helper:
-            waiting = list[Future[Gradient]]()
-            for step in steps:
-                torch._foreach_copy_(trainable(own := copies[step % 2 if helper else 0]), optimiser.parameters)
-                gradient = partial(replay, *drawn(step)) if replay else self.loss(own, *drawn(step))
-                earlier = [future.result() for future in waiting]
-                waiting = [helper.submit(gradient)] if helper else []
-                for found in earlier if helper else [gradient()]:
-                    descend(found)
-                if is_late():
-                    break
-            for future in waiting:
-                descend(future.result())
+        unit, own = network.scale, copy.deepcopy(network).requires_grad_()
+        gradient: Callable[..., Gradient] = partial(self.gradient, own)
+        if replay := unit.is_cuda and not self.model.engine.is_on:
+            gradient = Replay(gradient, unit.device)
+        for step in steps:
+            torch._foreach_copy_(trainable(own), optimiser.parameters)
+            descend(gradient(*drawn(step)))
+            if is_late():
+                break
         return state, taken
-
-
-@contextmanager
-def _second_thread(like: Tensor) -> Iterator[ThreadPoolExecutor | None]:
-    """The arrays are too small for torch to share one between threads with much gain, so each gets half of them."""
-    threads = torch.get_num_threads()
-    if threads < 2 or not like.is_cpu:
-        yield None
-        return
-    torch.set_num_threads(threads // 2)
-    try:
-        with ThreadPoolExecutor(1, initializer=torch.set_num_threads, initargs=(threads // 2,)) as helper:
-            yield helper
-    finally:
-        torch.set_num_threads(threads)

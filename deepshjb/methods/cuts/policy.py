@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...engine import Shared
 from ...errors import RunError
 from ...memory.recall import Recall
-from ...model.rollout import Act, Paths
+from ...model.rollout import Paths, Rule
 from ...simulation.policy import Decide, Point, Policy
 from ...simulation.structure import post_decision
 from .lattice import Level, state_noise
@@ -98,8 +99,11 @@ class CutPolicy(Policy):
             found.append(self._programme(k, int(group)).solve(states.numpy(), factors, terms, np.arange(len(states))))
         return Solved(*(np.concatenate(column)[inverse.numpy()] for column in zip(*found))), groups
 
-    def actor(self, context: Tensor) -> Act:
-        return lambda k, t, x, s: self.model.controls.project(x.new_tensor(self.solve(k, x, context[k], s)[0].a))
+    def rule(self, context: Tensor, k: slice) -> Rule:
+        def decide(t: Tensor, x: Tensor, s: Tensor, context: Tensor, step: Tensor) -> Tensor:
+            return self.model.controls.project(x.new_tensor(self.solve(int(step), x, context, s)[0].a))
+
+        return Rule(decide, [context, Shared(torch.arange(k.start, k.stop))], is_pure=False)
 
     def _next_values(self, k: int, group: int, z: Array) -> Array:
         """(B, Q): after each draw, from z (B, d)."""

@@ -10,10 +10,10 @@ from torch import Tensor
 from ...checks import Checked
 from ...clock import keep_time
 from ...controls import Simplex, bounds
+from ...engine import gradients
 from ...model import Model
 from ...model.noise import Stream
 from ...model.region import in_region, region_of
-from ...numerics.derivatives import gradients
 from ...problem import placed
 from ...simulation.structure import post_decision
 

@@ -15,7 +15,7 @@ from ...bsde.policy import FieldPolicy
 from ...bsde.scales import new_location, scale_outputs
 from ...memory.bank import Recurrent
 from ...memory.forecasts import Forecasts
-from ...numerics.derivatives import tail_sums
+from ...numerics.sums import tail_sums
 from ...settings import Settings
 from ...team import Team
 from .effort import Schedule

@@ -91,7 +91,7 @@ class Networks(Run):
 
     def reads(self, policy: Policy, history: Sequence[Record]) -> set[str]:
         heads = policy.field.in_use if isinstance(policy, FieldPolicy) else ()
-        found = {"paths", "compile", "network.time_knots"} | ({"network.state_knots"} if "spline" in heads else set())
+        found = {"paths", "network.time_knots"} | ({"network.state_knots"} if "spline" in heads else set())
         found |= {"network.width", "network.depth", "network.module"} if "hidden" in heads else set()
         descended = any(record.fit_steps for record in history if record.method == self.name)
         found |= {"learning_rate", "batch_size", "fit_steps"} if descended else set()

@@ -64,7 +64,7 @@ class Run(Method[State]):
 
     def validate(self, field: Field, schedule: Schedule, given: Tensor | Table | None = None) -> Score:
         """Try a field's policy, or the `given` controls."""
-        policy = FieldPolicy(self.model, field, self.step, given, self.settings.compile)
+        policy = FieldPolicy(self.model, field, self.step, given)
         return self.validation.score(policy, self.paths_for(schedule))
 
     def new_field(self) -> Field:

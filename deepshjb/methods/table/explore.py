@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from ...clock import keep_time
 from ...controls import bounds
+from ...engine import Loop
 from ...model import Model, News
 from ...model.noise import Stream
-from ...model.rollout import Paths, rollout
+from ...model.rollout import Paths, news_of, rollout
 from .policy import TablePolicy
 from .search import Search
 
@@ -75,23 +75,16 @@ def explore(
 
     # Users ask about any state at any time, so some paths start where the policy only comes later.
     x = visited.x[stream.integers(steps + 1, paths) * (is_far[:, 0] & (index % 4 == 0)), own]
-    times, states, controls = model.times(x)[:-1, None].expand(-1, paths, 1), [], []
-    for k, t in enumerate(times):
-        keep_time()
-        states.append(x)
-        controls.append(model.admit(t, x, wanted[k], s[k]))
-        x = model.step(t, x, controls[-1], s[k], News(s[k + 1], noise.dw[k], noise.dw_private[k]))
-        x = torch.where(returns[k] | ~(x.abs() < 1e15), visited.x[k + 1, own], x)
-    return Paths(
-        times,
-        s,
-        torch.stack([*states, x]),
-        torch.stack(controls),
-        noise.dw,
-        noise.dw_private,
-        noise.past,
-        times[..., :0],
-    )
+
+    def step(x: Tensor, t: Tensor, s: Tensor, *given: Tensor) -> tuple[Tensor, Tensor]:
+        t, news, (wanted, returns, visited) = t.expand(len(x), 1), News(*given[:3]), given[3:]
+        after = model.step(t, x, a := model.admit(t, x, wanted, s), s, news)
+        return torch.where(returns | ~(after.abs() < 1e15), visited, after), a
+
+    inputs = [*news_of(model, noise, s, slice(None)), wanted, returns, visited.x[1:, own]]
+    x, a = model.engine.scan(Loop(step, inputs, steps, x), ("explore", *model.key))
+    times = model.times(x)[:-1, None].expand(-1, paths, 1)
+    return Paths(times, s, x, a, noise.dw, noise.dw_private, noise.past, times[..., :0])
 
 
 def climb(policy: TablePolicy, count: int, stream: Stream) -> Paths:
@@ -104,5 +97,5 @@ def climb(policy: TablePolicy, count: int, stream: Stream) -> Paths:
     s, starts = model.factors(noise), torch.lerp(ends[0], ends[1], torch.special.ndtr(noise.z))
     first = (torch.arange(model.steps, device=s.device) == 0).to(s.dtype)[:, None, None]
     return rollout(
-        model, noise, s, policy.actor(policy.context(noise.dw, s[:-1], noise.past)), (1 - first, first * starts)
+        model, noise, s, policy.rules(policy.context(noise.dw, s[:-1], noise.past)), (1 - first, first * starts)
     )

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...numerics.replay import may_look
+from ...engine import may_look
 
 
 def rows_of(*arrays: Tensor) -> int:
@@ -20,7 +20,7 @@ class Grid(NamedTuple):
     """The last axis runs fastest in a table. Each axis rises, and has at least two nodes."""
 
     axes: Sequence[Tensor]
-    counts: Sequence[int | Tensor]  # in an exported graph, the axes are padded beyond these
+    counts: Sequence[int | Tensor]  # where one graph serves all steps, the axes are padded beyond these
 
     @classmethod
     def of(cls, axes: Sequence[Tensor]) -> "Grid":
@@ -41,6 +41,7 @@ class Grid(NamedTuple):
             cell = (z[..., None] >= axis[1:]).sum(-1).clamp(max=self.counts[i] - 2)
             return cell, axis[cell], axis[cell + 1]
         cell = torch.bucketize(z.contiguous(), axis[1:-1], right=True)
+        cell = cell if isinstance(self.counts[i], int) else cell.clamp(max=self.counts[i] - 2)
         left, right = (nodes.index_select(0, cell.view(-1)).view_as(cell) for nodes in (axis, axis[1:]))
         return cell, left, right
 

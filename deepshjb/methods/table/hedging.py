@@ -5,25 +5,26 @@ have no drift, one regression of the next H on φ and φ·gains gives both H and
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...clock import keep_time
+from ...engine import gradients
 from ...memory.recall import Recall
 from ...model import Model
 from ...model.dynamics import News
 from ...model.noise import Noise, Stream
-from ...model.rollout import Act, Paths
-from ...numerics.derivatives import gradients
+from ...model.rollout import Paths, Rule
 from ...numerics.ridge import ridge
 from ...simulation.policy import Decide, Point, Policy
 from .expectation import Regression
 from .grid import Grid
 from .hinges import aimed, trained
 from .stage import Stage
-from .stored import pack, stacked
+from .stored import Stack, pack
 
 _RATE, _RIDGE = 0.04, 1e-5
 _VALUE_PATHS = 2048  # for top and ψ, which the policy never reads
@@ -106,25 +107,32 @@ class HedgingPolicy(Policy):
     def context(self, dw: Tensor, s: Tensor, past: Tensor, k: Tensor | None = None) -> Tensor:
         return self.recall.context(dw, s, past, k)
 
-    def wanted(self, stage: Stage, context: Tensor) -> Tensor:
-        """The control (B, l) before its projection."""
-        return stage.features(context) @ stage.weights[:, 2:]
+    @cached_property
+    def _stack(self) -> Stack:
+        return Stack(self.stages)
 
-    def actor(self, context: Tensor) -> Act:
-        return lambda k, t, x, s: self.model.controls.project(self.wanted(self.stages[k], context[k]))
+    def rule(self, context: Tensor, k: slice) -> Rule:
+        return Rule(
+            lambda t, x, s, context, *rows: self._decide(self._stack.stage(*rows), context),
+            [context, *self._stack.inputs(k)],
+            ("hedging", self._stack.nested),
+        )
+
+    def _decide(self, stage: Stage, context: Tensor) -> Tensor:
+        return self.model.controls.project(stage.features(context) @ stage.weights[:, 2:])
 
     def at(self, k: int, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Point:
         model, stage = self.model, self.stages[k]
         phi = stage.features(context)
-        (fair, top), control = (phi @ stage.weights[:, :2]).split(1, 1), self.wanted(stage, context)
+        (fair, top), control = (phi @ stage.weights[:, :2]).split(1, 1), self._decide(stage, context)
         p = -2 * stage.level * (x - fair)
         of_fair, of_top = (phi[:, : stage.loadings.shape[1]] @ stage.loadings[: model.common_dim]).permute(2, 1, 0)
         value = top + p * (x - fair) / 2
-        return Point(value[:, 0], p, (of_top - p * of_fair) / model.dt**0.5, model.controls.project(control))
+        return Point(value[:, 0], p, (of_top - p * of_fair) / model.dt**0.5, control)
 
     def graph(self) -> Decide:
-        stage_at = stacked(self.stages)
-        return lambda k, t, x, context, s: self.model.controls.project(self.wanted(stage_at(k), context))
+        stack = self._stack
+        return lambda k, t, x, context, s: self._decide(stack.at(k), context)
 
     def tensors(self) -> dict[str, Tensor]:
         return pack(self.stages, None, self.recall)

@@ -10,6 +10,7 @@ from ...model.rollout import Paths
 from ...simulation.structure import Structure, post_decision
 from .effort import Future, control_nodes
 from .grid import Grid
+from .native import Searcher
 from .nodes import Shares, distinct, place, share_out
 from .search import Search, edges
 from .sweep import Layout
@@ -91,7 +92,8 @@ def layout_for(
         posts = axes(post_decision(model, *paths.points, usual_factors[:, None]), nodes)
     # One state gets nodes enough, and under limits v is often linear between them.
     curved = future == "independent" and model.state_dim > 1 and model.limits is None
-    return Layout(structure, [Grid.of(v) for v in states], [Grid.of(v) for v in posts], usual_factors, search, curved)
+    before, after = ([Grid.of(v) for v in steps] for steps in (states, posts))
+    return Layout(structure, before, after, usual_factors, search, curved, Searcher(search, after))
 
 
 def nodes_needed(model: Model, structure: Structure, visited: Paths, level: int) -> int:

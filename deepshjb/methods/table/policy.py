@@ -1,20 +1,22 @@
 """The table's policy: at each step, the argmax of f dt + C."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ...clock import keep_time
+from ...engine import Input, gradients
 from ...memory.recall import Recall
 from ...model import Model
-from ...model.rollout import Act, Paths
-from ...numerics.derivatives import gradients
+from ...model.rollout import Paths, Rule
 from ...simulation.policy import Decide, Point, Policy
 from .features import surprises
+from .native import Searcher
 from .search import Search
 from .stage import Choice, Stage
-from .stored import pack, stacked
+from .stored import Stack, pack, padded
 
 _GATHERED = 32  # nodes for each corner of a cell, beyond which picking corners is cheaper than a whole row
 _NUMBERS = 2**23  # in the rows of the table that are made at once
@@ -47,7 +49,7 @@ class TablePolicy(Policy):
 
     def best(self, k: int, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
         """The control (B, n, l) and the value (B, n), less the stage's level."""
-        a, value = zip(*(self.search(choice) for choice in self.choices(k, t, x, context, s)))
+        a, value = zip(*(self._searcher(choice) for choice in self.choices(k, t, x, context, s)))
         return torch.cat(a), torch.cat(value)
 
     def values(self, paths: Paths, context: Tensor, steps: list[int]) -> Tensor:
@@ -56,8 +58,44 @@ class TablePolicy(Policy):
         paid = self.model.stopping_reward(t[steps], x[steps], s[steps]) if self.model.can_stop else -torch.inf
         return torch.stack(found).clamp(min=paid)
 
-    def actor(self, context: Tensor) -> Act:
-        return lambda k, t, x, s: self.best(k, t, x[:, None], context[k], s)[0][:, 0]
+    @cached_property
+    def _searcher(self) -> Searcher:
+        return Searcher(self.search, [stage.grid for stage in self.stages])
+
+    @cached_property
+    def _stack(self) -> Stack:
+        return Stack(self.stages, weights=False)
+
+    @cached_property
+    def _tables(self) -> Tensor | None:
+        """(N, 1, nodes), if no context tells anything."""
+        return padded([v.weights for v in self.stages]) if all(len(v.weights) == 1 for v in self.stages) else None
+
+    @property
+    def at_once(self) -> int:
+        return super().at_once if self._tables is not None else max(1, _NUMBERS // self._searcher.size)
+
+    def rule(self, context: Tensor, k: slice) -> Rule:
+        stages, stack = self.stages[k], self._stack
+        if self._tables is None:
+            tables = context.new_zeros(*context.shape[:2], self._searcher.size)
+            for j, stage in enumerate(stages):
+                own = context[j :: len(stages)]
+                tables[j :: len(stages), :, : stage.grid.size] = (
+                    stage.table(own.flatten(0, 1)).expand(own.shape[:2].numel(), -1).unflatten(0, own.shape[:2])
+                )
+        inputs: list[Input] = [tables if self._tables is None else self._tables[k], *stack.inputs(k)]
+        return Rule(
+            lambda t, x, s, table, *rows: self._decide(stack.stage(*rows), t, x, s, table),
+            inputs,
+            ("table", self.search),
+        )
+
+    def _decide(self, stage: Stage, t: Tensor, x: Tensor, s: Tensor, table: Tensor) -> Tensor:
+        a, value = self.search(Choice(self.model, stage, t[0], x[:, None], s, table))
+        if not self.model.can_stop:
+            return a[:, 0]
+        return torch.cat([a[:, 0], (self.model.stopping_reward(t, x, s)[:, None] > value + stage.level).to(a)], 1)
 
     def after(self, k: int, t: Tensor, x: Tensor, a: Tensor, s: Tensor) -> list[Tensor]:
         """The coordinates of the post-decision state, each (B, 1, 1), for x (B, d) and a (B, l)."""
@@ -103,10 +141,6 @@ class TablePolicy(Policy):
         point = Point(value + self.stages[k].level, p, torch.cat(psi, -1), a)
         return or_stopping(model, point, t, x, s) if model.can_stop else point
 
-    def stops(self, k: int, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Tensor:
-        going_on = self.best(k, t, x[:, None], context, s)[1][:, 0] + self.stages[k].level
-        return self.model.stopping_reward(t, x, s) > going_on
-
     def martingale(self, paths: Paths, context: Tensor) -> Tensor:
         total = super().martingale(paths, context)
         if len(self.stages[0].loadings):
@@ -116,16 +150,8 @@ class TablePolicy(Policy):
         return total
 
     def graph(self) -> Decide:
-        stage_at = stacked(self.stages)
-
-        def decide(k: Tensor, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Tensor:
-            stage = stage_at(k)
-            a, value = self.search(Choice(self.model, stage, t[0], x[:, None], s, stage.table(context)))
-            if not self.model.can_stop:
-                return a[:, 0]
-            return torch.cat([a[:, 0], (self.model.stopping_reward(t, x, s)[:, None] > value + stage.level).to(a)], 1)
-
-        return decide
+        stack = Stack(self.stages)
+        return lambda k, t, x, context, s: self._decide(stage := stack.at(k), t, x, s, stage.table(context))
 
     def tensors(self) -> dict[str, Tensor]:
         return pack(self.stages, self.search, self.recall)

@@ -1,16 +1,17 @@
 """The sweep where the only choice is when to stop: Longstaff and Schwartz's regression, on learned features."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ...clock import keep_time
+from ...engine import gradients
 from ...memory.recall import Recall
 from ...model import Model
 from ...model.noise import Noise, Stream
-from ...model.rollout import Act, Paths, hold
-from ...numerics.derivatives import gradients
+from ...model.rollout import Paths, Rule, hold
 from ...numerics.ridge import standardisation
 from ...simulation.policy import Decide, Point, Policy
 from .expectation import Regression
@@ -19,7 +20,7 @@ from .grid import Grid
 from .hinges import trained
 from .policy import or_stopping
 from .stage import Stage
-from .stored import pack, stacked
+from .stored import Stack, pack
 
 _RATE = 0.01
 
@@ -47,8 +48,19 @@ class StoppingPolicy(Policy):
     def context(self, dw: Tensor, s: Tensor, past: Tensor, k: Tensor | None = None) -> Tensor:
         return self.recall.context(dw, s, past, k)
 
-    def actor(self, context: Tensor) -> Act:
-        return lambda k, t, x, s: t[:, :0]
+    @cached_property
+    def _stack(self) -> Stack:
+        return Stack(self.stages)
+
+    def rule(self, context: Tensor, k: slice) -> Rule:
+        return Rule(
+            lambda t, x, s, context, *rows: self._decide(self._stack.stage(*rows), t, x, context, s),
+            [context, *self._stack.inputs(k)],
+            ("stopping", self._stack.nested),
+        )
+
+    def _decide(self, stage: Stage, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Tensor:
+        return (self.model.stopping_reward(t, x, s) > self.going_on(stage, t, x, context, s))[:, None].to(t)
 
     def going_on(self, stage: Stage, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Tensor:
         """What it is worth not to stop now: (B,)."""
@@ -59,9 +71,6 @@ class StoppingPolicy(Policy):
         if k == self.model.steps:
             return self.model.terminal_reward(x, s)
         return torch.maximum(self.model.stopping_reward(t, x, s), self.going_on(self.stages[k], t, x, context, s))
-
-    def stops(self, k: int, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Tensor:
-        return self.model.stopping_reward(t, x, s) > self.going_on(self.stages[k], t, x, context, s)
 
     def at(self, k: int, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Point:
         model, stage = self.model, self.stages[k]
@@ -81,12 +90,8 @@ class StoppingPolicy(Policy):
         return (increments * paths.running).sum(0, dtype=torch.float64)
 
     def graph(self) -> Decide:
-        stage_at = stacked(self.stages)
-
-        def decide(k: Tensor, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Tensor:
-            return (self.model.stopping_reward(t, x, s) > self.going_on(stage_at(k), t, x, context, s))[:, None].to(t)
-
-        return decide
+        stack = self._stack
+        return lambda k, t, x, context, s: self._decide(stack.at(k), t, x, context, s)
 
     def tensors(self) -> dict[str, Tensor]:
         return pack(self.stages, None, self.recall)

@@ -1,11 +1,12 @@
-"""A table as a few named tensors, for a run's folder and for an exported graph. Its stages differ in size."""
+"""A table as a few named tensors, for a run's folder and for a graph that serves all steps. Its stages differ in size."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from ...engine import Shared
 from ...memory.recall import Recall
 from .features import Features
 from .grid import Grid
@@ -61,24 +62,44 @@ def unpack(tensors: dict[str, Tensor], like: Tensor) -> tuple[list[Stage], Searc
     return stages, Search(**search) if search else None, named("recall.")  # type: ignore[arg-type]
 
 
-def stacked(stages: list[Stage]) -> Callable[[Tensor], Stage]:
-    """The stage of a step k (1,) that is not known in advance. All are padded to one size."""
-    inputs, ranks = max(v.features.project.shape[1] for v in stages), max(v.features.sorts for v in stages)
-    nested = any(stage.features.nested for stage in stages)
-    parts = [_parts(_widened(stage, inputs, ranks)) for stage in stages]
-    counts, columns = torch.tensor([stage.grid.counts for stage in stages], dtype=torch.long), {}
-    for name in parts[0]:
-        shape = [max(sizes) for sizes in zip(*(one[name].shape for one in parts))]
-        filler = torch.finfo(parts[0][name].dtype).max if name.startswith("axis") else 0
-        columns[name] = parts[0][name].new_full((len(parts), *shape), filler)
-        for row, one in zip(columns[name], parts):
-            row[tuple(map(slice, one[name].shape))] = one[name]
+class Stack:
+    """All stages, padded to one size. Without `weights`, only what a search needs beside its table is kept."""
 
-    def stage_at(k: Tensor) -> Stage:
-        sizes = counts[k][0].unbind() if counts.numel() else ()  # torch cannot load an operation without outputs
-        return _stage({name: v[k][0] if v.numel() else v[0] for name, v in columns.items()}, nested, sizes)
+    def __init__(self, stages: list[Stage], *, weights: bool = True) -> None:
+        inputs, ranks = max(v.features.project.shape[1] for v in stages), max(v.features.sorts for v in stages)
+        self.nested = any(stage.features.nested for stage in stages)
+        parts = [_parts(_widened(stage, inputs, ranks) if weights else bare(stage)) for stage in stages]
+        self.columns = {name: padded([one[name] for one in parts], name.startswith("axis")) for name in parts[0]}
+        self.columns["counts"] = torch.tensor([v.grid.counts for v in stages], dtype=torch.long).to(
+            stages[0].level.device
+        )
 
-    return stage_at
+    def inputs(self, k: slice) -> list[Shared]:
+        """Of the steps k, for the engine."""
+        return [Shared(column[k]) for column in self.columns.values()]
+
+    def stage(self, *rows: Tensor) -> Stage:
+        """From one step's rows of the `inputs`."""
+        sizes = rows[-1].unbind() if rows[-1].numel() else ()  # torch cannot load an operation without outputs
+        return _stage(dict(zip(self.columns, rows)), self.nested, sizes)
+
+    def at(self, k: Tensor) -> Stage:
+        """At a step k (1,) that is not known in advance."""
+        return self.stage(*(v[k][0] if v.numel() else v[0] for v in self.columns.values()))
+
+
+def bare(stage: Stage) -> Stage:
+    none = stage.level.new_zeros(0, 0)
+    return stage._replace(features=Features(none, none, none, none, none), weights=none, loadings=none)
+
+
+def padded(arrays: list[Tensor], are_axes: bool = False) -> Tensor:
+    """Stacked. An axis goes on with the largest number, and anything else with 0."""
+    shape = [max(sizes) for sizes in zip(*(one.shape for one in arrays))]
+    found = arrays[0].new_full((len(arrays), *shape), torch.finfo(arrays[0].dtype).max if are_axes else 0)
+    for row, one in zip(found, arrays):
+        row[tuple(map(slice, one.shape))] = one
+    return found
 
 
 def _widened(stage: Stage, inputs: int, ranks: int) -> Stage:

@@ -7,18 +7,19 @@ import torch
 from torch import Tensor
 
 from ...clock import keep_time
+from ...engine import may_look
 from ...model import Model, News
-from ...numerics.replay import may_look
 from ...simulation.structure import Structure, post_decision
 from ...team import Team
 from .expectation import Expectation, Fitted, Step
 from .grid import Grid
-from .search import Search, best_of
+from .native import Searcher
+from .search import Search
 from .stage import Choice, Stage
 
 PILOTS, SHORTLIST = 24, 12  # rows that get a full search where there are many, and their controls that the rest try
 LARGE = 2**15  # nodes; a larger table keeps only the loadings that ψ needs
-_BLOCK = 2**15  # points of a search that stay in a CPU's cache
+_BLOCK = 2**15  # points that stay in a CPU's cache
 
 
 class Layout(NamedTuple):
@@ -30,6 +31,7 @@ class Layout(NamedTuple):
     usual_factors: Tensor  # (N, k)
     search: Search
     curved: bool  # whether to read between the nodes by `Grid.bends`
+    searcher: Searcher
     cautious: bool = True  # see `Grid.read`; a value that is swept again and again must not be extrapolated
 
 
@@ -154,39 +156,25 @@ def _next_states(model: Model, layout: Layout, k: int, step: Step, cost: int) ->
 def decide(choice: Choice, layout: Layout, team: Team, strictness: float) -> Decision:
     """The ranks share out the nodes. The largest fine is `strictness`."""
     model, rows, nodes = choice.model, len(choice.s), choice.x.shape[1]
-    size = min(max(1, (_BLOCK if choice.x.is_cpu else 2**22) // rows), -(-nodes // team.size))
     (value, excess), best = choice.x.new_zeros(2, rows, nodes), choice.x.new_zeros(rows, nodes, model.controls.dim)
-    listed = None
-    if shortlists(layout.search, layout.structure, rows):
-        blocks = choice.x.split(max(1, (_BLOCK if choice.x.is_cpu else 2**22) // PILOTS), 1)
-        listed = _padded([_shortlist(choice._replace(x=x), layout.search) for x in blocks])
-    for first in range(team.rank * size, nodes, team.size * size):
-        keep_time()
-        block = choice._replace(x=choice.x[:, first : first + size])
-        if listed is not None:
-            a, worth = (v[:, :, 0] for v in best_of(block, listed[:, first : first + size]))
-        else:
-            a, worth = layout.search(block)
-        best[:, first : first + size], value[:, first : first + size] = a, worth
+    listed = _shortlist(choice, layout.searcher) if shortlists(layout.search, layout.structure, rows) else None
+    size = min(max(1, 8 * _BLOCK // rows) if strictness else nodes, -(-nodes // team.size))
+    for some in (slice(first, first + size) for first in range(team.rank * size, nodes, team.size * size)):
+        block = choice._replace(x=choice.x[:, some])
+        best[:, some], value[:, some] = a, _ = layout.searcher(block, None if listed is None else listed[:, some])
         if strictness:
-            excess[:, first : first + size] = model.broken(*block.arguments(a[:, :, None])).sum((2, 3))
+            excess[:, some] = model.broken(*block.arguments(a[:, :, None])).sum((2, 3))
     fine = strictness * ((excess := team.sum(excess)) / excess.max()).nan_to_num(0.0) if strictness else 0.0
     return Decision(team.sum(best), _finite(team.sum(value)), fine)
 
 
-def _padded(lists: list[Tensor]) -> Tensor:
-    """Lists (1, n, c, l) of blocks of nodes, as one. A shorter list repeats its last control."""
-    index = torch.arange(max(v.shape[2] for v in lists), device=lists[0].device)
-    return torch.cat([v[:, :, index.clamp(max=v.shape[2] - 1)] for v in lists], 1)
-
-
-def _shortlist(choice: Choice, search: Search) -> Tensor:
+def _shortlist(choice: Choice, searcher: Searcher) -> Tensor:
     """For each node, controls (1, n, c, l) that span those which are best on rows from end to end of the factors."""
     order = choice.s.sum(-1).argsort()
     pilots = order[torch.linspace(0, len(order) - 1, PILOTS, device=order.device).round().long()]
     table = choice.table if len(choice.table) == 1 else choice.table[pilots]
-    a = search(choice._replace(s=choice.s[pilots], table=table))[0].transpose(0, 1)
-    width = (search.high - search.low).clamp(min=1e-30)
+    a = searcher(choice._replace(s=choice.s[pilots], table=table))[0].transpose(0, 1)
+    width = (searcher.search.high - searcher.search.low).clamp(min=1e-30)
     key, order = (a / width @ torch.arange(2, 2 + len(width)).to(a).sqrt()).sort(1)
     rank = torch.nn.functional.pad(key.diff(dim=1) > 1e-4, (1, 0)).cumsum(1)
     count = min(SHORTLIST, int(rank.max()) + 1) if may_look(a) else SHORTLIST

@@ -8,9 +8,9 @@ from ....bsde.labels.feedback import Feedback, LimitedFeedback, SecantFeedback
 from ....bsde.labels.pool import Pool
 from ....bsde.policy import FieldPolicy
 from ....controls import Finite
+from ....engine import gradients
 from ....model import Model
 from ....model.rollout import shortfall
-from ....numerics.derivatives import gradients
 from ....numerics.quantiles import quantile
 from ....team import Team
 from .base import Improvement, Proposal, Residual

@@ -1,0 +1,69 @@
+"""Control flow that depends on values, written once for torch, for the engine and for an exported graph."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import _disable_current_modes
+
+from ..clock import keep_time
+from .trace import TRACER
+
+RECORDING = ContextVar("recording", default=False)  # a CUDA graph
+
+
+def is_traced() -> bool:
+    """Whether the engine is tracing the code that asks."""
+    return TRACER.get() is not None
+
+
+def may_look(values: Tensor) -> bool:
+    """Whether to branch on values. A graph cannot. Outside one, even a GPU loses less by waiting than by idle work."""
+    return not (values.is_meta or torch.compiler.is_compiling() or RECORDING.get() or is_traced())
+
+
+@contextmanager
+def untraced() -> Iterator[None]:
+    """For a constant that is worked out on first use, which may be inside a trace."""
+    token = TRACER.set(None)
+    try:
+        with _disable_current_modes():
+            yield
+    finally:
+        TRACER.reset(token)
+
+
+@torch.no_grad()
+def repeat(body: Callable[..., Sequence[Tensor]], state: Sequence[Tensor], most: int, fixed: int) -> list[Tensor]:
+    """Repeat `*state, going = body(*state)` on tensors (B, ...), at most so often. It has no derivative.
+
+    A row stays as it is once its `going` (B,) has been false. A graph that cannot loop takes a `fixed` number of turns,
+    so more turns must do a row no harm.
+    """
+
+    def turn(*state: Tensor) -> list[Tensor]:
+        *old, count, active = state
+        *new, going = body(*old)
+        kept = [torch.where(active.view(-1, *[1] * (u.ndim - 1)), u, v) for u, v in zip(new, old)]
+        return [*kept, count + 1, active & going & (count + 1 < most)]
+
+    first = state[0]
+    state = [*state, first.new_zeros(()), first.new_ones(first.shape[0], dtype=torch.bool)]
+    if tracer := TRACER.get():
+        return tracer.loop(turn, state)[:-2]
+    while may_look(first) and state[-1].any():
+        keep_time()
+        state = turn(*state)
+    state = state[:-2]
+    for _ in range(0 if may_look(first) else fixed):
+        state = body(*state)[:-1]
+    return list(state)
+
+
+def leave_to_torch(unless: Tensor) -> None:
+    """In a traced step: a path on which any of this is false is played again in torch, where `may_look` holds."""
+    tracer = TRACER.get()
+    assert tracer is not None
+    tracer.require(unless)
