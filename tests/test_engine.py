@@ -11,7 +11,7 @@ import torch
 from torch import nn
 from torch.nn import functional as F
 
-from deepshjb.engine import Engine, Loop, Shared, fixed, gradients, in_torch, kernel, kernels, processors, repeat
+from deepshjb.engine import Engine, Loop, Shared, fixed, gradients, in_torch, kernel, kernels, processors, repeat, sums
 
 ODD = [0.0, 0.0, 1.0, -1.0, 2.0, 0.5, math.inf, -math.inf, math.nan]
 TABLE, EDGES = torch.linspace(-2, 3, 12) ** 2, torch.tensor([-1.0, -0.2, 0.0, 0.5, 1.0, 2.5])
@@ -186,8 +186,12 @@ def with_slopes(scan, loop, leaves):
     return states, rewards, *gradients(rewards.sum() + states[::4].square().sum(), leaves)
 
 
-def test_a_loop_has_the_derivatives_of_torch_in_every_kind_of_input(monkeypatch):
-    monkeypatch.setattr(kernel, "_TAPE", 30_000)  # so that it is summed in pieces
+@pytest.mark.parametrize("lanes", [32, 1])
+def test_a_loop_has_the_derivatives_of_torch_in_every_kind_of_input(monkeypatch, lanes):
+    """With one lane it runs as on a GPU, with a tape that is summed in pieces."""
+    if lanes == 1:
+        monkeypatch.setattr(kernel, "processor_for", lambda dtype, device: processors.Cpu(dtype, 1))
+        monkeypatch.setattr(sums, "_TAPE", 15_000)
     engine, case = Engine(), recurrent(torch.float64)
     torch.testing.assert_close(with_slopes(engine.scan, *case), with_slopes(in_torch, *case), rtol=1e-10, atol=1e-10)
     assert engine.reason is None

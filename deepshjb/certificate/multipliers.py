@@ -5,6 +5,7 @@ linear-quadratic control problem, which a Riccati recursion solves.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,12 +13,13 @@ from torch.nn.functional import pad
 
 from ..clock import is_late, keep_time
 from ..controls import Simplex, bounds
-from ..engine import gradients
-from ..model import Model
+from ..engine import Loop, Shared, gradients, in_torch
+from ..model import Model, News
 from ..model.rollout import Paths
 
 _ITERATIONS = 30
 _CENTRING, _INSIDE = 0.12, 0.99  # each step aims at this share of the barrier, and stops this short of the boundary
+_MOST_TRACED = 32  # variables: with more, the Riccati recursion's time is in its matrix products
 _ROOM = 1e-5  # of a row's size: gives an equality an inside
 
 
@@ -70,16 +72,13 @@ def solve_paths(
     price, width, count = barrier / slack, 0.3, values.shape[0] * values.shape[2]
     for _ in range(_ITERATIONS):
         # Secants, whose width follows the steps, so that a kink looks like the curvature that the step will meet.
-        shifts = width * torch.eye(len(unit)).to(z)
-        bend = torch.stack([(slope_at(z - e) - slope_at(z + e))[..., i] for i, e in enumerate(shifts)], -1) / (
-            2 * width
-        )
-        target = _CENTRING * (price * slack).mean((0, 2), keepdim=True)
+        bend = _bends(model, ours, (z * unit).to(x.dtype), (width * unit).to(x.dtype)) * unit / (2 * width)
+        target =        target = _CENTRING * (price * slack).mean((0, 2), keepdim=True)
         stiffness, missing = price / slack, values + (rows @ z[:-1, ..., None])[..., 0] - slack
         hessian = torch.diag_embed(bend.clamp(min=0) + 1e-9 * barrier)
         hessian[:-1] += rows.mT @ (stiffness[..., None] * rows)
         slope[:-1] += ((target / slack - stiffness * missing)[..., None, :] @ rows)[..., 0, :]
-        step = _riccati(moves, hessian, slope).nan_to_num(0.0, 0.0, 0.0)
+        step = _riccati(model, moves, hessian, slope).nan_to_num(0.0, 0.0, 0.0)
         widening = (rows @ step[:-1, ..., None])[..., 0] + missing
         rise = target / slack - stiffness * widening - price
         primal, dual = (
@@ -93,6 +92,30 @@ def solve_paths(
     limits = model.limits.values(t[:1], x[:1], a[:1], s[:1]).shape[-1]
     controls = model.controls.project(a + (z[:-1] * unit)[..., d:].to(a.dtype))
     return controls, (price / size)[..., :limits].to(a.dtype).nan_to_num(0.0, 0.0, 0.0).clamp(min=0)
+
+
+def _bends(model: Model, ours: Paths, change: Tensor, widths: Tensor) -> Tensor:
+    """How far the reward's slope in each variable falls across ± its width (d+l,), after a `change` (N+1, B, d+l)."""
+    d, a = model.state_dim, pad(ours.a, (0, 0, 0, 0, 0, 1))
+    z, axes = torch.cat([ours.x, a], -1) + change, torch.eye(len(widths)).to(widths)
+
+    def running(z: Tensor, t: Tensor, s: Tensor, *news: Tensor) -> Tensor:
+        return model.reward(t, z[:, :d], z[:, d:], s, News(*news))
+
+    def terminal(z: Tensor, s: Tensor) -> Tensor:
+        return model.terminal_reward(z[:, :d], s)
+
+    @torch.enable_grad()
+    def fall(reward: Callable[..., Tensor], axis: Tensor, width: Tensor, z: Tensor, *rest: Tensor) -> list[Tensor]:
+        sides = [torch.cat([v[:, :d], model.controls.project(v[:, d:])], 1).requires_grad_() for v in (z - axis * width, z + axis * width)]
+        left, right = (v.nan_to_num(0.0, 0.0, 0.0) for v in gradients(sum(reward(v, *rest).sum() for v in sides), sides))  # type: ignore[arg-type]
+        return [((left - right) * axis).sum(-1)]
+
+    found = []
+    for reward, points in ((running, (z[:-1], ours.t, ours.s[:-1], *ours.news)), (terminal, (z[-1:], ours.s[-1:]))):
+        inputs = [Shared(axes), Shared(widths), *(v.flatten(0, 1)[None] for v in points)]
+        found += model.engine.scan(Loop(partial(fall, reward), inputs, len(axes)), ("bends", reward.__name__, model.problem, *model.key))
+    return torch.cat(found, 1).T.unflatten(0, z.shape[:2])
 
 
 def _units(ours: Paths, effect: Tensor, width: Tensor) -> Tensor:
@@ -125,21 +148,28 @@ def _jacobian(function: Callable[[Tensor, Tensor], Tensor], x: Tensor, a: Tensor
     return values.detach().double(), torch.stack(rows, -2).double()
 
 
-def _riccati(moves: Tensor, hessian: Tensor, slope: Tensor) -> Tensor:
+def _riccati(model: Model, moves: Tensor, hessian: Tensor, slope: Tensor) -> Tensor:
     """The z = (x, a) (N+1, B, d+l) that maximises Σ slope·z − z·hessian·z/2, with x_0 = 0 and x_{k+1} = moves_k·z_k."""
     d = moves.shape[-2]
     # With a leading constant 1, one matrix holds both the curvature and the slope.
     forms, moves = pad(hessian, (1, 0, 1, 0)), pad(moves, (1, 0, 1, 0))
     forms[..., 0, 1:] = forms[..., 1:, 0] = -slope
     moves[..., 0, 0] = 1
-    value, gains = forms[-1, :, : d + 1, : d + 1], []
-    for form, move in zip(reversed(forms[:-1].unbind()), reversed(moves.unbind())):
-        form = form + move.mT @ value @ move
+
+    def earlier(value: Tensor, form: Tensor, move: Tensor) -> tuple[Tensor, Tensor]:
+        form = form + move.mT @ value.unflatten(1, (d + 1, -1)) @ move
         cross, own = form[:, d + 1 :, : d + 1], form[:, d + 1 :, d + 1 :]
-        gains.append(-cross / own if own.shape[-1] == 1 else -torch.linalg.solve_ex(own, cross)[0])
-        value = form[:, : d + 1, : d + 1] + cross.mT @ gains[-1]
-    state, found = moves[0, :, :, :1], []
-    for move, gain in zip(moves, reversed(gains)):
-        found.append(torch.cat([state, gain @ state], 1))
-        state = move @ found[-1]
-    return torch.stack([*found, pad(state, (0, 0, 0, slope.shape[-1] - d))])[:, :, 1:, 0]
+        gain = -cross / own if own.shape[-1] == 1 else -torch.linalg.solve_ex(own, cross)[0]
+        return (form[:, : d + 1, : d + 1] + cross.mT @ gain).flatten(1), gain
+
+    def later(state: Tensor, move: Tensor, gain: Tensor) -> tuple[Tensor, Tensor]:
+        z = torch.cat([state, (gain @ state[..., None])[..., 0]], 1)
+        return (move @ z[..., None])[..., 0], z
+
+    def scan(step: Callable, inputs: list[Tensor], start: Tensor, *, backwards: bool) -> list[Tensor]:
+        loop = Loop(step, inputs, len(moves), start, backwards)
+        return model.engine.scan(loop, ("riccati", backwards)) if slope.shape[-1] <= _MOST_TRACED else in_torch(loop)
+
+    gains = scan(earlier, [forms[:-1], moves], forms[-1, :, : d + 1, : d + 1].flatten(1), backwards=True)[1]
+    states, found = scan(later, [moves, gains], moves[0, :, :, 0], backwards=False)
+    return torch.cat([found, pad(states[-1:], (0, slope.shape[-1] - d))])[..., 1:]

@@ -119,8 +119,7 @@ def _inspect(problem: Problem, settings: Settings, plain: Model | None = None) -
         check_intent(stated(problem))
         check_size(trial.problem, settings, trial.x, factors=trial.s.shape[-1])
         contract.check_causality(trial)
-        a0 = trial.a0
-        model = with_engine(trial.model, a0, wanted=settings.compile)
+        model, a0 = trial.model, trial.a0
         model = (
             in_region(model, region_of(plain), a0)
             if plain
@@ -130,7 +129,8 @@ def _inspect(problem: Problem, settings: Settings, plain: Model | None = None) -
         wide = trial  # paths that show the rare events too, unless the problem is not defined so far out
         with suppress(ProblemError):
             wide = run_trial(model, a0) if model.source.rare else trial
-        trial.model = wide.model = model.within(model.controls, a0, check_constraints(wide))
+        model = model.within(model.controls, a0, check_constraints(wide))
+        trial.model = wide.model = with_engine(model, a0, wanted=settings.compile)
         stuck = dead_end(trial)
         contract.check_pointwise(trial)
         contract.check_linear_noise(trial)

@@ -2,6 +2,7 @@
 
 import copy
 from functools import partial
+from itertools import repeat
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from ..model.noise import Stream
 from ..model.rollout import Paths, rollout, towards
 
 _PATHS, _POINTS = 8, 2**12  # that are played; and at most so many points are compared
-_ROUNDING = 1e-3  # of the usual size of a result, and more than any order of a sum can explain
+_ROUNDING = 1e-4  # a relative error that no order of a sum exceeds
 _TIES = 0.02  # of the points: where a coefficient jumps or has a kink, rounding may pick the other side
 
 
@@ -40,7 +41,14 @@ def with_engine(model: Model, a0: Tensor, *, wanted: bool) -> Model:
 def mismatch(model: Model, paths: Paths) -> str | None:
     """In words, where torch does not confirm the steps of some paths. Each starts from their own state."""
     paths = paths.select(slice(_PATHS))
-    return _difference("the next state", paths.x[1:], model.step(*paths.points, paths.news), paths.t)
+    right, nearby = (model.step(*points, paths.news) for points in (paths.points, _nudged(*paths.points)))
+    return _difference("the next state", paths.x[1:], right, nearby, paths.t)
+
+
+def _nudged(t: Tensor, x: Tensor, a: Tensor, *rest: Tensor) -> list[Tensor]:
+    """What this changes bounds the rounding, even in a result whose terms cancel."""
+    stream = Stream(x, "nudge")
+    return [t, *(v * (1 + _ROUNDING * stream.normal(*v.shape)) for v in (x, a)), *rest]
 
 
 def _wrong_coefficients(model: Model, paths: Paths) -> str | None:
@@ -53,7 +61,8 @@ def _wrong_coefficients(model: Model, paths: Paths) -> str | None:
         right = _coefficients(model, False, *points)
     step = partial(_coefficients, model, "a derivative" in right)
     found = model.engine.scan(Loop(lambda *given: list(step(*given).values()), points, len(points[0])))
-    return next(filter(None, (_difference(name, v, right[name], points[0]) for name, v in zip(right, found))), None)
+    wrong = map(_difference, right, found, right.values(), step(*_nudged(*points)).values(), repeat(points[0]))
+    return next(filter(None, wrong), None)
 
 
 def _coefficients(
@@ -72,12 +81,11 @@ def _coefficients(
     return {name: v.detach() for name, v in found.items()}
 
 
-def _difference(name: str, found: Tensor, right: Tensor, t: Tensor) -> str | None:
+def _difference(name: str, found: Tensor, right: Tensor, nearby: Tensor, t: Tensor) -> str | None:
     """For results (K, B, n) at the times t (K, B, 1)."""
-    size = right.nan_to_num(0.0, 0.0, 0.0).abs()
-    size = size + size.mean(0, keepdim=True)
-    size = size + _ROUNDING * size.sum(-1, keepdim=True)
-    wrong = ~(((found - right).abs() <= _ROUNDING * size) | (found == right) | (found.isnan() & right.isnan())).all(-1)
+    allowed = (_ROUNDING * right.abs() + (nearby - right).abs()).nan_to_num(0.0, 0.0, 0.0)
+    allowed = allowed + allowed.mean(0) + _ROUNDING * allowed.sum(-1, keepdim=True)
+    wrong = ~(((found - right).abs() <= allowed) | (found == right) | (found.isnan() & right.isnan())).all(-1)
     if wrong.float().mean() <= _TIES and not wrong.all(1).any():
         return None
     return f"{name} differs from torch's at t = {float(t[wrong][0]):g}, so the code does something that a trace misses"

@@ -1,6 +1,6 @@
 """The engine traces one step of PyTorch code, and runs it natively over all steps and paths. See docs/engine.md."""
 
-from .flow import is_traced, leave_to_torch, may_look, repeat, untraced
+from .flow import for_each, is_traced, may_hurry, may_look, repeat, require, row, untraced
 from .kernel import Input, Loop, Shared, fixed
 from .scan import Engine, gradients, in_torch
 
@@ -10,11 +10,14 @@ __all__ = [
     "Loop",
     "Shared",
     "fixed",
+    "for_each",
     "gradients",
     "in_torch",
     "is_traced",
-    "leave_to_torch",
+    "may_hurry",
     "may_look",
     "repeat",
+    "require",
+    "row",
     "untraced",
 ]

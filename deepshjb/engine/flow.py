@@ -62,8 +62,32 @@ def repeat(body: Callable[..., Sequence[Tensor]], state: Sequence[Tensor], most:
     return list(state)
 
 
-def leave_to_torch(unless: Tensor) -> None:
-    """In a traced step: a path on which any of this is false is played again in torch, where `may_look` holds."""
+def for_each(body: Callable[..., Sequence[Tensor]], state: Sequence[Tensor], count: int) -> Sequence[Tensor]:
+    """`state = body(i, *state)` for i = 0, ..., count − 1, which keeps a trace short. It has no derivative.
+
+    In a trace i is a tensor, so the body takes its rows with `row`, and must keep the shapes of the state.
+    """
+    if (tracer := TRACER.get()) is None or count < 2:
+        for i in range(count):
+            state = body(i, *state)
+        return state
+    first = state[0].new_zeros(1, dtype=torch.long)
+    return tracer.loop(lambda *old: [*body(old[-2], *old[:-2]), old[-2] + 1, old[-2] < count - 1], [*state, first, first == 0])[:-2]
+
+
+def row(values: Tensor, i: int | Tensor) -> Tensor:
+    """values[i], for the i of `for_each`."""
+    return values[i] if isinstance(i, int) else values.gather(0, i.expand(1, *values.shape[1:]))[0]
+
+
+def may_hurry() -> bool:
+    """Whether a traced step may take a short cut that nearly always works, and `require` that it did."""
+    return (tracer := TRACER.get()) is not None and tracer.hurries
+
+
+def require(holds: Tensor) -> None:
+    """A path on which any of this is false is played again, by a trace that does not hurry."""
     tracer = TRACER.get()
-    assert tracer is not None
-    tracer.require(unless)
+    assert tracer is not None and tracer.hurries
+    tracer.require(holds)
+    tracer.has_hurried = True

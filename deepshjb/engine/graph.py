@@ -70,6 +70,7 @@ class Graph:
     def __init__(self, dtype: type[np.floating]) -> None:
         self.dtype, self.nodes, self.known = dtype, list[Node](), dict[Node, int]()
         self.numbers: dict[int, Any] = {}
+        self._by_value: dict[float, int] = {}
         self.effects: list[int] = []  # nodes that run although nothing reads them
         self.largest_integer = 2.0 ** (np.finfo(dtype).nmant + 1)
         self.number(0.0)
@@ -83,9 +84,11 @@ class Graph:
         return found
 
     def number(self, value: float) -> int:
+        if value and (found := self._by_value.get(value)):
+            return found
         rounded = self.dtype(value)
         found = self.add("number", (), float(rounded).hex())
-        self.numbers[found] = rounded
+        self.numbers[found], self._by_value[value] = rounded, found
         return found
 
     def compute(self, op: str, operands: tuple[int, ...]) -> int:
@@ -121,19 +124,22 @@ class Graph:
         return Values(self, np.array(list(ids), dtype=np.int64).reshape(shape))
 
     def constant(self, array: Any) -> "Values":
+        if isinstance(array, (int, float)):
+            return Values(self, np.array(self.number(array)))
         array = np.asarray(array, dtype=np.float64)
         self.require_room(array.size)
         return self.values(map(self.number, array.ravel().tolist()), array.shape)
 
     def apply(self, op: str, *operands: Any) -> "Values":
         """An operation of `ARITHMETIC` on `Values` and numbers, which broadcast."""
-        arrays = [(v if isinstance(v, Values) else self.constant(v)).ids for v in operands]
+        arrays = [v.ids if isinstance(v, Values) else self.constant(v).ids for v in operands]
         shape = np.broadcast(*arrays).shape
         self.require_room(size := math.prod(shape))
-        columns = [
-            [v.item()] * size if v.size == 1 else (v if v.size == size else np.broadcast_to(v, shape)).ravel().tolist()
-            for v in arrays
-        ]
+        columns = []
+        for ids in arrays:
+            if 1 < ids.size != size:
+                ids = ids + np.zeros(shape, np.int64)  # quicker than `broadcast_to`
+            columns.append(ids.ravel().tolist() * (size if ids.size == 1 else 1))
         return self.values([self.compute(op, row) for row in zip(*columns)], shape)
 
     def read(self, place: Place, index: int) -> int:

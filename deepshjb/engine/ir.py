@@ -62,6 +62,11 @@ class Function:
         self.say(f"store {kind} {first}, ptr {name}")
         return name
 
+    def room(self, size: Any) -> str:
+        """So many bytes on the stack."""
+        self.slots.append(f"{(name := f'%s{len(self.slots)}')} = alloca [{size} x i8], align 64")
+        return name
+
     @contextmanager
     def loop(self, first: Any, end: Any, stride: Any = 1) -> Iterator[str]:
         counter, name = self.variable("i64", first), self.label()
@@ -167,6 +172,28 @@ class Vectors:
         return f.call(
             vector, name, (pointers, places), ("i32", "4"), (self.mask, "splat (i1 true)"), (vector, "poison")
         )
+
+    def _shuffled(self, a: str, b: str, width: Any, order: Any) -> str:
+        kind, places = f"<{width} x {self.scalar}>", [f"i32 {i}" for i in order]
+        return self.f.let(f"shufflevector {kind} {a}, {kind} {b}, <{len(places)} x i32> <{', '.join(places)}>")
+
+    def total(self, value: str) -> str:
+        """Over the lanes, by halves."""
+        for half in (self.width >> i for i in range(1, self.width.bit_length())):
+            low, high = (self._shuffled(value, "poison", 2 * half, range(i, i + half)) for i in (0, half))
+            value = self.f.let(f"fadd <{half} x {self.scalar}> {low}, {high}")
+        return self.f.let(f"extractelement <1 x {self.scalar}> {value}, i32 0")
+
+    def transposed(self, rows: list[str]) -> list[str]:
+        """Of a square. Each round exchanges the corners of its blocks of one size."""
+        n = self.width
+        for size in (1 << i for i in range(n.bit_length() - 1)):
+            upper, lower = (
+                [n + j - size if j & size else j for j in range(n)],
+                [n + j if j & size else j + size for j in range(n)],
+            )
+            rows = [self._shuffled(rows[i & ~size], rows[i | size], n, lower if i & size else upper) for i in range(n)]
+        return rows
 
     def keep_flags(self, registers: str) -> None:
         """Add those found so far to the first register."""

@@ -9,11 +9,9 @@ from torch import Tensor
 
 from .machine import Machine
 from .processors import processor_for
-from .program import Sum, program_of
+from .program import Instruction, program_of
+from .sums import ByBlocks, ByTape
 from .trace import trace
-
-_TAPE = 2**19  # numbers that are written before they are summed, so that they are still in a CPU's cache
-_GPU_TAPE = 2**27
 
 
 class Shared(NamedTuple):
@@ -72,17 +70,25 @@ class Loop(NamedTuple):
 
 
 class Kernel:
-    def __init__(self, loop: Loop) -> None:
+    def __init__(self, loop: Loop, *, hurries: bool = True) -> None:
         tensors, shared = loop.tensors, loop.shared
-        traced = trace(loop.step, [v[0] if one else v[0, :1] for v, one in zip(tensors, shared)], shared)
-        own = len(traced.outputs) - len(loop.summed)
-        summed = [i >= own for i in range(len(traced.outputs))]
-        self.program = program_of(traced.graph, traced.outputs, len(tensors) + len(traced.constants), summed)
-        self.machine = Machine(processor_for(traced.graph.dtype, tensors[0].device), self.program)
+        traced = trace(loop.step, [v[0] if one else v[0, :1] for v, one in zip(tensors, shared)], shared, hurries)
+        own, first = len(traced.outputs) - len(loop.summed), len(traced.shared)
+        processor = processor_for(traced.graph.dtype, tensors[0].device)
+        self.sums = (ByTape if processor.shape.lanes == 1 else ByBlocks)(
+            traced.graph, traced.outputs[own:], first + own
+        )
+        stores = [
+            Instruction("store", (), (node,), (array, offset))
+            for array, ids in enumerate(traced.outputs[:own], first)
+            for offset, node in enumerate(ids.ravel().tolist())
+        ]
+        self.program = program_of(traced.graph, self.sums.instructions + stores, traced.shared)
+        self.machine = Machine(processor, self.program)
         self.like, self.holds_weights = self.machine.numbers, traced.holds_weights
         self.constants = [one.to(self.like)[None, None] for one in traced.constants]
-        self.shapes = [ids.shape if is_summed else ids.shape[1:] for ids, is_summed in zip(traced.outputs, summed)]
-        self.dtypes, self.own = traced.dtypes, own
+        self.shapes = [ids.shape[i < own :] for i, ids in enumerate(traced.outputs)]
+        self.dtypes, self.own, self.has_hurried = traced.dtypes, own, traced.has_hurried
 
     def __call__(self, loop: Loop) -> tuple[list[Tensor], Tensor]:
         """The results, and the paths (B,) on which they cannot be trusted."""
@@ -95,10 +101,11 @@ class Kernel:
             states[-loop.backwards] = arrays[0][0]
             arrays[0], outputs[0] = (states[1:], states[:-1]) if loop.backwards else (states[:-1], states[1:])
         arrays, flags = [*arrays, *self.constants, *outputs], like.new_zeros(paths, dtype=torch.bool)
-        if loop.summed:
-            results += self._summed(loop, arrays, flags)
-        else:
-            self.machine.run(arrays, loop.order, flags, in_order=carries)
+
+        def run(more: list[Tensor], steps: range) -> None:
+            self.machine.run(arrays + more, steps, flags, in_order=carries or bool(loop.summed))
+
+        results += self.sums.totals(run, loop.order, paths, loop.summed, like)
         shaped = (v.view(*v.shape[:-1], *shape) for v, shape in zip(results, self.shapes))
         return [v.to(dtype) for v, dtype in zip(shaped, self.dtypes)], flags
 
@@ -108,37 +115,3 @@ class Kernel:
             own = values[: None if values.stride(0) else 1, : None if values.stride(1) else 1]
             return own.reshape(*own.shape[:2], math.prod(own.shape[2:])).to(self.like.dtype)
         return values
-
-    def _summed(self, loop: Loop, arrays: list[Tensor], flags: Tensor) -> list[Tensor]:
-        like, rows, paths = self.like, self.program.tape_rows, len(flags)
-        count = min(loop.steps, max(1, (_TAPE if like.is_cpu else _GPU_TAPE) // max(rows * paths, 1)))
-        # Rows whose distance is a power of two would all compete for the same few lines of the cache.
-        tape = like.new_empty(rows, count * paths + 16)[:, : count * paths].unflatten(1, (count, paths))
-        totals = [
-            like.new_zeros(period, math.prod(shape)) for period, shape in zip(loop.summed, self.shapes[self.own :])
-        ]
-        for first in range(0, loop.steps, count)[:: loop.order.step]:
-            some = range(first, min(first + count, loop.steps))
-            self.machine.run(
-                [*arrays, tape.permute(1, 2, 0)], some[:: loop.order.step], flags, in_order=loop.start is not None
-            )
-            for total, parts in zip(totals, self.program.sums):
-                for part in parts:
-                    _add(total, part, tape[:, : len(some)], some)
-        return totals
-
-
-def _add(total: Tensor, part: Sum, tape: Tensor, steps: range) -> None:
-    """To a total (K, numbers), from a tape (rows, steps, B)."""
-    tape = tape.flatten(1)[None] if len(total) == 1 else tape.transpose(0, 1)
-    left = tape[:, part.left]
-    found = left.sum(-1) if part.right is None else (left @ tape[:, part.right].mT).flatten(1)
-    found = found if part.entries is None else found[:, part.entries]
-    if part.places is not None:
-        found = total.new_zeros(len(found), total.shape[1]).index_copy_(
-            1, torch.as_tensor(part.places).to(total.device), found
-        )
-    if len(total) == 1:
-        total += found
-    else:
-        total.index_add_(0, torch.arange(steps.start, steps.stop, device=total.device) % len(total), found)

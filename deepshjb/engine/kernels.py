@@ -4,7 +4,7 @@ The interpreter serves every program, so it is compiled once. A program that run
 arithmetic stays in the processor's registers. Both give the same bits, so the clock may choose between them.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import groupby
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from .program import LANES, OPCODES, Instruction, encoded
 # A job is an array of i64 with these fields, and then `ARRAY` for each array. Pointers are integers.
 JOB = "code numbers count registers bytes paths first steps direction piece items flags threads ticket next".split()
 ARRAY = "start", "step", "path", "entry", "period"  # its address, three strides in numbers, and its length in steps
+COMPILED = frozenset([*ARITHMETIC, "read", "share", "copy"])  # the rest is a loop of its own, and stays interpreted
 
 _STEP = "void @{}(ptr noalias %registers, ptr %code, ptr %arrays, i64 %k, i64 %path, i64 %last)"
 _TILE = 6  # rows of a product at once, each in two vectors: the twelve sums and their factors fill sixteen registers
@@ -49,6 +50,11 @@ class _Array:
         start, step, self.path, self.entry, period = (f.get(fields, i) for i in range(len(ARRAY)))
         offset = f.int("add", f.int("mul", f.int("urem", "%k", period), step), f.int("mul", "%path", self.path))
         self.start = f.at(f.let(f"inttoptr i64 {start} to ptr"), offset, v.scalar)
+
+    def shared(self, offset: str | int) -> str:
+        """One of its numbers, in all lanes."""
+        v = self.v
+        return v.spread(v.f.get(self.start, v.f.int("mul", offset, self.entry), v.scalar), v.scalar)
 
     def lane(self, lane: str) -> str:
         """The lanes beyond the last path repeat it."""
@@ -127,7 +133,7 @@ class _Interpreter:
                 move(f.at("%registers", register), number(array.start, offset), v.kind)
         with f.when(is_shared):
             for register, offset in self.rows(2, 1):
-                v.store(v.spread(f.get(number(array.start, offset), 0, v.scalar), v.scalar), "%registers", register)
+                v.store(array.shared(offset), "%registers", register)
         group = min(_GROUP, lanes)
         with f.when(f.let(f"xor i1 {f.let(f'or i1 {is_row}, {is_shared}')}, true")), f.loop(0, lanes, group) as first:
             starts, own = (
@@ -140,6 +146,12 @@ class _Interpreter:
         return f.int("add", f.int("mul", self.count, 2), 1)
 
     store = load
+
+    def share(self, op: str) -> str:
+        array = _Array(self.v, self.f.word(self.words, 0))
+        for register, offset in self.rows(2, 1):
+            self.v.store(array.shared(offset), "%registers", register)
+        return self.f.int("add", self.f.int("mul", self.count, 2), 1)
 
     def read(self, op: str) -> str:
         f, v = self.f, self.v
@@ -160,25 +172,85 @@ class _Interpreter:
         return self.count
 
     def product(self, op: str) -> str:
-        """A last tile that is too short repeats its last row."""
         f, v = self.f, Vectors(self.f, self.shape.dtype, min(2 * self.shape.width, self.shape.lanes))
         number, offset, stride, columns, spacing, rows = (f.word(self.words, i) for i in range(6))
         array, targets = _Array(v, number), f.at(self.words, 6, "i32")
         sources, stride = f.at(targets, rows, "i32"), f.int("mul", stride, array.entry)
         with f.loop(0, self.shape.lanes, v.width) as lane, f.loop(0, rows, _TILE) as first:
             own = f.at("%registers", lane, v.scalar)
-            tile = [f.int("min", f.int("add", first, i), f.int("sub", rows, 1)) for i in range(_TILE)]
+            tile = _tile(f, first, rows)
             offsets = [f.int("mul", f.int("add", offset, f.int("mul", row, spacing)), array.entry) for row in tile]
             weights = [f.at(array.start, one, v.scalar) for one in offsets]
-            sums = [f.variable(v.kind, "zeroinitializer") for _ in tile]
-            with f.loop(0, columns) as j:
-                value, along = v.load(own, f.word(sources, j)), f.int("mul", j, stride)
-                for row, total in zip(weights, sums):
-                    weight = v.spread(f.get(row, along, v.scalar), v.scalar)
-                    f.say(f"store {v.kind} {v.apply('fma', weight, value, f.get(total, 0, v.kind))}, ptr {total}")
+            sums = _multiplied(
+                v, ["zeroinitializer"] * _TILE, weights, columns, stride, lambda j: v.load(own, f.word(sources, j))
+            )
             for row, total in zip(tile, sums):
-                v.store(f.get(total, 0, v.kind), own, f.word(targets, row))
+                v.store(total, own, f.word(targets, row))
         return self.count
+
+    def sum(self, op: str) -> str:
+        """Adds each register's sum over the paths to the block's own array."""
+        f, v = self.f, self.v
+        array, exists = _Array(v, f.word(self.words, 0)), f.let(f"icmp sle {v.index} {v.lanes()}, {v.indices('%last')}")
+        with f.loop(2, self.count) as i:
+            total, place = (
+                v.total(v.select(exists, v.load("%registers", f.word(self.words, i)), 0)),
+                f.at(array.start, f.int("sub", i, 2), v.scalar),
+            )
+            f.say(f"store {v.scalar} {f.let(f'fadd {v.scalar} {total}, {f.get(place, 0, v.scalar)}')}, ptr {place}")
+        return self.count
+
+    def outer(self, op: str) -> str:
+        """The same for Σ short ⊗ long. A strip of the long side is turned, so that one vector holds it for one path."""
+        f, lanes = self.f, self.shape.lanes
+        v, strip = (Vectors(f, self.shape.dtype, min(n * self.shape.width, lanes)) for n in (1, 2))
+        array, rows, short = _Array(v, f.word(self.words, 0)), f.word(self.words, 1), f.at(self.words, 2, "i32")
+        long, columns = f.at(short, rows, "i32"), f.int("sub", f.int("sub", self.count, 2), rows)
+        spacing, turned = f.int("and", f.int("add", columns, LANES - 1), -LANES), f.room(lanes * strip.width * v.size)
+        with f.loop(0, columns, strip.width) as first:
+            with f.loop(0, strip.width, v.width) as part, f.loop(0, lanes, v.width) as lane:
+                own, begin = f.at("%registers", lane, v.scalar), f.int("add", first, part)
+                square = [f.int("min", f.int("add", begin, j), f.int("sub", columns, 1)) for j in range(v.width)]
+                corner = f.at(turned, f.int("add", f.int("mul", lane, strip.width), part), v.scalar)
+                for j, row in enumerate(v.transposed([v.load(own, f.word(long, column)) for column in square])):
+                    v.store(row, corner, j * strip.width * v.size)
+            with f.loop(0, rows, _TILE) as top:
+                tile = _tile(f, top, rows)
+                places = [f.at(array.start, f.int("add", f.int("mul", row, spacing), first), v.scalar) for row in tile]
+                factors, sums = (
+                    [f.at("%registers", f.word(short, row)) for row in tile],
+                    [strip.load(at, 0) for at in places],
+                )
+                found = _multiplied(
+                    strip,
+                    sums,
+                    factors,
+                    f.int("add", "%last", 1),
+                    1,
+                    lambda j: strip.load(turned, f.int("mul", j, strip.width * v.size)),
+                )
+                for total, place in zip(found, places):
+                    strip.store(total, place, 0)
+        return self.count
+
+
+def _tile(f: Function, first: str, rows: str) -> list[str]:
+    """A last tile that is too short repeats its last row."""
+    return [f.int("min", f.int("add", first, i), f.int("sub", rows, 1)) for i in range(_TILE)]
+
+
+def _multiplied(
+    v: Vectors, sums: list[str], rows: list[str], count: str, stride: str | int, vector: Callable[[str], str]
+) -> list[str]:
+    """Each of the sums, plus Σ_j row[j·stride]·vector(j) for its own row of numbers."""
+    f = v.f
+    totals = [f.variable(v.kind, one) for one in sums]
+    with f.loop(0, count) as j:
+        value, along = vector(j), f.int("mul", j, stride)
+        for row, total in zip(rows, totals):
+            factor = v.spread(f.get(row, along, v.scalar), v.scalar)
+            f.say(f"store {v.kind} {v.apply('fma', factor, value, f.get(total, 0, v.kind))}, ptr {total}")
+    return [f.get(total, 0, v.kind) for total in totals]
 
 
 def interpreter(shape: Shape) -> Function:
@@ -188,7 +260,7 @@ def interpreter(shape: Shape) -> Function:
 def compiled_step(shape: Shape, instructions: tuple[Instruction, ...]) -> tuple[Function, list[int]]:
     """The function @step, and its code. It leaves to the interpreter what is no arithmetic."""
     f, words = Function(_STEP.format("step")), list[int]()
-    kinds = {"label": "label", "jump": "jump", "read": "own", "copy": "own"} | dict.fromkeys(ARITHMETIC, "own")
+    kinds = {"label": "label", "jump": "jump"} | dict.fromkeys(COMPILED, "own")
     live = _live_after(instructions)
     for kind, group in groupby(enumerate(instructions), lambda pair: kinds.get(pair[1].op)):
         places, run = zip(*group)
@@ -223,13 +295,17 @@ def _live_after(instructions: tuple[Instruction, ...]) -> list[float]:
 def _arithmetic(f: Function, shape: Shape, run: tuple[Instruction, ...], lives: list[float]) -> None:
     """A result is stored only if it `lives` beyond the run."""
     v, values, row = Vectors(f, shape.dtype, shape.width), dict[int, str](), LANES * shape.size
-    arrays = {number: _Array(v, number) for number in sorted({one.detail.array for one in run if one.op == "read"})}
+    arrays = {
+        number: _Array(v, number) for number in sorted({one.detail[0] for one in run if one.op in ("read", "share")})
+    }
     with f.loop(0, shape.lanes, shape.width) as lane:
         own = f.at("%registers", lane, v.scalar)
         for at, (one, life) in enumerate(zip(run, lives)):
             operands = [values.get(register) or v.load(own, register * row) for register in one.sources]
             if one.op == "read":
                 found = arrays[one.detail.array].read(operands[0], *one.detail[1:], lane)
+            elif one.op == "share":
+                found = arrays[one.detail[0]].shared(one.detail[1])
             else:
                 found = v.apply(one.op, *operands)
             values[one.targets[0]] = found

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from ..clock import keep_time
 from . import kernels
-from .graph import ARITHMETIC
 from .processors import Processor
 from .program import LANES, Instruction, Program, encoded
 
@@ -24,7 +23,7 @@ class Code:
     def __init__(self, processor: Processor, instructions: tuple[Instruction, ...]) -> None:
         self.processor, self.instructions, self.launch = processor, instructions, processor.interpreted
         self.words = self._placed(encoded(instructions, processor.shape.size))
-        self.arithmetic = sum(one.op in ARITHMETIC or one.op == "read" for one in instructions)
+        self.arithmetic = sum(one.op in kernels.COMPILED for one in instructions)
         self.saving, self.is_compiled = 0.0, False
 
     def _placed(self, words: list[int]) -> Tensor:

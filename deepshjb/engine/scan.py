@@ -1,7 +1,9 @@
 """The only loop over time: natively where it can be, and else in torch."""
 
+import gc
 from collections import OrderedDict
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -17,6 +19,10 @@ _KEPT = 32  # traces
 _LARGEST = 2**31  # numbers in an array, since a gather's indices have 32 bits
 
 Key = tuple | None
+
+
+class _NeedsTorch(Exception):
+    pass
 
 
 class Engine:
@@ -44,40 +50,65 @@ class Engine:
         if kernel is None or (torch.is_grad_enabled() and kernel.holds_weights):
             return in_torch(loop)
         if not (torch.is_grad_enabled() and any(v.requires_grad for v in loop.tensors)):
-            return _completed(loop, *kernel(loop))
+            return self.completed(kernel, loop, key)
         return list(_Differentiable.apply(self, loop, key, kernel, *loop.tensors))
 
     def natively(self, loop: Loop, key: Key = None) -> list[Tensor] | None:
         """The same without derivatives, or None: for a caller who has a better way in torch than step by step."""
         if (kernel := self._kernel(loop, key)) is None:
             return None
-        results, flags = kernel(loop)
-        return None if flags.any() else results
+        with suppress(_NeedsTorch):
+            return self.completed(kernel, loop, key, may_use_torch=False)
+        return None
 
-    def _kernel(self, loop: Loop, key: Key) -> Kernel | None:
+    @torch.no_grad()
+    def completed(self, kernel: Kernel, loop: Loop, key: Key, *, may_use_torch: bool = True) -> list[Tensor]:
+        """The paths that the kernel flags are played again: by one that does not hurry, or else in torch."""
+        results, flags = kernel(loop)
+        if not flags.any():
+            return results
+        if not loop.summed:
+            inputs = [v if isinstance(v, Shared) or v.shape[1] == 1 else v[:, flags] for v in loop.inputs]
+            loop = loop._replace(inputs=inputs, start=None if loop.start is None else loop.start[flags])
+        if careful := kernel.has_hurried and self._kernel(loop, key, hurries=False):
+            again = self.completed(careful, loop, key, may_use_torch=may_use_torch)
+        elif may_use_torch:
+            again = in_torch(loop)
+        else:
+            raise _NeedsTorch
+        for result, better in () if loop.summed else zip(results, again):
+            result[:, flags] = better
+        return again if loop.summed else results
+
+    def _kernel(self, loop: Loop, key: Key, *, hurries: bool = True) -> Kernel | None:
         tensors = loop.tensors
         if not (self.is_on and loop.steps and loop.paths and may_look(tensors[0])):
             return None
         if any(v.untyped_storage().nbytes() >= _LARGEST * v.element_size() for v in tensors):
             return None
         if key is None:
-            return self._traced(loop)
+            return self._traced(loop, hurries)
         # The entry holds the key's objects, so no other can get their ids.
-        name = *(v if isinstance(v, str | int | float) else id(v) for v in key), loop.signature()
-        self._kernels[name] = entry = self._kernels.pop(name, None) or (key, self._traced(loop))
+        name = *(v if isinstance(v, str | int | float) else id(v) for v in key), hurries, loop.signature()
+        self._kernels[name] = entry = self._kernels.pop(name, None) or (key, self._traced(loop, hurries))
         if len(self._kernels) > _KEPT:
             self._kernels.popitem(last=False)
         return entry[1]
 
-    def _traced(self, loop: Loop) -> Kernel | None:
+    def _traced(self, loop: Loop, hurries: bool) -> Kernel | None:
+        collects = gc.isenabled()
+        gc.disable()  # or the many small nodes would make Python search all of torch for garbage, again and again
         try:
-            return Kernel(loop)
+            return Kernel(loop, hurries=hurries)
         except OutOfTime:
             raise
         except Exception as error:  # if the step itself is at fault, torch raises that again
             reason = str(error) if isinstance(error, Untraceable) else f"tracing failed with {error!r:.200}"
             self.reason = self.reason or reason
             return None
+        finally:
+            if collects:
+                gc.enable()
 
 
 def in_torch(loop: Loop) -> list[Tensor]:
@@ -99,26 +130,12 @@ def in_torch(loop: Loop) -> list[Tensor]:
     return results
 
 
-def _completed(loop: Loop, results: list[Tensor], flags: Tensor) -> list[Tensor]:
-    """With the flagged paths (B,) from torch."""
-    if not flags.any():
-        return results
-    if loop.summed:
-        return in_torch(loop)
-    inputs = [v if isinstance(v, Shared) or v.shape[1] == 1 else v[:, flags] for v in loop.inputs]
-    start = None if loop.start is None else loop.start[flags]
-    with torch.no_grad():
-        for result, again in zip(results, in_torch(loop._replace(inputs=inputs, start=start))):
-            result[:, flags] = again
-    return results
-
-
 class _Differentiable(torch.autograd.Function):
     """Its derivative is one more loop, backwards in time. Each step is done again there, so only states are kept."""
 
     @staticmethod
     def forward(ctx: Any, engine: Engine, loop: Loop, key: Key, kernel: Kernel, *tensors: Tensor) -> Any:
-        results = _completed(loop, *kernel(loop))
+        results = engine.completed(kernel, loop, key)
         ctx.engine, ctx.loop, ctx.key = engine, loop, key
         ctx.save_for_backward(*results[: loop.start is not None])
         ctx.set_materialize_grads(False)

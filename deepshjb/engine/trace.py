@@ -3,6 +3,7 @@
 import traceback
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -29,25 +30,27 @@ class Trace(NamedTuple):
     outputs: list[Ids]
     dtypes: list[torch.dtype]  # of the outputs
     constants: list[Tensor]  # flat arrays that follow the inputs
+    shared: list[bool]  # for the inputs and those arrays
     holds_weights: bool  # whether a constant requires a gradient, which the graph cannot give
+    has_hurried: bool  # see `flow.may_hurry`
 
 
-def trace(function: Callable[..., Sequence[Tensor]], inputs: list[Tensor], shared: list[bool]) -> Trace:
+def trace(function: Callable[..., Sequence[Tensor]], inputs: list[Tensor], shared: list[bool], hurries: bool) -> Trace:
     """`inputs` are those of one step and one path, and some are `shared` by all paths.
 
     A step that computes anything in float64 gets a graph of that type, which rounds where torch has float32.
     """
     try:
         wide = any(v.dtype == torch.float64 for v in inputs)
-        return _trace(function, inputs, shared, np.float64 if wide else np.float32)
+        return _trace(function, inputs, shared, hurries, np.float64 if wide else np.float32)
     except NeedsFloat64:
-        return _trace(function, inputs, shared, np.float64)
+        return _trace(function, inputs, shared, hurries, np.float64)
 
 
-def _trace(function: Callable[..., Sequence[Tensor]], inputs: list[Tensor], shared: list[bool], dtype: Any) -> Trace:
+def _trace(function: Callable[..., Sequence[Tensor]], inputs: list[Tensor], shared: list[bool], hurries: bool, dtype: Any) -> Trace:
     inputs = [v.detach().clone(memory_format=torch.contiguous_format) for v in inputs]
     operands = Operands(Graph(dtype), inputs, shared)
-    token = TRACER.set(tracer := Tracer(operands))
+    token = TRACER.set(tracer := Tracer(operands, hurries))
     try:
         with np.errstate(all="ignore"):
             with torch.no_grad(), _Escapes(tracer), tracer:
@@ -57,26 +60,50 @@ def _trace(function: Callable[..., Sequence[Tensor]], inputs: list[Tensor], shar
         TRACER.reset(token)
     if tracer.failure:  # the function has caught it, and gone another way than it would in torch
         raise tracer.failure
-    return Trace(operands.graph, ids, [v.dtype for v in outputs], operands.constants, tracer.holds_weights)
+    return Trace(
+        operands.graph, ids, [v.dtype for v in outputs], operands.constants, operands.shared, tracer.holds_weights, tracer.has_hurried
+    )
+
+
+@cache
+def _kind(func: Any) -> tuple[str, str, bool]:
+    """An operation's name, how it is traced, and whether it works in place."""
+    full = func.overloadpacket.__name__
+    name = full if full.endswith("__") else full.removesuffix("_")
+    # A composite, such as `reshape`, may copy after all.
+    is_composite = func.has_kernel_for_dispatch_key(torch._C.DispatchKey.CompositeImplicitAutograd)
+    is_view = func.is_view or name == "_unsafe_view" or torch.Tag.inplace_view in func.tags
+    kinds = {
+        "random": torch.Tag.nondeterministic_seeded in func.tags,
+        "shaped": name in SHAPED,
+        "view": is_view and not is_composite and func != torch.ops.aten.view.dtype,
+        "ruled": func.namespace == "aten" and (name in RULES or name in MOVES),
+    }
+    return name, next((kind for kind, holds in kinds.items() if holds), "other"), name != full
 
 
 def _tensors(arguments: Any) -> list[Tensor]:
-    flat = (v for one in arguments for v in (one if isinstance(one, list | tuple) else (one,)))
-    return [v for v in flat if isinstance(v, Tensor)]
+    found = []
+    for one in arguments:
+        if isinstance(one, Tensor):
+            found.append(one)
+        elif isinstance(one, (list, tuple)):
+            found += [v for v in one if isinstance(v, Tensor)]
+    return found
 
 
 def _mapped(function: Callable[[Any], Any], arguments: Any) -> list[Any]:
-    return [[*map(function, one)] if isinstance(one, list | tuple) else function(one) for one in arguments]
+    return [[*map(function, one)] if isinstance(one, (list, tuple)) else function(one) for one in arguments]
 
 
 class Tracer(TorchDispatchMode):
     """An operation on constants alone is simply run, and gives a constant."""
 
-    def __init__(self, operands: Operands) -> None:
+    def __init__(self, operands: Operands, hurries: bool) -> None:
         super().__init__()
         self.operands, self.graph, self.depth = operands, operands.graph, 0
         self.failure: Exception | None = None
-        self.holds_weights = False
+        self.holds_weights, self.hurries, self.has_hurried = False, hurries, False
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -103,24 +130,23 @@ class Tracer(TorchDispatchMode):
             self.depth -= 1
 
     def _run(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-        full, given = func.overloadpacket.__name__, _tensors([*args, *kwargs.values()])
-        name = full if full.endswith("__") else full.removesuffix("_")
-        if torch.Tag.nondeterministic_seeded in func.tags:
+        name, kind, is_in_place = _kind(func)
+        if kind == "random":
             raise Untraceable("it draws random numbers")
-        self.holds_weights |= any(v.requires_grad and v.numel() and not self.operands.is_traced(v) for v in given)
-        if name in SHAPED or not any(map(self.operands.is_traced, given)):
+        given = _tensors([*args, *kwargs.values()])
+        constants = [v for v in given if not self.operands.is_traced(v)]
+        self.holds_weights |= any(v.requires_grad and v.numel() for v in constants)
+        if kind == "shaped" or len(constants) == len(given):
             return func(*args, **kwargs).zero_() if "empty" in name else func(*args, **kwargs)
-        if func.is_view or name == "_unsafe_view" or torch.Tag.inplace_view in func.tags:
-            return self._view(func, args, kwargs)
-        if name in _LOOKS:
-            raise Untraceable("it reads a tensor's value in Python, as an `if` or `.item()` does. Use torch.where")
-        if func.namespace != "aten" or (name not in RULES and name not in MOVES):
+        if kind == "view":
+            return func(*args, **kwargs)
+        if kind == "other":
             return self._decomposed(func, args, kwargs)
 
         options = {key: value for key, value in kwargs.items() if key != "out"}
         is_single = not any(v.dtype == torch.float64 for v in [v for v in given if v.ndim] or given)
         found = self._moved(func, args, options) if name in MOVES else self._ruled(name, args, options, is_single)
-        for target in _tensors([kwargs.get("out"), args[0] if name != full else None]):
+        for target in _tensors([kwargs.get("out"), args[0] if is_in_place else None]):
             self.operands.computed(target)
         out = func(*args, **kwargs)
         for tensor, values in zip(_tensors([out]), found if isinstance(found, list | tuple) else [found]):
@@ -128,19 +154,12 @@ class Tracer(TorchDispatchMode):
                 self._write(tensor, values, is_exact=name in MOVES or name in SELECTIONS)
         return out
 
-    def _view(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-        if func.has_kernel_for_dispatch_key(torch._C.DispatchKey.CompositeImplicitAutograd):
-            with self:  # such as `reshape`, which may copy
-                return func.decompose(*args, **kwargs)
-        out = func(*args, **kwargs)
-        if any(v.dtype != args[0].dtype for v in _tensors([out])):
-            raise Untraceable("it reads a tensor's bits as another type")
-        return out
-
     def _decomposed(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         """Torch can write most of its other operations in simpler ones."""
         from torch._decomp import decomposition_table
 
+        if func.overloadpacket.__name__ in _LOOKS:
+            raise Untraceable("it reads a tensor's value in Python, as an `if` or `.item()` does. Use torch.where")
         if torch.Tag.dynamic_output_shape in func.tags:
             raise Untraceable(f"the shape of {func.overloadpacket.__name__} depends on the data. Use torch.where")
         with self:

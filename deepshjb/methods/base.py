@@ -93,6 +93,7 @@ class Method(ABC, Generic[S]):
     saves_midway = False  # whether a state inside an iteration can be stored
     ends_early = False  # whether an iteration that is late still gives a policy
     judges_by_reward = False  # whether, in a run that it begins, the size of the reward caps the gain as a scale
+    patience = 1.0  # times the usual work, after which more work must promise more
     validation_paths = 256
     certificate_paths = 128
 

@@ -5,22 +5,23 @@ from torch import Tensor
 
 from ..controls import Box
 from .limits import SAME
-from .rollout import Paths
+from .noise import Stream
 from .view import Model
 
 
 class Layer:
     """It gives what `Model.admit` gives, but for a few points where several rows bind at once.
 
-    Limits whose slopes the problem check never saw change are read only once, along the first of some paths.
+    Limits whose slopes the problem check never saw change are read only once.
     """
 
     @torch.no_grad()
-    def __init__(self, model: Model, paths: Paths, unit: Tensor | None = None) -> None:
+    def __init__(self, model: Model, unit: Tensor) -> None:
         self.model, self.unit, self.slopes, limits = model, unit, None, model.limits
         if limits and limits.rows.fixed and isinstance(model.controls, Box):
-            t, x, _, s = (v[:, 0] for v in paths.points)
-            slopes = limits.affine(t, x[:1].expand_as(x), s[:1].expand_as(s))[0]
+            noise, t = model.draw(1, Stream(unit, "layer")), model.times(unit)[: model.period]
+            x, s = (v.expand(len(t), -1) for v in (model.start(noise), model.factors(noise)[0]))
+            slopes = limits.affine(t, x, s)[0]
             if ((slopes - slopes[0]).abs() <= SAME * slopes[0].abs().amax(-1, keepdim=True)).all():
                 self.slopes = slopes[:1]
 

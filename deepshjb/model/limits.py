@@ -9,14 +9,14 @@ from torch import Tensor
 
 from ..clock import keep_time
 from ..controls import Box, ControlSet, Finite, Simplex, bounds, cover, whole_of
-from ..engine import is_traced, leave_to_torch, may_look
+from ..engine import is_traced, may_hurry, may_look, require
 from ..numerics.polyhedron import nearest, nearest_in_box
 from ..numerics.slabs import Slabs, colours_of
 from ..problem import Problem
 
 _MOST_PIVOTS = 24  # controls; more are projected by an interior-point method
 _SWEEPS = 4  # over rows that share controls, before a point is left to those two
-_ROUGH_SWEEPS, _TRACED_SWEEPS = 2, 200  # for training; and in the engine, where they are cheap and torch is dear
+_ROUGH_SWEEPS, _TRACED_SWEEPS = 2, 12  # for training; and on the engine, where one miss costs a whole path
 SAME = 1e-4  # of a row's largest slope: a difference that is rounding
 _CUTS = 30  # planes that stand in for a curved set; each about halves the distance to it
 _TIE = 1e-4  # relative distance at which a row counts as repeating a bound
@@ -186,8 +186,8 @@ class Limits:
         unit = self.usual_unit(slopes) if unit is None else unit
         point, box = ((a - origin) / unit).flatten(0, -2), [((v - origin) / unit).flatten(0, -2) for v in (low, high)]
         slopes, offsets = (slopes * unit[..., None, :]).flatten(0, -3), offsets.flatten(0, -2)
-        checks = not rough and (may_look(a) or is_traced())
-        if not self.colours or (self.colours[1:] and not (checks or rough)):
+        checks = not rough and (may_look(a) or may_hurry())
+        if not self.colours or ((self.colours[1:] or is_traced()) and not (checks or rough)):
             found = _in_box(point, slopes[:, rows].expand(len(point), -1, -1), offsets[:, rows], *box)
             return _settled(origin + unit * found.view_as(a), low, high)
         slabs, sweeps = Slabs.of(slopes[:, self.own], self.colours), _TRACED_SWEEPS if is_traced() else _SWEEPS
@@ -202,7 +202,7 @@ class Limits:
             wrong = ~(slack >= -rounding - least_size).all(-1)
             wrong |= torch.cat([moved.abs(), loose.nan_to_num(0.0)], 1).amax(1) > _TIE * size + least_size
             if is_traced():
-                leave_to_torch(unless=~wrong)
+                require(~wrong)
             elif wrong.any():
                 exact = _in_box(point[wrong], slopes[wrong][:, rows], offsets[wrong][:, rows], *(v[wrong] for v in box))
                 found = found.index_put((wrong,), exact)

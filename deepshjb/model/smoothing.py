@@ -12,8 +12,6 @@ _STATE_ARGUMENT = {"drift": 1, "diffusion": 1, "transition": 1, "running_reward"
 
 def smoothed(problem: Problem, jumping: Collection[str], x_scale: Tensor) -> Problem:
     """The problem with the named methods differentiated in x by central differences; x_scale is (d,)."""
-    if not jumping:
-        return problem
     bandwidth = x_scale * min(0.2, max(0.08, problem.steps**-0.5))  # about one step of a diffusion
     clone = object.__new__(type(problem))
     vars(clone).update(vars(problem))

@@ -46,12 +46,13 @@ class Model:
         self.problem, self.controls, self.can_stop = problem, problem.controls, can_stop(problem)
         self.steps, self.dt = problem.steps, step_size(problem)
         self.state_dim, self.common_dim, self.private_dim = problem.state_dim, problem.common_dim, problem.private_dim
+        self._traced = problem  # a risk measure's threshold changes `problem`, but no step
         self.engine = Engine("the engine has not been tried on this problem")  # see `checks.engine`
 
     @property
     def key(self) -> tuple:
         """All that a traced step takes from the model. See `Engine`."""
-        return self.problem, self.controls, self.limits
+        return self._traced, self.controls, self.limits
 
     @property
     def is_euler(self) -> bool:
@@ -77,7 +78,8 @@ class Model:
     def smoothed(self, jumping: Collection[str], x_unit: Tensor) -> "Model":
         """The same model, but the named methods report a secant as their slope in x."""
         clone = copy.copy(self)
-        clone.problem = smoothed(self.problem, jumping, x_unit)
+        if jumping:
+            clone.problem = clone._traced = smoothed(self.problem, jumping, x_unit)
         return clone
 
     def on(self, scenarios: Scenarios, like: Tensor, inverse: Inverse | None = None) -> "Model":
@@ -110,7 +112,7 @@ class Model:
         """On paths of so many steps. With a `tail`, a path's reward stands for all time; else it is the plain sum."""
         clone, plain, like = copy.copy(self), stated(self.problem), self._like
         weights = cycle_weights(plain, steps // self.period).to(like) if tail else None
-        clone.problem = problem = Timed(plain, steps, weights)
+        clone.problem = clone._traced = problem = Timed(plain, steps, weights)
         clone.steps, clone.source = steps, self.source.for_problem(problem)
         clone.dynamics = Euler(problem) if self.is_euler else Transition(problem, clone.source, like)
         return clone.within(self.controls, like)

@@ -41,7 +41,8 @@ class Rules:
         assert entry.state is not None
         if entry.method.model.source.finite and is_idle(entry):
             return True
-        dearness = max(1.0, entry.method.next_work(entry.state) / _QUICK_ITERATION, entry.work / _QUICK_RUN)
+        dearness = max(entry.method.next_work(entry.state) / _QUICK_ITERATION, entry.work / _QUICK_RUN)
+        dearness = max(1.0, dearness / entry.method.patience)
         leniency = min(dearness, LENIENCY) if self.can_go_on(contest, entry) else LENIENCY
         wanted = self.settings.tolerance * leniency * self.scale
         return entry.left <= wanted and (value_settled or leniency > _ROUGH_VALUE)

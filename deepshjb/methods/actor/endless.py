@@ -94,7 +94,7 @@ class EndlessActor(Actor):
         long = long if long.source.finite else long.lasting(4 * steps, tail=False)
         model = self.model.lasting(steps, tail=False).within(plain.model.controls, self.like)
         model = model.smoothed(self.checked.jumping, plain.field.units.x_unit)
-        own: dict[str, Any] = vars(plain) | {"model": model, "layer": Layer(model, paths, unit)}
+        own: dict[str, Any] = vars(plain) | {"model": model, "layer": Layer(model, unit)}
         return Chains(**own, long=long, visited=paths.x[:: model.period].flatten(0, 1))
 
     def propose(self, state: State, turn: Turn) -> Proposal:

@@ -47,14 +47,18 @@ _PATHS, _GPU_FACTOR = 128, 32  # in the first batches; a GPU's time goes on laun
 _IN_THE_TAIL = 24  # paths of a batch that a CVaR must rest on
 _RATE = 0.05 / Settings.learning_rate  # times `learning_rate`
 _FIELD_PATHS, _FINAL_PATHS, _FINAL_STEPS, _FINAL_SHARE = 96, 1024, 96, 0.12  # of the work, for the field at the end
-_UNITS_A_CONTROL, _WIDEST = 4, 2  # hidden units, up to so many times `network.width`
+_UNITS_A_CONTROL, _NARROWEST, _WIDEST = 4, 0.5, 2  # hidden units, between so many times `network.width`
 _WARM_STEPS = 240  # a warm start's weights count as having had at most so many
 _CAUTION, _MOST_CAUTION = 4.0, 300.0  # after a setback; and at most
 _JUDGED = 4  # paths of training, at least, for each one of validation
 _SETBACK = 0.1  # of the gain
 _STUCK = 1e-3  # of the jitter: a policy that differs less from the constant has not left it
 _SHARPER = 1.0  # tolerances, as a share of the reward itself, which it goes on for while that is cheap
-# The work of one step of time in training: alone, for limits, for each sweep of a colour, and for a weight and path.
+# The work of a gradient step on the engine: its calls; and at each point, of a weight, and of a state, control or limit.
+_GRADIENT, _PRODUCT, _SCALAR = 4e-3, 1.5e-10, 1e-8
+_PATIENCE = 0.25  # on the engine its steps cost at most this share of what they do in torch
+_REFIT = 4  # v is fitted again each time the steps have grown so many times
+# The work of one step of time in training in torch: alone, for limits, for each sweep of a colour, and for a weight and path.
 _CALLS, _LIMITS, _COLOUR, _WEIGHT = 4e-4, 2e-4, 5e-4, 3e-10
 _LARGE = 3e4  # weights, beyond which each costs less, since large products are more efficient
 
@@ -71,6 +75,7 @@ class State(base.State):
     judges: int = 0  # validation paths, if the usual ones no longer show the progress
     restarted: bool = False
     skipped: int = 0  # of the `steps`, thanks to a warm start
+    fitted: int = 0  # the `steps` when v was last fitted
     window: int = 0  # see `EndlessActor`
 
     @property
@@ -94,9 +99,10 @@ class Actor(Method[State]):
         self.boost, risk = _GPU_FACTOR if self.like.is_cuda else 1, getattr(problem, "risk", None)
         tail = _IN_THE_TAIL / risk.tail if isinstance(problem, AtRisk) and isinstance(risk, CVaR) else 0
         self.first_batch = int(min(max(_PATHS * (4 if self.model.source.rare else 1), tail), 16 * _PATHS))
+        self.patience = _PATIENCE if self.model.engine.is_on else 1.0
         self.validation_paths = min(4 * self.first_batch * self.boost, self._most_paths)
         wanted = _UNITS_A_CONTROL * self.model.controls.dim * (settings.network.width / 64)
-        self.width = int(min(max(settings.network.width, wanted), _WIDEST * settings.network.width))
+        self.width = int(min(max(math.ceil(_NARROWEST * settings.network.width), wanted), _WIDEST * settings.network.width))
 
     def obstacle(self) -> str | None:
         if not self.checked.differentiable:
@@ -125,12 +131,12 @@ class Actor(Method[State]):
         settings = replace(self.settings, memory=Memory(kind="none")) if self.checked.markov else self.settings
         return new_field(model, self.checked.factors, 0, settings, self.like, self.seed, self.checked.skewed)
 
-    def _new_network(self, described: Field) -> Network:
+    def _new_network(self, described: Field, width: int) -> Network:
         model, size = self.model, self.settings.network
         with torch.random.fork_rng(devices=[]), torch.device("cpu"):
             torch.default_generator.manual_seed(seed_for(self.seed, "actor"))
             sizes = model.state_dim, described.factors, described.context_dim, model.controls.dim
-            network = Network(model.period, *sizes, self.width, size.depth, size.module)
+            network = Network(model.period, *sizes, width, size.depth, size.module)
         network.repeats = model.forever
         return network.to(self.like).requires_grad_(False)
 
@@ -156,14 +162,14 @@ class Actor(Method[State]):
         scale_inputs(described.units, checked, noise := model.draw(min(64, self._most_paths), stream), self.team)
         fit_forecasts(described, model, min(2048, self._most_paths), stream)
         network, (low, high), idle = (
-            self._new_network(described),
+            self._new_network(described, self.width),
             bounds(model.controls, self.like),
             hold(model, self.like, noise),
         )
         network.centre, network.logarithmic = idle.a.mean((0, 1)), checked.elasticity != 0
 
         def stray(scale: Tensor) -> Paths:
-            layer, moves = Layer(model, idle, scale), scale * stream.normal(*idle.a.shape)
+            layer, moves = Layer(model, scale), scale * stream.normal(*idle.a.shape)
             return rollout(model, noise, idle.s, Rule(lambda t, x, s, a: layer(t, x, a, s), [network.centre + moves]))
 
         # A control's unit is how far it can move before that matters much, or before the limits hold it back.
@@ -200,15 +206,15 @@ class Actor(Method[State]):
         hull, policy = relaxed(self.model.controls, self.like), one_cycle(state.policy)
         assert hull is not None
         model = self.model.within(hull, self.like).smoothed(self.checked.jumping, policy.field.units.x_unit)
-        layer, few = Layer(model, paths, policy.network.scale), paths.select(slice(8))
+        layer, few = Layer(model, policy.network.scale), paths.select(slice(8))
         shocks, others = (
             few._replace(a=hull.project(few.a + side * policy.network.scale)).shocks(model) for side in (1, -1)
         )
         risks = bool((shocks - others).abs().mean() > 1e-3 * shocks.abs().mean())
         rate, batch = _RATE * self.settings.learning_rate, partial(self.batch, caution=state.caution)
-        return Trainer(
-            model, layer, policy.field, rate, state.caution, self.team.agree(risks), batch, self.team, state.skipped
-        )
+        risks, secants = self.team.agree(risks), policy.field.units.x_unit.tolist() if self.checked.jumping else []
+        key = "training", risks, *self.model.key, *policy.network.key, *secants
+        return Trainer(model, layer, policy.field, rate, state.caution, risks, batch, self.team, state.skipped, key)
 
     def _evaluated(self, policy: Any, visited: Score, paths: int, steps: int, stream: Stream) -> Policy:
         return self._fitted(policy, self.checked, visited.episode.paths.x, paths, steps, stream)
@@ -224,10 +230,15 @@ class Actor(Method[State]):
         return usual if self.settings.fit_steps is None else self.settings.fit_steps
 
     def _step_work(self, state: State | None) -> float:
-        limits = self.model.limits
+        model, limits = self.model, self.model.limits
+        paths = self.batch(state.steps, state.caution) if state else self.batch(0, 1.0)
         colours = len(limits.colours) * (1 if len(limits.colours) < 2 else 2) if limits else 0
         calls = _CALLS + (_LIMITS + _COLOUR * colours) * (0 if limits is None else 1 if limits.rows.fixed else 3)
-        paths = self.batch(state.steps, state.caution) if state else self.batch(0, 1.0)
+        if model.engine.is_on:
+            sizes = model.state_dim + self.checked.factors + model.controls.dim
+            scalars = sizes + model.common_dim * self.settings.memory.size + 3 * colours * model.controls.dim
+            point = _PRODUCT * self.width * (self.width + sizes) + _SCALAR * scalars
+            return _GRADIENT + self._trained_steps(state) * paths / self.boost * point
         return self._trained_steps(state) * (calls + 3 * paths / self.boost * self.path_work() / self.model.steps)
 
     def reads(self, policy: Policy, history: Sequence[Record]) -> set[str]:
@@ -259,10 +270,9 @@ class Actor(Method[State]):
         steps, stream = range(state.steps, state.steps + count), self.stream(state.iterations)
         kept, taken = trainer.train(network, average, state.kept, steps, stream, watch)
         policy, paths = self._made(last.field, average), min(_FIELD_PATHS * self.boost, self._most_paths)
-        new, count = (
-            self.validation.score(policy := self._evaluated(policy, old, paths, 0, stream), judges),
-            taken - state.steps,
-        )
+        if refits := taken >= _REFIT * state.fitted:
+            policy = self._evaluated(policy, old, paths, 0, stream)
+        new, count = self.validation.score(policy, judges), taken - state.steps
         won = new.at_best_threshold().gain_over(self.validation.baseline(judges))
         gain = new.at_best_threshold().gain_over(old.at_best_threshold())
         after = replace(state, iterations=state.iterations + 1, total=state.total + count)
@@ -281,6 +291,7 @@ class Actor(Method[State]):
         after = replace(
             after, policy=policy, network=network, kept=kept, steps=taken, last_gain=gain.mean, caution=caution
         )
+        after = replace(after, fitted=max(taken, 1)) if refits else after
         if (
             gain.stderr > max(abs(gain.mean) / 3, self.settings.tolerance * abs(won.mean))
             and 4 * judges * _JUDGED <= paths
@@ -326,7 +337,7 @@ class Actor(Method[State]):
         return rival_gain(policy, self.propose(state, Turn(allowance=5.0)).policy, noises)
 
     def _network_from(self, described: Field, tensors: dict[str, Tensor]) -> Network:
-        network = self._new_network(described)
+        network = self._new_network(described, tensors["first"].shape[1])
         network.load_state_dict(tensors)
         network.warped = bool(network.logarithmic.any())
         return network

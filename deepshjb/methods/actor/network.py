@@ -96,6 +96,11 @@ class Network(nn.Module):
             self.top.data[inputs:] = _OWN_SIZE * torch.eye(controls)
         self.offset, self.gain = nn.Parameter(torch.zeros(steps, controls)), nn.Parameter(torch.zeros(controls))
 
+    @property
+    def key(self) -> tuple:
+        """All that a trace of its decision holds besides the inputs. See `Engine`."""
+        return self.own, *self.scale.tolist(), *self.logarithmic.tolist()
+
     def prepare(self, context: Tensor, k: Steps) -> Prepared:
         """For a context (K, B, C) at the steps k."""
         if self.repeats and isinstance(k, slice):

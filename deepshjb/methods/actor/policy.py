@@ -9,6 +9,7 @@ from ...bsde.field.field import Field
 from ...bsde.field.units import Steps
 from ...bsde.policy import FieldPolicy
 from ...controls import is_convex
+from ...engine import may_look
 from ...model import Model
 from ...model.rollout import Rule
 from ...simulation.policy import Point
@@ -38,7 +39,7 @@ class ActorPolicy(FieldPolicy):
         return self.network.prepare(context, k)
 
     def rule(self, context: Tensor, k: Steps) -> Rule:
-        return super().rule(context, k)._replace(key=("actor", self.network))
+        return super().rule(context, k)._replace(key=("actor", *self.network.key) if may_look(context) else None)
 
     def signal(self, prepared: Any, x: Tensor) -> Tensor:
         return prepared(x)

@@ -73,6 +73,7 @@ class Trainer:
     paths: Callable[[int], int]  # of the batch, at a step
     team: Team
     skipped: int  # steps of the schedule, by a warm start
+    key: tuple  # see `Engine`
 
     @staticmethod
     def draw(model: Model, paths: int, stream: Stream) -> Noise:
@@ -118,14 +119,9 @@ class Trainer:
             rows: list[Input] = [*(v[steps] for v in own[:2]), *(Shared(v[steps]) for v in own[2:])]
             inputs = [*news_of(self.model, noise, s, steps), *rows, noise.weight()[None], *fixed(penalty)]
             loop = Loop(partial(self.step, prepared), [*inputs, *prepared.inputs], steps.stop - steps.start, x)
-            found.append(self.model.engine.scan(loop, self.key))
+            found.append(self.model.engine.scan(loop, (*self.key, self.model.steps)))
             x = found[-1][0][-1]
         return found
-
-    @property
-    def key(self) -> tuple:
-        """See `Engine`."""
-        return "training", self.layer, self.takes_risks
 
     @torch.enable_grad()
     def gradient(self, network: Network, batch: Batch, jitter: Tensor, penalty: Tensor, adjoint: Tensor) -> Gradient:

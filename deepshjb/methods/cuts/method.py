@@ -44,6 +44,7 @@ _SEARCHES, _SEARCHED, _SEARCH_WORK, _REPAIRS = (
 )  # for broken limits: rounds; paths, work and mended ones
 _LOST = 0.2  # of the forecasts' variance: if groups lose more, there are too many kinds of future
 _MANY_CONTROLS = 8  # with shared limits: too many for the networks
+_MANY_STATES = 8
 _MOST_VARIABLES = 1000  # states and controls; the programmes are read as dense matrices
 
 
@@ -90,11 +91,19 @@ class Cuts(Method[State]):
         return None
 
     @cached_property
+    def _varies(self) -> bool:
+        return bool(varying(self.model.factors(self.validation.noise(self.validation_paths))))
+
+    @cached_property
+    def _is_plain(self) -> bool:
+        """Whether the past tells nothing of the next factors."""
+        return not self._varies or is_independent(self.model, self.like)
+
+    @cached_property
     def _futures(self) -> tuple[Setting, float]:
         """Also what `grouped` loses."""
         model, (reader, shape, structure), stream = self.model, self._reading, Stream(self.like, self.seed, "lattice")
-        usual, s = reader.usual.to(self.like), model.factors(self.validation.noise(self.validation_paths))
-        plain = not varying(s) or (is_independent(model, self.like) and not structure.noise_reads_s)
+        usual, plain = reader.usual.to(self.like), self._is_plain and not (self._varies and structure.noise_reads_s)
         remembers = not plain and not self.checked.markov
         recall = Recall(model, self.checked.factors, self.settings.memory if remembers else None).to(self.like)
         if plain:
@@ -107,9 +116,14 @@ class Cuts(Method[State]):
     def suits(self) -> bool:
         limits = self.model.limits
         crowded = limits is not None and limits.shared != () and self.model.controls.dim > _MANY_CONTROLS
-        if has_best_control(self.checked.problem) or self.obstacle() or not (crowded or self._reading[1].polyhedral):
+        if has_best_control(self.checked.problem) or not (crowded or self._is_plain) or self.obstacle():
+            return False
+        if not (crowded or self._reading[1].polyhedral):
             return False
         setting, lost = self._futures
+        # On sampled draws the cuts are not exact either, and with many states they close in far more slowly than the actor.
+        if not setting.whole and self.model.state_dim > _MANY_STATES and not self.checked.dead_end:
+            return False
         return max(len(level.centres) for level in setting.levels) == 1 or (crowded and lost <= _LOST)
 
     def description(self) -> str:

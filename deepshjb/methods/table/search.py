@@ -1,17 +1,18 @@
 """The argmax of f dt + C over the admissible controls, by line searches that need no derivative."""
 
 import itertools
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...controls import Box
+from ...engine import for_each, row
 from .grid import rows_of
 from .stage import Choice
 
-_FINISH = -1  # the round that tries a line's ends, 0, and the controls that lead to a node
 _ZOOM = 4  # points of a later round, which is three times finer than the last
 _PARALLEL = 1e-4  # a limit whose slope along a line is below this share of its terms does not bound it
 _MOST_DIRECTIONS, _LARGEST_SUPPORT = 16, 4
@@ -32,18 +33,12 @@ class Search(NamedTuple):
     points: Tensor | None = None  # (n, l): all controls, if they are few
 
     @property
-    def sweeps(self) -> list[list[int]]:
-        """The rounds to spend on each direction, sweep after sweep."""
-        zooms = list(range(1, self.zooms + 1))
-        return [[0, *zooms, _FINISH]] if len(self.low) == 1 else [[0], [0], *([r] for r in zooms), [_FINISH]]
-
-    @property
     def evaluations(self) -> int:
         """At one point."""
         if self.points is not None:
             return len(self.points)
-        each = {0: self.cells + 3 * (len(self.low) > 1), _FINISH: 5}
-        return len(self.directions) * sum(each.get(r, _ZOOM) for sweep in self.sweeps for r in sweep)
+        coarse = 2 * (self.cells + 3) if len(self.low) > 1 else self.cells
+        return len(self.directions) * (coarse + _ZOOM * self.zooms + 5)
 
     def __call__(self, choice: Choice) -> tuple[Tensor, Tensor]:
         """The best control (R, n, l), and its worth (R, n)."""
@@ -62,12 +57,31 @@ class Search(NamedTuple):
         inverse = torch.where(rates != 0, -1 / rates, 0)
         floors, ceilings = (torch.where(side * rates > 0, 0, -side * torch.inf).to(a) for side in (1, -1))
         a = a.movedim(-1, 0)  # arithmetic is several times faster with the short axis outermost
-        for rounds in self.sweeps:
-            for i, u in enumerate(self.directions.unbind()):
-                reach = slack.clamp(min=0) * inverse[i]
-                ends = (reach + floors[i]).amax(0), (reach + ceilings[i]).amin(0)
-                a, tau, worth = self._along(choice, a, worth, u, ends, rounds)
-                slack = slack if self.projects else torch.addcmul(slack, tau, rates[i])
+        count, fineness = len(self.directions), [1 / (self.cells * 3**number) for number in range(1, self.zooms + 1)]
+
+        def moved(rounds: Callable[[Line, Any], Line], i: Any, a: Tensor, worth: Tensor, slack: Tensor) -> list[Tensor]:
+            """After some rounds along one direction. A sweep takes each direction in turn."""
+            sweep, i = i // count, i % count
+            reach = slack.clamp(min=0) * row(inverse, i)
+            least, most = (reach + row(floors, i)).amax(0), (reach + row(ceilings, i)).amin(0)
+            u = row(self.directions, i).view(-1, 1, 1, 1)
+            line = rounds(Line(self, choice, a, u, least, most, torch.zeros_like(worth), worth), sweep)
+            slack = slack if self.projects else torch.addcmul(slack, line.tau, row(rates, i))
+            return [line.controls(line.tau).movedim(-1, 0), line.worth, slack]
+
+        def zoomed(line: Line, sweep: Any) -> Line:
+            return line.zoomed(row(a.new_tensor(fineness), sweep))
+
+        def all_rounds(line: Line, _: Any) -> Line:
+            line = line.coarse()
+            tau, worth = for_each(lambda i, *v: zoomed(line._replace(tau=v[0], worth=v[1]), i)[-2:], line[-2:], self.zooms)
+            return line._replace(tau=tau, worth=worth).finished()
+
+        sweeps = [(lambda line, _: line.coarse(), 2), (zoomed, self.zooms), (lambda line, _: line.finished(), 1)]
+        state: Sequence[Tensor] = a, worth, slack
+        for rounds, times in sweeps if several else [(all_rounds, 1)]:
+            state = for_each(partial(moved, rounds), state, times * count)
+        a, worth, _ = state
         a = torch.where((at_rest >= worth)[..., None], idle, a.movedim(0, -1))
         return a[:, :, 0], torch.maximum(at_rest, worth)[..., 0]
 
@@ -95,45 +109,62 @@ class Search(NamedTuple):
             rates = torch.cat([rates.expand(*own.shape[:3], -1, -1), own], -2)
         return slack.movedim(-1, 0).contiguous(), rates.permute(4, 3, 0, 1, 2).contiguous()
 
-    def _along(
-        self, choice: Choice, a: Tensor, worth: Tensor, u: Tensor, ends: tuple[Tensor, Tensor], rounds: list[int]
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The best a + τ·u (l, R, n, 1) for τ between the `ends`; then τ and the worth, each (R, n, 1)."""
-        (least, most), u, several = ends, u.view(-1, 1, 1, 1), len(u) > 1
-        length, tau = (most - least).clamp(max=1), torch.zeros_like(least)
 
-        def controls(tau: Tensor) -> Tensor:
-            moved = torch.addcmul(a, tau, u)
-            if several and not self.concave:  # a move back to 0 must end exactly there
-                moved = moved * (moved.abs() > 4 * torch.finfo(a.dtype).eps * a.abs())
-            moved = moved.movedim(0, -1)
-            return choice.admit(moved) if self.projects else choice.model.controls.project(moved)
+class Line(NamedTuple):
+    """The search for the best a + τ·u, for τ between two ends. Each round gives the line with a better τ."""
 
-        for number in rounds:
-            if number > 0:
-                tried = torch.addcmul(tau, length, _steps(a), value=1 / (self.cells * 3**number))
-            else:
-                along = u / (self.high - self.low).clamp(min=1e-30).square().view_as(u)
-                along = along / (along * u).sum()
-                zero = -(a * along).sum(0)
-                if number == 0:
-                    centre = zero + ((self.low + self.high).view_as(u) * along).sum() / 2
-                    first = (centre - length / 2).clamp(least, most - length)
-                    shares = torch.linspace(
-                        0.5 / self.cells, 1 - 0.5 / self.cells, self.cells, dtype=a.dtype, device=a.device
-                    )
-                    parts = [torch.addcmul(first, length, shares)]
-                else:
-                    probe = torch.where(most - tau > tau - least, length, -length) / (4 * self.cells)
-                    parts = _to_nodes(choice, controls, tau, probe)
-                parts += [least, most, zero] if number or several else []
-                rows = rows_of(*parts)
-                tried = torch.cat([v.expand(rows, a.shape[2], -1) for v in parts], -1)
-            tried = tried.clamp(least, most)
-            top, index = choice.worth(controls(tried)).max(-1, keepdim=True)
-            tau = torch.where(top > worth, tried.expand(top.shape[0], -1, -1).gather(-1, index), tau)
-            worth = torch.maximum(top, worth)
-        return controls(tau).movedim(-1, 0), tau, worth
+    search: Search
+    choice: Choice
+    a: Tensor  # (l, R, n, 1)
+    u: Tensor  # (l, 1, 1, 1)
+    least: Tensor  # (R, n, 1), as the rest are
+    most: Tensor
+    tau: Tensor
+    worth: Tensor
+
+    @property
+    def length(self) -> Tensor:
+        return (self.most - self.least).clamp(max=1)
+
+    def controls(self, tau: Tensor) -> Tensor:
+        """(R, n, c, l)"""
+        moved = torch.addcmul(self.a, tau, self.u)
+        if len(self.u) > 1 and not self.search.concave:  # a move back to 0 must end exactly there
+            moved = moved * (moved.abs() > 4 * torch.finfo(tau.dtype).eps * self.a.abs())
+        moved = moved.movedim(0, -1)
+        return self.choice.admit(moved) if self.search.projects else self.choice.model.controls.project(moved)
+
+    def coarse(self) -> "Line":
+        """The middles of equal cells across the window; and beside other controls, the ends and 0."""
+        (zero, centre), cells, length = self._zero_and_centre(), self.search.cells, self.length
+        first = (centre - length / 2).clamp(self.least, self.most - length)
+        shares = torch.linspace(0.5 / cells, 1 - 0.5 / cells, cells, dtype=first.dtype, device=first.device)
+        return self._best_of(torch.addcmul(first, length, shares), *[self.least, self.most, zero] * (len(self.u) > 1))
+
+    def zoomed(self, fineness: Tensor) -> "Line":
+        return self._best_of(torch.addcmul(self.tau, self.length, _steps(self.a) * fineness))
+
+    def finished(self) -> "Line":
+        """The ends, 0, and the controls that lead to a node."""
+        forwards = self.most - self.tau > self.tau - self.least
+        probe = torch.where(forwards, self.length, -self.length) / (4 * self.search.cells)
+        nodes = _to_nodes(self.choice, self.controls, self.tau, probe)
+        return self._best_of(*nodes, self.least, self.most, self._zero_and_centre()[0])
+
+    def _zero_and_centre(self) -> tuple[Tensor, Tensor]:
+        """The τ that come nearest to 0, and to the middle of the window."""
+        low, high, u = self.search.low, self.search.high, self.u
+        along = u / (high - low).clamp(min=1e-30).square().view_as(u)
+        along = along / (along * u).sum()
+        zero = -(self.a * along).sum(0)
+        return zero, zero + ((low + high).view_as(u) * along).sum() / 2
+
+    def _best_of(self, *parts: Tensor) -> "Line":
+        rows = rows_of(*parts)
+        tried = torch.cat([v.expand(rows, self.a.shape[2], -1) for v in parts], -1).clamp(self.least, self.most)
+        top, index = self.choice.worth(self.controls(tried)).max(-1, keepdim=True)
+        tau = torch.where(top > self.worth, tried.expand(top.shape[0], -1, -1).gather(-1, index), self.tau)
+        return self._replace(tau=tau, worth=torch.maximum(top, self.worth))
 
 
 def _steps(like: Tensor) -> Tensor:
