@@ -69,10 +69,23 @@ def markov_chain(t: Tensor, w: Tensor, transitions: Any, start: int = 0) -> Tens
     edges = _edges(_chances(transitions, (states, states))).to(w)
     if isinstance(start, bool) or not isinstance(start, int) or not 0 <= start < states:
         raise ProblemError(f"start must be an integer from 0 to {states - 1}, found {start!r}")
-    rows = [torch.full_like(w[:, 0], start, dtype=torch.long)]
-    for z in _shocks(t, w).unbind(1):
-        rows.append((z[..., None] > edges[rows[-1]]).sum(-1))
-    return torch.stack(rows, 1).to(w.dtype)
+    shocks = _shocks(t, w)
+    moves = torch.stack([torch.bucketize(shocks, row).short() for row in edges], -1)
+    return _visited(moves, torch.full_like(w[:, :1], start, dtype=torch.long)).to(w.dtype)
+
+
+def _visited(moves: Tensor, start: Tensor) -> Tensor:
+    """The states (B, N+1, m) from a `start` (B, 1, m), if each step takes the state i to moves[..., i] (B, N, m, n).
+
+    Two steps make one move, so the even times are a chain of half the length, and Python loops only log N times.
+    """
+    if not (steps := moves.shape[1]):
+        return start
+    first = moves[:, ::2]
+    even = _visited(moves[:, 1::2].gather(-1, first[:, : steps // 2].long()), start)
+    found = start.new_empty(len(start), steps + 1, start.shape[2])
+    found[:, ::2], found[:, 1::2] = even, first.gather(-1, even[:, : first.shape[1], :, None])[..., 0]
+    return found
 
 
 def _step(t: Tensor) -> Tensor:

@@ -51,6 +51,9 @@ class Problem(nn.Module):
         transition(t, x, a, s, news) -> (..., d)  the next state, in place of `drift` and `diffusion`;
                                                   `news` has the next factors `s`, and `dw` and `dw_private`
 
+    `transition` may also return `(after, reward)`. That reward (...) is of the step's own draw, and is a sum of money,
+    so it is not multiplied by dt.
+
     With `stopping`, the policy may stop at each t_k before T, and then earns this and nothing more:
 
         stopping_reward(t, x, s) -> (...)         −inf where stopping is not allowed
@@ -263,6 +266,11 @@ def has_constraints(problem: Problem) -> bool:
 
 def has_transition(problem: Problem) -> bool:
     return not defines(problem, "drift") and callable(getattr(stated(problem), "transition", None))
+
+
+def outcome(found: Any) -> tuple[Any, Any]:
+    """What `transition` returned, as the next state and the step's reward, which may be None."""
+    return found if isinstance(found, tuple) and len(found) == 2 else (found, None)
 
 
 def has_best_control(problem: Problem) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .problem import Problem, can_stop, discount_of, is_forever, risk_of, scenarios_of, stated, step_size
+from .problem import Problem, can_stop, discount_of, is_forever, outcome, risk_of, scenarios_of, stated, step_size
 
 _STEPS, _CYCLES, _STEPS_A_STATE = 96, 4, 8  # the least that the first paths of a problem without an end have
 _CUT_OFF, LONG = 1e-3, 1500  # where it can stop, they go on to this discount factor; and paths so long stay as they are
@@ -63,8 +63,9 @@ class Timed(Problem):
     def diffusion(self, t: Tensor, x: Tensor, s: Tensor, dw: Tensor, dw_private: Tensor) -> Tensor:
         return stated(self).diffusion(self.within_cycle(t), x, s, dw, dw_private)
 
-    def transition(self, t: Tensor, x: Tensor, a: Tensor, s: Tensor, news: Any) -> Tensor:
-        return stated(self).transition(self.within_cycle(t), x, a, s, news)  # type: ignore[operator]
+    def transition(self, t: Tensor, x: Tensor, a: Tensor, s: Tensor, news: Any) -> Any:
+        after, reward = outcome(stated(self).transition(self.within_cycle(t), x, a, s, news))  # type: ignore[operator]
+        return after if reward is None else (after, self._weighted(t, reward))
 
     def constraints(self, t: Tensor, x: Tensor, a: Tensor, s: Tensor) -> Tensor:
         return stated(self).constraints(self.within_cycle(t), x, a, s)  # type: ignore[operator]

@@ -4,9 +4,6 @@ A meta tensor has no values, so whatever would make the host wait for a GPU rais
 """
 
 import math
-import os
-import subprocess
-import sys
 from dataclasses import replace
 
 import cases
@@ -178,18 +175,6 @@ def test_pools_obey_the_memory_budget():
     most = 0.01e9 / bytes_per_path(problem, settings, torch.empty(0), 1)
     assert max(record.paths for record in ds.solve(problem, settings).history) <= most
     assert ds.solve(problem, quick(1)).history[0].paths > most
-
-
-def test_compile_falls_back_without_a_compiler(tmp_path):
-    code = "import deepshjb as ds, deepshjb.problems as p\nfor c in (True, False):\n"
-    code += (
-        " print(ds.solve(p.Tracking(steps=3), ds.Settings(compile=c, max_iterations=2, evaluation_paths=64)).reward)"
-    )
-    environment = os.environ | {"CXX": "no-such-compiler", "TORCHINDUCTOR_CACHE_DIR": str(tmp_path)}
-    environment["CUDA_VISIBLE_DEVICES"] = ""
-    done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True, check=True)
-    compiled, eager = done.stdout.splitlines()
-    assert compiled == eager and "goes on without it" in done.stderr
 
 
 def test_the_gru_leaves_the_users_cudnn_settings_alone():

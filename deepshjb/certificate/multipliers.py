@@ -73,7 +73,7 @@ def solve_paths(
     for _ in range(_ITERATIONS):
         # Secants, whose width follows the steps, so that a kink looks like the curvature that the step will meet.
         bend = _bends(model, ours, (z * unit).to(x.dtype), (width * unit).to(x.dtype)) * unit / (2 * width)
-        target =        target = _CENTRING * (price * slack).mean((0, 2), keepdim=True)
+        target = target = _CENTRING * (price * slack).mean((0, 2), keepdim=True)
         stiffness, missing = price / slack, values + (rows @ z[:-1, ..., None])[..., 0] - slack
         hessian = torch.diag_embed(bend.clamp(min=0) + 1e-9 * barrier)
         hessian[:-1] += rows.mT @ (stiffness[..., None] * rows)
@@ -107,14 +107,21 @@ def _bends(model: Model, ours: Paths, change: Tensor, widths: Tensor) -> Tensor:
 
     @torch.enable_grad()
     def fall(reward: Callable[..., Tensor], axis: Tensor, width: Tensor, z: Tensor, *rest: Tensor) -> list[Tensor]:
-        sides = [torch.cat([v[:, :d], model.controls.project(v[:, d:])], 1).requires_grad_() for v in (z - axis * width, z + axis * width)]
-        left, right = (v.nan_to_num(0.0, 0.0, 0.0) for v in gradients(sum(reward(v, *rest).sum() for v in sides), sides))  # type: ignore[arg-type]
+        sides = [
+            torch.cat([v[:, :d], model.controls.project(v[:, d:])], 1).requires_grad_()
+            for v in (z - axis * width, z + axis * width)
+        ]
+        left, right = (
+            v.nan_to_num(0.0, 0.0, 0.0) for v in gradients(sum(reward(v, *rest).sum() for v in sides), sides)
+        )  # type: ignore[arg-type]
         return [((left - right) * axis).sum(-1)]
 
     found = []
     for reward, points in ((running, (z[:-1], ours.t, ours.s[:-1], *ours.news)), (terminal, (z[-1:], ours.s[-1:]))):
         inputs = [Shared(axes), Shared(widths), *(v.flatten(0, 1)[None] for v in points)]
-        found += model.engine.scan(Loop(partial(fall, reward), inputs, len(axes)), ("bends", reward.__name__, model.problem, *model.key))
+        found += model.engine.scan(
+            Loop(partial(fall, reward), inputs, len(axes)), ("bends", reward.__name__, model.problem, *model.key)
+        )
     return torch.cat(found, 1).T.unflatten(0, z.shape[:2])
 
 

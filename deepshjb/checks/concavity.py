@@ -48,8 +48,13 @@ def check_concavity(trial: Trial) -> tuple[bool, bool]:
     require(step, "affine in a", departure(step, *in_control))
     for name in (step, *limits):
         require(name, "affine in x and a together, with no product of the two", departure(name, *mixed))
-    separable = not (departure("running_reward", *mixed) > 0).any()
+    # The bound takes only the tangent of a reward from `transition`, so that must be concave in x and a together.
+    separable = not trial.model.pays and not (departure("running_reward", *mixed) > 0).any()
     dent = departure("running_reward", *in_control, equal=False)
+    if not convex and trial.model.pays:
+        raise ProblemError(
+            "transition: with a reward from it, concave = True needs a convex set of controls. Remove the declaration."
+        )
     if not convex:
         require("running_reward", "a function of x plus a function of a", departure("running_reward", *mixed))
     if not separable:

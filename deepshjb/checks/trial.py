@@ -13,11 +13,13 @@ from ..clock import keep_time
 from ..errors import ProblemError
 from ..model import Model, News
 from ..model.noise import Stream
-from ..problem import Problem, defines, grid, step_size
+from ..problem import Problem, defines, grid, outcome, step_size
 
 
-def call(owner: object, name: str, shape: tuple[int | None, ...], *arguments: Any, finite: bool = True) -> Tensor:
-    """Call a user's method. A None in `shape` admits any length."""
+def call(
+    owner: object, name: str, shape: tuple[int | None, ...], *arguments: Any, finite: bool = True, part: int = 0
+) -> Tensor:
+    """Call a user's method. A None in `shape` admits any length. `part` 1 of `transition` is its reward."""
     try:
         out: Any = getattr(owner, name)(*arguments)
     except Exception as error:
@@ -25,6 +27,7 @@ def call(owner: object, name: str, shape: tuple[int | None, ...], *arguments: An
         raise ProblemError(
             f"{name}: expected a result for arguments of shapes {shapes}, found {type(error).__name__}: {error}"
         ) from error
+    out, name = outcome(out)[part] if name == "transition" else out, f"{name}, its reward" if part else name
     if not isinstance(out, Tensor):
         raise ProblemError(f"{name}: expected a torch.Tensor, found {type(out).__name__}")
     if out.ndim != len(shape) or any(n not in (None, found) for n, found in zip(shape, out.shape)):
@@ -84,7 +87,7 @@ class Trial:
     def arguments(self, name: str, t: Tensor, x: Tensor, a: Tensor, s: Tensor) -> tuple[Tensor, ...]:
         """What the method `name` takes at these `points`, with the news in three parts; increments repeat."""
         s, following = s[..., : self.s.shape[-1]], s[..., self.s.shape[-1] :]
-        if name in ("diffusion", "transition"):
+        if name in ("diffusion", "transition") or (name == "running_reward" and self.model.pays):
             generator = torch.Generator(x.device).manual_seed(1)
             m, root = self.problem.common_dim, step_size(self.problem) ** 0.5
             dw = x.new_empty(*x.shape[:-1], m + self.problem.private_dim).normal_(0, root, generator=generator)
@@ -98,7 +101,10 @@ class Trial:
         lead = arguments[0].shape[:-1]
         tails = {"constraints": (None,), "best_control": (self.problem.controls.dim,)}
         tail = tails.get(name, () if name.endswith("reward") else (self.problem.state_dim,))
-        given = (*arguments[:4], News(*arguments[4:])) if name == "transition" else arguments
+        given = (*arguments[:4], News(*arguments[4:])) if len(arguments) == 7 else arguments
+        if name == "running_reward" and self.model.pays:  # every check of the reward must see all of it
+            drawn = call(self.problem, "transition", tuple(lead), *given, finite=False, part=1) / self.model.dt
+            return (call(self.problem, name, tuple(lead), *given[:4], finite=False) + drawn).reshape(-1, 1)
         return call(self.problem, name, (*lead, *tail), *given, finite=False).reshape(lead.numel(), -1)
 
     def coefficient(self, name: str, t: Tensor, x: Tensor, a: Tensor, s: Tensor) -> Tensor:
@@ -160,6 +166,8 @@ def run_trial(model: Model, a0: Tensor) -> Trial:
     x = torch.stack(states)
     running = call(problem, "running_reward", (n, batch), t, x[:-1], a, s[:-1])
     reward = running.sum(0) * dt + call(problem, "terminal_reward", (batch,), x[-1], s[-1])
+    if model.pays:
+        reward += call(problem, "transition", (n, batch), t, x[:-1], a, s[:-1], News(s[1:], dw, private), part=1).sum(0)
     if model.can_stop:
         paid = call(problem, "stopping_reward", (n, batch), t, x[:-1], s[:-1], finite=False)
         if paid.isnan().any() or paid.isposinf().any():

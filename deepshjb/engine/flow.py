@@ -72,7 +72,9 @@ def for_each(body: Callable[..., Sequence[Tensor]], state: Sequence[Tensor], cou
             state = body(i, *state)
         return state
     first = state[0].new_zeros(1, dtype=torch.long)
-    return tracer.loop(lambda *old: [*body(old[-2], *old[:-2]), old[-2] + 1, old[-2] < count - 1], [*state, first, first == 0])[:-2]
+    return tracer.loop(
+        lambda *old: [*body(old[-2], *old[:-2]), old[-2] + 1, old[-2] < count - 1], [*state, first, first == 0]
+    )[:-2]
 
 
 def row(values: Tensor, i: int | Tensor) -> Tensor:

@@ -47,7 +47,9 @@ def trace(function: Callable[..., Sequence[Tensor]], inputs: list[Tensor], share
         return _trace(function, inputs, shared, hurries, np.float64)
 
 
-def _trace(function: Callable[..., Sequence[Tensor]], inputs: list[Tensor], shared: list[bool], hurries: bool, dtype: Any) -> Trace:
+def _trace(
+    function: Callable[..., Sequence[Tensor]], inputs: list[Tensor], shared: list[bool], hurries: bool, dtype: Any
+) -> Trace:
     inputs = [v.detach().clone(memory_format=torch.contiguous_format) for v in inputs]
     operands = Operands(Graph(dtype), inputs, shared)
     token = TRACER.set(tracer := Tracer(operands, hurries))
@@ -61,7 +63,13 @@ def _trace(function: Callable[..., Sequence[Tensor]], inputs: list[Tensor], shar
     if tracer.failure:  # the function has caught it, and gone another way than it would in torch
         raise tracer.failure
     return Trace(
-        operands.graph, ids, [v.dtype for v in outputs], operands.constants, operands.shared, tracer.holds_weights, tracer.has_hurried
+        operands.graph,
+        ids,
+        [v.dtype for v in outputs],
+        operands.constants,
+        operands.shared,
+        tracer.holds_weights,
+        tracer.has_hurried,
     )
 
 

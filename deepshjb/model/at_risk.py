@@ -8,7 +8,17 @@ import torch
 from torch import Tensor
 
 from ..controls import cover
-from ..problem import Problem, has_constraints, has_transition, names_of, risk_of, scenarios_of, stated, step_size
+from ..problem import (
+    Problem,
+    has_constraints,
+    has_transition,
+    names_of,
+    outcome,
+    risk_of,
+    scenarios_of,
+    stated,
+    step_size,
+)
 from ..risk import Risk, best_threshold, best_thresholds, spread_of
 from ..timed import timed
 from .dynamics import Euler, News
@@ -50,13 +60,16 @@ class AtRisk(Problem):
     def factors(self, t: Tensor, w: Tensor) -> Tensor:
         return self.plain.factors(t, w)
 
-    def transition(self, t: Tensor, x: Tensor, a: Tensor, s: Tensor, news: News) -> Tensor:
+    def transition(self, t: Tensor, x: Tensor, a: Tensor, s: Tensor, news: News) -> Any:
         plain, (x, surplus) = self.plain, x.tensor_split([-1], -1)
         if self.risk.of == "total":
             surplus = surplus + self.dt * plain.running_reward(t, x, a, s)[..., None].to(x.dtype)
         step = plain.transition if has_transition(plain) else partial(Euler(plain).step, plain)
-        after = step(t, x, a, s, news)  # type: ignore[operator]
-        return torch.cat([after.to(x.dtype), surplus], -1)
+        after, reward = outcome(step(t, x, a, s, news))  # type: ignore[operator]
+        if reward is not None and self.risk.of == "total":
+            surplus, reward = surplus + reward[..., None].to(x.dtype), None
+        after = torch.cat([after.to(x.dtype), surplus], -1)
+        return after if reward is None else (after, reward)
 
     def running_reward(self, t: Tensor, x: Tensor, a: Tensor, s: Tensor) -> Tensor:
         threshold = -x[..., -1] * (t[..., 0] < self.dt / 2) / self.dt
@@ -74,7 +87,7 @@ class AtRisk(Problem):
 
         They are kept apart because the utility of a ruinous path is so large that a sum with it keeps no other digit.
         """
-        running = model.running_reward(*paths.points).sum(0, dtype=dtype)
+        running = model.reward(*paths.points, paths.news).sum(0, dtype=dtype)
         return torch.stack([running, self.measured(paths.x[-1], paths.s[-1]).to(dtype)])
 
     def at_best_shift(self, parts: Tensor, weights: Tensor, rounds: int = 10) -> tuple[Tensor, Tensor]:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..engine import untraced
 from ..numerics.ridge import ridge
-from ..problem import Problem, step_size
+from ..problem import Problem, outcome, step_size
 from .noise import Stream
 from .sources import Brownian
 
@@ -27,6 +27,11 @@ class News(NamedTuple):
 
 class Euler:
     """X + b dt + σ ΔW + σ~ ΔW~."""
+
+    @property
+    def pays(self) -> bool:
+        """Whether the step itself gives a reward."""
+        return False
 
     def __init__(self, problem: Problem) -> None:
         self.dt = step_size(problem)
@@ -53,8 +58,20 @@ class Transition(Euler):
         super().__init__(problem)
         self.problem, self.source, self.like = problem, source, like
 
+    @cached_property
+    @torch.no_grad()
+    @untraced()
+    def pays(self) -> bool:
+        problem, noise = self.problem, self.source.draw(1, Stream(self.like, "pays"), "test")
+        s, x = self.source.factors(noise), problem.initial_state(noise.z).to(noise.z)
+        a, news = (
+            problem.controls.project(x.new_zeros(1, problem.controls.dim)),
+            News(s[1], noise.dw[0], noise.dw_private[0]),
+        )
+        return outcome(problem.transition(x.new_zeros(1, 1), x, a, s[0], news))[1] is not None  # type: ignore[operator]
+
     def step(self, problem: Problem, t: Tensor, x: Tensor, a: Tensor, s: Tensor, news: News) -> Tensor:
-        return problem.transition(t, x, a, s, news)  # type: ignore[operator]
+        return outcome(problem.transition(t, x, a, s, news))[0]  # type: ignore[operator]
 
     def drift(self, problem: Problem, t: Tensor, x: Tensor, a: Tensor, s: Tensor) -> Tensor:
         no_noise = [x.new_zeros(*x.shape[:-1], n) for n in (problem.common_dim, problem.private_dim)]

@@ -73,8 +73,10 @@ class Paths(NamedTuple):
         return Paths(*(v.detach() for v in self))
 
     def rewards(self, model: Model) -> Tensor:
-        """f dt for each step, then G: (N+1, B)."""
-        rewards = torch.cat([model.running_reward(*self.points), model.terminal_reward(self.x[-1], self.s[-1])[None]])
+        """What each step earns, then G: (N+1, B)."""
+        rewards = torch.cat(
+            [model.reward(*self.points, self.news), model.terminal_reward(self.x[-1], self.s[-1])[None]]
+        )
         if not self.stopped.shape[-1]:
             return rewards
         stopped = self.stopped[..., 0]

@@ -79,7 +79,7 @@ class Model:
         """The same model, but the named methods report a secant as their slope in x."""
         clone = copy.copy(self)
         if jumping:
-            clone.problem = clone._traced = smoothed(self.problem, jumping, x_unit)
+            clone.problem = clone._traced = smoothed(self.problem, jumping, x_unit, pays=self.pays)
         return clone
 
     def on(self, scenarios: Scenarios, like: Tensor, inverse: Inverse | None = None) -> "Model":
@@ -183,7 +183,19 @@ class Model:
 
     def reward(self, t: Tensor, x: Tensor, a: Tensor, s: Tensor, news: News) -> Tensor:
         """All that a step earns: (...)."""
-        return self.running_reward(t, x, a, s)
+        running = self.running_reward(t, x, a, s)
+        return running + self.drawn_reward(t, x, a, s, news) if self.pays else running
+
+    @property
+    def pays(self) -> bool:
+        """Whether `transition` gives a reward beside the next state."""
+        return self.dynamics.pays
+
+    def drawn_reward(self, t: Tensor, x: Tensor, a: Tensor, s: Tensor, news: News) -> Tensor:
+        """That reward (...), or 0."""
+        if not self.pays:
+            return x.new_zeros(()).expand(x.shape[:-1])
+        return self.problem.transition(t, x, a, s, news)[1].to(x.dtype)  # type: ignore[operator]
 
     def terminal_reward(self, x: Tensor, s: Tensor) -> Tensor:
         """G: (...)."""

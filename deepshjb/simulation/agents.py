@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..errors import ProblemError
-from ..model import Model
+from ..model import Model, News
 from ..model.at_risk import AtRisk
 from ..model.noise import Noise
 from ..model.rollout import Paths, Rule, rollout
@@ -31,7 +31,9 @@ def policy_agent(policy: Policy) -> Agent:
             now, seen, there = t.to(like), torch.cat([x, surplus], 1).to(like), s.to(like)
             a, stop = act(k, now, seen, there).to(x).tensor_split([world.controls.dim], 1)
             if isinstance(own, AtRisk) and own.risk.of == "total":
-                surplus[:, 0] += world.running_reward(t, x, world.admit(t, x, a, s), s)
+                surplus[:, 0] += world.reward(
+                    t, x, world.admit(t, x, a, s), s, News(factors[k + 1], noise.dw[k], noise.dw_private[k])
+                )
             return a, stop.any(1)
 
         return decide

@@ -71,6 +71,10 @@ class Repeated(Policy):
     def may_jump(self) -> bool:
         return self.cycle.may_jump
 
+    @property
+    def needs_torch(self) -> str | None:
+        return self.cycle.needs_torch
+
     def context(self, dw: Tensor, s: Tensor, past: Tensor, k: Tensor | None = None) -> Tensor:
         return self.cycle.context(dw, s, past, k)
 

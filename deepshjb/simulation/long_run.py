@@ -43,7 +43,7 @@ def settling(policy: Policy, episode: Episode, noise: Noise) -> Settling:
         return Settling()
     third, fourth = (window(cycles, start, start + 0.25).to(episode.reward) for start in (0.5, 0.75))
     t = paths.t[: model.period].repeat(cycles, 1, 1)
-    rewards = model.cycle.running_reward(t, *paths.points[1:]).double().unflatten(0, (cycles, -1)).sum(1)
+    rewards = model.cycle.reward(t, *paths.points[1:], paths.news).double().unflatten(0, (cycles, -1)).sum(1)
     luck = policy.increments(paths, episode.context) @ (fourth - third) if isinstance(policy, Repeated) else None
     drift = Tally().add((fourth - third) @ rewards, luck, noise).estimate()
     doubt = max(abs(drift.mean) - 2 * drift.stderr, 0.0) * tail_weight(model.problem, cycles)

@@ -64,6 +64,11 @@ class Policy(ABC):
         """Whether rounding can send the control to another side."""
         return True
 
+    @property
+    def needs_torch(self) -> str | None:
+        """In words, why the engine cannot play it."""
+        return None
+
     @cached_property
     def reads_w(self) -> bool:
         """Whether it knows more of the past than the factors tell."""
@@ -78,7 +83,7 @@ class Policy(ABC):
         context = self.context(noise.dw, self.model.factors(noise)[:-1], noise.past, noise.z.new_zeros(1).long())
         return context.shape[-1] > self.factors
 
-    @property
+    @cached_property
     def lags(self) -> int:
         """How many of the latest rows of the factors it reads, if the problem has no end."""
         return lags_of(self.model, self.factors) if self.remembers else 1

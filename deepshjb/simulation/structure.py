@@ -1,6 +1,6 @@
 """What depends on what. A sweep works each thing out only along the axes that it varies on."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,7 +18,7 @@ class Structure(NamedTuple):
     limits_read_s: bool
     rewards_read_s: bool
     reads_news: tuple[bool, ...]  # whether the step reads each part of the `News`
-    additive: bool  # the news move the next state by an amount that neither x nor a changes
+    additive: bool  # the news move the next state by an amount that neither x nor a changes, and pay nothing
     noise_reads_s: bool  # the next state depends on s, even given the post-decision state
 
     @property
@@ -42,25 +42,35 @@ def structure_of(model: Model, paths: Paths) -> Structure:
     (t, x, a, s), news = paths.points, paths.news
     other_x, other_a, other_s = (v.roll(1, 1) for v in (x, a, s))
     others = News(*(v.roll(2, 1) for v in news))
-    after = model.step(t, x, a, s, news)
-    rounding = _ROUNDING * torch.finfo(x.dtype).eps * (after.abs() + after.roll(1, 1).abs() + x.abs() + other_x.abs())
+
+    def step(*point: Any) -> Tensor:
+        """With the reward of its draw as one more state."""
+        return (
+            torch.cat([model.step(*point), model.drawn_reward(*point)[..., None]], -1)
+            if model.pays
+            else model.step(*point)
+        )
+
+    after = step(t, x, a, s, news)
+    before = torch.nn.functional.pad(x.abs() + other_x.abs(), (0, int(model.pays)))
+    rounding = _ROUNDING * torch.finfo(x.dtype).eps * (after.abs() + after.roll(1, 1).abs() + before)
 
     def differ(u: Tensor, v: Tensor, slack: Tensor | float = 0.0) -> bool:
         return bool(((u - v).abs() > slack).any())
 
     def noise(x: Tensor, a: Tensor, s: Tensor) -> Tensor:
-        return model.step(t, x, a, s, news) - model.step(t, x, a, s, others)
+        return step(t, x, a, s, news) - step(t, x, a, s, others)
 
-    step_reads_s, own = differ(after, model.step(t, x, a, other_s, news)), noise(x, a, s)
+    step_reads_s, own = differ(after, step(t, x, a, other_s, news)), noise(x, a, s)
     changed = (news._replace(**{name: v}) for name, v in others._asdict().items())
     rounding = rounding + _ROUNDING * torch.finfo(x.dtype).eps * own.abs()
-    additive = not differ(own, noise(other_x, other_a, s), rounding)
+    additive = not model.pays and not differ(own, noise(other_x, other_a, s), rounding)
     limits = model.limits
     return Structure(
         step_reads_s,
         limits is not None and differ(limits.values(t, x, a, s), limits.values(t, x, a, other_s)),
         model.can_stop or differ(paths.rewards(model), paths._replace(s=paths.s.roll(1, 1)).rewards(model)),
-        tuple(differ(after, model.step(t, x, a, s, v)) for v in changed),
+        tuple(differ(after, step(t, x, a, s, v)) for v in changed),
         additive,
         differ(own, noise(x, a, other_s), rounding) if additive else step_reads_s,
     )

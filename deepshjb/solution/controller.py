@@ -7,10 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..model import Model
 from ..model.at_risk import AtRisk
 from ..model.noise import Stream, path_of
 from ..simulation.policy import Policy
-from .query import as_series, as_tensor, factors_along, known_at, query
+from .decision import Decision
+from .query import as_series, as_tensor, factors_along, known_at, query, question
 
 _MEMORIES = 64, 256, 1024  # steps of W that are tried as all that the factors remember
 _FORGOTTEN = 1e-3  # of a factor's spread
@@ -24,7 +26,7 @@ class Controller:
     """
 
     def __init__(self, policy: Policy, past: Any = None) -> None:
-        self._policy = policy
+        self._policy, self._decision = policy, Decision(policy)
         self.reset(past)
 
     def reset(self, past: Any = None) -> None:
@@ -52,12 +54,13 @@ class Controller:
         """The time that the next call of `step` is for."""
         return self._calls * self._policy.model.dt
 
-    def step(self, x: Any, dw: Any = None, *, s: Any = None) -> Tensor:
+    def step(self, x: Any, dw: Any = None, *, s: Any = None, earned: Any = None) -> Tensor:
         """The control (B, l) for the state x (B, d), given the increment dw (B, m) since the last call.
 
         The first call is at t = 0 and has no increment. Or give the observed factors s (B, k) in every call. With
         scenarios, the first call has the past too, as (B, past + 1, k). If columns are known ahead, s (B, rows, k)
         goes from the present to the last row that is known.
+        Under a risk measure of the total reward, `earned` (B,) replaces its own count of the rewards so far.
         A call that raises leaves the controller as it was.
         """
         policy, model = self._policy, self._policy.model
@@ -76,14 +79,39 @@ class Controller:
         elif rows is not None and not model.source.finite and not model.forever and policy.reads_w:
             known = policy.inverse(rows.to(policy.like).transpose(0, 1), known)
             w, rows = path_of(known), None
-        answer = query(policy, self.time, x, w, rows, self._earned)
+        so_far = self._so_far(earned)
+        control, stops, reward = self._decided(x, w, rows, so_far)
         self._path, self._calls, self._observes, self._dw = path, self._calls + 1, observes, known
-        self.stopped = answer.stops | self.stopped.to(answer.stops.device) if self._calls > 1 else answer.stops
-        if isinstance(model.problem, AtRisk):
-            self._earned = answer.reward + (0 if self._earned is None else self._earned)
+        self.stopped = stops | self.stopped.to(stops.device) if self._calls > 1 else stops
+        if reward is not None:
+            self._earned = reward + (0 if so_far is None else as_tensor(so_far).to(reward))
         if model.forever and path is not None:
             self._path = self._latest(path)
-        return answer.point.control
+        return control
+
+    def _so_far(self, earned: Any) -> Any:
+        if earned is None and self._calls and self._misses_rewards:
+            raise ValueError("earned: expected the rewards so far, since the controller cannot see those of transition")
+        return self._earned if earned is None else earned
+
+    @cached_property
+    def _misses_rewards(self) -> bool:
+        """Whether a risk measure counts the rewards that `transition` gives."""
+        problem = self._policy.model.problem
+        return (
+            isinstance(problem, AtRisk) and problem.risk.of == "total" and Model(problem.plain, self._policy.like).pays
+        )
+
+    def _decided(self, x: Any, w: Any, rows: Any, earned: Any) -> tuple[Tensor, Tensor, Tensor | None]:
+        """The control, which paths stop, and under a risk measure the step's reward."""
+        policy, at_risk = self._policy, isinstance(self._policy.model.problem, AtRisk)
+        if not at_risk and w is None:
+            k, given, state, path, _ = question(policy, self.time, as_tensor(x), w, rows, earned)
+            if (found := self._decision(k, state, path.to(state))) is not None:
+                a, stop = found.to(given).tensor_split([policy.model.controls.dim], 1)
+                return a, stop.any(1), None
+        answer = query(policy, self.time, x, w, rows, earned)
+        return answer.point.control, answer.stops, answer.reward if at_risk else None
 
     def _latest(self, path: Tensor) -> Tensor:
         """All that later steps need. A path of W is cut by whole cycles, and starts at 0 again."""

@@ -22,8 +22,8 @@ from ..errors import RunError
 from ..memory.bank import in_order
 from ..model.at_risk import AtRisk
 from ..model.noise import Stream, path_of
-from ..simulation.cycles import latest_context
 from ..simulation.policy import Decide, Policy, play
+from .decision import context_at
 from .files import replacing
 from .query import known_at, query
 
@@ -40,7 +40,6 @@ _REPEATED_TIES = 0.05  # the same, if a state to which paths return is counted e
 def _graph(policy: Policy, decide: Decide, names: list[str]) -> nn.Module:
     """A module with the inputs `names`. It owns nothing, so only the tensors that it uses are written."""
     model, times, source = policy.model, policy.model.times(policy.like), policy.model.source
-    past, lags = source.past, policy.lags if model.forever else 0
 
     def forward(step: Tensor, *inputs: Tensor) -> Tensor | tuple[Tensor, ...]:
         k, first, given = step.reshape(1), inputs[0], dict(zip(names[1:], inputs))
@@ -49,20 +48,9 @@ def _graph(policy: Policy, decide: Decide, names: list[str]) -> nn.Module:
         if isinstance(model.problem, AtRisk):
             x = torch.cat([x, given.get("earned", x.new_zeros(x.shape[0]))[:, None] - model.problem.threshold], 1)
 
-        def so_far(name: str, rows: int, ahead: int = 0) -> Tensor:
-            """Time-major, with zeros for whatever stands after the step, or after what may be known ahead of it."""
-            if name not in given:
-                return x.new_zeros(rows, x.shape[0], 0)
-            known = torch.arange(rows + ahead, device=x.device)[:, None, None] <= k + (rows + ahead - model.steps - 1)
-            return torch.where(known, given[name].transpose(0, 1), 0)
-
-        if model.forever:
-            rows = given.get("s", x.new_zeros(x.shape[0], 1, 0))
-            context, now = latest_context(policy, k, rows), rows[:, lags - 1]
-        else:
-            w, s = so_far("w", model.steps + 1), so_far("s", end := past + model.steps + 1, source.ahead)
-            unplayed = torch.cat([s[:past], s[end - 1 : -1]]) if source.ahead else s[:past]
-            context, now = policy.context(w[1:] - w[:-1], s[past : end - 1], unplayed, k)[0], s[k + past][0]
+        rows = 1 if model.forever else source.past + model.steps + 1 + source.ahead
+        w, s = (given.get(name, x.new_zeros(x.shape[0], n, 0)) for name, n in (("w", model.steps + 1), ("s", rows)))
+        context, now = context_at(policy, k, w, s)
         found = decide(k, times[k].expand(x.shape[0], 1), x, context, now)
         control = model.controls.project(found[:, : model.controls.dim])
         outputs = [control.where(valid, torch.nan)] if model.controls.dim else []

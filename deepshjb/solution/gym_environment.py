@@ -79,7 +79,8 @@ class Environment(gymnasium.Env):
             return self._seen()[0], paid, True, False, self._seen()[1]
         a = model.admit(t, x, a, s)
         reward = float(plain.running_reward(t, x, a, s)) * model.dt
-        self._x = model.step(t, x, a, s, News(self._s[k + 1], noise.dw[k], noise.dw_private[k]))
+        self._x = model.step(t, x, a, s, news := News(self._s[k + 1], noise.dw[k], noise.dw_private[k]))
+        reward += float(plain.transition(t, x, a, s, news)[1]) if model.pays else 0.0  # type: ignore[operator]
         self._k, self._earned, self._over = k + 1, self._earned + self.gamma**k * reward, k + 1 == self._steps
         if self._over and not model.forever:
             reward += self.gamma * float(plain.terminal_reward(self._x, self._s[-1]))

@@ -27,6 +27,7 @@ from ..problem import (
     has_constraints,
     has_transition,
     is_forever,
+    outcome,
     placed,
     risk_of,
     scenarios_of,
@@ -266,7 +267,8 @@ def _fingerprint(problem: Problem, x: Tensor, limited: bool) -> dict[str, Tensor
     dw, private = wiggle(count, m), wiggle(count, problem.private_dim).flip(0)
     if has_transition(problem):
         news = News(factors[torch.arange(count), k + 1], dw * root, private * root)
-        outputs["transition"] = problem.transition(t, x, a, s, news)  # type: ignore[operator]
+        outputs["transition"], drawn = outcome(problem.transition(t, x, a, s, news))  # type: ignore[operator]
+        outputs |= {} if drawn is None else {"a reward from transition": drawn[:, None]}
     else:
         outputs |= {"drift": problem.drift(t, x, a, s), "diffusion": problem.diffusion(t, x, s, dw, private)}
     if can_stop(problem):

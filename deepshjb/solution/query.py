@@ -128,9 +128,17 @@ def query(policy: Policy, t: float, x: Any, w: Any, s: Any, earned: Any = None) 
     return answered(policy, t, as_tensor(x), w, s, earned)
 
 
-def answered(policy: Policy, t: float, x: Any, w: Any, s: Any, earned: Any) -> Answer:
-    """The same, with a gradient in x."""
-    model, like, k, m = policy.model, policy.like, _step_of(policy.model, t), policy.model.common_dim
+class Question(NamedTuple):
+    k: int
+    given: Tensor  # (B, d): the states as they came
+    x: Tensor  # as the policy takes them
+    path: Tensor  # W or the factors' rows, up to the step k
+    is_w: bool
+
+
+def question(policy: Policy, t: float, x: Any, w: Any, s: Any, earned: Any) -> Question:
+    """The arguments of `Solution.at`, checked."""
+    model, like, k = policy.model, policy.like, _step_of(policy.model, t)
     x = x if isinstance(x, Tensor) and x.requires_grad else as_tensor(x)
     d = plain_problem(model.problem).state_dim
     if x.ndim != 2 or x.shape[1] != d or not len(x):
@@ -150,8 +158,20 @@ def answered(policy: Policy, t: float, x: Any, w: Any, s: Any, earned: Any) -> A
             path, s = path_of(policy.inverse(path.to(like).transpose(0, 1))), None
     else:
         path = _path_of_w(model, w, x, k, t)
+    return Question(k, given, x, path, s is None and not model.forever)
+
+
+def answered(policy: Policy, t: float, x: Any, w: Any, s: Any, earned: Any) -> Answer:
+    """`query`, with a gradient in x."""
+    model, like, m, d = (
+        policy.model,
+        policy.like,
+        policy.model.common_dim,
+        plain_problem(policy.model.problem).state_dim,
+    )
+    k, given, x, path, is_w = question(policy, t, x, w, s, earned)
     rows = max(1, _POINTS // ((model.steps + model.source.past) * (m + policy.factors + 1)))
-    parts = [_at_step(policy, k, u.to(like), v.to(like), s is None) for u, v in zip(x.split(rows), path.split(rows))]
+    parts = [_at_step(policy, k, u.to(like), v.to(like), is_w) for u, v in zip(x.split(rows), path.split(rows))]
     value, gradient, psi, control, stops, reward = (torch.cat(column) for column in zip(*parts))
     if isinstance(model.problem, AtRisk) and k:  # the first step's reward is the threshold
         value = value + model.problem.threshold
@@ -174,7 +194,7 @@ def _with_surplus(model: Model, x: Tensor, earned: Any, k: int) -> Tensor:
         earned = x.new_zeros(len(x))
     so_far = None if earned is None else as_tensor(earned).to(x)
     if so_far is None or so_far.shape != x.shape[:1] or not so_far.isfinite().all():
-        raise ValueError(f"earned: expected Σ f dt over the steps before t, as {len(x)} finite numbers")
+        raise ValueError(f"earned: expected the rewards of the steps before t, as {len(x)} finite numbers")
     return torch.cat([x, so_far[:, None] - problem.threshold], 1)
 
 

@@ -64,6 +64,12 @@ class Solution:
     training_reward: Estimate | None = None  # on the scenarios that it was trained on, if any
     tail: Tail | None = None  # with a risk measure: the mean, and that of the worst outcomes
     tried: list[str] = field(default_factory=list, repr=False)  # how each method fared, in words
+    _in_torch: str | None = field(default=None, repr=False)
+
+    @property
+    def engine(self) -> str:
+        """Either "native", or "torch" if the run or a part of it was not on the engine. The summary then says why."""
+        return "torch" if why_in_torch(self) else "native"
 
     @property
     def settings(self) -> Settings:
@@ -224,12 +230,19 @@ class Solution:
             "certificate": self.certificate and asdict(self.certificate),
             "tail": self.tail and asdict(self.tail),
             "tried": self.tried,
+            "in_torch": why_in_torch(self),
         }
         return header, tensors
 
 
 def solution_of(result: Result) -> Solution:
     return Solution(*vars(result).values())
+
+
+def why_in_torch(solution: Solution) -> str | None:
+    if solution.reward is not None:  # the run has ended, and later questions do not change what it ran on
+        return solution._in_torch
+    return solution._policy.model.engine.reason or solution._policy.needs_torch
 
 
 def policy_of(solution: Solution) -> Policy:
@@ -288,6 +301,7 @@ def load(
                 header["message"],
                 header.get("tried", []),
             )
+            solution._in_torch = header.get("in_torch", "this run is older than the engine")
             solution.reward = header["reward"] and Estimate(**header["reward"])
             for name in _NEWER_FIGURES:
                 setattr(solution, name, Estimate(**header[name]) if header.get(name) else None)

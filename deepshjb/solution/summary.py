@@ -5,7 +5,7 @@ from typing import Any
 
 from ..errors import show
 from ..problem import risk_of
-from .solution import Solution, constants_of
+from .solution import Solution, constants_of, why_in_torch
 
 _ERRORS = {
     "control_error": "control",
@@ -22,6 +22,7 @@ def result_of(solution: Solution, seconds: float, errors: dict[str, float]) -> d
         "status": solution.status,
         "message": solution.message,
         "method": solution.method,
+        "engine": solution.engine,
         "tried": solution.tried,
         "reward": solution.reward.mean,
         "reward_stderr": solution.reward.stderr,
@@ -76,6 +77,7 @@ def summary_rows(solution: Solution, result: dict[str, Any]) -> dict[str, str]:
         "optimality": solution.certificate and f"{solution.certificate}{share}",
         "true errors": errors_text(result),
         "iterations": f"{len(solution.history)}{took}, with method={solution.method}",
+        "engine": f"torch: {why}" if (why := why_in_torch(solution)) else "native",
         "tried": "; ".join(solution.tried),
     }
     return {name: text for name, text in rows.items() if text}

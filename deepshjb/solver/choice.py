@@ -38,6 +38,8 @@ def first_choice(checked: Checked, settings: Settings, validation: Validation) -
     method = fallback(checked, settings, validation)
     if checked.dead_end and method.name != "cuts":
         raise ProblemError(f"constraints: {checked.dead_end}")
+    if checked.model.can_stop and not checked.model.controls.dim:
+        raise ProblemError(f"stopping=True with forever=True needs {method.obstacle()}")
     if checked.model.can_stop:
         raise ProblemError(f"stopping=True beside other controls needs a table, so {method.obstacle()}")
     raise SettingsError(f"method={method.name} needs {method.obstacle()}. Use method=auto.")

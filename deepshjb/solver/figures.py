@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..certificate.bound import Certificate
 from ..checks import Checked
+from ..checks.engine import mismatch
 from ..checks.resources import most_paths
 from ..clock import OutOfTime, seconds_left, within
 from ..methods.base import Method
@@ -56,6 +57,7 @@ class Result:
     training_reward: Estimate | None = None
     tail: Tail | None = None
     tried: list[str] = field(default_factory=list)
+    in_torch: str | None = None  # why the run, or a part of it, was not on the engine
 
 
 def conclude(run: Run, contest: Contest, playing: float) -> Result:
@@ -84,6 +86,7 @@ def conclude(run: Run, contest: Contest, playing: float) -> Result:
         None,
         tail,
     )
+    result.in_torch = policy.model.engine.reason or policy.needs_torch
     result.tried = [entry.summary() for entry in contest.entries if entry.state or entry.ended]
     if source.finite:
         with suppress(OutOfTime), within(seconds_left(), strictly=True):
@@ -186,6 +189,9 @@ def _measure(
     chunk = min(chunk, max(fewest, 128)) if model.forever else chunk
     for noise in fresh_noise(player, method.settings, paths, method.seed, "reward", most=chunk):
         before, ours = time.perf_counter(), play(player, noise)
+        if model.engine.is_on and not rows and (reason := mismatch(model, ours.paths)):
+            model.engine.turn_off(reason)  # the final policy may go where the trial paths did not
+            ours = play(player, noise)
         simple = ours if constant.equals(player) else play(constant, noise)
         variates = [variate(v, ours.martingale, noise, model.dt) for v in (ours.reward, ours.reward - simple.reward)]
         parts = [problem.parts(model, v.paths) for v in (ours, simple)] if isinstance(problem, AtRisk) else []

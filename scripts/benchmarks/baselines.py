@@ -9,7 +9,7 @@ import torch
 
 from deepshjb import Settings
 from deepshjb.bsde.field.field import EARLY, FULL
-from deepshjb.bsde.policy import FieldPolicy, actor
+from deepshjb.bsde.policy import FieldPolicy
 from deepshjb.bsde.scales import scale_outputs
 from deepshjb.methods.networks.evaluation import simulate
 from deepshjb.methods.networks.improvement import choose
@@ -37,7 +37,7 @@ def _setup(problem, seed, device, network):
 
     `network` is "linear" or "dense" for our cheap heads, "field" for all of them, or "plain" for hidden layers alone.
     """
-    settings = Settings(method="networks", device=device)
+    settings = Settings(method="networks", device=device, compile=False)
     with torch.no_grad():
         run = begin(problem, settings, seed).first
         if network == "plain" or has_best_control(problem):
@@ -81,7 +81,7 @@ def backprop(problem, seed, device, *, rate, paths, network, decay):
     def loss(step):
         noise = run.model.draw(paths, run.stream(step))
         s = run.model.factors(noise)
-        simulated = rollout(run.model, noise, s, actor(policy, field.context(noise.dw, s[:-1], noise.past)))
+        simulated = rollout(run.model, noise, s, policy.rules(field.context(noise.dw, s[:-1], noise.past)))
         return -simulated.rewards(run.model).sum(0).mean() / field.units.of("value")[0]
 
     for _ in _descend(field, loss, rate, decay):
@@ -101,7 +101,7 @@ def deep_bsde(problem, seed, device, *, rate, paths, network, decay):
             noise = model.draw(paths, run.stream(step))
             s = model.factors(noise)
             context = field.context(noise.dw, s[:-1], noise.past)
-            simulated = rollout(model, noise, s, actor(policy, context))
+            simulated = rollout(model, noise, s, policy.rules(context))
         t, x = simulated.t, simulated.x[:-1]
         p, psi, v, _ = field(x, context, slice(None))
         a = model.best_control(t, x, p, s[:-1]).detach()  # the envelope theorem

@@ -25,7 +25,10 @@ def _chain(problem, jnp):
         stock = x[:, ends[:3]]
         a = jnp.clip(anchor, 0, jnp.concatenate([jnp.full_like(x[:, :1], 40), jnp.clip(stock, 0, 40)], 1))
         left = x[:, ends[:4]] - jnp.concatenate([a[:, 1:], jnp.maximum(5 + 2 * noise, 0)], 1)
-        parts = [(left[:, i, None] + x[:, e + 1, None], x[:, e + 2 : ends[i + 1]], a[:, i, None]) for i, e in enumerate(ends[:4])]
+        parts = [
+            (left[:, i, None] + x[:, e + 1, None], x[:, e + 2 : ends[i + 1]], a[:, i, None])
+            for i, e in enumerate(ends[:4])
+        ]
         reward = -left[:, :3] @ jnp.array(problem.upstream_holding) - jnp.maximum(x[:, -1], -9 * x[:, -1])
         return jnp.concatenate([*(v for part in parts for v in part), left[:, 3:]], 1), reward
 
@@ -113,7 +116,11 @@ def measure(name, seed, device):
 
     for weight in trainable(network):
         weight.requires_grad_()
-    ways = {"engine": lambda: ours(own), "torch": lambda: ours(Engine("compared")), "products": lambda: float((square @ square)[0, 0])}
+    ways = {
+        "engine": lambda: ours(own),
+        "torch": lambda: ours(Engine("compared")),
+        "products": lambda: float((square @ square)[0, 0]),
+    }
     if importlib.util.find_spec("jax") and device == "cpu":
         ways["jax"], reward = _by_hand(checked.problem, write, prepared, batch, model.start(batch.noise))
         assert math.isclose(reward, ours(own), rel_tol=1e-3), (reward, ours(own))

@@ -18,7 +18,7 @@ from judging import Judge, reference_of
 
 import deepshjb as ds
 from deepshjb.model.noise import Stream, draw
-from deepshjb.model.rollout import hold, rollout
+from deepshjb.model.rollout import Rule, hold, rollout
 from deepshjb.problems import FbmTracking, Gas, Hedge, LogCost, Swing, Tracking
 from deepshjb.problems._accuracy import accuracy, reference_for
 from deepshjb.simulation.tally import Tally
@@ -164,7 +164,7 @@ def published_solver(seed, device):
     with torch.no_grad():
         noise = draw(problem, 8192, Stream(model.Z0, "published"))
         best = reference.play(noise).total(view)
-        lost = best - rollout(view, noise, view.factors(noise), act).total(view)
+        lost = best - rollout(view, noise, view.factors(noise), Rule.of(act)).total(view)
         gain = (best - hold(view, 0 * model.Z0[0], noise).total(view)).mean()
     curve = [(seconds, Tally().add(lost / gain).estimate().mean)]
     return {"curve": curve, "seconds": [_crossing(curve, target, False) for target in (0.01, 0.001)], "limit": seconds}

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...controls import inward
 from ...engine import gradients
-from ...model import Model
+from ...model import Model, News
 from ...model.rollout import Paths
 from ..policy import FieldPolicy
 
@@ -17,7 +17,7 @@ def one_step_slope(model: Model, paths: Paths, a: Tensor, costate: Callable[[Ten
     """∂/∂a of f dt + v(next state) at the controls a (N, B, l), where `costate` gives ∇v at the next states."""
     (t, x, _, s), a = paths.points, a.detach().requires_grad_()
     after = model.step(t, x, a, s, paths.news)
-    total = model.running_reward(t, x, a, s).sum() + (after * costate(after.detach())).sum()
+    total = model.reward(t, x, a, s, paths.news).sum() + (after * costate(after.detach())).sum()
     return gradients(total, [a])[0]
 
 
@@ -29,7 +29,7 @@ def curvature(policy: FieldPolicy, paths: Paths, context: Tensor, probe: Tensor)
     def costate(after: Tensor) -> Tensor:
         """The next reward's slope, plus the field's p for all that follows it."""
         field, x = policy.field, after.detach().requires_grad_()
-        rewards = model.running_reward(paths.t[1:], x[:-1], a[1:], paths.s[1:-1]).sum()
+        rewards = model.reward(paths.t[1:], x[:-1], a[1:], paths.s[1:-1], News(*(v[1:] for v in paths.news))).sum()
         (slope,) = gradients(rewards + model.terminal_reward(x[-1], paths.s[-1]).sum(), [x])
         with torch.no_grad():
             for k in field.blocks(context[1:]):

@@ -102,7 +102,9 @@ class Actor(Method[State]):
         self.patience = _PATIENCE if self.model.engine.is_on else 1.0
         self.validation_paths = min(4 * self.first_batch * self.boost, self._most_paths)
         wanted = _UNITS_A_CONTROL * self.model.controls.dim * (settings.network.width / 64)
-        self.width = int(min(max(math.ceil(_NARROWEST * settings.network.width), wanted), _WIDEST * settings.network.width))
+        self.width = int(
+            min(max(math.ceil(_NARROWEST * settings.network.width), wanted), _WIDEST * settings.network.width)
+        )
 
     def obstacle(self) -> str | None:
         if not self.checked.differentiable:

@@ -32,6 +32,7 @@ from .reading import Reader, Shape
 
 _FIRST_PASSES, _MOST_SOLVES = 4, 60_000  # passes double, up to so many programmes an iteration
 _SOLVE, _VARIABLE = 2e-4, 3e-6  # the work of a programme, and of each variable
+_GROUPING = 0.1  # for each step, of grouping the forecasts and of setting up each group's programme
 _TANGENTS = 10  # times that, if rewards are curved
 PENALTY, RAISES = 1e-2, 3  # for a thousandth of a row's size, in the money of all steps; how often it grows tenfold
 _SETTLED = 0.025  # of the promised value: limits that are broken although it falls by less need a higher penalty
@@ -79,6 +80,8 @@ class Cuts(Method[State]):
     def obstacle(self) -> str | None:
         if whole_of(self.model.controls) is not None:
             return "controls that need not be whole numbers"
+        if self.model.pays:
+            return "rewards in running_reward, and none from transition"
         if not self.checked.concave or not self.checked.concave_in_control:
             return "concave = True, with a running reward that is concave in a too"
         if not isinstance(self.model.controls, Box | Simplex):
@@ -153,7 +156,8 @@ class Cuts(Method[State]):
         return max(1, count), draws * self.path_work() * (1 + count / _DOUBLING)
 
     def next_work(self, state: State | None) -> float:
-        return math.prod(self._passes(state or self.first_state())) + self.validation_paths * self.path_work()
+        setup = _GROUPING * self.model.period * (state is None and not self._is_plain)
+        return setup + math.prod(self._passes(state or self.first_state())) + self.validation_paths * self.path_work()
 
     def _resumed(self, old: Policy, raises: int) -> Passes:
         model, noise = self.model, self.validation.noise(self.validation_paths)

@@ -72,6 +72,10 @@ class CutPolicy(Policy):
     def factors(self) -> int:
         return len(self.like)
 
+    @property
+    def needs_torch(self) -> str:
+        return "the cuts solve a linear programme at each step"
+
     def context(self, dw: Tensor, s: Tensor, past: Tensor, k: Tensor | None = None) -> Tensor:
         return self.setting.recall.context(dw, s, past, k)
 

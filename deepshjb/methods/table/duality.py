@@ -2,7 +2,10 @@
 
 A rival who knows the whole path stops at its best moment, but pays the martingale of our value. Each increment is the
 next value less its mean over fresh draws of that step, so its own mean is zero however poor the value is.
+On a long grid most steps take the increment that the regression has fitted, whose mean is zero too.
 """
+
+import math
 
 import torch
 from torch import Tensor
@@ -15,18 +18,20 @@ from ...simulation.policy import Policy, follow
 from ...simulation.quadrature import weighted
 from .stopping import StoppingPolicy
 
+MOST_BRANCHED = 128  # steps with inner draws. Each needs the factors of whole paths, so all would cost N²
 _NUMBERS = 2**21  # in the paths of one batch of inner draws
 
 
 def path_gaps(policy: Policy, noise: Noise, draws: int, stream: Stream, *, rare: bool) -> Tensor:
     """What the rival earns beyond the policy, which pays the same: (B,). On scenarios neither pays."""
-    model, paths = policy.model, follow(policy, noise)[0]
+    model, (paths, context) = policy.model, follow(policy, noise)
     rewards = paths._replace(stopped=paths.stopped[..., :0]).rewards(model).double()
     steps = rewards[:-1]
     if isinstance(policy, StoppingPolicy) and not model.source.finite:
-        steps = steps - torch.stack(
-            [_increment(policy, noise, paths, k, draws, stream, rare) for k in range(model.steps)]
-        )
+        increments = policy.increments(paths, context)
+        for k in range(0, model.steps, math.ceil(model.steps / MOST_BRANCHED)):
+            increments[k] = _increment(policy, noise, paths, k, draws, stream, rare)
+        steps = steps - increments
     so_far = torch.nn.functional.pad(steps.cumsum(0), (0, 0, 1, 0))
     results = so_far + torch.cat([model.stopping_reward(paths.t, paths.x[:-1], paths.s[:-1]), rewards[-1:]])
     return results.amax(0) - results.gather(0, paths.running.sum(0, keepdim=True))[0]
@@ -49,9 +54,12 @@ def _increment(
         branches = noise.select(copies)
         branches.dw[k] = dw
         s, (t, x, a, _) = model.factors(branches), (v[k, copies] for v in paths.points)
-        x, context = model.step(t, x, a, s[k], News(s[k + 1], dw, private)), s[k + 1]
+        point = t, x, a, s[k], News(s[k + 1], dw, private)
+        x, drawn, context = model.step(*point), model.drawn_reward(*point), s[k + 1]
         if k + 1 < model.steps:
             context = policy.context(branches.dw[: k + 2], s[: k + 2], branches.past, some.new_tensor([k + 1]))[0]
-        values = policy.value(k + 1, model.times(x)[k + 1].expand_as(t), x, context, s[k + 1]).view(len(some), -1)
+        values = (drawn + policy.value(k + 1, model.times(x)[k + 1].expand_as(t), x, context, s[k + 1])).view(
+            len(some), -1
+        )
         found.append(values[:, 0] - (values[:, 1:] * weights).mean(1))
     return torch.cat(found)

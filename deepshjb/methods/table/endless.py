@@ -119,7 +119,7 @@ class EndlessPasses(Passes):
 
     @cached_property
     def reward_range(self) -> float:
-        rewards = self.swept.model.running_reward(*self.first_look[0].points).nan_to_num(0.0, 0.0, 0.0)
+        rewards = self.first_look[0].rewards(self.swept.model)[:-1].nan_to_num(0.0, 0.0, 0.0)
         return _FINED_STEPS * float(rewards.max() - rewards.min() + 1e-3 * rewards.abs().max() + 1e-30)
 
     def _as_swept(self, paths: Paths) -> Paths:

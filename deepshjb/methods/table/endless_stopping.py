@@ -49,6 +49,9 @@ class EndlessStopping(Stopping):
         super().__init__(*arguments)
         self.validation_paths = max(256, self.points[1] * 4 // self.model.steps)
 
+    def obstacle(self) -> str | None:
+        return "rewards in running_reward, and none from transition" if self.model.pays else None
+
     def description(self) -> str:
         return "least-squares policy iteration"
 

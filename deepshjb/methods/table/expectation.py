@@ -21,6 +21,7 @@ from .features import Features, count_surprises, surprises
 from .grid import Grid
 from .nodes import distinct, nearest, spaced
 
+_ROWS = 2**13  # paths of a regression whose terms stay in the cache
 _STRATA = 2**13  # draws that stand for the law of one step's news
 _TAIL = 5  # paths beyond the last knot, for each of its weights
 _OUTER_CELLS = 2  # at each end of a factor's levels
@@ -71,11 +72,11 @@ class Expectation(ABC):
     def fit(self, k: int, values: Tensor) -> Fitted:
         """To values (B, n) on the samples of `step`."""
 
-    def _design(self, k: int, features: Features, dtype: torch.dtype) -> tuple[Tensor, int]:
+    def _design(self, k: int, features: Features, dtype: torch.dtype, rows: slice = slice(None)) -> tuple[Tensor, int]:
         """The features, then their first few times each surprise, which takes out most noise: (B, n), and how few."""
-        phi = features(self.context[k]).to(dtype)
-        news = surprises(self.noise.dw[k], self.noise.dw_private[k], self.model.dt)
-        width = min(phi.shape[1], max(1, min(_MOST_LOADINGS, len(phi) // 8) // max(1, news.shape[1])))
+        phi = features.on(self.model.engine, self.context[k, rows]).to(dtype)
+        news = surprises(self.noise.dw[k, rows], self.noise.dw_private[k, rows], self.model.dt)
+        width = min(phi.shape[1], max(1, min(_MOST_LOADINGS, self.context.shape[1] // 8) // max(1, news.shape[1])))
         return torch.cat([phi, (news[:, :, None] * phi[:, None, :width]).flatten(1)], 1), width
 
 
@@ -273,13 +274,15 @@ class Regression(Expectation):
         return self.fit_on(k, self.features(k, nested=remembers and self.model.source.finite), values)
 
     def fit_on(self, k: int, features: Features, values: Tensor) -> Fitted:
-        design, width = self._design(k, features, self.context.dtype)  # the ridge covers its rounding
-        values, cut = values.to(design), self.trained
-        if self.noise.weights.numel():
-            design, values = (v * self.noise.weight(k)[:, None].sqrt() for v in (design, values))
-        gram, moments, held_gram, held_moments = (
-            (design[rows].T @ v[rows]).double() for rows in (slice(cut), slice(cut, None)) for v in (design, values)
-        )
+        cut, parts = self.trained, []
+        for begin, end in ((0, cut), (cut, len(values))):
+            sums: list[Any] = [0.0, 0.0]
+            for rows in (slice(i, min(i + _ROWS, end)) for i in range(begin, max(end, begin + 1), _ROWS)):
+                design, width = self._design(k, features, self.context.dtype, rows)  # the ridge covers its rounding
+                scaled = design * self.noise.weight(k)[rows, None] if self.noise.weights.numel() else design
+                sums = [total + (scaled.T @ v).double() for total, v in zip(sums, (design, values[rows].to(design)))]
+            parts += sums
+        gram, moments, held_gram, held_moments = parts
 
         def error(solved: Tensor) -> Tensor:
             """On the held-out paths, less a constant. Of several nodes, only differences matter to the policy."""

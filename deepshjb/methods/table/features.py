@@ -5,6 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...engine import Engine, Loop, fixed
+
+_MANY_PATHS = 4096
 _MOST_PAIRS = 3  # noises whose products with each other count as surprises
 _MOST_SQUARES = 64  # and whose squares do
 
@@ -58,6 +61,13 @@ class Features(NamedTuple):
             return one
         v = self.inputs(context)
         return torch.cat([one, v, torch.addmm(self.bias, v, self.weight).relu()], -1)
+
+    def on(self, engine: Engine, context: Tensor) -> Tensor:
+        """The same for many paths, where torch is slow to sort each one's few numbers."""
+        if not self.sorts or len(context) < _MANY_PATHS:
+            return self(context)
+        loop = Loop(lambda c, *own: [Features(*own, self.nested)(c)], [context[None], *fixed(*self[:-1])], 1)  # type: ignore[call-arg, arg-type]
+        return engine.scan(loop, ("features", self.nested))[0][0]
 
 
 def surprises(dw: Tensor, dw_private: Tensor, dt: float) -> Tensor:

@@ -45,7 +45,13 @@ class Hedging(Regressions):
     @cached_property
     def _has_the_form(self) -> bool:
         model = self.model
-        if model.is_euler or model.state_dim != 1 or model.limits or not (model.common_dim and self.checked.factors):
+        if (
+            model.is_euler
+            or model.pays
+            or model.state_dim != 1
+            or model.limits
+            or not (model.common_dim and self.checked.factors)
+        ):
             return False
         if not is_convex(model.controls, self.like) or self._curvature is None:
             return False

@@ -72,7 +72,13 @@ class Passes:
         remembers = self.future == "any" and not self.checked.markov
         source, memory, plan = self.model.source, self.settings.memory, None
         history = isinstance(source, Recorded) and source.scenarios.is_history
-        if remembers and history and self.model.state_dim == 1 and memory.kind == "bank" and not self.model.can_stop:
+        if (
+            remembers
+            and history
+            and self.model.state_dim == 1
+            and memory.kind == "bank"
+            and not (self.model.can_stop or self.model.pays)
+        ):
             explored, _, search = self.first_look
             plan = plan_for(self.swept.model, explored, (search.low, search.high), self.stream("plan"))
         recall = Recall(self.model, self.checked.factors, memory if remembers else None, plan).to(self.like)

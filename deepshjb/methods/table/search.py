@@ -74,7 +74,9 @@ class Search(NamedTuple):
 
         def all_rounds(line: Line, _: Any) -> Line:
             line = line.coarse()
-            tau, worth = for_each(lambda i, *v: zoomed(line._replace(tau=v[0], worth=v[1]), i)[-2:], line[-2:], self.zooms)
+            tau, worth = for_each(
+                lambda i, *v: zoomed(line._replace(tau=v[0], worth=v[1]), i)[-2:], line[-2:], self.zooms
+            )
             return line._replace(tau=tau, worth=worth).finished()
 
         sweeps = [(lambda line, _: line.coarse(), 2), (zoomed, self.zooms), (lambda line, _: line.finished(), 1)]

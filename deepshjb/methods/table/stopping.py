@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...clock import keep_time
-from ...engine import gradients
+from ...engine import Loop, gradients
 from ...memory.recall import Recall
 from ...model import Model
 from ...model.noise import Noise, Stream
@@ -70,7 +70,14 @@ class StoppingPolicy(Policy):
     def value(self, k: int, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Tensor:
         if k == self.model.steps:
             return self.model.terminal_reward(x, s)
-        return torch.maximum(self.model.stopping_reward(t, x, s), self.going_on(self.stages[k], t, x, context, s))
+
+        def best(t: Tensor, x: Tensor, context: Tensor, s: Tensor, *rows: Tensor) -> list[Tensor]:
+            return [
+                self.model.stopping_reward(t, x, s).maximum(self.going_on(self._stack.stage(*rows), t, x, context, s))
+            ]
+
+        loop = Loop(best, [t[None], x[None], context[None], s[None], *self._stack.inputs(slice(k, k + 1))], 1)
+        return self.model.engine.scan(loop, ("stopping value", self._stack.nested, *self.model.key))[0][0]
 
     def at(self, k: int, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Point:
         model, stage = self.model, self.stages[k]
@@ -83,11 +90,14 @@ class StoppingPolicy(Policy):
             psi.append((stage.surprise(seen, unit.expand(len(x), -1)) - (p * moved).sum(-1, True)) / model.dt**0.5)
         return or_stopping(model, Point(value.detach(), p, torch.cat(psi, -1), t[:, :0]), t, x, s)
 
-    def martingale(self, paths: Paths, context: Tensor) -> Tensor:
+    def increments(self, paths: Paths, context: Tensor) -> Tensor:
+        """The fitted martingale's: (N, B)."""
         seen = seen_by(self.model, paths.t, paths.x[:-1], context, paths.s[:-1])
-        news = surprises(paths.dw, paths.dw_private, self.model.dt)
-        increments = torch.stack([stage.surprise(*now)[:, 0] for stage, *now in zip(self.stages, seen, news)])
-        return (increments * paths.running).sum(0, dtype=torch.float64)
+        news, engine = surprises(paths.dw, paths.dw_private, self.model.dt), self.model.engine
+        return torch.stack([_surprise(v, v.features.on(engine, now), z) for v, now, z in zip(self.stages, seen, news)])
+
+    def martingale(self, paths: Paths, context: Tensor) -> Tensor:
+        return (self.increments(paths, context) * paths.running).sum(0, dtype=torch.float64)
 
     def graph(self) -> Decide:
         stack = self._stack
@@ -95,6 +105,12 @@ class StoppingPolicy(Policy):
 
     def tensors(self) -> dict[str, Tensor]:
         return pack(self.stages, None, self.recall)
+
+
+def _surprise(stage: Stage, phi: Tensor, news: Tensor) -> Tensor:
+    """`Stage.surprise` on its one node (B,), from the features (B, F)."""
+    count, width, _ = stage.loadings.shape
+    return (phi[:, :width] @ stage.loadings[..., 0].T * news[:, :count]).sum(1)
 
 
 class _WithState(Regression):
@@ -113,20 +129,26 @@ def stopping_sweep(
 ) -> StoppingPolicy:
     """Regress what each path goes on to earn, less the martingale so far, which takes out most of its noise."""
     paths = hold(model, noise.z.new_zeros(0), noise)
-    (t, x, _, s), rewards = paths.points, paths.rewards(model)
+    (t, x, _, s), running, drawn = (
+        paths.points,
+        model.running_reward(*paths.points),
+        model.drawn_reward(*paths.points, paths.news),
+    )
     seen, paid = seen_by(model, t, x, recall.context(noise.dw, s, noise.past), s), model.stopping_reward(t, x, s)
     regression, news = _WithState(model, noise, paths.s, seen, hinges, stream), surprises(*noise[1:3], model.dt)
-    earned, steady, stages = rewards[-1], rewards[-1], list[Stage]()
+    earned = steady = model.terminal_reward(paths.x[-1], paths.s[-1])
+    stages = list[Stage]()
     for k in reversed(range(model.steps)):
         keep_time()
         later, some = stages[-1].features if stages else None, slice(regression.trained)
-        ones = torch.ones_like(t[k, some])
+        ones, earned, steady = torch.ones_like(t[k, some]), earned + drawn[k], steady + drawn[k]
         features = trained(regression.features(k), later, seen[k, some], ones, steady[some], steps, _RATE, stream)
         _, weights, loadings = regression.fit_on(k, features, steady[:, None] - steady.mean())
         weights, none = weights.to(x), x.new_zeros(0, 1)
         weights[0] += steady.mean()
         stages.append(stage := Stage(Grid.of([]), none[:, 0], features, weights, earned.min(), loadings.to(x), none))
-        stops = paid[k] > rewards[k] + stage.table(seen[k])[:, 0].maximum(stage.level)
-        steady = torch.where(stops, paid[k], rewards[k] + steady - stage.surprise(seen[k], news[k])[:, 0])
-        earned = torch.where(stops, paid[k], rewards[k] + earned)
+        phi = features.on(model.engine, seen[k])
+        stops = paid[k] > running[k] + (phi @ weights)[:, 0].maximum(stage.level)
+        steady = torch.where(stops, paid[k], running[k] + steady - _surprise(stage, phi, news[k]))
+        earned = torch.where(stops, paid[k], running[k] + earned)
     return StoppingPolicy(model, stages[::-1], recall)

@@ -1,7 +1,7 @@
 """The backward sweep: from T to 0, take the expectation of the next value at each node, then the argmax."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -105,12 +105,12 @@ def _finite(value: Tensor) -> Tensor:
 def _continuation(model: Model, layout: Layout, expectation: Expectation, k: int, value: Tensor) -> Fitted:
     """From the next value (R, n) on its own rows and nodes."""
     step, grid = expectation.step(k), layout.states[k]
-    if layout.structure.noisy and expectation.private is None:
+    if (layout.structure.noisy or model.pays) and expectation.private is None:
         value = value if step.rows is None else step.rows.to(value) @ value
         bends = grid.bends(value) if layout.curved and len(value) == 1 else None
         blocks = [
-            grid.read(value, after.unbind(-1), bends, cautious=layout.cautious)
-            for after in _next_states(model, layout, k, step, len(step.s))
+            grid.read(value, after.unbind(-1), bends, cautious=layout.cautious) + paid
+            for after, paid in _next_states(model, layout, k, step, len(step.s))
         ]
         return expectation.fit(k, _finite(torch.cat(blocks, 1)))
     if step.rows is None:
@@ -121,8 +121,8 @@ def _continuation(model: Model, layout: Layout, expectation: Expectation, k: int
         s, dw = (v[:1].expand(len(increments), -1) for v in (step.s, step.news.dw))
         states = _next_states(model, layout, k, Step(s, News(s, dw, increments), None), len(s) * len(value) // 4)
         blocks = [
-            chances.to(value) @ _finite(grid.read(value, after[None].unbind(-1), cautious=layout.cautious))
-            for after in states
+            chances.to(value) @ _finite(grid.read(value, after[None].unbind(-1), cautious=layout.cautious) + paid)
+            for after, paid in states
         ]
         moments = torch.cat(blocks, -1).transpose(0, 1)
     # The rows are fewer than the nodes, so they are fitted first.
@@ -132,25 +132,30 @@ def _continuation(model: Model, layout: Layout, expectation: Expectation, k: int
     return Fitted(features, weights @ moments[0], torch.cat([loadings @ moments[0], private]))
 
 
-def _next_states(model: Model, layout: Layout, k: int, step: Step, cost: int) -> Iterator[Tensor]:
-    """From blocks of the post-decision nodes, in each sample: (B, nodes, d). A node `cost`s so many points."""
+def _next_states(model: Model, layout: Layout, k: int, step: Step, cost: int) -> Iterator[tuple[Tensor, Any]]:
+    """From blocks of the post-decision nodes, in each sample: (B, nodes, d), and the reward (B, nodes) of that draw.
+
+    A node `cost`s so many points.
+    """
     d, z, count = model.state_dim, layout.posts[k].nodes(), len(step.s)
     t = model.times(z)[k]
 
-    def after(x: Tensor, a: Tensor) -> Tensor:
+    def after(x: Tensor, a: Tensor) -> tuple[Tensor, Tensor]:
         keep_time()
         lead = count, len(x), -1
         news = News(*(v[:, None].expand(lead) for v in step.news))
-        return model.step(t.expand(lead), x.expand(lead), a.expand(lead), step.s[:, None].expand(lead), news)
+        point = t.expand(lead), x.expand(lead), a.expand(lead), step.s[:, None].expand(lead)
+        return model.step(*point, news), model.drawn_reward(*point, news)
 
     blocks = z.split(max(1, (8 * _BLOCK if z.is_cpu else 2**24) // max(cost, 1)))
     if not layout.structure.additive:
         return (after(block[:, :d], block[:, d:]) for block in blocks)
     x, a = z[len(z) // 2].expand(count, -1), model.controls.project(layout.search.low).expand(count, -1)
     noise = (
-        after(x[:1], a[:1]) - post_decision(model, t.expand(count, 1), x, a, step.s, layout.usual_factors[k])[:, None]
+        after(x[:1], a[:1])[0]
+        - post_decision(model, t.expand(count, 1), x, a, step.s, layout.usual_factors[k])[:, None]
     )
-    return (block + noise for block in blocks)
+    return ((block + noise, 0.0) for block in blocks)
 
 
 def decide(choice: Choice, layout: Layout, team: Team, strictness: float) -> Decision:

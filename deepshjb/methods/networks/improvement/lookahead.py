@@ -66,4 +66,4 @@ def _worth(policy: FieldPolicy, pool: Pool, a: Tensor) -> Tensor:
     ]
     value = torch.cat([*later, model.terminal_reward(after[-1], news.s[-1])[None]])
     p = field.units.unscale(pool.now, x).gradient
-    return model.running_reward(t, x, a, s) + value - (p * model.shock(t, x, a, s, news)).sum(-1)
+    return model.reward(t, x, a, s, news) + value - (p * model.shock(t, x, a, s, news)).sum(-1)
