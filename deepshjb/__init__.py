@@ -6,7 +6,7 @@ So are the modules `drivers` and `problems`.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 if TYPE_CHECKING:
     from .checks import check

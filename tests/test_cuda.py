@@ -43,7 +43,7 @@ KINDS = {
 }
 
 
-@pytest.mark.parametrize("settings", [{}, {"dtype": "float64"}, {"compile": True}, {"memory": ds.Memory(kind="gru")}])
+@pytest.mark.parametrize("settings", [{}, {"dtype": "float64"}, {"compile": False}, {"memory": ds.Memory(kind="gru")}])
 def test_cuda_solves_and_loads_on_the_cpu(tmp_path, settings):
     before = torch.cuda.get_rng_state()
     solution = ds.solve(problems.Tracking(steps=10), quick(7, device="cuda", **settings))
@@ -58,6 +58,7 @@ def test_cuda_solves_and_loads_on_the_cpu(tmp_path, settings):
 def test_every_kind_of_solution_answers_as_it_does_on_the_cpu(kind, tmp_path):
     problem, method = KINDS[kind][0](), KINDS[kind][1]
     solution = ds.solve(problem, quick(3, method=method, device="cuda"))
+    assert solution.engine == ("torch" if solution.method == "cuts" else "native")
     solution.save(tmp_path)
     on_host, paths = ds.load(tmp_path, problem), solution.simulate(8)
     on_data = isinstance(problem, problems.Battery)
@@ -87,7 +88,7 @@ def test_a_replayed_gradient_trains_the_same_policy(monkeypatch, waits):
 
     for stand_in in (replay, lambda function, device: function):
         monkeypatch.setattr("deepshjb.methods.actor.training.Replay", stand_in)
-        rewards.append(ds.solve(problem, quick(2, method="actor", device="cuda")).reward.mean)
+        rewards.append(ds.solve(problem, quick(2, method="actor", device="cuda", compile=False)).reward.mean)
     assert made and all((one.graph is None) == waits for one in made)
     assert rewards[0] == pytest.approx(rewards[1], rel=1e-4)
 

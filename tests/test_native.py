@@ -2,7 +2,6 @@
 
 import copy
 import itertools
-import time
 from dataclasses import replace
 
 import many_cases
@@ -14,10 +13,8 @@ from support import quick, variant
 import deepshjb as ds
 from deepshjb import problems
 from deepshjb.checks import inspect
-from deepshjb.clock import OutOfTime, within
 from deepshjb.controls import cover
-from deepshjb.engine import Engine, Loop, gradients, processors
-from deepshjb.engine.graph import Untraceable
+from deepshjb.engine import Engine, Loop, Untraceable, gradients, machine, processors
 from deepshjb.model.noise import Stream
 from deepshjb.model.rollout import rollout, towards
 from deepshjb.simulation.policy import follow
@@ -152,19 +149,16 @@ def test_a_kernel_that_cannot_be_built_leaves_the_run_to_torch(monkeypatch):
         raise Untraceable("the GPU's kernel failed")
 
     monkeypatch.setattr(processors.Cpu, "interpreted", property(broken))
-    monkeypatch.setattr("deepshjb.engine.machine.code_for", ds.engine.machine.Code)
+    monkeypatch.setattr(machine, "code_for", machine.Code)
     solution = ds.solve(problems.Tracking(steps=4), quick(2))
     assert summary_rows(solution, {})["engine"] == "torch: the GPU's kernel failed" and solution.gain.mean > 0
 
 
-def test_a_deadline_ends_a_long_rollout():
-    """Its matrix products alone would take minutes."""
-    weight, start = torch.eye(300), torch.ones(64, 300)
-    loop = Loop(lambda x: [(x.repeat(1, 300) @ weight)[:, :1]], [], 2_000_000, start[:, :1])
-    began = time.perf_counter()
-    with pytest.raises(OutOfTime), within(0.0, strictly=True):
-        Engine().scan(loop)
-    assert time.perf_counter() - began < 30
+def test_a_long_rollout_looks_at_the_clock_between_its_slices(monkeypatch):
+    loop, looks = Loop(lambda x: [x + 1], [], 1000, torch.zeros(64, 1)), []
+    monkeypatch.setattr(machine, "_SLICE", 64 * 100 * 12)  # a load, a sum and a store, on 100 steps
+    monkeypatch.setattr(machine, "keep_time", lambda: looks.append(True))
+    assert Engine().scan(loop)[0][:, 5, 0].tolist() == list(range(1001)) and len(looks) == 10
 
 
 def test_a_long_chain_takes_the_steps_of_a_plain_loop():

@@ -17,7 +17,7 @@ import deepshjb as ds
 
 LAYERS = """errors clock text figures arrays series frames factory settings team engine numerics controls scenarios risk
 problem timed drivers model checks memory simulation certificate legacy bsde methods solver solution problems
-runs cli""".split()  # noqa: SIM905
+runs cli""".split()
 
 
 def imported(path, text=None):

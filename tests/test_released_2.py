@@ -183,7 +183,8 @@ def resumed_for_longer(stored, tmp_path, iterations):
     """A killed run, as if it had been started with so many iterations."""
     folder = shutil.copytree(stored, tmp_path / "run", ignore=shutil.ignore_patterns("result*", "solution*"))
     (folder / "killed.npz").rename(folder / "checkpoint.npz")
-    shutil.copy(next(stored.parent.glob("*_problems.py")), tmp_path)
+    for module in stored.parent.glob("*_problems.py"):
+        shutil.copy(module, tmp_path)
     for path in (folder / "run.json", folder / "config.yaml"):
         path.write_text(re.sub(r'(max_iterations"?: )\d+', rf"\g<1>{iterations}", path.read_text()))
     command(tmp_path, "resume", "run", "--trust")

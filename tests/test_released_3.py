@@ -165,8 +165,12 @@ def test_no_stored_run_is_missing():
 
 @pytest.mark.parametrize("name", RUNS)
 def test_a_stored_run_answers_as_it_did(name, stored_problems, tmp_path):
+    assert_answers_as_it_did(STORED / name, tmp_path)
+
+
+def assert_answers_as_it_did(folder, tmp_path):
     """Never regenerate these fixtures: they stand for what users have on disk."""
-    expected, solution = json.loads((STORED / name / "answers.json").read_text()), ds.load(STORED / name, trust=True)
+    expected, solution = json.loads((folder / "answers.json").read_text()), ds.load(folder, trust=True)
     for t, answers in expected["at"].items():
         more = {"earned": answers["earned"]} if "earned" in answers else {}
         for key, values in solution.at(float(t), answers["x"], **expected["path"], **more)._asdict().items():
@@ -174,7 +178,7 @@ def test_a_stored_run_answers_as_it_did(name, stored_problems, tmp_path):
             torch.testing.assert_close(values, wanted, atol=1e-4 * float(wanted.abs().sum()), rtol=1e-4)
         if "stops" in answers:
             assert solution.stops(float(t), answers["x"], **expected["path"]).tolist() == answers["stops"]
-    result, again = json.loads((STORED / name / "result.json").read_text()), solution.evaluate(2048)
+    result, again = json.loads((folder / "result.json").read_text()), solution.evaluate(2048)
     stored = solution.status, solution.message, solution.method, solution.reward.mean, len(solution.history)
     assert stored == tuple(result[key] for key in ("status", "message", "method", "reward", "iterations"))
     assert again.mean == pytest.approx(result["reward"], abs=5 * math.hypot(result["reward_stderr"], again.stderr))

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from ..clock import is_late, keep_time
 from ..controls import Simplex, bounds
-from ..engine import Loop, Shared, gradients, in_torch
+from ..engine import Input, Loop, Shared, gradients, in_torch
 from ..model import Model, News
 from ..model.rollout import Paths
 
@@ -111,14 +111,13 @@ def _bends(model: Model, ours: Paths, change: Tensor, widths: Tensor) -> Tensor:
             torch.cat([v[:, :d], model.controls.project(v[:, d:])], 1).requires_grad_()
             for v in (z - axis * width, z + axis * width)
         ]
-        left, right = (
-            v.nan_to_num(0.0, 0.0, 0.0) for v in gradients(sum(reward(v, *rest).sum() for v in sides), sides)
-        )  # type: ignore[arg-type]
+        slopes = gradients(reward(sides[0], *rest).sum() + reward(sides[1], *rest).sum(), sides)
+        left, right = (v.nan_to_num(0.0, 0.0, 0.0) for v in slopes)
         return [((left - right) * axis).sum(-1)]
 
     found = []
     for reward, points in ((running, (z[:-1], ours.t, ours.s[:-1], *ours.news)), (terminal, (z[-1:], ours.s[-1:]))):
-        inputs = [Shared(axes), Shared(widths), *(v.flatten(0, 1)[None] for v in points)]
+        inputs: list[Input] = [Shared(axes), Shared(widths), *(v.flatten(0, 1)[None] for v in points)]
         found += model.engine.scan(
             Loop(partial(fall, reward), inputs, len(axes)), ("bends", reward.__name__, model.problem, *model.key)
         )

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..controls import cover
-from ..engine import Engine, Loop, gradients
+from ..engine import Engine, Loop, Untraceable, gradients
 from ..model import Model, News
 from ..model.noise import Stream
 from ..model.rollout import Paths, rollout, towards
@@ -31,6 +31,8 @@ def with_engine(model: Model, a0: Tensor, *, wanted: bool) -> Model:
     try:
         paths = rollout(model, noise, model.factors(noise), towards(model, wanted_controls))
         reason = engine.reason or mismatch(model, paths) or _wrong_coefficients(model, paths) or engine.reason
+    except Untraceable as error:  # a GPU has refused the kernel
+        reason = str(error)
     except (RuntimeError, IndexError, ValueError) as error:  # as where the problem is undefined so far from a⁰
         reason = engine.reason or f"the problem raised {error!r:.100} on the trial paths"
     if reason:
@@ -41,7 +43,7 @@ def with_engine(model: Model, a0: Tensor, *, wanted: bool) -> Model:
 def mismatch(model: Model, paths: Paths) -> str | None:
     """In words, where torch does not confirm the steps of some paths. Each starts from their own state."""
     paths = paths.select(slice(_PATHS))
-    right, nearby = (model.step(*points, paths.news) for points in (paths.points, _nudged(*paths.points)))
+    right, nearby = (model.step(t, x, a, s, paths.news) for t, x, a, s in (paths.points, _nudged(*paths.points)))
     return _difference("the next state", paths.x[1:], right, nearby, paths.t)
 
 

@@ -228,8 +228,8 @@ class Vectors:
         found = self._polynomial(r, [1 / math.factorial(k) for k in range(8 if self.size == 4 else 14)])
         whole = f.let(f"fptosi {self.kind} {n} to {self.index}")
         whole = whole if self.size == 4 else f.let(f"sext {self.index} {whole} to {self.bits}")
-        for part in (half := self._whole("ashr", whole, 1), self._whole("sub", whole, half)):
-            bits = self._whole("shl", self._whole("add", part, info.maxexp - 1), info.nmant)
+        for power in (half := self._whole("ashr", whole, 1), self._whole("sub", whole, half)):
+            bits = self._whole("shl", self._whole("add", power, info.maxexp - 1), info.nmant)
             found = self.apply("mul", found, f.let(f"bitcast {self.bits} {bits} to {self.kind}"))
         return self.select(self.test("uno", x, x), x, found)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -74,7 +74,8 @@ class Kernel:
         tensors, shared = loop.tensors, loop.shared
         traced = trace(loop.step, [v[0] if one else v[0, :1] for v, one in zip(tensors, shared)], shared, hurries)
         own, first = len(traced.outputs) - len(loop.summed), len(traced.shared)
-        processor = processor_for(traced.graph.dtype, tensors[0].device)
+        dtype: Any = traced.graph.dtype
+        processor = processor_for(dtype, tensors[0].device)
         self.sums = (ByTape if processor.shape.lanes == 1 else ByBlocks)(
             traced.graph, traced.outputs[own:], first + own
         )

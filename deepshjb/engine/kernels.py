@@ -61,7 +61,7 @@ class _Array:
         f = self.v.f
         return f.at(self.start, f.int("mul", f.int("min", lane, "%last"), self.path), self.v.scalar)
 
-    def read(self, index: str, offset: str | int, stride: str | int, size: str | int, first: str | int = 0) -> str:
+    def read(self, index: str, offset: str | int, stride: str | int, size: str | int, *, first: str | int = 0) -> str:
         """For the lanes from the `first` on."""
         v, f = self.v, self.v.f
         lanes, last = f.let(f"add {v.index} {v.lanes()}, {v.indices(str(first))}"), v.indices("%last")
@@ -303,7 +303,7 @@ def _arithmetic(f: Function, shape: Shape, run: tuple[Instruction, ...], lives: 
         for at, (one, life) in enumerate(zip(run, lives)):
             operands = [values.get(register) or v.load(own, register * row) for register in one.sources]
             if one.op == "read":
-                found = arrays[one.detail.array].read(operands[0], *one.detail[1:], lane)
+                found = arrays[one.detail.array].read(operands[0], *one.detail[1:], first=lane)
             elif one.op == "share":
                 found = arrays[one.detail[0]].shared(one.detail[1])
             else:
@@ -355,9 +355,12 @@ def rollout(shape: Shape, step: str, *, on_gpu: bool) -> Function:
         with f.loop(begin, f.int("min", f.int("add", begin, job["piece"]), job["steps"])) as j:
             k, arrays = f.int("add", job["first"], f.int("mul", j, job["direction"])), f.at("%job", len(JOB), "i64")
             f.say(f"call void @{step}(ptr {registers}, ptr {code}, ptr {arrays}, i64 {k}, i64 {path}, i64 {last})")
-        with f.when(v.any(v.test("une", v.load(registers, 0), 0))), f.loop(0, f.int("add", last, 1)) as lane:
-            with f.when(f.let(f"fcmp une {v.scalar} {f.get(registers, lane, v.scalar)}, 0.0")):
-                f.say(f"store i8 1, ptr {f.at(flags, f.int('add', path, lane))}")
+        with (
+            f.when(v.any(v.test("une", v.load(registers, 0), 0))),
+            f.loop(0, f.int("add", last, 1)) as lane,
+            f.when(f.let(f"fcmp une {v.scalar} {f.get(registers, lane, v.scalar)}, 0.0")),
+        ):
+            f.say(f"store i8 1, ptr {f.at(flags, f.int('add', path, lane))}")
         following = f.int("add", item, job["threads"]) if on_gpu else taken("next")
         f.say(f"store i64 {following}, ptr {counter}\nbr label %item\n{f.label()}:")
     return f

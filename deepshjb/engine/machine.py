@@ -1,6 +1,8 @@
 """Running a program on arrays. Each has the axes (steps, paths, numbers), and repeats if it has too few steps."""
 
+import threading
 import time
+from contextlib import suppress
 from functools import lru_cache
 
 import torch
@@ -8,8 +10,11 @@ from torch import Tensor
 
 from ..clock import keep_time
 from . import kernels
+from .graph import Untraceable
 from .processors import Processor
 from .program import LANES, Instruction, Program, encoded
+
+LOCK = threading.RLock()  # tracing and compiling change settings of the whole process
 
 _SLICE = 4e9  # multiplications in one call on a CPU: about a tenth of a second, so that Ctrl-C and deadlines act soon
 _GPU_SLICES = 100  # a GPU does so many in that time
@@ -21,8 +26,9 @@ class Code:
     """It is interpreted until compiling would have paid by now, and compiled from then on."""
 
     def __init__(self, processor: Processor, instructions: tuple[Instruction, ...]) -> None:
-        self.processor, self.instructions, self.launch = processor, instructions, processor.interpreted
-        self.words = self._placed(encoded(instructions, processor.shape.size))
+        self.processor, self.instructions = processor, instructions
+        # One attribute, since another thread may read it while this one compiles.
+        self.form = processor.interpreted, self._placed(encoded(instructions, processor.shape.size))
         self.arithmetic = sum(one.op in kernels.COMPILED for one in instructions)
         self.saving, self.is_compiled = 0.0, False
 
@@ -30,8 +36,10 @@ class Code:
         return torch.tensor(words, dtype=torch.int32, device=self.processor.device)
 
     def compile(self) -> None:
-        step, words = kernels.compiled_step(self.processor.shape, self.instructions)
-        self.launch, self.words, self.is_compiled = self.processor.build(step), self._placed(words), True
+        """If that fails, the interpreter goes on."""
+        self.is_compiled, (step, words) = True, kernels.compiled_step(self.processor.shape, self.instructions)
+        with LOCK, suppress(Untraceable):
+            self.form = self.processor.build(step), self._placed(words)
 
     def count(self, seconds: float, work: int) -> None:
         """After a run of a program that has so much `work`."""
@@ -65,12 +73,13 @@ class Machine:
 
     def _launch(self, arrays: list[Tensor], steps: range, flags: Tensor, in_order: bool) -> None:
         processor, code, lanes = self.processor, self.code, self.processor.shape.lanes
+        launch, instructions = code.form
         piece = len(steps) if in_order else 1
         items = -(-len(flags) // lanes) * (len(steps) // piece)
         threads = processor.threads(items, self.work * len(steps) * max(len(flags), lanes))
         registers = self.numbers.new_empty(-(-threads * lanes // LANES), self.block)
         job = dict.fromkeys(kernels.JOB, 0) | {
-            "code": code.words.data_ptr(),
+            "code": instructions.data_ptr(),
             "numbers": self.numbers.data_ptr(),
             "count": len(self.numbers),
             "registers": registers.data_ptr(),
@@ -89,7 +98,7 @@ class Machine:
             (period, paths, _), (step, path, entry) = one.shape, one.stride()
             words += [one.data_ptr(), step, path * (paths > 1), entry, period]
         began = time.perf_counter()
-        code.launch(torch.tensor(words, dtype=torch.int64, device="cpu"), threads)
+        launch(torch.tensor(words, dtype=torch.int64, device="cpu"), threads)
         if not flags.is_cpu:
             flags.any().item()  # waits for the kernel, which must not outlive its arrays or a deadline
         code.count(time.perf_counter() - began, self.work)

@@ -87,12 +87,11 @@ class Cpu(Processor):
         super().__init__(Shape(dtype, lanes, min(lanes, _host()[2] // np.dtype(dtype).itemsize)), torch.device("cpu"))
 
     def build(self, step: Function | None) -> Launch:
-        name, run = self.shape.interpreter, kernels.rollout(self.shape, "step", on_gpu=False)
-        text = (
-            kernels.module(step, run, calls=name)
-            if step and self.interpreted
-            else self.whole_module(None, on_gpu=False)
-        )
+        name = self.shape.interpreter
+        if step:  # a `Code` has built the interpreter by now
+            text = kernels.module(step, kernels.rollout(self.shape, "step", on_gpu=False), calls=name)
+        else:
+            text = self.whole_module(None, on_gpu=False)
         machine = llvm.Target.from_default_triple().create_target_machine(*_host()[:2], opt=1, jit=True)
         code = llvm.create_mcjit_compiler(_optimised(text, machine), machine)
         code.finalize_object()
@@ -157,5 +156,5 @@ def _driver() -> ctypes.CDLL:
 
 
 @cache
-def processor_for(dtype: type[np.floating], device: torch.device) -> Processor:
+def processor_for(dtype: Any, device: torch.device) -> Processor:
     return Cpu(dtype) if device.type == "cpu" else Gpu(dtype, device)

@@ -2,8 +2,8 @@
 
 import gc
 from collections import OrderedDict
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
@@ -14,6 +14,7 @@ from ..clock import OutOfTime, keep_time
 from .flow import may_look
 from .graph import Untraceable
 from .kernel import Input, Kernel, Loop, Shared
+from .machine import LOCK
 
 _KEPT = 32  # traces
 _LARGEST = 2**31  # numbers in an array, since a gather's indices have 32 bits
@@ -96,19 +97,27 @@ class Engine:
         return entry[1]
 
     def _traced(self, loop: Loop, hurries: bool) -> Kernel | None:
-        collects = gc.isenabled()
-        gc.disable()  # or the many small nodes would make Python search all of torch for garbage, again and again
         try:
-            return Kernel(loop, hurries=hurries)
+            with LOCK, _no_collection():
+                return Kernel(loop, hurries=hurries)
         except OutOfTime:
             raise
         except Exception as error:  # if the step itself is at fault, torch raises that again
             reason = str(error) if isinstance(error, Untraceable) else f"tracing failed with {error!r:.200}"
             self.reason = self.reason or reason
             return None
-        finally:
-            if collects:
-                gc.enable()
+
+
+@contextmanager
+def _no_collection() -> Iterator[None]:
+    """The many small nodes would make Python search all of torch for garbage, again and again."""
+    collects = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collects:
+            gc.enable()
 
 
 def in_torch(loop: Loop) -> list[Tensor]:

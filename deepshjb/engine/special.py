@@ -32,9 +32,8 @@ _SMOOTH: dict[str, tuple[Callable[[Tensor], Tensor], float, float]] = {
 def _series(name: str, precision: float) -> list[float]:
     """Its Chebyshev series to that precision, as the coefficients of powers of a variable in [−1, 1]."""
     function, low, high = _SMOOTH[name]
-    terms = chebyshev.chebinterpolate(
-        lambda u: function(torch.from_numpy(low + (high - low) * (u + 1) / 2)).numpy(), _DEGREE
-    )
+    interpolate: Any = chebyshev.chebinterpolate
+    terms = interpolate(lambda u: function(torch.from_numpy(low + (high - low) * (u + 1) / 2)).numpy(), _DEGREE)
     # A term may be small by chance, so the series ends before two small ones in a row.
     small = np.abs(terms) < max(precision / 4, 1e-15)
     return chebyshev.cheb2poly(terms[: np.append(small[:-1] & small[1:], True).argmax()]).tolist()

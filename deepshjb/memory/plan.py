@@ -67,7 +67,7 @@ class Plan(nn.Module):
         return value.nan_to_num(0.0, 0.0, 0.0)
 
     def _terms(self, t: Tensor, cycles: Tensor, s: Tensor, after: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """For arguments (..., 1 or k): each node's and control's reward (..., n, c), next cell and share of it (..., n·c)."""
+        """For each node and control: the reward (..., n, c), and the next cell and the share of it (..., n·c)."""
         model, (n, c) = self.model, self.controls.shape[:2]
 
         def points(*factors: Tensor) -> list[Tensor]:

@@ -136,7 +136,7 @@ class Limits:
         rough: bool = False,
         slopes: Any = None,
     ) -> Tensor:
-        """`project`, without its short cut. See `Layer` for the `rough` way, and for `slopes` (1, c, l) that are known."""
+        """`project`, without its short cut. `Layer` takes the `rough` way, and may know the `slopes` (1, c, l)."""
         controls, origin = self.controls, self.probes[0]
         if isinstance(controls, Finite):
             distance = (a[..., None, :] - controls.points).square().sum(-1)

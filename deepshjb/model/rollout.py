@@ -120,7 +120,7 @@ def rollout(
     if moves is not None:
         x = torch.addcmul(moves[1][0], x, moves[0][0])
         later = [pad(v[1:], (0, 0, 0, 0, 0, len(s) - len(v)), value=idle) for v, idle in zip(moves, (1, 0))]
-    states, decisions, first = [], [], 0
+    states, decisions, first = list[Tensor](), list[Tensor](), 0
     for rule in [rules] if isinstance(rules, Rule) else rules:
         steps = slice(first, first := first + (rule.steps or len(s) - 1))
         inputs = [*news_of(model, noise, s, steps), *(v[steps] for v in later), *rule.inputs]

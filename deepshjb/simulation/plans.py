@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..clock import OutOfTime, is_late
 from ..controls import Finite, bounds, corners, cover
-from ..engine import Shared, fixed, gradients
+from ..engine import Input, Shared, fixed, gradients
 from ..model import Model
 from ..model.at_risk import AtRisk
 from ..model.noise import Noise, Stream, mirrored
@@ -68,7 +68,8 @@ def _follow(model: Model, plan: Plan, noise: Noise, s: Tensor) -> Paths:
         a = torch.where(k < steps, first, then)
         return model.admit(t, x, a, s) if model.limits else a
 
-    inputs = Shared(torch.arange(model.steps).to(s)), plan.first[None], plan.steps[None].to(s), *fixed(plan.then)
+    steps = Shared(torch.arange(model.steps, device=s.device).to(s))
+    inputs: list[Input] = [steps, plan.first[None], plan.steps[None].to(s), *fixed(plan.then)]
     return rollout(model, noise, s, Rule(decide, inputs, ("plan",)))
 
 

@@ -109,7 +109,7 @@ class Policy(ABC):
         return _POINTS
 
     def rules(self, context: Tensor) -> Iterator[Rule]:
-        """For all steps of a context (K, B, C). Where it has more than the model, each decision gets its time in a cycle."""
+        """For all steps of a context (K, B, C). If that is longer than the model, its steps and times repeat."""
         period, most, done = self.model.steps, max(1, self.at_once // context.shape[1]), 0
         times = self.model.times(context)
         while left := len(context) - done:

@@ -38,7 +38,7 @@ from ..settings import Settings
 from .data import data_arguments, read_data
 from .files import read_json, reading, strict
 
-FORMAT = 4
+FORMAT = 5
 MANIFEST, SOLUTION, CHECKPOINT = "run.json", "solution.npz", "checkpoint.npz"
 GALLERY = "deepshjb.problems"
 _SINCE_FORMAT_2 = (

@@ -11,6 +11,34 @@ import deepshjb as ds
 from deepshjb import drivers
 
 
+class Queues(ds.Problem):
+    """Separate reflected Brownian motions, each served at a cost (nian-si/RBMSolver), in steps of 0.1."""
+
+    def __init__(self, count=100):
+        super().__init__(0.1, 1, count, 0, count, ds.Box([0.0] * count, [10.0] * count), forever=True)
+
+    def initial_state(self, z):
+        return 0 * z
+
+    def transition(self, t, x, a, s, news):
+        return (x - 0.1 * a + news.dw_private).abs()
+
+    def running_reward(self, t, x, a, s):
+        return -(2 * x + (a - 1) ** 2).sum(-1)
+
+    def best_cost(self):
+        """By relative value iteration for one queue, on a grid."""
+        x, a = torch.linspace(0, 6, 301).double(), torch.linspace(0, 5, 251).double()
+        aims = torch.linspace(-0.5, 6, 3251).double()[:, None]
+        chances = sum((-((aims + side * x) ** 2) / 0.2).exp() for side in (1, -1)) * torch.where(x > 0, 1, 0.5)
+        chances, index = chances / chances.sum(1, keepdim=True), ((x[:, None] - 0.1 * a + 0.5) * 500).round().long()
+        value = 0 * x
+        for _ in range(400):
+            after = (0.1 * (2 * x[:, None] + (a - 1) ** 2) + (chances @ value)[index]).amin(1)
+            value, cost = after - after[0], float(after[0]) / 0.1
+        return self.state_dim * cost
+
+
 class Engine(ds.Problem):
     """Rust's bus engine, without his taste shocks (OpenSourceEconomics/ruspy). X is the class of the mileage."""
 

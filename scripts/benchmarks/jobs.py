@@ -12,6 +12,7 @@ from pathlib import Path
 import ablation
 import data_cases
 import forever_cases
+import gradients
 import least_squares_mc
 import network_cases
 import numpy as np
@@ -51,6 +52,7 @@ def timed(problem, seed, device, **settings):
     result = {"seconds": time.perf_counter() - started, "gb": peak_gb(device)}
     result |= {
         "method": solution.method,
+        "engine": solution.engine,
         "status": solution.status,
         "reward": solution.reward.mean,
         "reward_stderr": solution.reward.stderr,
@@ -175,7 +177,8 @@ def forever(name, seed, device):
         outcomes = problem.weeks if isinstance(problem, problems.Reservoir) else torch.arange(5)
         cost = -forever_cases.exact_average(solution, outcomes, np.full(len(outcomes), 1 / len(outcomes)))
         return result | {"excess": cost / known - 1, "note": f"{known}"}
-    costs = -solution.simulate(2048, steps=1100).rewards[:, 100:-1].double().mean(1)
+    known, paths = (round(problem.best_cost(), 3), 512) if isinstance(problem, forever_cases.Queues) else (known, 2048)
+    costs = -solution.simulate(paths, steps=1100).rewards[:, 100:-1].double().mean(1) / problem.horizon
     error = float(costs.std()) / len(costs) ** 0.5
     return result | {"excess": float(costs.mean()) / known - 1, "excess_stderr": error / known, "note": f"{known}"}
 
@@ -201,6 +204,27 @@ def market(name, seed, device):
         result |= {key: weeks.mean(), f"{key}_stderr": weeks.std(ddof=1) / 52**0.5}
     best = run.foresight if solar else replanning.unbroken_foresight(prices[8760:-1, 0].numpy())
     return result | {"ours": 24 * ours.mean(), "share": run.total / best}
+
+
+def gradient(name, seed, device):
+    return gradients.measure(name, seed, device)
+
+
+def controller(name, seed, device):
+    """Milliseconds of one step for one battery, as the median over some weeks; the first step also traces."""
+    prices, forever = torch.from_numpy(problems.battery.made_up_prices()), name != "battery"
+    problem = problems.Battery(prices, steps=24, known=24, forever=True) if forever else problems.Battery(prices)
+    own, ahead = ds.solve(problem, ds.Settings(device=device), seed=seed).controller(), 24 * forever
+    times = []
+    for hour in range(1440):
+        if not (k := hour if forever else hour % 48):
+            own.reset(prices[None, hour : hour + 168])
+            level = torch.zeros(1, 1)
+        rows, started = prices[None, hour + 168 + ahead * (k > 0) : hour + 169 + ahead], time.perf_counter()
+        a = own.step(level, s=rows)
+        times.append(1e3 * (time.perf_counter() - started))
+        level = level + a[:, :1] - a[:, 1:]
+    return {"first": times[0], "usual": float(np.median(times))}
 
 
 def warm(name, seed, device):

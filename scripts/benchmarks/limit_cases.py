@@ -6,7 +6,8 @@ import torch
 from lattice import Lattice
 
 import deepshjb as ds
-from deepshjb.model.rollout import Rule, hold, rollout
+from deepshjb.model.rollout import Rule as Decision
+from deepshjb.model.rollout import hold, rollout
 from deepshjb.problems import Inventory as _Inventory
 from deepshjb.problems import Storage, inventory_reference
 from deepshjb.problems._reference import Reference, Truth
@@ -57,9 +58,9 @@ class Rule(Reference):
     def simple_rule(self, noise):
         model = self.model
         if callable(self.simple):
-            return rollout(model, noise, model.factors(noise), Rule.of(lambda k, t, x, s: self.simple(k, x, s))).total(
-                model
-            )
+            return rollout(
+                model, noise, model.factors(noise), Decision.of(lambda k, t, x, s: self.simple(k, x, s))
+            ).total(model)
         return hold(model, noise.z.new_tensor(self.simple), noise).total(model)
 
 

@@ -1,9 +1,10 @@
 """scripts/benchmark [SECTION ...] [seeds=0-2] [only=TEXT] [device=cuda] [out=DIR] [prices=FILE] [brazil=DIR]
 [release=DIR] [timed=no]
 
-Sections: theorems traps surprises deadlines stores choices lost_sales networks plans many forever accuracy limits hard
-generated data markets reading coverage large scaling warm race. None means all, and `quick` the ten-minute tier, with
-one seed. These run only on request: `ablation`; `export`, which exports each gallery problem; `tune`, which
+Sections: theorems gradients controller traps surprises deadlines stores choices lost_sales networks plans many forever
+accuracy limits hard generated data markets reading coverage large scaling warm race. None means all, and `quick` the
+ten-minute tier, with one seed.
+These run only on request: `ablation`; `export`, which exports each gallery problem; `tune`, which
 chooses the baselines' settings; `release`, which times the checkout DIR; and `tables`, which only rewrites the tables.
 Each job runs in a process of its own, so that times and peak memory are its alone. With `timed=no`, jobs run two at a
 time wherever they can, and their tables mark the times with *. Results are merged into benchmarks.json.
@@ -21,6 +22,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
 import ablation
+import gradients
 import jobs
 import race
 import rows
@@ -37,7 +39,7 @@ PATH_OPTIONS = {"brazil": "brazil", "brazil_deadline": "brazil", "market": "pric
 ON_REQUEST = ("ablation", "export", "tune", "release", "tables")
 ONE_SEED = ("theorems", "surprises", "deadlines", "warm", "plans", "generated", "coverage", "export", "scaling", "tune")
 # Seed 0 runs alone, and is timed. The other seeds run two at a time on one thread each. The exceptions:
-ALWAYS_ALONE = ("stores", "race", "reading", "release")
+ALWAYS_ALONE = ("gradients", "controller", "stores", "race", "reading", "release")
 NEVER_ALONE = ("surprises", "plans", "generated", "coverage", "export", "ablation")
 SURPRISES = 100  # generated problems with rare events, loose bounds and odd money
 SHORT = 30  # seconds: a longer run gets one seed
@@ -48,6 +50,8 @@ def sections(options):
     laws = [f"{law}, {count}" for law in ("Rough", "Spikes") for count in (2000, 60)]
     return {
         "theorems": {"the paper": "theorems"},
+        "gradients": dict.fromkeys(gradients.CASES, "gradient"),
+        "controller": dict.fromkeys(("battery", "battery for ever, 24 hours known"), "controller"),
         "traps": dict.fromkeys(rows.TRAPS, "trap"),
         "surprises": {str(FIRST_REPORTED + i): "trap" for i in range(SURPRISES)},
         "deadlines": dict.fromkeys(rows.DEADLINES, "deadline")

@@ -151,6 +151,7 @@ FOREVER = {
         for p, cost in ((9, 10.734), (39, 13.910))
     },
 }
+FOREVER["100 queues"] = forever_cases.Queues, None
 # name: (the start of the price column's name, hours known ahead)
 MARKETS = {
     "Germany, 24 hours known": ("Deutschland", 24),
@@ -169,6 +170,8 @@ DEADLINES = {
 }
 # The ten-minute tier: the paper's theorems, then one row for each headline claim.
 QUICK = {
+    "gradients": ["supply_chain"],
+    "controller": ["battery"],
     "accuracy": ["deepshjb train", "tracking", "tracking, d = 10", "fbm_tracking, H = 1/16", "log_cost, λ = 10"],
     "traps": ["Orders, bounds of 1e9", "Reserve", "Reserve, lasting"],
     "stores": ["swing", "plant"],

@@ -203,8 +203,21 @@ def scaling(section):
     return table(["tracking", "Seconds an iteration", "In matrix products, %", "GB"], rows)
 
 
+def gradients(section):
+    keys = "engine", "jax", "torch", "products"
+    rows = [[name, *(f"{timed(v, key):.1f}" if key in v[0] else "–" for key in keys)] for name, v in section.items()]
+    return table(["Milliseconds", "The engine", "JAX by hand", "torch", "Its matrix products alone"], rows)
+
+
+def controller(section):
+    rows = [[name, f"{timed(v, 'usual'):.2f}", f"{timed(v, 'first'):.0f}"] for name, v in section.items()]
+    return table(["Milliseconds", "A step of the controller", "Its first step"], rows)
+
+
 def write(results, folder):
     makers = {
+        "gradients": gradients,
+        "controller": controller,
         "traps": traps,
         "surprises": surprises,
         "deadlines": lambda section: solves(section, **MEMORY),

@@ -92,7 +92,7 @@ class BrakedFeedback(Feedback):
 
     @torch.no_grad()
     def _brakes(self, paths: Paths) -> Tensor:
-        """(N, B, 1). Disturb each control, and see what μ does about it one step later. That is known by then, so no bias."""
+        """(N, B, 1), from what μ does one step after a control is disturbed. That is known by then, so no bias."""
         policy, model, (t, x, a, s) = self.policy, self.policy.model, paths.points
         probe = inward(model.controls, a, self.probe * self.rate(a) * Stream(a, "brake").normal(*a.shape).sign())
         unit, seen = self.probe * self.rate(a), policy.signals(x, self.context)

@@ -54,11 +54,11 @@ _JUDGED = 4  # paths of training, at least, for each one of validation
 _SETBACK = 0.1  # of the gain
 _STUCK = 1e-3  # of the jitter: a policy that differs less from the constant has not left it
 _SHARPER = 1.0  # tolerances, as a share of the reward itself, which it goes on for while that is cheap
-# The work of a gradient step on the engine: its calls; and at each point, of a weight, and of a state, control or limit.
+# The work of a gradient step on the engine: its calls; and at each point, of a weight and of any other number.
 _GRADIENT, _PRODUCT, _SCALAR = 4e-3, 1.5e-10, 1e-8
 _PATIENCE = 0.25  # on the engine its steps cost at most this share of what they do in torch
 _REFIT = 4  # v is fitted again each time the steps have grown so many times
-# The work of one step of time in training in torch: alone, for limits, for each sweep of a colour, and for a weight and path.
+# The work of one step of time in torch: alone, for limits, for each sweep of a colour, and for a weight and path.
 _CALLS, _LIMITS, _COLOUR, _WEIGHT = 4e-4, 2e-4, 5e-4, 3e-10
 _LARGE = 3e4  # weights, beyond which each costs less, since large products are more efficient
 

@@ -107,7 +107,7 @@ class Trainer:
         # Only its derivative matters, which is that of Huber's loss.
         loss = (beyond * beyond.detach().clamp(-_NEAR, _NEAR)).sum(-1) * (penalty / _NEAR)
         if self.takes_risks:  # the BSDE's p·shock has mean zero, and carries most of the gradient's noise
-            shock = model.shock(*(v[None] for v in (t, x, a, s)), News(*(v[None] for v in news)))[0]
+            shock = model.shock(t[None], x[None], a[None], s[None], News(*(v[None] for v in news)))[0]
             loss = loss + (shock * adjoint).sum(-1) * weight
         return model.step(t, x, a, s, news) + nudge, model.reward(t, x, a, s, news), loss
 
@@ -130,7 +130,7 @@ class Trainer:
         push, nudge = jitter.new_zeros(()).expand_as(jitter).requires_grad_(), torch.zeros_like(adjoint)
         found = self.simulate(network, batch, [jitter, push, nudge.requires_grad_(self.takes_risks), adjoint], penalty)
         self.went_through(found[0][0].detach())
-        rewards, end = sum(part[1].sum(0) for part in found), (found[-1][0][-1], batch.s[-1])
+        rewards, end = torch.stack([part[1].sum(0) for part in found]).sum(0), (found[-1][0][-1], batch.s[-1])
         if isinstance(problem, AtRisk):
             rewards = problem.at_best_shift(torch.stack([rewards, problem.measured(*end)]), chances, rounds=3)[0]
         else:

@@ -124,7 +124,7 @@ class Cuts(Method[State]):
         if not (crowded or self._reading[1].polyhedral):
             return False
         setting, lost = self._futures
-        # On sampled draws the cuts are not exact either, and with many states they close in far more slowly than the actor.
+        # On sampled draws the cuts are not exact either, and with many states the actor closes in far sooner.
         if not setting.whole and self.model.state_dim > _MANY_STATES and not self.checked.dead_end:
             return False
         return max(len(level.centres) for level in setting.levels) == 1 or (crowded and lost <= _LOST)

@@ -66,7 +66,7 @@ class Features(NamedTuple):
         """The same for many paths, where torch is slow to sort each one's few numbers."""
         if not self.sorts or len(context) < _MANY_PATHS:
             return self(context)
-        loop = Loop(lambda c, *own: [Features(*own, self.nested)(c)], [context[None], *fixed(*self[:-1])], 1)  # type: ignore[call-arg, arg-type]
+        loop = Loop(lambda c, *own: [Features(*own, self.nested)(c)], [context[None], *fixed(*self[:-1])], 1)  # type: ignore[call-arg]
         return engine.scan(loop, ("features", self.nested))[0][0]
 
 

@@ -118,8 +118,12 @@ class HedgingPolicy(Policy):
             ("hedging", self._stack.nested),
         )
 
+    def wanted(self, stage: Stage, context: Tensor) -> Tensor:
+        """The control (B, l) before its projection."""
+        return stage.features(context) @ stage.weights[:, 2:]
+
     def _decide(self, stage: Stage, context: Tensor) -> Tensor:
-        return self.model.controls.project(stage.features(context) @ stage.weights[:, 2:])
+        return self.model.controls.project(self.wanted(stage, context))
 
     def at(self, k: int, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Point:
         model, stage = self.model, self.stages[k]

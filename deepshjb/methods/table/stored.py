@@ -1,4 +1,4 @@
-"""A table as a few named tensors, for a run's folder and for a graph that serves all steps. Its stages differ in size."""
+"""A table as a few named tensors, for a run's folder and for one graph of all steps. Its stages differ in size."""
 
 import math
 from collections.abc import Sequence
