@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import forked
@@ -34,6 +35,11 @@ class Mine(ds.Problem):
 
 def quick(iterations, **settings):
     return ds.Settings(max_iterations=iterations, evaluation_paths=512, **settings)
+
+
+def afresh(solution):
+    """Its policy has forgotten what it worked out from its arrays, so a test may change those."""
+    return replace(solution, _policy=replace(policy_of(solution)))
 
 
 def errors(solution, reference=None, paths=2048):

@@ -53,7 +53,7 @@ def test_a_risk_measure_counts_it_and_the_controller_asks_for_it(tmp_path):
         return 0.5 * x, (a * (1 + news.dw_private * 2**0.5))[..., 0]
 
     problem = variant(Newsvendor, transition=transition, concave=False)(2, risk=ds.Entropic(0.5))
-    solution = ds.solve(problem, ds.Settings(method="actor", max_iterations=5))
+    solution = ds.solve(problem, ds.Settings(method="actor", max_iterations=5, evaluation_paths=8192))
     assert solution.reward.mean == pytest.approx(2.0, abs=0.1)  # each step earns a − a²/4, which is best at 2
     controller, x = solution.controller(), torch.zeros(1, 1)
     controller.step(x)

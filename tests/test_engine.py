@@ -11,7 +11,20 @@ import torch
 from torch import nn
 from torch.nn import functional as F
 
-from deepshjb.engine import Engine, Loop, Shared, fixed, gradients, in_torch, kernel, kernels, processors, repeat, sums
+from deepshjb.engine import (
+    Engine,
+    Loop,
+    Shared,
+    fixed,
+    gradients,
+    in_torch,
+    kernel,
+    kernels,
+    processors,
+    repeat,
+    scan,
+    sums,
+)
 
 ODD = [0.0, 0.0, 1.0, -1.0, 2.0, 0.5, math.inf, -math.inf, math.nan]
 TABLE, EDGES = torch.linspace(-2, 3, 12) ** 2, torch.tensor([-1.0, -0.2, 0.0, 0.5, 1.0, 2.5])
@@ -107,6 +120,11 @@ def arguments(dtype, seed, *, odd):
     return list(values.where(torch.rand(values.shape, generator=generator) >= chance, special))
 
 
+@pytest.fixture(autouse=True)
+def every_loop_is_traced(monkeypatch):
+    monkeypatch.setattr(scan, "_WORTH_TRACING", 0)
+
+
 def natively(step, inputs, steps=1, start=None):
     """The kernel's own results, with no path left to torch."""
     loop = Loop(step, inputs, steps, start)
@@ -181,8 +199,8 @@ def recurrent(dtype=torch.float32, paths=70):
     return Loop(step, [news, mean, Shared(clock), *fixed(first, second)], 9, start), leaves
 
 
-def with_slopes(scan, loop, leaves):
-    states, rewards = scan(loop)
+def with_slopes(run, loop, leaves):
+    states, rewards = run(loop)
     return states, rewards, *gradients(rewards.sum() + states[::4].square().sum(), leaves)
 
 

@@ -15,6 +15,7 @@ from deepshjb import problems
 from deepshjb.checks import inspect
 from deepshjb.controls import cover
 from deepshjb.engine import Engine, Loop, Untraceable, gradients, machine, processors
+from deepshjb.model import limits
 from deepshjb.model.noise import Stream
 from deepshjb.model.rollout import rollout, towards
 from deepshjb.simulation.policy import follow
@@ -59,7 +60,8 @@ LIMITED = {
 
 
 @pytest.mark.parametrize("name", LIMITED)
-def test_every_control_set_and_shared_limits_play_as_in_torch(name):
+def test_every_control_set_and_shared_limits_play_as_in_torch(name, monkeypatch):
+    monkeypatch.setattr(limits, "_TRACED_SWEEPS", limits._SWEEPS)  # where rows are degenerate, they decide the slope
     model = inspect(LIMITED[name](), ds.Settings(dtype="float64")).model
     like = torch.zeros((), dtype=torch.float64)
     noise, wanted = (
@@ -69,15 +71,15 @@ def test_every_control_set_and_shared_limits_play_as_in_torch(name):
     found = []
     for one in (model, without_engine(model)):
         paths = rollout(one, noise, one.factors(noise), towards(one, given := (0.9 * wanted).requires_grad_()))
-        found.append([paths.x, paths.a, *gradients(paths.total(one).sum(), [given])])
+        (slope,) = gradients(paths.total(one).sum(), [given])
+        found.append([paths.x, paths.a, slope[..., int(name == "whole") :]])  # a whole number has no derivative
     assert model.engine.reason is None
-    # The two may end their sweeps over the limits at different turns.
-    torch.testing.assert_close(found[0][:2], found[1][:2], rtol=0, atol=2e-3)
+    torch.testing.assert_close(found[0][:2], found[1][:2], rtol=0, atol=1e-6)
     assert ((found[0][2] - found[1][2]).abs() > 1e-3 * found[1][2].abs().max()).double().mean() < 0.02
 
 
 SOLVED = {
-    "networks": (lambda: problems.Tracking(steps=6), {}),
+    "networks": (lambda: problems.Tracking(steps=26), {}),
     "table": (lambda: problems.Swing(8, 10.0, 30.0), {}),
     "actor": (lambda: problems.SupplyChain(steps=8), {"method": "actor", "fit_steps": 4}),
     "risk": (lambda: problems.CostlyHedge(2, steps=4), {"method": "actor", "fit_steps": 4}),
@@ -101,7 +103,7 @@ def test_each_kind_of_policy_runs_natively_and_plays_as_in_torch(name):
 
 
 def test_a_whole_solve_is_the_same_without_the_engine(tmp_path):
-    native, plain = (ds.solve(problems.Tracking(steps=6), quick(3, compile=on)) for on in (True, False))
+    native, plain = (ds.solve(problems.Tracking(steps=26), quick(3, compile=on)) for on in (True, False))
     assert native.reward.mean == pytest.approx(plain.reward.mean, rel=1e-4)
     plain.save(tmp_path)
     assert summary_rows(ds.load(tmp_path), {})["engine"] == "torch: compile is false"

@@ -5,7 +5,7 @@ import onnxruntime
 import pytest
 import store_cases
 import torch
-from support import points, quick, run, variant
+from support import afresh, points, quick, run, variant
 
 import deepshjb as ds
 from deepshjb import problems
@@ -51,7 +51,7 @@ def test_few_paths_beyond_a_knot_do_not_wreck_the_fit():
 
 @pytest.mark.parametrize("damage", [0.1, 1.0, None])
 def test_the_bound_holds_for_barely_trained_and_damaged_policies(damage):
-    solution, stream = ds.solve(PUT, quick(1, paths=1024 if damage else 32)), Stream(torch.empty(0), 0)
+    solution, stream = afresh(ds.solve(PUT, quick(1, paths=1024 if damage else 32))), Stream(torch.empty(0), 0)
     for stage in policy_of(solution).stages if damage else ():
         stage.weights.add_(damage * stream.normal(*stage.weights.shape))
     reward, certificate = solution.evaluate(20_000), solution.certify(512)

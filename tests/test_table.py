@@ -9,7 +9,7 @@ import torch
 from generated import generated
 from generated_stores import GeneratedStore
 from judging import reference_of, regret
-from support import errors, points, quick, variant
+from support import afresh, errors, points, quick, variant
 from test_limits import SETS, Budget, own_paths
 from test_transition import Stepped
 
@@ -172,7 +172,7 @@ def test_shared_limits_on_any_set(controls):
 @pytest.mark.parametrize("damage", [0.0, 1.0])
 @pytest.mark.parametrize("problem", [problems.Swing(8, 20.0, 30.0), problems.Inventory()], ids=["swing", "inventory"])
 def test_the_bound_holds_for_barely_trained_and_damaged_tables(problem, damage):
-    solution, stream = ds.solve(problem, quick(1, method="table")), Stream(torch.empty(0), 0)
+    solution, stream = afresh(ds.solve(problem, quick(1, method="table"))), Stream(torch.empty(0), 0)
     for stage in policy_of(solution).stages:
         for table in (stage.weights, stage.loadings):
             table += damage * table.std() * stream.normal(*table.shape)

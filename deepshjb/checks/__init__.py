@@ -81,7 +81,7 @@ class Checked:
 
 def check(problem: Problem, settings: Settings | None = None) -> None:
     """Raise `ProblemError` if the problem breaks its contract, `SettingsError` if the settings misfit it."""
-    inspect(problem, settings or Settings())
+    inspect(problem, replace(settings or Settings(), compile=False))
 
 
 def inspect(problem: Problem, settings: Settings) -> Checked:

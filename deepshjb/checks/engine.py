@@ -62,7 +62,9 @@ def _wrong_coefficients(model: Model, paths: Paths) -> str | None:
     except RuntimeError:  # autograd cannot follow this problem
         right = _coefficients(model, False, *points)
     step = partial(_coefficients, model, "a derivative" in right)
-    found = model.engine.scan(Loop(lambda *given: list(step(*given).values()), points, len(points[0])))
+    found = model.engine.scan(
+        Loop(lambda *given: list(step(*given).values()), points, len(points[0])), ("trial", *model.key)
+    )
     wrong = map(_difference, right, found, right.values(), step(*_nudged(*points)).values(), repeat(points[0]))
     return next(filter(None, wrong), None)
 

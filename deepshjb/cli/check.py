@@ -61,5 +61,6 @@ def run(arguments: Namespace) -> None:
                 f"private noise {problem.private_dim}, factors {checked.factors}; {like.dtype} on {like.device}"
             )
             print(f"Method: {first_choice(checked, job.settings, Validation(checked, 0)).description()}")
+            print(f"Engine: {f'torch, since {why}' if (why := checked.model.engine.reason) else 'native'}")
             if checked.jumping:
                 print(f"Jumps in x, to be smoothed in the labels only: {', '.join(checked.jumping)}")

@@ -17,6 +17,8 @@ from .kernel import Input, Kernel, Loop, Shared
 from .machine import LOCK
 
 _KEPT = 32  # traces
+_WORTH_TRACING = 25  # a trace takes about as long as so many steps in torch,
+_MANY_PATHS = 2000  # and so many paths double the time of a step there
 _LARGEST = 2**31  # numbers in an array, since a gather's indices have 32 bits
 
 Key = tuple | None
@@ -30,7 +32,7 @@ class Engine:
     """It keeps the traces of one problem's steps.
 
     A `key` holds all that a step depends on apart from its inputs, as plain values or as objects that never change.
-    Without one, the step is traced anew.
+    Without one, the step is traced anew, unless the loop is so short that torch is done sooner.
     """
 
     def __init__(self, reason: str | None = None) -> None:
@@ -88,7 +90,9 @@ class Engine:
         if any(v.untyped_storage().nbytes() >= _LARGEST * v.element_size() for v in tensors):
             return None
         if key is None:
-            return self._traced(loop, hurries)
+            return (
+                self._traced(loop, hurries) if loop.steps * (1 + loop.paths / _MANY_PATHS) >= _WORTH_TRACING else None
+            )
         # The entry holds the key's objects, so no other can get their ids.
         name = *(v if isinstance(v, str | int | float) else id(v) for v in key), hurries, loop.signature()
         self._kernels[name] = entry = self._kernels.pop(name, None) or (key, self._traced(loop, hurries))

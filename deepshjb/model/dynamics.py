@@ -63,7 +63,7 @@ class Transition(Euler):
     @untraced()
     def pays(self) -> bool:
         problem, noise = self.problem, self.source.draw(1, Stream(self.like, "pays"), "test")
-        s, x = self.source.factors(noise), problem.initial_state(noise.z).to(noise.z)
+        s, x = self.source.factors(noise), problem.initial_state(noise.z[:, : problem.state_dim]).to(noise.z)
         a, news = (
             problem.controls.project(x.new_zeros(1, problem.controls.dim)),
             News(s[1], noise.dw[0], noise.dw_private[0]),

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..clock import keep_time
 from ..controls import Box, ControlSet, Finite, Simplex, bounds, cover, whole_of
-from ..engine import is_traced, may_hurry, may_look, require
+from ..engine import is_traced, may_hurry, may_look, repeat, require
 from ..numerics.polyhedron import nearest, nearest_in_box
 from ..numerics.slabs import Slabs, colours_of
 from ..problem import Problem
@@ -188,7 +188,7 @@ class Limits:
         slopes, offsets = (slopes * unit[..., None, :]).flatten(0, -3), offsets.flatten(0, -2)
         checks = not rough and (may_look(a) or may_hurry())
         if not self.colours or ((self.colours[1:] or is_traced()) and not (checks or rough)):
-            found = _in_box(point, slopes[:, rows].expand(len(point), -1, -1), offsets[:, rows], *box)
+            found = _in_box(point, slopes[:, rows].expand(point.shape[0], -1, -1), offsets[:, rows], *box)
             return _settled(origin + unit * found.view_as(a), low, high)
         slabs, sweeps = Slabs.of(slopes[:, self.own], self.colours), _TRACED_SWEEPS if is_traced() else _SWEEPS
         ends = least, most = self.ends_of(offsets)
@@ -247,16 +247,30 @@ class Limits:
             offsets = torch.cat([offsets, origin.expand_as(a), a.new_zeros(*a.shape[:-1], 2)], -1)
             found = origin + _nearest(a - origin, rows, offsets, slopes)
             return found + (controls.project(found) - found).detach()
-        found, size = a, (self.bounds[1] - self.bounds[0]).amax() * 4 * torch.finfo(a.dtype).eps
-        for cut in range(_CUTS):
-            inside = controls.project(found).detach()
-            normal = inside - found.detach()
+        kept = min(2 * controls.dim + 2, _CUTS)  # only the latest planes still bind
+        size = (self.bounds[1] - self.bounds[0]).amax() * 4 * torch.finfo(a.dtype).eps
+        point, rows, offsets = (a - origin).flatten(0, -2), rows.flatten(0, -3), offsets.flatten(0, -2)
+
+        def within(planes: Tensor) -> Tensor:
+            """Each plane (B, n, l+1) is its normal and its offset. Those that are still 0 cut nothing off."""
+            planes = planes[:, planes.any(-1).any(0)] if may_look(a) else planes
+            return origin + _nearest(
+                point, torch.cat([rows, planes[..., :-1]], 1), torch.cat([offsets, planes[..., -1]], 1), slopes
+            )
+
+        def plane(found: Tensor) -> Tensor:
+            """(B, 1, l+1): between a point and the set, or 0 if it is inside."""
+            normal = (inside := controls.project(found)) - found
             normal = normal * (normal.abs().amax(-1, keepdim=True) > size)
-            if cut and may_look(a) and not normal.any():
-                break
-            rows = torch.cat([rows, normal[..., None, :]], -2)
-            offsets = torch.cat([offsets, (normal * (origin - inside)).sum(-1, keepdim=True)], -1)
-            found = origin + _nearest(a - origin, rows, offsets, slopes)
+            return torch.cat([normal, (normal * (origin - inside)).sum(-1, keepdim=True)], -1)[:, None]
+
+        def cut(planes: Tensor) -> tuple[Tensor, Tensor]:
+            outside = ((new := plane(within(planes))) != 0).any(-1, keepdim=True)
+            return torch.where(outside, torch.cat([planes[:, 1:], new], 1), planes), outside[:, 0, 0]
+
+        first = torch.nn.functional.pad(plane(a.detach().flatten(0, -2)), (0, 0, kept - 1, 0))
+        (planes,) = repeat(cut, [first], _CUTS - 1, _CUTS - 1)
+        found = within(planes).view_as(a)
         return found + (controls.project(found) - found).detach()
 
 

@@ -64,7 +64,7 @@ class Solution:
     training_reward: Estimate | None = None  # on the scenarios that it was trained on, if any
     tail: Tail | None = None  # with a risk measure: the mean, and that of the worst outcomes
     tried: list[str] = field(default_factory=list, repr=False)  # how each method fared, in words
-    _in_torch: str | None = field(default=None, repr=False)
+    _why_torch: str | None = field(default=None, repr=False)
 
     @property
     def engine(self) -> str:
@@ -241,7 +241,7 @@ def solution_of(result: Result) -> Solution:
 
 def why_in_torch(solution: Solution) -> str | None:
     if solution.reward is not None:  # the run has ended, and later questions do not change what it ran on
-        return solution._in_torch
+        return solution._why_torch
     return solution._policy.model.engine.reason or solution._policy.needs_torch
 
 
@@ -301,7 +301,7 @@ def load(
                 header["message"],
                 header.get("tried", []),
             )
-            solution._in_torch = header.get("in_torch", "this run is older than the engine")
+            solution._why_torch = header.get("in_torch", "this run is older than the engine")
             solution.reward = header["reward"] and Estimate(**header["reward"])
             for name in _NEWER_FIGURES:
                 setattr(solution, name, Estimate(**header[name]) if header.get(name) else None)

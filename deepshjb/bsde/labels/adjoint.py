@@ -23,7 +23,7 @@ from ..field.field import Field
 from ..field.units import Outputs, Units
 from ..policy import FieldPolicy
 from .fading import faded, traces
-from .feedback import FeedbackFactory, Term, leaves
+from .feedback import FeedbackFactory, Term
 
 _BENEFIT = 4  # of the doubt: the surprise that a variate is tried against is itself only the field's
 _JUDGES = 256  # paths that tell how far the variate helps
@@ -86,7 +86,9 @@ def label(
     with torch.no_grad():
         paths, feedback_term = rollout(policy.model, noise, s, policy.rules(c), moves), make_feedback(policy, c)
     # A transition's increments cannot be told from its factors, so both count, less the shock that p accounts for.
-    free = dict(zip(("x", "a", "s", "dw"), leaves(paths.x, paths.a, s, noise.dw)))
+    answers = policy.given is None or model.limits is not None or feedback_term.gives_slope  # else a is a constant
+    live = True, feedback_term.reads_slope and answers, s.requires_grad, dw.requires_grad and not model.is_euler
+    free = dict(zip(("x", "a", "s", "dw"), _leaves((paths.x, paths.a, s, noise.dw), live)))
     rewards, shocks = (paths := paths._replace(**free)).rewards(model), paths.shocks(model)
     paths = paths.detach()
     m = martingale(field, paths, shocks, c)
@@ -104,7 +106,7 @@ def label(
     by_x, by_a, by_s, by_dw = gradients(total, list(free.values()))
     term, fading = feedback_term.term(paths), [] if trace is None else [now.gradient + m.by_state, trace]
     costates, by_a, here, later, direct, *by_rows = _backwards(
-        model, field.units, paths, moves, fading, term, by_x, by_a
+        model, field.units, paths, moves, fading, term, live, by_x, by_a
     )
     by_s, by_dw = by_s + pad(here, (0, 0, 0, 0, 0, 1)) + pad(later, (0, 0, 0, 0, 1, 0)), by_dw + direct
     rows = (v for v in term.inputs if not isinstance(v, Shared) and v.requires_grad)
@@ -118,29 +120,40 @@ def label(
     rewards = rewards.detach()
     value = tail_sums(rewards[:-1] - m.increments) + rewards[-1]
     if smooth:
-        psi = gradients((factors * by_s).sum() + (context * (by_c - m.by_context)).sum(), [dw])[0]
-        psi = psi if model.is_euler else psi + by_dw
+        psi = by_dw + gradients((factors * by_s).sum() + (context * (by_c - m.by_context)).sum(), [dw])[0]
     else:
         psi = now.psi + _faded(value - now.value)[..., None] * noise.dw / model.dt
     labels = Outputs(costates - m.by_state, psi, value, now.choice)
     return Labelled(paths, shocks.detach(), context.detach(), m.scaled, labels, rewards, slope)
 
 
+def _leaves(values: tuple[Tensor, ...], live: tuple[bool, ...]) -> list[Tensor]:
+    """Only those that are `live` require a gradient, since autograd may not be able to follow the others."""
+    return [v.detach().requires_grad_(is_live) for v, is_live in zip(values, live)]
+
+
 @torch.no_grad()
 def _backwards(
-    model: Model, units: Units, paths: Paths, moves: Moves | None, fading: list[Tensor], term: Term, *direct: Tensor
+    model: Model,
+    units: Units,
+    paths: Paths,
+    moves: Moves | None,
+    fading: list[Tensor],
+    term: Term,
+    live: tuple[bool, ...],
+    *direct: Tensor,
 ) -> list[Tensor]:
     """The adjoint equation, from the `direct` derivatives of the total in x (N+1, B, d) and in a (N, B, l).
 
     It gives the costates (N+1, B, d), and for each step the whole derivatives in a, in its factors, in the next ones,
-    in ΔW, and in the inputs of the feedback `term`.
+    in ΔW, and in the inputs of the feedback `term`. `live` says which of x, a, s and ΔW are differentiated.
     """
 
     @torch.enable_grad()
     def step(costate: Tensor, t: Tensor, *given: Tensor) -> list[Tensor]:
         (s, following, dw, private, x, a, by_x, by_a, keep), rest = given[:9], given[9:]
         t, passed = t.expand(len(x), 1), faded(costate, rest[0], rest[1], units) if fading else costate
-        x, a, s, following, dw = own = leaves(x, a, s, following, dw)
+        x, a, s, following, dw = own = _leaves((x, a, s, following, dw), (*live[:3], *live[2:]))
         found = gradients((model.step(t, x, a, s, News(following, dw, private)) * (keep * passed)).sum(), own)
         by_a = by_a + found[1]
         more_x, more_s, *by_rows = term.slopes(t, x.detach(), s.detach(), by_a, costate, *rest[len(fading) :])

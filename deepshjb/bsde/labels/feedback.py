@@ -34,6 +34,7 @@ class Term(NamedTuple):
 class Feedback:
     """The exact derivative, in x and in W."""
 
+    reads_slope = True  # whether the term needs the derivative in the control
     gives_slope = False  # whether the labels include ∂Y/∂a
     is_limited = False  # the labels may trade bias away from the fixed point for less noise
 
@@ -45,8 +46,8 @@ class Feedback:
         live = [not isinstance(v, Shared) and v.requires_grad for v in rule.inputs]
 
         def slopes(t: Tensor, x: Tensor, s: Tensor, by_a: Tensor, costate: Tensor, *given: Tensor) -> list[Tensor]:
-            x, s = leaves(x, s)
-            rows = [leaves(v)[0] if is_live else v for v, is_live in zip(given, live)]
+            x, s = _leaves(x, s)
+            rows = [_leaves(v)[0] if is_live else v for v, is_live in zip(given, live)]
             return gradients((rule.decide(t, x, s, *rows) * by_a).sum(), [x, s, *(v for v in rows if v.requires_grad)])
 
         return Term(slopes, list(rule.inputs))
@@ -55,12 +56,14 @@ class Feedback:
 FeedbackFactory = Callable[[FieldPolicy, Tensor], Feedback]  # a policy and its context (N, B, C) -> its feedback term
 
 
-def leaves(*values: Tensor) -> list[Tensor]:
+def _leaves(*values: Tensor) -> list[Tensor]:
     return [v.detach().requires_grad_() for v in values]
 
 
 class NoFeedback(Feedback):
     """The control is taken as given."""
+
+    reads_slope = False
 
     def term(self, paths: Paths) -> Term:
         return Term(lambda t, x, s, *_: [torch.zeros_like(x), torch.zeros_like(s)], [])
@@ -83,7 +86,7 @@ class BrakedFeedback(Feedback):
         def slopes(
             t: Tensor, x: Tensor, s: Tensor, by_a: Tensor, _: Tensor, brake: Tensor, *rows: Tensor
         ) -> list[Tensor]:
-            x, read, s = leaves(x, x, s)
+            x, read, s = _leaves(x, x, s)
             a = policy.control(t, x, policy.signal(prepared.at(*rows), read), s)
             by_x, by_read, by_s = gradients((a * by_a).sum(), [x, read, s])
             return [torch.addcmul(by_x, brake, by_read), by_s]
@@ -124,7 +127,7 @@ class LimitedFeedback(Feedback):
         policy, prepared = self.policy, self.policy.prepare(self.context, slice(None))
 
         def slopes(t: Tensor, x: Tensor, s: Tensor, by_a: Tensor, costate: Tensor, *rows: Tensor) -> list[Tensor]:
-            p = policy.signal(prepared.at(*rows), x := leaves(x)[0])
+            p = policy.signal(prepared.at(*rows), x := _leaves(x)[0])
             (by_x,) = gradients((policy.control(t, x, p, s) * by_a).sum(), [x])
             return [_limit(by_x, costate - p.detach(), self.unit), torch.zeros_like(s)]
 
@@ -133,6 +136,8 @@ class LimitedFeedback(Feedback):
 
 class SecantFeedback(LimitedFeedback):
     """A switching policy has no derivative, so the feedback term is taken from a secant."""
+
+    reads_slope = False
 
     @torch.no_grad()
     def term(self, paths: Paths) -> Term:

@@ -219,13 +219,16 @@ class Actor(Method[State]):
         return Trainer(model, layer, policy.field, rate, state.caution, risks, batch, self.team, state.skipped, key)
 
     def _evaluated(self, policy: Any, visited: Score, paths: int, steps: int, stream: Stream) -> Policy:
+        """With gradient `steps` it takes two rounds: the first field takes the noise out of the second's labels."""
         return self._fitted(policy, self.checked, visited.episode.paths.x, paths, steps, stream)
 
     def _fitted(
         self, policy: ActorPolicy, checked: Checked, visited: Tensor, paths: int, steps: int, stream: Stream
     ) -> ActorPolicy:
         make_feedback = partial(BrakedFeedback, probe=policy.network.scale / 4, rate=torch.ones_like)
-        return evaluated(policy, make_feedback, checked, visited, paths, steps, stream)[0]
+        for _ in range(2 if steps else 1):
+            policy = evaluated(policy, make_feedback, checked, visited, paths, steps, stream)[0]
+        return policy
 
     def _steps(self, done: int) -> int:
         usual = max(_FIRST_STEPS, round(_GROWTH * done))
@@ -317,12 +320,11 @@ class Actor(Method[State]):
     def finished(self, best: Score, work: float) -> Policy:
         if (policy := best.policy).is_constant:
             return policy
+        work /= self.patience  # v's cost is torch's, and a shorter training must not make it rougher
         each = 30 * self.path_work() + 1e-5 * self.model.steps
         paths = int(min(max(_FINAL_SHARE * work / each / 2, _FIELD_PATHS), _FINAL_PATHS * self.boost, self._most_paths))
         steps = int(min(_FINAL_STEPS, max(8, _FINAL_SHARE * work / 0.02)))
-        for number in range(2):
-            policy = self._evaluated(policy, best, paths, steps, self.stream("field", number))
-        return policy
+        return self._evaluated(policy, best, paths, steps, self.stream("field"))
 
     def certify(
         self, policy: Policy, checked: Checked, history: Sequence[Record], paths: int, *key: object, enough: float = 0.0

@@ -57,7 +57,8 @@ class Search(NamedTuple):
         inverse = torch.where(rates != 0, -1 / rates, 0)
         floors, ceilings = (torch.where(side * rates > 0, 0, -side * torch.inf).to(a) for side in (1, -1))
         a = a.movedim(-1, 0)  # arithmetic is several times faster with the short axis outermost
-        count, fineness = len(self.directions), [1 / (self.cells * 3**number) for number in range(1, self.zooms + 1)]
+        count = len(self.directions)
+        fineness = 1 / (self.cells * 3 ** torch.arange(1, self.zooms + 1, dtype=a.dtype, device=a.device))
 
         def moved(rounds: Callable[[Line, Any], Line], i: Any, a: Tensor, worth: Tensor, slack: Tensor) -> list[Tensor]:
             """After some rounds along one direction. A sweep takes each direction in turn."""
@@ -70,7 +71,7 @@ class Search(NamedTuple):
             return [line.controls(line.tau).movedim(-1, 0), line.worth, slack]
 
         def zoomed(line: Line, sweep: Any) -> Line:
-            return line.zoomed(row(a.new_tensor(fineness), sweep))
+            return line.zoomed(row(fineness, sweep))
 
         def all_rounds(line: Line, _: Any) -> Line:
             line = line.coarse()

@@ -70,9 +70,8 @@ class Stack:
         self.nested = any(stage.features.nested for stage in stages)
         parts = [_parts(_widened(stage, inputs, ranks) if weights else bare(stage)) for stage in stages]
         self.columns = {name: padded([one[name] for one in parts], name.startswith("axis")) for name in parts[0]}
-        self.columns["counts"] = torch.tensor([v.grid.counts for v in stages], dtype=torch.long).to(
-            stages[0].level.device
-        )
+        counts = [(v < torch.finfo(v.dtype).max).sum(1, keepdim=True) for name, v in self.columns.items() if name.startswith("axis")]
+        self.columns["counts"] = torch.cat([self.columns["level"].new_zeros(len(stages), 0, dtype=torch.long), *counts], 1)
 
     def inputs(self, k: slice) -> list[Shared]:
         """Of the steps k, for the engine."""
