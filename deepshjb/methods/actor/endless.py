@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -9,11 +10,12 @@ from torch import Tensor
 
 from ...bsde.field.field import Field
 from ...bsde.field.stored import field_from, field_tensors
+from ...controls import cover
 from ...engine import gradients
 from ...model import Model
 from ...model.layer import Layer
 from ...model.noise import Noise, Stream
-from ...model.rollout import Paths
+from ...model.rollout import Paths, hold
 from ...simulation.cycles import Repeated
 from ...simulation.policy import Policy
 from ...simulation.validation import Score
@@ -82,9 +84,19 @@ class EndlessActor(Actor):
     def _made(self, described: Field, network: Network) -> Policy:
         return Repeated(self.model, super()._made(described, network))
 
+    @cached_property
+    def _delay(self) -> int:
+        """The steps until a change of the controls has reached every state that it reaches, as through a pipeline."""
+        if 2 * (count := self.model.state_dim) <= _LONGEST // 4:  # that is the most, and so short a window costs little
+            return count
+        model = self.model.lasting(math.ceil(count / self.model.period) * self.model.period, tail=False)
+        noise, others = model.draw(8, self.stream("delay")), cover(model.controls, 8, self.like)
+        usual, changed = (hold(model, a, noise).x for a in (self.like, others))
+        return self.team.agree(int((usual != changed).any(1).int().argmax(0).max()))
+
     def _trained_steps(self, state: State | None) -> int:
         model = self.model
-        half = max(_WINDOW, 2 * model.state_dim, state.window if state else 0)
+        half = max(_WINDOW, 2 * self._delay, state.window if state else 0)
         half = min(half, _LONGEST, model.steps // 2 if model.source.finite else half)
         return 2 * math.ceil(half / model.period) * model.period
 

@@ -45,7 +45,8 @@ _SEARCHES, _SEARCHED, _SEARCH_WORK, _REPAIRS = (
 )  # for broken limits: rounds; paths, work and mended ones
 _LOST = 0.2  # of the forecasts' variance: if groups lose more, there are too many kinds of future
 _MANY_CONTROLS = 8  # with shared limits: too many for the networks
-_MANY_STATES = 8
+_VERY_MANY_CONTROLS = 24  # likewise for the actor, which otherwise beats the cuts on groups of futures
+_MANY_STATES = 8  # with more, it also beats them on sampled draws
 _MOST_VARIABLES = 1000  # states and controls; the programmes are read as dense matrices
 
 
@@ -119,15 +120,15 @@ class Cuts(Method[State]):
     def suits(self) -> bool:
         limits = self.model.limits
         crowded = limits is not None and limits.shared != () and self.model.controls.dim > _MANY_CONTROLS
-        if has_best_control(self.checked.problem) or not (crowded or self._is_plain) or self.obstacle():
+        may_group = crowded and (self.model.controls.dim > _VERY_MANY_CONTROLS or bool(self.checked.dead_end))
+        if has_best_control(self.checked.problem) or not (may_group or self._is_plain) or self.obstacle():
             return False
         if not (crowded or self._reading[1].polyhedral):
             return False
         setting, lost = self._futures
-        # On sampled draws the cuts are not exact either, and with many states the actor closes in far sooner.
         if not setting.whole and self.model.state_dim > _MANY_STATES and not self.checked.dead_end:
             return False
-        return max(len(level.centres) for level in setting.levels) == 1 or (crowded and lost <= _LOST)
+        return max(len(level.centres) for level in setting.levels) == 1 or (may_group and lost <= _LOST)
 
     def description(self) -> str:
         if "_futures" not in vars(self) or self._futures[0].whole:
