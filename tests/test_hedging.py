@@ -14,7 +14,7 @@ EXCHANGE = choice_cases.Exchange(steps=5)
 
 @pytest.fixture(scope="module")
 def hedge():
-    return ds.solve(EXCHANGE, quick(2))
+    return ds.solve(EXCHANGE, quick(2, method="table"))
 
 
 def test_it_leaves_no_more_error_than_the_delta_hedge(hedge):
@@ -44,5 +44,5 @@ def test_a_saved_copy_and_the_export_agree(hedge, tmp_path):
     ids=["drift", "quartic", "costs"],
 )
 def test_it_is_not_chosen_where_the_best_control_reads_the_wealth(change):
-    chosen = [begin(p, ds.Settings(), 0).first for p in (EXCHANGE, variant(type(EXCHANGE), **change)(5))]
+    chosen = [begin(p, ds.Settings(method="table"), 0).first for p in (EXCHANGE, variant(type(EXCHANGE), **change)(5))]
     assert [isinstance(method, Hedging) for method in chosen] == [True, False]

@@ -36,7 +36,7 @@ def loss(solution, paths=512):
     [
         (problems.Tracking(), "networks"),
         (problems.Tracking(dim=10), "networks"),
-        (problems.Hedge(), "table"),
+        (problems.Hedge(), "actor"),
         (problems.Merton(), "networks"),
         (problems.DoubleWell(), "networks"),
         (problems.BallExample(), "networks"),

@@ -23,9 +23,11 @@ def candidates(
     )
     methods.sort(key=lambda method: method.name != warm)
     for method in list(methods):
-        if (len(methods) == 1 or method.name == warm or method.suits()) and not method.obstacle():
-            methods.remove(method)
-            yield method
+        if method in methods and (len(methods) == 1 or method.name == warm or method.suits()) and not method.obstacle():
+            before = method.follows if checked.model.engine.is_on and method.name != warm else None
+            for one in [*(v for v in methods if v.name == before and not v.obstacle()), method]:
+                methods.remove(one)
+                yield one
     yield from (method for method in methods if not method.obstacle())
 
 

@@ -26,6 +26,7 @@ _SHARPE = 0.02  # squared, over the horizon: about half of it is the share of th
 class Hedging(Regressions):
     """For one wealth that the control moves through gains without much drift, and a quadratic terminal reward alone."""
 
+    follows = "actor"  # which comes close sooner, and ends with less error
     policy_type, points, hinges = HedgingPolicy, (2**19, 2**21, 2**22), (16, 32, 48)
 
     def _varied(self, count: int) -> tuple[Noise, Paths]:

@@ -70,8 +70,14 @@ class Stack:
         self.nested = any(stage.features.nested for stage in stages)
         parts = [_parts(_widened(stage, inputs, ranks) if weights else bare(stage)) for stage in stages]
         self.columns = {name: padded([one[name] for one in parts], name.startswith("axis")) for name in parts[0]}
-        counts = [(v < torch.finfo(v.dtype).max).sum(1, keepdim=True) for name, v in self.columns.items() if name.startswith("axis")]
-        self.columns["counts"] = torch.cat([self.columns["level"].new_zeros(len(stages), 0, dtype=torch.long), *counts], 1)
+        counts = [
+            (v < torch.finfo(v.dtype).max).sum(1, keepdim=True)
+            for name, v in self.columns.items()
+            if name.startswith("axis")
+        ]
+        self.columns["counts"] = torch.cat(
+            [self.columns["level"].new_zeros(len(stages), 0, dtype=torch.long), *counts], 1
+        )
 
     def inputs(self, k: slice) -> list[Shared]:
         """Of the steps k, for the engine."""
