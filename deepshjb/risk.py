@@ -91,9 +91,11 @@ def best_thresholds(risk: Risk, rewards: Tensor, weights: Tensor, rounds: int = 
     """The same (..., 1) for each row of rewards (..., B), by ever finer grids. The weights (B,) sum to one."""
     low, high = rewards.amin(-1, keepdim=True), rewards.amax(-1, keepdim=True)
     shares = torch.linspace(0, 1, 17, dtype=rewards.dtype, device=rewards.device)
+    at_once = max(1, 2**20 // rewards.numel())  # thresholds, so that the arrays stay in the cache
     for _ in range(rounds):
         c = torch.lerp(low, high, shares)
-        best = (c + risk.utility(rewards[..., None, :] - c[..., None]) @ weights).argmax(-1, keepdim=True)
+        worth = [v + risk.utility(rewards[..., None, :] - v[..., None]) @ weights for v in c.split(at_once, -1)]
+        best = torch.cat(worth, -1).argmax(-1, keepdim=True)
         low, high = (c.gather(-1, (best + side).clamp(0, 16)) for side in (-1, 1))
     return c.gather(-1, best)
 

@@ -51,6 +51,7 @@ _UNITS_A_CONTROL, _NARROWEST, _WIDEST = 4, 0.5, 2  # hidden units, between so ma
 _WARM_STEPS = 240  # a warm start's weights count as having had at most so many
 _CAUTION, _MOST_CAUTION = 4.0, 300.0  # after a setback; and at most
 _JUDGED = 4  # paths of training, at least, for each one of validation
+_STEEPEST = 4  # what is left falls at most so many times in an iteration; more is a pause, or two gains that cancel
 _SETBACK = 0.1  # of the gain
 _STUCK = 1e-3  # of the jitter: a policy that differs less from the constant has not left it
 _SHARPER = 1.0  # tolerances, as a share of the reward itself, which it goes on for while that is cheap
@@ -71,6 +72,7 @@ class State(base.State):
     steps: int = 0
     total: int = 0  # of steps, with those that were taken back
     last_gain: float = math.inf
+    left: float = 0.0  # the last finite guess of what is still to gain
     caution: float = 1.0  # see `Pace.at`
     judges: int = 0  # validation paths, if the usual ones no longer show the progress
     restarted: bool = False
@@ -304,7 +306,8 @@ class Actor(Method[State]):
             after = replace(after, judges=min(4 * judges, self._most_paths))
         # Its loss falls at least as fast as 1/steps, so what is left is at most what doubling the steps has gained.
         doubled = max(abs(gain.mean + state.last_gain), gain.stderr) if taken >= 5 * _FIRST_STEPS else math.inf
-        left = doubled * max(1.0, _GROWTH * state.steps / max(count, 1))
+        left = max(doubled * max(1.0, _GROWTH * state.steps / max(count, 1)), state.left / _STEEPEST)
+        after = replace(after, left=left) if math.isfinite(left) else after
         sharp = left <= _SHARPER * self.settings.tolerance * abs(new.reward.mean)
         return Proposal(
             after, policy, work, left, paths, count, 1 / state.caution, value_settled=sharp, compared_on=judges
