@@ -31,7 +31,8 @@ def timed(runs, key="seconds"):
 
 
 def seconds(runs, digits=1):
-    return f"{timed(runs):.{digits}f}" + "\\*" * (not any(run["alone"] for run in runs))
+    marks = "\\*" * (not any(run["alone"] for run in runs)) + "†" * ("engine" not in runs[0])
+    return f"{timed(runs):.{digits}f}{marks}"
 
 
 def kinds(runs, key):
