@@ -11,6 +11,7 @@ _BUDGET, _MOST_ITERATIONS, _LONGEST_ITERATION = 200.0, 400, 40.0  # unless the u
 _QUICK_ITERATION, _QUICK_RUN = 3.0, 20.0  # beyond either, more work must promise more in proportion,
 LENIENCY = 10  # up to this many tolerances, which is the most that `converged` ever leaves by a method's guess
 _ROUGH_VALUE = 3  # from this many on, the policy need not wait for its value to settle
+_IMPATIENT = 3.5  # tolerances, which is the most that a method's own lack of patience may leave
 DOUBTFUL = 0.02  # of the gain: a bound below this settles the matter, and a clear loss above it is never converged
 _SHORT_TURN, _SHARE = 1.0, 0.25  # the runner-up gets this much work, or this share of the leader's
 _LONG_TURN = 5.0  # or up to this much, or as much as the leader's, while it is on course to overtake
@@ -42,7 +43,7 @@ class Rules:
         if entry.method.model.source.finite and is_idle(entry):
             return True
         dearness = max(entry.method.next_work(entry.state) / _QUICK_ITERATION, entry.work / _QUICK_RUN)
-        dearness = max(1.0, dearness / entry.method.patience)
+        dearness = max(1.0, dearness, min(dearness / entry.method.patience, _IMPATIENT))
         leniency = min(dearness, LENIENCY) if self.can_go_on(contest, entry) else LENIENCY
         wanted = self.settings.tolerance * leniency * self.scale
         return entry.left <= wanted and (value_settled or leniency > _ROUGH_VALUE)

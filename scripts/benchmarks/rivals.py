@@ -8,6 +8,7 @@ import torch
 
 from deepshjb.model import Model
 from deepshjb.model.noise import Stream
+from deepshjb.model.rollout import Rule
 from deepshjb.problem import placed
 
 
@@ -36,10 +37,10 @@ def pfhedge(problem, seed, device):
     def context(dw, s, past):
         return torch.cat([s, s[-1:]])  # pfhedge wants a row for T, which no holding reads
 
-    def actor(s):
+    def rules(s):
         stock.take(s)
         holdings = hedger.compute_hedge(option)
-        return lambda k, t, x, s: holdings[..., k].clamp(0, 1)
+        return Rule.of(lambda k, t, x, s: holdings[..., k].clamp(0, 1))
 
     while True:
         with torch.enable_grad():
@@ -47,7 +48,7 @@ def pfhedge(problem, seed, device):
             optimiser.zero_grad()
             (hedger.compute_pl(option) + cash).square().mean().log().backward()
         optimiser.step()
-        yield SimpleNamespace(model=model, like=like, actor=actor, context=context)
+        yield SimpleNamespace(model=model, like=like, rules=rules, context=context, at_once=2**31)
 
 
 def quantlib_swing(problem):
