@@ -16,6 +16,7 @@ from .errors import ProblemError
 
 __all__ = ["autoregression", "counts", "discrete", "markov_chain", "rough"]
 
+_FEW_MEANS = 24  # of counts; with more, a table for each is slower than a search
 _FFT_ABOVE = 400  # steps; below, one matrix product is faster
 
 
@@ -53,9 +54,19 @@ def counts(t: Tensor, w: Tensor, mean: Any) -> Tensor:
         raise ProblemError(f"mean must lie between 0 and 1e6, found {float(rate.min()):g} to {float(rate.max()):g}")
     z, top = _shocks(t, w), float(rate.max())
     most = math.ceil(top + 8 * top**0.5 + 12)
-    if rate.numel() == 1:
-        above = torch.special.gammainc(torch.arange(1, most, device=w.device).double(), rate.reshape(()))
-        found = torch.bucketize(z, -torch.special.ndtri(above).to(w))
+
+    def edges(means: Tensor) -> Tensor:
+        """(n, most − 1): the cells of a standard normal number, for the counts of each of the means (n,)."""
+        above = torch.special.gammainc(torch.arange(1, most, device=w.device).double(), means[:, None])
+        return -torch.special.ndtri(above).to(w)
+
+    if rate.ndim < 2:  # a mean for each column
+        columns = z.movedim(-1, 0).flatten(1).contiguous()
+        found = torch.searchsorted(edges(rate.expand(len(columns))), columns).T.reshape(z.shape)
+    elif len(means := rate.unique()) <= _FEW_MEANS:
+        rate, found = rate.expand_as(w)[:, :-1], torch.zeros_like(z).long()
+        for one, cells in zip(means, edges(means)):
+            found = torch.where(rate == one, torch.bucketize(z, cells), found)
     else:  # by bisection on the chance of a larger count
         rate, chance, found = rate.expand_as(w)[:, :-1], torch.special.ndtr(-z.double()), torch.zeros_like(z).long()
         for bit in reversed(range(most.bit_length())):

@@ -9,7 +9,7 @@ from torch import Tensor
 from .problem import Problem, can_stop, discount_of, is_forever, outcome, risk_of, scenarios_of, stated, step_size
 
 _STEPS, _CYCLES, _STEPS_A_STATE = 96, 4, 8  # the least that the first paths of a problem without an end have
-_CUT_OFF, LONG = 1e-3, 1500  # where it can stop, they go on to this discount factor; and paths so long stay as they are
+_CUT_OFF, LONG = 1e-3, 1500  # where it can stop, they go on to this discount factor; in any case to at most so many
 _TINY = 1e-30  # no weight is less, since a stopping reward may be −inf
 
 
@@ -95,10 +95,11 @@ def timed(problem: Problem) -> Problem:
     """The problem itself, unless it has a discount or no end."""
     if isinstance(problem, Timed) or not (is_forever(problem) or discount_of(problem) < 1):
         return problem
-    return Timed(problem, _first_steps(problem) if is_forever(problem) else problem.steps)
+    return Timed(problem, first_steps(problem) if is_forever(problem) else problem.steps)
 
 
-def _first_steps(problem: Problem) -> int:
+def first_steps(problem: Problem) -> int:
+    """Of the shortest paths of a problem without an end."""
     steps = max(_STEPS, _CYCLES * problem.steps, min(_STEPS_A_STATE * problem.state_dim, LONG))
     if can_stop(problem) and scenarios_of(problem) is None:
         steps = max(steps, min(math.ceil(math.log(_CUT_OFF, discount_of(problem)) / step_size(problem)), LONG))

@@ -1,5 +1,6 @@
 """A policy: a layer that turns one of a field's outputs into a control, or controls that are simply given."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Protocol
@@ -33,11 +34,11 @@ class Layer(Protocol):
 
 @dataclass(frozen=True)
 class FieldPolicy(Policy):
-    """With controls `given`, as a constant (l,) or a stored survey, it plays them and the field only describes it."""
+    """With controls `given`, as a constant (l,), a stored survey or a rule, the field only describes them."""
 
     field: Field
     layer: Layer
-    given: Tensor | Table | None = None
+    given: Tensor | Table | Callable[[Tensor, Tensor, Tensor], Tensor] | None = None
 
     @property
     def like(self) -> Tensor:
@@ -64,7 +65,7 @@ class FieldPolicy(Policy):
 
     def rule(self, context: Tensor, k: Steps) -> Rule:
         if self.given is not None:
-            return Rule(lambda t, x, s: self.control(t, x, x, s))
+            return Rule(lambda t, x, s: self.control(t, x, x, s), is_pure=not callable(self.given))
         prepared = self.prepare(context, k)
         return Rule(lambda t, x, s, *rows: self.control(t, x, self.signal(prepared.at(*rows), x), s), prepared.inputs)
 
@@ -119,6 +120,8 @@ class FieldPolicy(Policy):
         """The action for a given signal: (..., l)."""
         if isinstance(self.given, Table):
             return self.model.admit(t, x, self.given.read(self.model.step_at(t), x, s), s)
+        if callable(self.given):
+            return self.given(t, x, s)
         if self.given is not None:
             return self.model.admit(t, x, self.given.expand(*x.shape[:-1], -1), s)
         return self.layer.control(self.model, self.field, t, x, signal, s)

@@ -18,6 +18,7 @@ from . import contract
 from .axes import Axes, natural_axes
 from .concavity import check_concavity
 from .constraints import check_constraints, dead_end
+from .duration import duration_of
 from .engine import with_engine
 from .factors import is_chain, is_markov, skewed_factors
 from .jumps import jumps_in_control, jumps_in_factors, jumps_in_noise, jumps_in_state
@@ -25,6 +26,7 @@ from .mistakes import check_intent, control_in_diffusion
 from .reach import segments
 from .resources import check_size, pick_device
 from .scales import has_rare_events, trust_region
+from .thresholds import Groups, Levels, compared_levels, fixed_costs, held_positions
 from .traits import elasticities, has_hills, has_walls, kinks, power_laws, switches
 from .trial import Trial, run_trial
 
@@ -54,6 +56,9 @@ class Checked:
     hills: bool = False  # see `traits.has_hills`
     axes: Axes = ()  # see `axes.natural_axes`
     coupled: bool = False  # likewise
+    fixed_costs: Groups = ()  # see `thresholds.fixed_costs`
+    positions: Groups = ()  # see `thresholds.held_positions`
+    levels: Levels = ()  # see `thresholds.compared_levels`
     dead_end: str | None = None  # see `constraints.dead_end`
     complete: bool = True  # false if the time ran out during the check, so that no trait is known
 
@@ -87,7 +92,7 @@ def check(problem: Problem, settings: Settings | None = None) -> None:
 def inspect(problem: Problem, settings: Settings) -> Checked:
     if risk_of(problem) is None:
         checked = _inspect(problem, settings)
-        return checked.lasting(checked.model.steps) if checked.model.forever else checked
+        return checked.lasting(duration_of(checked.model, checked.states).least) if checked.model.forever else checked
     plain = _inspect(problem, settings)  # so that a mistake is named in the user's own terms
     if plain.concave:
         with suppress(ProblemError):  # what is earned is a state, whose step may not be affine
@@ -172,6 +177,9 @@ def _with_traits(trial: Trial, wide: Trial, settings: Settings) -> Checked:
         hills=not declared and has_hills(trial),
         axes=() if elasticity.any() else axes,
         coupled=coupled,
+        fixed_costs=() if differentiable else fixed_costs(trial, hull),
+        positions=held_positions(trial) if differentiable else (),
+        levels=compared_levels(trial),
     )
     if settings.target_gap is not None and (not checked.has_bound or risk_of(trial.problem)):
         raise SettingsError("target_gap needs a certificate, so the problem must declare concave = True")

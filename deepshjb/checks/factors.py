@@ -50,7 +50,7 @@ def is_chain(trial: Trial) -> bool:
         same = (s[:, 1:] == s[:, :-1]).all(-1)
         if (same[0] & ~same.all(0)).any():
             return False
-        met.append(same[0].float().mean())
+        met.append(same[0].float().mean() + same[1:].all())  # or each step's factors are a fresh draw
     return bool(min(met) > _CHAIN_MEETINGS)
 
 

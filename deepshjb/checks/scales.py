@@ -74,6 +74,8 @@ def has_rare_events(model: Model, a0: Tensor) -> bool:
     noise = model.with_tails().draw(count, Stream(a0, "tails"))
     if _has_tails(s := model.factors(noise), noise.weight(), s):
         return True
+    if model.forever and _has_tails(s.diff(dim=0), noise.weight(), s):  # a regime that is left once in a long while
+        return True
     count //= 8 if model.limits and model.limits.shared != () else 1
     controls = torch.stack([a0, torch.lerp(a0, cover(model.controls, 8, a0).mean(0), 0.5)]) if len(a0) else a0[None]
     noise = noise.select(torch.arange(count, device=a0.device).repeat(len(controls)))

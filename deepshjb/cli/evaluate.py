@@ -1,7 +1,9 @@
 """deepshjb evaluate"""
 
+import math
 from argparse import Namespace
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -16,15 +18,17 @@ from ..runs.export import PathWriter, StepWriter, write_steps
 from ..scenarios import Scenarios
 from ..series import Series
 from ..simulation.comparison import Comparison
-from ..simulation.evaluation import complaint_of, named_noise
-from ..simulation.policy import play
+from ..simulation.evaluation import WINDOWS, complaint_of, named_noise, require_paths
+from ..simulation.long_run import over_the_long_run, span_of
+from ..simulation.policy import Policy, play
+from ..simulation.settling import Settling, settling, settling_of
 from ..simulation.tally import Estimate, Tally
 from ..simulation.variates import variate
 from ..solution.backtest import Backtest
 from ..solution.files import replacing
 from ..solution.questions import history_for
 from ..solution.simulation import Simulation
-from ..solution.solution import Solution, constants_of, on_scenarios, policy_of
+from ..solution.solution import Solution, constants_of, method_of, on_scenarios, policy_of
 from .stored import options_of, other_policy, stored_problem, stored_series, stored_solution
 
 
@@ -114,25 +118,34 @@ def _save_run(run: Simulation, target: Path) -> None:
         writer.write(run.t)
 
 
-def _compare(solution: Solution, arguments: Namespace, target: Path | None, series: Series | None) -> None:
-    policy, reference = policy_of(solution), None if series else reference_for(solution.problem)
+def _figures(
+    solution: Solution, seed: int, target: Path | None, series: Series | None, policy: Policy, count: int
+) -> tuple[tuple[dict[str, Estimate], str | None], Settling]:
+    """On so many paths of the policy's model, with any complaint about the limits."""
+    reference = None if series else reference_for(solution.problem)
     model, (a0, constant), complaint = policy.model, constants_of(solution), None
-    names = ["policy", "best constant", "gain over it", *["initial control a0"] * (not model.source.finite)]
-    tallies = {name: Tally() for name in [*names, *["reference"] * bool(reference)]}
+    constants = {"best constant": constant} | ({} if model.source.finite else {"initial control a0": a0})
+    names = ["policy", "best constant", "gain over it", *list(constants)[1:], *["reference"] * bool(reference)]
+    tallies, settled = {name: Tally() for name in names}, dict[str, Settling]()
     with (
         StepWriter(target, model, series)
         if target and target.suffix.lower() == ".csv"
         else PathWriter(target or Path()) as writer
     ):
-        for noise in named_noise(policy, solution.settings, arguments.paths, arguments.seed, plain=bool(target)):
-            paths, _, reward, martingale = play(policy, noise)
-            simple = hold(model, constant, noise, paths.s).total(model)
-            complaint = complaint or complaint_of(model, paths, noise)
+        for noise in named_noise(policy, solution.settings, count, seed, plain=bool(target)):
+            paths, _, reward, martingale = episode = play(policy, noise)
+            held = {name: hold(model, a, noise, paths.s) for name, a in constants.items()}
+            if not settled:
+                settled = {name: settling(model, one, noise) for name, one in held.items()}
+                settled["policy"] = settling_of(policy, episode, noise)
+            gain, complaint = (
+                reward - held["best constant"].total(model),
+                complaint or complaint_of(model, paths, noise),
+            )
             tallies["policy"].add(reward, variate(reward, martingale, noise, model.dt), noise)
-            tallies["best constant"].add(simple, None, noise)
-            tallies["gain over it"].add(reward - simple, variate(reward - simple, martingale, noise, model.dt), noise)
-            if not model.source.finite:
-                tallies["initial control a0"].add(hold(model, a0, noise, paths.s).total(model), None, noise)
+            tallies["gain over it"].add(gain, variate(gain, martingale, noise, model.dt), noise)
+            for name, one in held.items():
+                tallies[name].add(one.total(model), None, noise)
             if reference:
                 best = reference.play(noise).total(reference.model).to(reward)
                 tallies["reference"].add(best, variate(best, martingale, noise, model.dt), noise)
@@ -143,14 +156,30 @@ def _compare(solution: Solution, arguments: Namespace, target: Path | None, seri
                 writer.add(arrays | {"w": path_of(noise.dw), "reward": reward})
         if target and isinstance(writer, PathWriter):
             writer.write(model.times(policy.like)[:, 0])
+    settled["gain over it"] = Settling(math.hypot(settled["policy"].doubt, settled["best constant"].doubt))
+    found = {name: settled.get(name, Settling()).allowed_for(tally.estimate()) for name, tally in tallies.items()}
+    return (found, complaint), settled["policy"]
 
-    ours = tallies["policy"].estimate()
+
+def _compare(solution: Solution, arguments: Namespace, target: Path | None, series: Series | None) -> None:
+    policy, measure = policy_of(solution), partial(_figures, solution, arguments.seed, target, series)
+    model, steps = policy.model, 0
+    if model.forever:
+        points = require_paths(arguments.paths) * model.first_steps
+        (found, complaint), _, steps, _ = over_the_long_run(policy, measure, points, method_of(solution).point_work)
+        if model.source.finite and steps > model.first_steps:  # see `with_error_of_data`
+            windows = measure(policy, WINDOWS)[0][0]
+            found = {name: Settling(windows[name].stderr).allowed_for(one) for name, one in found.items()}
+    else:
+        found, complaint = measure(policy, arguments.paths)[0]
+    ours = found["policy"]
     kind = (
         f"scenarios from {arguments.data}" if series else "held-out scenarios" if model.source.finite else "fresh paths"
     )
+    kind += span_of(model, steps)
     print(f"Reward on {ours.paths:,} {kind}, with its standard error (status: {solution.status})")
-    for name, tally in tallies.items():
-        _show(name, tally.estimate())
+    for name, estimate in found.items():
+        _show(name, estimate)
     if scenarios_of(solution.problem) and solution.problem.concave and not solution.tail and not model.forever:
         bound = solution.certify(min(arguments.paths, ours.paths), seed=arguments.seed)
         gap = with_error(bound.gap, bound.gap_stderr)

@@ -22,7 +22,7 @@ from ..runs.training import Interrupted, assist, train_in
 from ..settings import Settings
 from ..solution.files import reading, write_json
 from ..solution.manifest import FORMAT, GALLERY, MANIFEST, describe, match, read_manifest, same_scenarios
-from ..solution.warm import start_from
+from ..solution.warm import START, start_from, start_solution
 from ..solver.start import Run, begin, validation_for
 from .check import as_yaml
 from .schema import Job
@@ -55,13 +55,14 @@ def start(
 ) -> int:
     """Returns the exit code. The training is run `within` a wrapper, once the folder exists."""
     with _team(job.settings) as (rank, settings):
-        run = begin(
-            job.problem, settings, job.config["seed"], start_from(job.config.get("start"), job.problem, settings)
-        )
+        warm = job.config.get("start") and start_solution(job.config["start"], job.problem, settings)
+        run = begin(job.problem, settings, job.config["seed"], start_from(warm, job.problem, settings))
         if rank:
             return _assist(run, None)
         manifest = describe(run.checked, run.first)
         create(folder, as_yaml(job.config | {"run_dir": str(folder)}), manifest, job.problem, fresh=fresh)
+        if warm:
+            warm.save(folder / START, overwrite=True)
         return within(partial(_train, job, run, folder, folder.absolute()))
 
 
@@ -72,7 +73,9 @@ def carry_on(job: Job, folder: Path) -> int:
             source = (job.config.get("data") or {}).get("path") or "The problem's scenarios"
             raise RunError(f"{source} changed after {folder} began. Put the old data back, or start a new run.")
         checked = match(manifest, job.problem, pick_device(settings.device))
-        warm = start_from(job.config.get("start"), job.problem, settings)
+        # Runs of formats up to 4 have no copy of their start. If that is gone, they go on from what they took from it.
+        places = [Path(v) for v in (folder / START, job.config.get("start")) if v and (Path(v) / MANIFEST).exists()]
+        warm = start_from(places[0] if places else None, job.problem, settings)
         with reading(folder / MANIFEST):
             validation = validation_for(checked, manifest["seed"], warm)
             run = Run(

@@ -102,8 +102,8 @@ class Outlook(nn.Module):
             train, held = (standard(source.stretch(part)[:, None]) for part in ("train", "validation"))
             seasonal = source.scenarios.stride % period == 0
         else:
-            s = standard(model.factors(model.with_tails(False).draw(_PATHS, stream)))
-            (train, held), seasonal = s.tensor_split([3 * _PATHS // 4], 1), True
+            s = standard(model.factors(model.with_tails(False).draw(model.at_most(_PATHS), stream)))
+            (train, held), seasonal = s.tensor_split([3 * s.shape[1] // 4], 1), True
         if seasonal:
             rows = train[self.past :]
             cycles = rows[: len(rows) // period * period].unflatten(0, (-1, period))

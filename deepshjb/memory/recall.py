@@ -43,7 +43,7 @@ class Recall(nn.Module):
         return recall
 
     def fit(self, model: Model, stream: Stream) -> None:
-        s = model.factors(model.draw(_PATHS, stream)).flatten(0, 1)
+        s = model.factors(model.draw(model.at_most(_PATHS), stream)).flatten(0, 1)
         spread = s.std(0) if s.numel() else self.scale
         self.mean, self.scale = s.mean(0), torch.where(spread > 0, spread, 1)
         if isinstance(self.memory, Outlook):

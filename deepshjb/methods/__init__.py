@@ -1,9 +1,10 @@
 """The methods. None imports another."""
 
+from dataclasses import replace
 from typing import Any
 
 from ..checks import Checked
-from ..settings import Settings
+from ..settings import Memory, Network, Settings
 from ..simulation.validation import Validation
 from .actor.endless import EndlessActor
 from .actor.method import Actor
@@ -38,8 +39,19 @@ def methods_for(checked: Checked) -> dict[str, type[Method]]:
 
 
 def stored_method(stored: dict[str, Any], checked: Checked, settings: Settings, validation: Validation) -> Method:
-    """From its `manifest`."""
-    key = stored.get("sweep") or stored.get("method", "networks")
-    return methods_for(checked)[key if checked.model.controls.dim else "stopping"](
+    """From its `manifest`. That has `sizes` if the policy comes from a run with other settings."""
+    key, sizes = stored.get("sweep") or stored.get("method", "networks"), stored.get("sizes")
+    if sizes:
+        network = Network(**sizes["network"] | {"module": sizes["network"]["module"] and settings.network.module})
+        settings = replace(settings, network=network, memory=Memory(**sizes["memory"]))
+    method = methods_for(checked)[key if checked.model.controls.dim else "stopping"](
         checked, settings, validation, stored
     )
+    method.sizes = sizes
+    return method
+
+
+def describer(method: Method) -> Actor:
+    """For the value of a policy that reads only (t, x, s), in the same run."""
+    settings = replace(method.settings, network=Network(), memory=Memory(kind="none"))
+    return (EndlessActor if method.model.forever else Actor)(method.checked, settings, method.validation)

@@ -18,6 +18,8 @@ from ..simulation.validation import Score, Validation
 from ..team import Team
 from .record import Record
 
+_POINT = 1e-6  # the least work of one step of one path
+
 
 @dataclass(frozen=True, kw_only=True)
 class State:
@@ -97,6 +99,7 @@ class Method(ABC, Generic[S]):
     patience = 1.0  # times the usual work, after which more work must promise more
     validation_paths = 256
     certificate_paths = 128
+    sizes: dict[str, Any] | None = None  # see `stored_method`
 
     def __init__(
         self, checked: Checked, settings: Settings, validation: Validation, stored: dict[str, Any] | None = None
@@ -124,6 +127,10 @@ class Method(ABC, Generic[S]):
     def first_state(self) -> S:
         return self.state_type(policy=Constant(self.model, self.like, self.checked.factors))
 
+    def state_after(self, policy: Policy) -> S:
+        """The first state, if it is to go on from another method's policy."""
+        return self.first_state()
+
     @abstractmethod
     def propose(self, state: S, turn: Turn) -> Proposal:
         """One more iteration."""
@@ -135,6 +142,20 @@ class Method(ABC, Generic[S]):
     @abstractmethod
     def path_work(self) -> float:
         """Of playing one path."""
+
+    @property
+    def point_work(self) -> float:
+        """Of one step of one path, with its control variate, if the problem has no end."""
+        return max(self.path_work() / self.model.steps, _POINT) if self.model.forever else _POINT
+
+    def on_short_paths(self, policy: Policy) -> tuple["Method", Policy]:
+        """It and one of its policies, for a solution: users' questions ask for many paths."""
+        if not policy.model.is_long:
+            return self, policy
+        checked = replace(self.checked, model=self.model.short)
+        method = type(self)(checked, self.settings, Validation(checked, self.seed), self.manifest())
+        method.sizes = self.sizes
+        return method, replace(policy, model=policy.model.short)
 
     def bound_work(self, policy: Policy) -> float:
         """Of one path of the certificate, as far as that can be large."""

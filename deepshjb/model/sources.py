@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from ..errors import ProblemError
-from ..problem import Problem, scenarios_of, step_size
+from ..problem import Problem, scenarios_of, stated, step_size
 from ..scenarios import Scenarios
+from ..timed import first_steps
 from .noise import Noise, Stream, draw, factors_of
 from .observed import Inverse
 from .tails import widened, widened_steps
@@ -41,11 +42,15 @@ class Brownian:
         clone.rare = rare and not self.finite
         return clone
 
-    def for_problem(self, problem: Problem) -> "Brownian":
+    def for_problem(self, problem: Problem, *, rounds: bool = False) -> "Brownian":
         """For the same problem with another number of steps."""
         clone = copy.copy(self)
         clone.problem = problem
         return clone
+
+    def lap(self, part: Part) -> int:
+        """The steps after which a path that goes round a part of a history repeats; else 0."""
+        return 0
 
     def known(self, steps: int, factors: int) -> Tensor:
         """For each step of a cycle and each factor, the rows after the present that are seen: (steps, k)."""
@@ -76,7 +81,7 @@ class Recorded(Brownian):
     If `unseen`, no choice was made on any of them, so all belong to the test.
     """
 
-    finite = True
+    finite, rounds = True, False
 
     def __init__(self, problem: Problem, scenarios: Scenarios, like: Tensor, *, unseen: bool = False) -> None:
         super().__init__(problem)
@@ -89,11 +94,19 @@ class Recorded(Brownian):
         parts = {"test": torch.arange(len(scenarios))} if unseen else _split(scenarios)
         self.parts = {name: index.to(like.device) for name, index in parts.items()}
 
-    def for_problem(self, problem: Problem) -> "Recorded":
-        """The windows start where they did, so the parts stay apart if the windows are no longer."""
-        clone = copy.copy(self)
-        clone.problem, clone.scenarios = problem, self.scenarios._lasting(problem.steps)
+    def for_problem(self, problem: Problem, *, rounds: bool = False) -> "Recorded":
+        """The windows start where they did, so the parts stay apart if the windows are no longer.
+
+        If it `rounds`, they may be: a path that comes to the end of its part goes on at that part's start.
+        """
+        clone, steps = copy.copy(self), first_steps(stated(problem)) if rounds else problem.steps
+        clone.problem, clone.scenarios, clone.rounds = problem, self.scenarios._lasting(steps), rounds
         return clone
+
+    def lap(self, part: Part) -> int:
+        first, last = (int(v) * self.scenarios.stride for v in self.parts[part][[0, -1]])
+        cycle = stated(self.problem).steps
+        return (last - first + first_steps(stated(self.problem))) // cycle * cycle
 
     def known(self, steps: int, factors: int) -> Tensor:
         return torch.tensor(self.scenarios.known) if self.scenarios.known else super().known(steps, factors)
@@ -134,6 +147,10 @@ class Recorded(Brownian):
 
     def fresh(self, paths: int, chunk: int, stream: Stream, part: Part) -> Iterator[Noise]:
         """The `chosen` ones in turn, each equally often."""
+        if self.rounds:  # each path sees all rows, so only the starts differ
+            index = self.parts[part][torch.arange(paths, device=self.rows.device) * len(self.parts[part]) // paths]
+            yield from (self.at(some, stream) for some in index.split(chunk))
+            return
         index = self.chosen(paths, part)
         # Overlapping windows are grouped in blocks of time, as far as that leaves enough blocks to compare.
         apart = _BLOCK * self.problem.steps if self.scenarios.is_history else 1
@@ -149,6 +166,8 @@ class Recorded(Brownian):
 
     def at(self, index: Tensor, stream: Stream) -> Noise:
         """The scenarios `index` (B,), with fresh private noise."""
+        if self.rounds:
+            return self._going_round(index, stream)
         length, start, last = self.scenarios.length, index * self.scenarios.stride, len(self.rows) - 1
         rows = self.rows[torch.arange(length, device=index.device)[:, None] + start]
         # What would be known beyond the end of the series is taken to repeat its last cycle.
@@ -156,6 +175,16 @@ class Recorded(Brownian):
         later = torch.where(later > last, last - (last - later) % period, later).clamp(min=0)
         unplayed = torch.cat([rows[: self.past], self.rows[later]])
         return draw(self.problem, len(index), stream)._replace(past=unplayed, rows=rows[self.past :])
+
+    def _going_round(self, index: Tensor, stream: Stream) -> Noise:
+        start, steps = index * self.scenarios.stride, self.problem.steps
+        first, lap = torch.zeros_like(start), torch.ones_like(start)
+        for name, part in self.parts.items():  # in the order of time
+            first[index >= part[0]], lap[index >= part[0]] = part[0] * self.scenarios.stride, self.lap(name)  # type: ignore[arg-type]
+        later = torch.arange(steps + 1 + self.ahead, device=index.device)[:, None] + start - first
+        rows, past = self.rows[first + self.past + later % lap], torch.arange(self.past, device=index.device)
+        unplayed = torch.cat([self.rows[past[:, None] + start], rows[steps + 1 :][: self.ahead]])
+        return draw(self.problem, len(index), stream)._replace(past=unplayed, rows=rows[: steps + 1])
 
     @property
     def _period(self) -> int:

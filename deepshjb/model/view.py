@@ -1,6 +1,7 @@
 """What the simulation, the labels, the certificate and the queries know of a problem."""
 
 import copy
+import math
 from collections.abc import Collection
 
 import torch
@@ -22,7 +23,7 @@ from ..problem import (
     step_size,
 )
 from ..scenarios import Scenarios
-from ..timed import Timed, cycle_weights, timed
+from ..timed import LONG, Timed, cycle_weights, first_steps, timed
 from .argmax import numerical_argmax
 from .dynamics import Euler, News, Transition
 from .limits import Limits, Rows
@@ -30,6 +31,8 @@ from .noise import Noise, Stream
 from .observed import Inverse
 from .smoothing import smoothed
 from .sources import Brownian, Observed, Part, Recorded, source_of
+
+_POINTS, _FEWEST = 2**20, 16  # in the long paths that are simulated at once; and paths, however long
 
 
 class Model:
@@ -73,7 +76,7 @@ class Model:
         """Whether all paths are the same."""
         if self.common_dim or self.private_dim or self.source.finite:
             return False
-        return not self.start(self.draw(64, Stream(like, "starts"))).diff(dim=0).any()
+        return not self.start(self.short.draw(64, Stream(like, "starts"))).diff(dim=0).any()
 
     def smoothed(self, jumping: Collection[str], x_unit: Tensor) -> "Model":
         """The same model, but the named methods report a secant as their slope in x."""
@@ -113,9 +116,33 @@ class Model:
         clone, plain, like = copy.copy(self), stated(self.problem), self._like
         weights = cycle_weights(plain, steps // self.period).to(like) if tail else None
         clone.problem = clone._traced = problem = Timed(plain, steps, weights)
-        clone.steps, clone.source = steps, self.source.for_problem(problem)
+        clone.steps, clone.source = steps, self.source.for_problem(problem, rounds=tail and steps > self.first_steps)
         clone.dynamics = Euler(problem) if self.is_euler else Transition(problem, clone.source, like)
         return clone.within(self.controls, like)
+
+    def whole_cycles(self, steps: float) -> int:
+        """The fewest steps from so many on that make them."""
+        return math.ceil(steps / self.period) * self.period
+
+    @property
+    def first_steps(self) -> int:
+        return first_steps(stated(self.problem))
+
+    @property
+    def is_long(self) -> bool:
+        """Whether its paths are so long that only a few fit."""
+        return self.forever and self.steps > (
+            self.first_steps if self.source.finite else max(2 * LONG, self.first_steps)
+        )
+
+    @property
+    def short(self) -> "Model":
+        """On paths of which many fit. On data, they are windows that do not go round."""
+        return self.lasting(self.first_steps) if self.is_long else self
+
+    def at_most(self, paths: int) -> int:
+        """So many paths, or fewer if they are long."""
+        return min(paths, max(_FEWEST, _POINTS // self.steps // 2 * 2)) if self.is_long else paths
 
     @property
     def cycle(self) -> "Model":
@@ -125,11 +152,7 @@ class Model:
     @property
     def brief(self) -> "Model":
         """For trying constant controls. Held for ever, even a tiny one would move a stock far."""
-        return (
-            self.lasting(-(-(8 + 2 * self.state_dim) // self.period) * self.period, tail=False)
-            if self.forever
-            else self
-        )
+        return self.lasting(self.whole_cycles(8 + 2 * self.state_dim), tail=False) if self.forever else self
 
     def weight(self, t: Tensor) -> Tensor:
         """Of the rewards at the times t (..., 1), in the same shape."""

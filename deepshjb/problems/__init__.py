@@ -13,6 +13,7 @@ from .growth import Growth
 from .hedge import Hedge
 from .hydrothermal import Hydrothermal
 from .inventory import Inventory
+from .joint_orders import JointOrders
 from .log_cost import LogCost
 from .lost_sales import LostSales
 from .max_call import MaxCall
@@ -42,6 +43,7 @@ __all__ = [
     "Hedge",
     "Hydrothermal",
     "Inventory",
+    "JointOrders",
     "LogCost",
     "LostSales",
     "MaxCall",

@@ -42,31 +42,28 @@ def policy_agent(policy: Policy) -> Agent:
 
 
 def rule_agent(rule: Callable[[Tensor, Tensor, Tensor], Any]) -> Agent:
+    return lambda world, noise, factors: rule_decision(rule, world)
+
+
+def rule_decision(rule: Callable[[Tensor, Tensor, Tensor], Any], world: Model) -> Decide:
     """rule(t, x, s) gives a. Where the problem can stop, it gives (a, stop), or only `stop` if there is no control."""
 
-    def begin(world: Model, noise: Noise, factors: Tensor) -> Decide:
-        def decide(k: int, t: Tensor, x: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
-            t = torch.full_like(t, k % world.period * world.dt) if world.forever else t  # as the coefficients get it
-            found, width = rule(t.clone(), x.clone(), s.clone()), world.controls.dim
-            a, stop = (
-                (x[:, :0], found)
-                if not width
-                else found
-                if world.can_stop and isinstance(found, tuple)
-                else (found, False)
-            )
-            stop = _shaped(stop, x, 1, "stop")[:, 0] != 0
-            return _shaped(a, x, width, "a"), stop
+    def decide(k: int, t: Tensor, x: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
+        t = torch.full_like(t, k % world.period * world.dt) if world.forever else t  # as the coefficients get it
+        found, width = rule(t.clone(), x.clone(), s.clone()), world.controls.dim
+        if not width:
+            a, stop = x[:, :0], found
+        else:
+            a, stop = found if world.can_stop and isinstance(found, tuple) else (found, False)
+        return _shaped(a, x, width, "a"), _shaped(stop, x, 1, "stop")[:, 0] != 0
 
-        return decide
-
-    return begin
+    return decide
 
 
 def _shaped(value: Any, x: Tensor, width: int, name: str) -> Tensor:
     """(B, width)"""
     try:
-        found = torch.as_tensor(value).detach().to(x)
+        found = torch.as_tensor(value).to(x)
     except (TypeError, ValueError, RuntimeError):
         raise ProblemError(f"policy: expected the rule to give {name} as numbers, found {value!r:.60}") from None
     found = found[:, None] if width == 1 and found.shape == x.shape[:1] else found

@@ -18,6 +18,7 @@ from ..risk import best_threshold
 from .agents import Agent, act_in
 from .evaluation import complaint_of
 from .policy import Policy, play
+from .settling import Settling, settling, settling_of
 from .tally import Estimate, Tally
 from .variates import variate
 
@@ -47,6 +48,7 @@ class Results(NamedTuple):
     variates: Tensor  # (1 + n, B)
     complaints: list[str | None]  # for each entrant
     changed: list[float]  # the share of its controls that were not admissible
+    settlings: list[Settling]  # (1 + n,)
 
     def estimate(self, *weights: float) -> Estimate:
         """Of a weighted sum of the rewards."""
@@ -110,13 +112,16 @@ def compare(policy: Policy, noises: Iterable[Noise], entrants: Sequence[Entrant]
     own, chunks, rows = policy.model, [], []
     complaints, changed = list[str | None]([None] * len(entrants)), [0.0] * len(entrants)
     others = [iter(entrant.noises) if entrant.noises else None for entrant in entrants]
+    settlings = list[Settling]()
     for noise in noises:
         ours = play(policy, noise)
+        settlings += [] if rows else [settling_of(policy, ours, noise)]
         totals, finals = [ours.reward], [ours.reward]
         for i, (entrant, other) in enumerate(zip(entrants, others)):
             paths, moved = act_in(entrant.world, entrant.agent, next(other) if other else noise)
             paths = paths._replace(stopped=ours.paths.stopped) if entrant.stops_alike else paths
             rewards = paths.rewards(entrant.world)
+            settlings += [] if rows else [settling(entrant.world, paths, noise)]
             totals.append(rewards.sum(0, dtype=torch.float64))
             finals.append(rewards[-1].double())
             complaints[i] = complaints[i] or complaint_of(entrant.world, paths, noise)
@@ -131,4 +136,4 @@ def compare(policy: Policy, noises: Iterable[Noise], entrants: Sequence[Entrant]
             measured = total[i] if risk.of == "total" else final[i]
             c = best_threshold(risk, measured, torch.cat([chunk.weight() for chunk in chunks]))
             total[i], explained[i] = total[i] - measured + c + risk.utility(measured - c), explained[0]
-    return Results(total, chunks, explained, complaints, [count / total.shape[1] for count in changed])
+    return Results(total, chunks, explained, complaints, [count / total.shape[1] for count in changed], settlings)

@@ -13,6 +13,8 @@ from ..model.noise import Noise, Stream
 from ..model.rollout import Paths, Rule
 from .policy import Decide, Point, Policy
 
+_POINTS = 2**15  # whose martingale is worked out at once, so that they stay in the cache
+_AVERAGED = 2**16  # steps, over which the noise averages out at less cost than the martingale has
 _FEW_CYCLES = 8  # of a path with more, a quarter are taken, since neighbours are alike
 
 
@@ -100,18 +102,18 @@ class Repeated(Policy):
     def stops(self, k: int, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Tensor:
         return self.cycle.stops(*self._within(k, t), x, context, s)
 
-    def increments(self, paths: Paths, context: Tensor) -> Tensor:
+    def _increments(self, paths: Paths, context: Tensor) -> Tensor:
         """The martingale's (B, cycles), each in the money of its cycle's start."""
         count, cycles = paths.x.shape[1], len(paths.t) // self.model.period
-        index = torch.arange(count * cycles, device=context.device)
-        every = Folding(self.model.period, index // cycles, index % cycles)
-        return self.cycle.martingale(every.paths(paths), every.of(context)).view(count, cycles)
+        blocks = torch.arange(count * cycles, device=context.device).split(max(_POINTS // self.model.period, 2048))
+        foldings = (Folding(self.model.period, index // cycles, index % cycles) for index in blocks)
+        return torch.cat([self.cycle.martingale(v.paths(paths), v.of(context)) for v in foldings]).view(count, cycles)
 
     def martingale(self, paths: Paths, context: Tensor) -> Tensor:
-        if len(paths.t) % self.model.period:
+        if len(paths.t) % self.model.period or len(paths.t) > _AVERAGED:
             return super().martingale(paths, context)
         weights = self.model.weight(paths.t[:: self.model.period, 0]).double()
-        return (self.increments(paths, context) * weights.T).sum(1)
+        return (self._increments(paths, context) * weights.T).sum(1)
 
     def graph(self) -> Decide:
         """For the step and the time within a cycle."""

@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from itertools import islice
 from numbers import Integral
 
@@ -14,19 +15,30 @@ from ..model.noise import Noise, Portable, Stream
 from ..model.rollout import Paths
 from ..model.sources import Part
 from ..settings import Settings
-from .long_run import settling
+from .long_run import PATHS, over_the_long_run
 from .policy import Policy, play
+from .settling import Settling, settling_of
 from .tally import NEGLIGIBLE, Estimate, Tally
 from .variates import variate
 
 _CPU_CHUNK = 2048  # paths; more fall out of the cache
+WINDOWS = 256  # of a history, for a problem without an end; they overlap so much that more tell no more
 _BLOCK_NUMBERS = 2**20  # in one draw of named paths
 
 
-def _chunk(policy: Policy, settings: Settings, paths: int, most: int) -> int:
+Noises = Callable[[Policy, int], Iterable[Noise]]  # so many paths of a policy's model
+
+
+def require_paths(paths: int) -> int:
     if isinstance(paths, bool) or not isinstance(paths, Integral) or paths < 2:
         raise SettingsError(f"paths must be an integer of at least 2, found {paths!r}")
+    return paths
+
+
+def _chunk(policy: Policy, settings: Settings, paths: int, most: int) -> int:
+    require_paths(paths)
     chunk = most_paths(policy.model.problem, settings, policy.like, policy.factors)
+    chunk = max(PATHS, policy.model.at_most(chunk) // PATHS * PATHS) if policy.model.is_long else chunk
     return min(chunk, most) if policy.like.is_cpu or seconds_left() < math.inf else chunk
 
 
@@ -55,15 +67,34 @@ def named_noise(policy: Policy, settings: Settings, paths: int, seed: int, *, pl
         paths -= len(noise.z)
 
 
-def evaluate(policy: Policy, noises: Iterable[Noise]) -> Estimate:
+def evaluate(policy: Policy, noises: Noises, paths: int, step_work: float) -> Estimate:
+    """Without an end, the `paths` are joined into fewer and longer ones. `step_work` is that of one point."""
+    model = policy.model
+    if not model.forever:
+        return _evaluated(policy, noises(policy, paths))[0]
+    reward, settled, steps, _ = over_the_long_run(
+        policy, lambda one, count: _evaluated(one, noises(one, count)), paths * model.first_steps, step_work
+    )
+    return replace(with_error_of_data(settled.allowed_for(reward), policy, noises, steps), steps=steps)
+
+
+def with_error_of_data(estimate: Estimate, policy: Policy, noises: Noises, steps: int) -> Estimate:
+    """Paths of so many steps that go round a history all see the same rows. Its windows show how rows differ."""
+    if not policy.model.source.finite or steps == policy.model.first_steps:
+        return estimate
+    windows = replace(policy, model=policy.model.short)
+    return Settling(_evaluated(windows, noises(windows, WINDOWS))[0].stderr).allowed_for(estimate)
+
+
+def _evaluated(policy: Policy, noises: Iterable[Noise]) -> tuple[Estimate, Settling]:
     tally, complaint, settled = Tally(), None, None
     for noise in noises:
         episode = play(policy, noise)
         tally.add(episode.reward, variate(episode.reward, episode.martingale, noise, policy.model.dt), noise)
         complaint = complaint or complaint_of(policy.model, episode.paths, noise)
-        settled = settled or settling(policy, episode, noise)
+        settled = settled or settling_of(policy, episode, noise)
     warn_of(complaint)
-    return settled.allowed_for(tally.estimate()) if settled else tally.estimate()
+    return tally.estimate(), settled or Settling()
 
 
 def complaint_of(model: Model, paths: Paths, noise: Noise) -> str | None:

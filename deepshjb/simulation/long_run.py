@@ -1,65 +1,81 @@
-"""Whether the paths of a problem without an end are long enough, and what their length leaves in doubt."""
+"""The figures of a problem without an end come from a few paths that are as long as it needs."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
-import torch
-from torch import Tensor
+from ..checks.duration import LONGER, duration_of
+from ..clock import OutOfTime, seconds_left, within
+from ..model import Model
+from .policy import Policy
+from .settling import Settling
 
-from ..model.noise import Noise
-from ..problem import names_of
-from ..timed import tail_weight, window
-from .cycles import Repeated
-from .policy import Episode, Policy
-from .tally import Estimate, Tally
+PATHS = 32  # the fewest: they fill one vector of the engine, and give a fair standard error
+_NUMBERS, _MOST_NUMBERS = 2**25, 2**28  # in those paths: at first, and if they have not settled
+_MOST_WORK = 60.0  # for one such set of paths
+_STEPWISE = 2**11, 2**17  # steps, at first and at most, where each takes its own calls of torch
+_LAPS = 2, 8  # round a history: at least, and at most unless the states have not settled
 
-_CLEAR, _LARGE = 4.0, 0.1  # a state still moves if it changes by so many standard errors, and this share of its spread
-_GROWS = 1.1  # from the third quarter of the paths to the last; a random walk grows by 1.18
-_NEGLIGIBLE = 1e-4  # of the reward: if the last quarter earns less, the discount has ended the problem
-
-
-class Settling(NamedTuple):
-    doubt: float = 0.0  # in the reward, from the warm-up and from what is cut off
-    moving: bool = False  # the law of the states still changes, at a time that matters
-    growing: str | None = None  # the name of something that seems to grow without bound
-
-    def allowed_for(self, estimate: Estimate) -> Estimate:
-        return replace(estimate, stderr=math.hypot(estimate.stderr, self.doubt)) if self.doubt else estimate
+T = TypeVar("T")
 
 
-@torch.no_grad()
-def settling(policy: Policy, episode: Episode, noise: Noise) -> Settling:
-    """The third quarter of the paths is compared with the last. A change between them would go on afterwards."""
-    model, paths = policy.model, episode.paths
-    if not model.forever:
-        return Settling()
-    if model.can_stop:
-        last = model.steps - 1
-        value = policy.values(paths, episode.context, [last])[0].nan_to_num(0.0) * model.weight(paths.t[last])[:, 0]
-        return Settling(Tally().add(value.abs() * paths.running[last], None, noise).estimate().mean)
-    cycles, weighted = model.steps // model.period, paths.rewards(model)[:-1].abs().sum(1, dtype=torch.float64)
-    if weighted[3 * model.steps // 4 :].sum() <= _NEGLIGIBLE * weighted.sum():
-        return Settling()
-    third, fourth = (window(cycles, start, start + 0.25).to(episode.reward) for start in (0.5, 0.75))
-    t = paths.t[: model.period].repeat(cycles, 1, 1)
-    rewards = model.cycle.reward(t, *paths.points[1:], paths.news).double().unflatten(0, (cycles, -1)).sum(1)
-    luck = policy.increments(paths, episode.context) @ (fourth - third) if isinstance(policy, Repeated) else None
-    drift = Tally().add((fourth - third) @ rewards, luck, noise).estimate()
-    doubt = max(abs(drift.mean) - 2 * drift.stderr, 0.0) * tail_weight(model.problem, cycles)
-
-    values = torch.cat([paths.x[: -1 : model.period].double(), rewards[..., None]], -1)
-    centred = (values - values.mean((0, 1))) / values.std((0, 1)).clamp(min=1e-300)
-    moves = _clear_change(centred, fourth - third, noise) | _clear_change(centred.abs(), fourth - third, noise)
-    distance = (values - values[:1]).abs()
-    before, after = (torch.einsum("c,cbn->n", weights, distance) for weights in (third, fourth))
-    grows = (moves & (after > _GROWS * before)).nonzero()[:, 0].tolist()
-    names = [*(f"the state {name}" for name in names_of(model.problem, "state", model.state_dim)), "the reward"]
-    return Settling(doubt, bool(moves.any()), names[grows[0]] if grows else None)
+class LongRun(NamedTuple, Generic[T]):
+    found: T
+    settling: Settling
+    steps: int
+    hurried: bool = False  # the time did not suffice for longer paths
 
 
-def _clear_change(values: Tensor, weights: Tensor, noise: Noise) -> Tensor:
-    """For each column (n,) of values (cycles, B, n) in units of their spread, by the weights (cycles,)."""
-    changes = torch.einsum("c,cbn->bn", weights, values) * noise.weight()[:, None]
-    size = changes.mean(0).abs()
-    return (size > _LARGE) & (size > _CLEAR * changes.std(0) / len(changes) ** 0.5)
+def over_the_long_run(
+    policy: Policy,
+    measure: Callable[[Policy, int], tuple[T, Settling]],
+    points: float,
+    step_work: float,
+    *,
+    others: Sequence[Model] = (),
+    least: int = 0,
+) -> LongRun[T]:
+    """`measure` gets the policy on longer and longer paths, and their number, until it finds that they have settled.
+
+    The budget of `points`, which are steps times paths, goes to the length first. `step_work` is that of one point.
+    Any `others` are models whose paths it plays too, step by step.
+    """
+    model, durations = policy.model, [duration_of(v, policy.like) for v in (policy.model, *others)]
+    width = PATHS * (1 + model.state_dim + model.controls.dim + model.common_dim + model.private_dim + policy.factors)
+    first, most = min(points / PATHS, _NUMBERS / width, durations[0].full), min(v.most for v in durations)
+    most = int(min(most, _MOST_NUMBERS / width, _MOST_WORK / (PATHS * step_work)))
+    if others or policy.needs_torch or not model.engine.is_on:
+        first, most = min(first, _STEPWISE[0]), min(most, _STEPWISE[1])
+    if lap := model.source.lap("test"):
+        first = min(max(first, _LAPS[0] * lap), _LAPS[1] * lap, durations[0].full)
+    first = model.first_steps if model.can_stop else min(max(first, least, *(v.least for v in durations)), most)
+    first, most = (max(model.whole_cycles(v), model.first_steps) for v in (first, most))
+
+    def on(steps: int, points: float) -> LongRun[T]:
+        paths = max(PATHS, math.ceil(points / steps))
+        return LongRun(*measure(replace(policy, model=model.lasting(steps)), paths), steps)
+
+    # Against the clock it works its way up, so that a figure from shorter paths stands by.
+    last = on(first, points) if seconds_left() == math.inf or first == model.first_steps else on(model.first_steps, 0)
+    while last.steps < first or (last.settling.wants_more and 1.5 * last.steps < most):
+        steps = min(LONGER * last.steps, most) if last.steps >= first else min(LONGER**2 * last.steps, first)
+        try:
+            with within(seconds_left(), strictly=True):
+                before, last = last, on(steps, points * (steps >= first))
+        except OutOfTime:
+            return last._replace(settling=last.settling._replace(growing=0), hurried=True)
+        if before.settling.growing and model.discount < 1 and not last.settling.needed:  # the rewards have overflowed
+            return before
+    return last
+
+
+def span_of(model: Model, steps: int) -> str:
+    """In words, the steps that a figure covers."""
+    return (
+        ""
+        if not steps
+        else f" of {steps:,} steps"
+        if model.discount < 1
+        else f", from step {steps // 2:,} to {steps:,}"
+    )

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..checks.thresholds import Levels
 from ..clock import OutOfTime, is_late
 from ..controls import Finite, bounds, corners, cover
 from ..engine import Input, Shared, fixed, gradients
@@ -39,6 +40,7 @@ def plan_rewards(model: Model, plans: Plan, noise: Noise) -> Tensor:
     paths, s, found = len(noise.z), model.factors(noise), []
     steps = plans.steps.expand(len(plans.first), 1)
     count = max(1, _NUMBERS // (paths * model.steps * (model.state_dim + model.controls.dim + s.shape[-1])))
+    count = max(count, model.at_most(2 * _JUDGES) // paths) if model.is_long else count
     for first, until in zip(plans.first.split(count), steps.split(count)):
         tiles = torch.arange(paths, device=s.device).repeat(len(first))
         plan = Plan(first.repeat_interleave(paths, 0), until.repeat_interleave(paths, 0), plans.then)
@@ -60,6 +62,8 @@ def _means(rewards: Tensor, noise: Noise) -> Tensor:
 
 def _judges(model: Model, noise: Noise) -> Noise:
     """The paths that make a short list. A few do, unless the tails decide."""
+    if model.is_long:
+        return noise.select(slice(2))
     return noise if model.source.rare or isinstance(model.problem, AtRisk) else noise.select(slice(_JUDGES))
 
 
@@ -85,6 +89,7 @@ def best_plan(model: Model, a0: Tensor, noise: Noise, durations: int) -> Plan:
     points = torch.cat([cover(model.controls, 8, a0), corners(model.controls, 8, a0)])
     points = model.controls.project(torch.cat([points, torch.lerp(a0, points[:4], 0.1)])).unique(dim=0)
     points = torch.cat([a0[None], points])
+    durations = 1 if model.forever and model.discount == 1 else durations  # or a plan could live off the warm-up
     lengths = (torch.arange(durations, 0, -1, device=a0.device) * model.steps / durations).ceil()
     first, steps = points.repeat(durations, 1), lengths.repeat_interleave(len(points))[:, None]
     noise = _judges(model, noise).select(slice(_JUDGES // 6 if _is_dear(model) else None))
@@ -97,7 +102,7 @@ def _is_dear(model: Model) -> bool:
     return model.limits is not None and model.limits.shared != () and model.controls.dim > _FEW_AXES
 
 
-def best_constant(model: Model, a: Tensor, noise: Noise, rounds: int) -> Tensor:
+def best_constant(model: Model, a: Tensor, noise: Noise, rounds: int, levels: Levels = ()) -> Tensor:
     """The constant control (l,) that earns most, from the guess a, which stays unless it is clearly beaten.
 
     Each round tries moves of many lengths along a few lines, so it needs no scale and no smoothness. Each path is
@@ -117,12 +122,14 @@ def best_constant(model: Model, a: Tensor, noise: Noise, rounds: int) -> Tensor:
     far = (
         controls.points if isinstance(controls, Finite) else torch.cat([cover(controls, 6, a), corners(controls, 1, a)])
     )
+    far = torch.cat([far, *(a.index_fill(0, torch.tensor(i, device=a.device), value)[None] for i, value in levels)])
     with suppress(OutOfTime):
         for _ in range(1 if isinstance(controls, Finite) else rounds):
             if is_late():
                 break
             lines = _lines(model, a, judges, high - low)
-            tried = controls.project(torch.cat([far, (a + lines[:, None] * lengths).flatten(0, 1)])).unique(dim=0)
+            smaller = a * torch.linspace(0.15, 0.75, 5 * (len(a) > 1)).to(a)[:, None]  # a limit may hide every slope
+            tried = controls.project(torch.cat([far, smaller, (a + lines[:, None] * lengths).flatten(0, 1)])).unique(dim=0)
             # The few paths only make a short list; all of them must confirm it.
             first = _means(constant_rewards(model, tried, judges), noise).topk(min(3, len(tried))).indices
             rewards = constant_rewards(model, listed := torch.cat([a[None], tried[first]]), noise)

@@ -1,8 +1,11 @@
 """A policy that a run starts from: another solution's, or a user's rule."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
+from torch import Tensor
 
 from ..model import Model
 from ..model.at_risk import plain_problem
@@ -18,6 +21,9 @@ class Start:
     policy: Policy | None = None  # if it is a solution's
     method: str | None = None
     steps: int = 0  # of gradient descent, that it has had
+    rule: Callable[..., Any] | None = None  # if it is one
+    stored: tuple[dict[str, Any], dict[str, Tensor]] | None = None  # else the solution's policy, as a run stores it
+    own_rule: Callable[..., Any] | None = None  # that such a solution follows
 
     @torch.no_grad()
     def paths(self, model: Model, noise: Noise) -> Paths:

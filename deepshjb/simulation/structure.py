@@ -80,6 +80,7 @@ def is_independent(model: Model, like: Tensor) -> bool:
     """Whether each step's factors come from that step's increment alone, so that the past tells nothing."""
     if model.source.finite:
         return False
+    model = model.short
     numbers = model.steps * max(model.common_dim + model.private_dim, 1)
     noise = model.with_tails().source.draw_steps(max(64, min(2048, 16 * _POINTS // numbers)), Stream(like, "past"))
     s, step = model.factors(noise), torch.arange(model.steps, device=noise.dw.device)[:, None, None]

@@ -23,6 +23,7 @@ class Estimate:
     stderr: float
     paths: int
     uncertain: bool = False  # a few paths carry it, so the standard error may be far too small
+    steps: int = 0  # of each path, if the problem has no end
 
     @property
     def interval(self) -> tuple[float, float]:

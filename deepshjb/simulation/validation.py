@@ -15,6 +15,7 @@ from ..model.noise import Noise, Stream
 from ..risk import spread_of
 from ..team import Team
 from .evaluation import complaint_of
+from .long_run import PATHS
 from .policy import Constant, Episode, Policy, play
 from .start import Start
 from .tally import Estimate, Tally
@@ -38,6 +39,15 @@ class Score:
     @cached_property
     def reward(self) -> Estimate:
         return self._estimate(self.episode.reward, self.episode.martingale)
+
+    @property
+    def is_finite(self) -> bool:
+        return math.isfinite(self.reward.mean)
+
+    @cached_property
+    def size(self) -> float:
+        """The reward, if no step's loss made up for another's gain."""
+        return float(self.episode.paths.rewards(self.policy.model).abs().sum(0).mean().nan_to_num(0.0))
 
     @cached_property
     def breaks_limits(self) -> bool:
@@ -109,6 +119,7 @@ class Validation:
         self._last: Score | None = None
         self._baselines: dict[int, Score] = {}
         self._start: Score | None = None
+        vars(self).pop("_scenarios", None)
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy draws its paths again."""
@@ -118,17 +129,18 @@ class Validation:
         """About so many. Scenarios come in groups, so that their standard errors allow for repeats and overlaps."""
         if self.model.source.finite:
             return self._scenarios
-        while len(self._blocks) * _BLOCK < paths:
+        paths, block = self.model.at_most(paths), self.model.at_most(_BLOCK)
+        while len(self._blocks) * block < paths:
             stream = Stream(self.like, self.seed, "validation", len(self._blocks))
-            self._blocks.append(self.model.draw(_BLOCK, stream, "validation"))
-        return Noise.joined(*self._blocks[: math.ceil(paths / _BLOCK)]).select(
-            slice(2 if self.is_deterministic else paths)
-        )
+            self._blocks.append(self.model.draw(block, stream, "validation"))
+        noise = Noise.joined(*self._blocks[: math.ceil(paths / block)])
+        return noise.select(slice(2 if self.is_deterministic else paths))
 
     @cached_property
     def _scenarios(self) -> Noise:
         stream = Stream(self.like, self.seed, "validation")
-        count = _SCENARIOS // (4 if self.model.forever else 1)  # long windows overlap more
+        count = self.model.at_most(_SCENARIOS // (4 if self.model.forever else 1))  # long windows overlap more
+        count = min(count, PATHS) if self.model.is_long else count
         return Noise.joined(*self.model.source.fresh(count, count, stream, "validation"))
 
     @cached_property
@@ -183,8 +195,9 @@ class Validation:
         baseline = self.baseline(len(best.noise.z))
         gain, reward = abs(best.gain_over(baseline).mean), baseline.episode.reward
         gain = gain if math.isfinite(gain) else 0.0
-        least = _LEAST_GAIN * spread_of(reward, baseline.noise.weight()), _ROUNDING * abs(baseline.reward.mean)
-        scale = max(gain, *least) or 1e-300
+        floors = _LEAST_GAIN * spread_of(reward, baseline.noise.weight()), _ROUNDING * abs(baseline.reward.mean)
+        scale = max(gain, *floors) or 1e-300
         # A constant control can be ruinous, as where a stock drifts off for ever. Beside it any policy would look good.
         capped = self.model.forever or self.by_reward
-        return min(scale, max(abs(best.reward.mean), _LEAST_GAIN * scale)) if capped else scale
+        least = _LEAST_GAIN * scale
+        return min(scale, max(abs(best.reward.mean), min(least, best.size or least))) if capped else scale

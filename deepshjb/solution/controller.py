@@ -1,6 +1,5 @@
 """A policy for online use."""
 
-import warnings
 from functools import cached_property
 from typing import Any
 
@@ -9,20 +8,19 @@ from torch import Tensor
 
 from ..model import Model
 from ..model.at_risk import AtRisk
-from ..model.noise import Stream, path_of
+from ..model.noise import path_of
 from ..simulation.policy import Policy
 from .decision import Decision
 from .query import as_series, as_tensor, factors_along, known_at, query, question
 
-_MEMORIES = 64, 256, 1024  # steps of W that are tried as all that the factors remember
-_FORGOTTEN = 1e-3  # of a factor's spread
 _KEPT = "_calls", "_path", "_earned", "_observes", "_dw", "stopped"
 
 
 class Controller:
     """It keeps the path of W, or the series, so each call needs only what is new.
 
-    If the problem has no end, it keeps only the latest rows, and goes on for ever.
+    If the problem has no end, it goes on for ever. Of the factors it then keeps only the latest rows. Of W it keeps
+    the whole path, since one increment may decide the factors for good.
     """
 
     def __init__(self, policy: Policy, past: Any = None) -> None:
@@ -48,6 +46,8 @@ class Controller:
         if state.keys() != self.state_dict().keys():
             raise ValueError(f"expected a controller's state_dict, found the keys {sorted(state)}")
         vars(self).update({name: state[name.lstrip("_")] for name in _KEPT})
+        if self._path is not None and not self._observes:  # version 0.4.0 kept only the latest part of W
+            self._path = torch.nn.functional.pad(self._path, (0, 0, self._calls - self._path.shape[1], 0))
 
     @property
     def time(self) -> float:
@@ -75,7 +75,7 @@ class Controller:
             path = self._longer_series(dw if s is None else s) if observes else self._longer_path(len(x), dw)
         w, rows = (None, path) if observes else (path, None)
         if model.forever and path is not None and not observes:
-            w, rows = None, factors_along(model, path, policy.like)
+            w, rows = None, factors_along(model, path, policy.like)[:, -policy.lags :]
         elif rows is not None and not model.source.finite and not model.forever and policy.reads_w:
             known = policy.inverse(rows.to(policy.like).transpose(0, 1), known)
             w, rows = path_of(known), None
@@ -85,8 +85,8 @@ class Controller:
         self.stopped = stops | self.stopped.to(stops.device) if self._calls > 1 else stops
         if reward is not None:
             self._earned = reward + (0 if so_far is None else as_tensor(so_far).to(reward))
-        if model.forever and path is not None:
-            self._path = self._latest(path)
+        if model.forever and path is not None and observes:
+            self._path = path[:, -policy.lags - model.source.ahead :].clone()
         return control
 
     def _so_far(self, earned: Any) -> Any:
@@ -112,33 +112,6 @@ class Controller:
                 return a, stop.any(1), None
         answer = query(policy, self.time, x, w, rows, earned)
         return answer.point.control, answer.stops, answer.reward if at_risk else None
-
-    def _latest(self, path: Tensor) -> Tensor:
-        """All that later steps need. A path of W is cut by whole cycles, and starts at 0 again."""
-        model = self._policy.model
-        if self._observes:
-            return path[:, -self._policy.lags - model.source.ahead :].clone()
-        if path.shape[1] <= _MEMORIES[0] or self._memory is None:
-            return path
-        first = max(0, path.shape[1] - self._memory - self._policy.lags) // model.period * model.period
-        return path[:, first:] - path[:, first : first + 1]
-
-    @cached_property
-    def _memory(self) -> int | None:
-        """After how many steps the factors have forgotten the earlier increments of W, if they do."""
-        model, like = self._policy.model, self._policy.like
-        for steps in _MEMORIES:
-            first = -(-steps // model.period) * model.period
-            w = path_of(Stream(like, "memory").normal(3 * first, 32, model.common_dim) * model.dt**0.5)
-            whole, late = (factors_along(model, v, like)[:, -first:] for v in (w, w[:, first:] - w[:, first, None]))
-            if ((whole - late).abs() <= _FORGOTTEN * whole.std((0, 1))).all():
-                return steps
-        warnings.warn(
-            "deepshjb: these factors never forget, so a controller that is fed dw keeps the whole path. Feed it the "
-            "factors s instead, and it keeps only the latest.",
-            stacklevel=4,
-        )
-        return None
 
     def _longer_path(self, batch: int, dw: Any) -> Tensor:
         w, noises = self._path, self._policy.model.common_dim

@@ -53,6 +53,7 @@ _SINCE_FORMAT_2 = (
     "axes",
     "coupled",
 )
+_SINCE_FORMAT_5 = "fixed_costs", "positions", "levels"
 _SIZES = ("horizon", "steps", "state_dim", "common_dim", "private_dim")
 
 
@@ -90,6 +91,7 @@ def describe(checked: Checked, method: Method) -> dict[str, Any]:
                 **({"threshold": [problem.threshold, problem.spread]} if isinstance(problem, AtRisk) else {}),
                 "differentiable": checked.differentiable,
                 "dead_end": checked.dead_end,
+                **{name: getattr(checked, name) for name in _SINCE_FORMAT_5},
                 "elasticity": checked.elasticity.tolist(),
                 "states": states.tolist(),
                 "fingerprint": {
@@ -167,6 +169,7 @@ def match(manifest: dict[str, Any], problem: Problem, device: torch.device) -> C
             "dead_end": stored.get("dead_end"),
             "differentiable": stored.get("differentiable", stored.get("smooth_in_control", False)),
         }
+        newer |= {name: tuple(map(tuple, stored.get(name, ()))) for name in _SINCE_FORMAT_5}
         baseline_control = states.new_tensor(stored.get("yardstick", stored["initial_control"]))
         shared, *rows = stored.get("rows") or [stored.get("shared_rows")]
     problem = placed(problem, states)

@@ -1,7 +1,6 @@
 """A policy on other data, against another policy, or in another model."""
 
 import warnings
-from collections.abc import Callable, Iterable
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -11,14 +10,16 @@ from ..errors import ProblemError
 from ..frames import is_frame, read_frame
 from ..model import News
 from ..model.at_risk import users_problem
-from ..model.noise import Noise, Stream
+from ..model.noise import Stream
 from ..model.sources import Recorded
 from ..problem import Problem, scenarios_of, whole_number
 from ..scenarios import Scenarios
 from ..simulation.agents import policy_agent, rule_agent
-from ..simulation.comparison import Comparison, Entrant, compare, own_noises, require_alike, world_of
-from ..simulation.evaluation import warn_of
+from ..simulation.comparison import Comparison, Entrant, Results, compare, own_noises, require_alike, world_of
+from ..simulation.evaluation import WINDOWS, Noises, warn_of
+from ..simulation.long_run import over_the_long_run
 from ..simulation.policy import Policy, follow
+from ..simulation.settling import Settling
 from .query import columns_for
 
 
@@ -82,11 +83,9 @@ def _step_reads_w(policy: Policy) -> bool:
 
 
 def comparison(
-    policy: Policy, noises: Callable[[Policy], Iterable[Noise]], other: Any, problem: Problem | None, *, on_data: bool
+    policy: Policy, noises: Noises, paths: int, step_work: float, other: Any, problem: Problem | None, *, on_data: bool
 ) -> Comparison:
     """`other` is a policy, a rule or None. `on_data` says that both models run on the scenarios that were given."""
-    world = world_of(policy, problem)
-    world = world.with_source(policy.model.source) if on_data else world
     if isinstance(other, Policy):
         require_alike(policy, other.model, "policy")
         if (other.like.dtype, other.like.device) != (policy.like.dtype, policy.like.device):
@@ -96,9 +95,32 @@ def comparison(
     elif other is not None and not callable(other):
         raise ProblemError(f"policy must be a function rule(t, x, s) or a Solution, found a {type(other).__name__}")
     agent = rule_agent(other) if callable(other) else policy_agent(other or policy)
-    found = compare(policy, noises(policy), [Entrant(world, agent, own_noises(policy, world, noises))])
+
+    def measure(own: Policy, count: int) -> tuple[Results, Settling]:
+        world = world_of(own, problem)
+        world = world.with_source(own.model.source) if on_data else world
+        found = compare(
+            own, noises(own, count), [Entrant(world, agent, own_noises(own, world, lambda v: noises(v, count)))]
+        )
+        return found, max(found.settlings, key=lambda v: v.wants_more)
+
+    if (model := policy.model).forever:
+        others = [world_of(policy, problem)]
+        found, _, steps, _ = over_the_long_run(policy, measure, paths * model.first_steps, step_work, others=others)
+    else:
+        found, steps = measure(policy, paths)[0], 0
+    ours, theirs = found.settlings
+    reward, difference = (
+        theirs.allowed_for(found.estimate(0, 1)),
+        ours.allowed_for(theirs.allowed_for(found.estimate(-1, 1))),
+    )
+    if model.source.finite and steps > model.first_steps:  # see `with_error_of_data`
+        windows = measure(replace(policy, model=model.short), WINDOWS)[0]
+        reward, difference = (
+            Settling(windows.estimate(w, 1).stderr).allowed_for(v) for w, v in ((0, reward), (-1, difference))
+        )
     warn_of(found.complaints[0])
     if found.changed[0]:
         message = f"deepshjb: {found.changed[0]:.2%} of the controls were not admissible, and the nearest was taken"
         warnings.warn(message, stacklevel=3)
-    return Comparison(**asdict(found.estimate(0, 1)), difference=found.estimate(-1, 1))
+    return Comparison(**asdict(replace(reward, steps=steps)), difference=replace(difference, steps=steps))

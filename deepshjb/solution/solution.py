@@ -2,6 +2,7 @@
 
 import json
 import os
+import warnings
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -22,8 +23,10 @@ from ..model.at_risk import users_problem
 from ..problem import Problem
 from ..scenarios import Scenarios
 from ..settings import Settings
-from ..simulation.evaluation import evaluate, named_noise
-from ..simulation.policy import Point, Policy
+from ..simulation.evaluation import Noises, evaluate, named_noise, require_paths
+from ..simulation.given import Followed
+from ..simulation.long_run import PATHS
+from ..simulation.policy import Constant, Point, Policy
 from ..simulation.tails import Tail
 from ..simulation.tally import Estimate
 from ..simulation.validation import Validation
@@ -65,6 +68,7 @@ class Solution:
     tail: Tail | None = None  # with a risk measure: the mean, and that of the worst outcomes
     tried: list[str] = field(default_factory=list, repr=False)  # how each method fared, in words
     _why_torch: str | None = field(default=None, repr=False)
+    _needed_steps: int = field(default=0, repr=False)
 
     @property
     def engine(self) -> str:
@@ -96,7 +100,10 @@ class Solution:
         With a risk measure of the total reward, `earned` (B,) is Σ f dt over the steps before t.
         The results have the dtype and device of x.
         """
-        return query(self._policy, t, x, w, s, earned).point
+        point = query(self._policy, t, x, w, s, earned).point
+        if isinstance(self._policy, Constant | Followed):
+            warnings.warn("deepshjb: no v has been fitted for this policy, so v, ∇v and ψ are nan", stacklevel=2)
+        return point
 
     def stops(self, t: float, x: Any, w: Any = None, *, s: Any = None) -> Tensor:
         """Whether the policy stops (B,), for what `at` takes. At T it never does."""
@@ -149,11 +156,14 @@ class Solution:
         earned in that model. Either way the result has a `difference`: that reward less this solution's own.
         """
         ours = self._policy if scenarios is None else on_data(self._policy, scenarios)
-        noises = partial(named_noise, settings=self.settings, paths=paths, seed=seed)
+        asked = self._noises(seed), require_paths(paths), self._method.point_work
         if policy is None and problem is None:
-            return evaluate(ours, noises(ours))
+            return evaluate(ours, *asked)
         other = policy._policy if isinstance(policy, Solution) else policy
-        return comparison(ours, noises, other, problem, on_data=scenarios is not None)
+        return comparison(ours, *asked, other, problem, on_data=scenarios is not None)
+
+    def _noises(self, seed: int) -> Noises:
+        return lambda policy, paths: named_noise(policy, self.settings, paths, seed)
 
     def sensitivities(self, *names: str, paths: int = 100_000, seed: int = 0) -> dict[str, Estimate]:
         """The slope of the best reward in each of the named arguments of the problem's constructor.
@@ -166,8 +176,12 @@ class Solution:
             return iterate(begin(problem, replace(self.settings, target_gap=None), self.seed)).policy
 
         build, values = builder(self.problem, names)
+        policy, model = self._policy, self._policy.model
+        if model.forever and not model.source.finite:  # on paths as long as those that it was chosen on
+            policy = replace(policy, model=model.lasting(steps := max(self._needed_steps, model.steps)))
+            paths = max(PATHS, require_paths(paths) * model.first_steps // steps)
         noises = partial(named_noise, settings=self.settings, paths=paths, seed=seed)
-        return {name: sensitivity(self._policy, name, value, build, noises, solved) for name, value in values.items()}
+        return {name: sensitivity(policy, name, value, build, noises, solved) for name, value in values.items()}
 
     @torch.no_grad()
     def certify(self, paths: int = 1024, *, seed: int = 0) -> Certificate:
@@ -231,6 +245,7 @@ class Solution:
             "tail": self.tail and asdict(self.tail),
             "tried": self.tried,
             "in_torch": why_in_torch(self),
+            "needed_steps": self._needed_steps,
         }
         return header, tensors
 
@@ -248,6 +263,10 @@ def why_in_torch(solution: Solution) -> str | None:
 def policy_of(solution: Solution) -> Policy:
     """For the package's own tools, which simulate more than users need to."""
     return solution._policy
+
+
+def method_of(solution: Solution) -> Method:
+    return solution._method
 
 
 def on_scenarios(solution: Solution, scenarios: Scenarios) -> Solution:
@@ -273,11 +292,12 @@ def load(
     trust: bool = False,
     device: str = "cpu",
     module: Any = None,
+    start: Any = None,
 ) -> Solution:
     """Read a folder from `Solution.save` or `deepshjb train`; an unfinished run gives its best policy so far.
 
     Nothing is unpickled. A problem from outside the gallery must be passed, or imported with `trust=True`.
-    So must the `module` of a network of your own.
+    So must the `module` of a network of your own, and the rule of a run that returned its `start`.
     """
     folder = Path(folder)
     manifest = read_manifest(folder)
@@ -290,10 +310,15 @@ def load(
     with reading(path), torch.no_grad():
         if "yardstick" in header:  # the last search's, which had more paths than the manifest's
             checked = replace(checked, baseline_control=checked.baseline_control.new_tensor(header["yardstick"]))
-        checked = checked.lasting(header["steps"]) if checked.model.forever else checked
+        if checked.model.forever:
+            checked = replace(checked, model=checked.model.lasting(header["steps"]).short)
+            header["steps"] = checked.model.steps
         method = method_from({"method": manifest} | header, checked, settings, Validation(checked, manifest["seed"]))
         solution = Solution(
-            method.checked, method, unpack_policy(method, header, tensors), [Record(**r) for r in header["history"]]
+            method.checked,
+            method,
+            unpack_policy(method, header, tensors, start),
+            [Record(**r) for r in header["history"]],
         )
         if path.name == SOLUTION:
             solution.status, solution.message, solution.tried = (
@@ -302,6 +327,7 @@ def load(
                 header.get("tried", []),
             )
             solution._why_torch = header.get("in_torch", "this run is older than the engine")
+            solution._needed_steps = header.get("needed_steps", 0)
             solution.reward = header["reward"] and Estimate(**header["reward"])
             for name in _NEWER_FIGURES:
                 setattr(solution, name, Estimate(**header[name]) if header.get(name) else None)

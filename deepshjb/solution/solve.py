@@ -33,7 +33,7 @@ def solve(
     """Check the problem, then find a policy. It warns unless the result's `status` is "converged".
 
     With `progress`, a bar shows each iteration's reward. `start` is a solution of the same sizes, a run's folder, or
-    a function rule(t, x, s). The result is never "converged" while it earns clearly less than that.
+    a function rule(t, x, s). If no policy beats it, it is returned.
     """
     settings = Settings() if settings is None else settings
     if not isinstance(settings, Settings):
@@ -64,8 +64,9 @@ def watched(
 
     def on_iteration(contest: Contest, entry: Entry) -> bool:
         assert entry.state is not None
-        checked, policy = replace(run.checked, model=entry.state.policy.model), entry.state.policy
-        snapshots = (Solution(checked, entry.method, policy, list(contest.history)) for _ in callbacks)
+        method, policy = entry.method.on_short_paths(entry.state.policy)
+        checked = replace(run.checked, model=policy.model)
+        snapshots = (Solution(checked, method, policy, list(contest.history)) for _ in callbacks)
         return any([callback.on_iteration(contest.history[-1], one) for callback, one in zip(callbacks, snapshots)])
 
     solution = solution_of(iterate(run, stored, Watchers(on_step, on_iteration, checkpoint)))

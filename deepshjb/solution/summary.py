@@ -5,7 +5,8 @@ from typing import Any
 
 from ..errors import show
 from ..problem import risk_of
-from .solution import Solution, constants_of, why_in_torch
+from ..simulation.long_run import span_of
+from .solution import Solution, constants_of, policy_of, why_in_torch
 
 _ERRORS = {
     "control_error": "control",
@@ -27,6 +28,7 @@ def result_of(solution: Solution, seconds: float, errors: dict[str, float]) -> d
         "reward": solution.reward.mean,
         "reward_stderr": solution.reward.stderr,
         "reward_paths": solution.reward.paths,
+        "reward_steps": solution.reward.steps or None,
         "reward_uncertain": solution.reward.uncertain,
         "iterations": len(solution.history),
         "seconds": seconds,
@@ -63,8 +65,10 @@ def errors_text(errors: dict[str, Any]) -> str:
 def summary_rows(solution: Solution, result: dict[str, Any]) -> dict[str, str]:
     """`result` may be empty, for a solution that did not come from the command."""
     took = f" in {result['seconds']:.1f} s" if "seconds" in result else ""
-    trained = solution.training_reward
-    seen = "fresh paths" if trained is None else f"runs of held-out scenarios; {trained} on the training ones"
+    trained, model = solution.training_reward, policy_of(solution).model
+    steps = solution.reward.steps if solution.reward else 0
+    seen = ("fresh paths" if trained is None else "runs of held-out scenarios") + span_of(model, steps)
+    seen += "" if trained is None else f"; {trained} on the training ones"
     found, tail, constant = gap_share(solution), solution.tail, constants_of(solution)[1]
     simple = f"the best constant control, {show(constant)}" if len(constant) else "never stopping"
     share = "" if found is None else f" ({found:.{1 if found > 0.01 else 3}%} of the gain)"

@@ -31,6 +31,14 @@ def candidates(
     yield from (method for method in methods if not method.obstacle())
 
 
+def follower(checked: Checked, settings: Settings, validation: Validation) -> Method | None:
+    """The actor, if it may go on from another method's policy."""
+    if "actor" not in _keys(checked, settings) or checked.model.can_stop:
+        return None
+    actor = methods_for(checked)["actor"](checked, settings, validation)
+    return None if actor.obstacle() else actor
+
+
 def first_choice(checked: Checked, settings: Settings, validation: Validation) -> Method:
     """A method that the user names is never replaced, so one that cannot serve the problem is an error."""
     if not checked.complete:

@@ -8,12 +8,14 @@ from torch import Tensor
 
 from ..certificate.bound import Certificate
 from ..checks import Checked
+from ..errors import RunError
 from ..legacy.checkpoints import as_contest
-from ..methods import stored_method
+from ..methods import describer, stored_method
 from ..methods.base import Method, State, group, named
 from ..methods.record import Record
 from ..model.at_risk import as_variant, variant_of
 from ..settings import Settings
+from ..simulation.given import PRINT, VALUE, Followed, Valued
 from ..simulation.policy import Policy
 from ..simulation.validation import Score, Validation
 
@@ -34,15 +36,19 @@ class Entry:
     behind: float = 0.0  # of its last policy, against the run's best
     idle: int = 0  # iterations since `top` last rose by more than the tolerance
     work_at_rise: float = 0.0
+    top_at_rise: float = -math.inf
+    follows: int | None = None  # the entry whose policy it began with
     ended: str | None = None  # "settled", "stalled", "diverged", "spent" or "failed"
     note: str = ""  # why, in words
 
-    def summary(self) -> str:
+    def summary(self, winner: str | None) -> str:
+        """`winner` names the policy that is returned, unless it is one of this method's own."""
         count = self.state.iterations if self.state else 0
         how = {"settled": "settled", "spent": "ran out of budget", None: "was cut short"}.get(self.ended, self.ended)
-        behind = f", {self.behind:.3g} behind the best" if self.behind > 0 and count else ""
+        behind = f", {self.behind:.3g} behind {winner}" if self.behind > 0 and count and winner else ""
         why = f" ({self.note.rstrip('.')})" if self.ended == "failed" else ""
-        return f"{self.method.description()}: {how} after {count} iteration{'s' * (count != 1)}{behind}{why}"
+        start = ", from the best policy" * (self.follows is not None)
+        return f"{self.method.description()}{start}: {how} after {count} iteration{'s' * (count != 1)}{behind}{why}"
 
 
 @dataclass(frozen=True)
@@ -79,6 +85,7 @@ class Contest:
         header |= {name: getattr(self, name) for name in _PLAIN} | {"entries": []}
         header |= {"history": [asdict(record) for record in self.history], "best_paths": len(self.best.noise.z)}
         header |= {"certificate": self.certificate and asdict(self.certificate), "steps_done": self.gradient_steps[1]}
+        header["baseline"] = self.entries[0].method.validation.checked.baseline_control.tolist()
         for i, entry in enumerate(self.entries):
             data, arrays = entry.state.pack() if entry.state else (None, {})
             own = {"method": entry.method.manifest(), "state": data} | variant_of(entry.method.model)
@@ -91,7 +98,8 @@ _PLAIN = "holder", "seconds", "examined", "beaten", "outcome"
 
 
 def pack_policy(method: Method, policy: Policy) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    header = {"method": method.manifest(), "constant": {"best": policy.is_constant}} | variant_of(policy.model)
+    own = method.manifest() | ({"sizes": method.sizes} if method.sizes else {})
+    header = {"method": own, "constant": {"best": policy.is_constant}} | variant_of(policy.model)
     return header, named("best", policy.tensors())
 
 
@@ -100,9 +108,17 @@ def method_from(header: dict[str, Any], checked: Checked, settings: Settings, va
     return stored_method(header["method"], checked, settings, validation)
 
 
-def unpack_policy(method: Method, header: dict[str, Any], tensors: dict[str, Tensor]) -> Policy:
-    """The inverse of `pack_policy`, given `method_from` the same header."""
-    return method.read_policy(group(tensors, "best"), constant=header["constant"]["best"])
+def unpack_policy(method: Method, header: dict[str, Any], tensors: dict[str, Tensor], rule: Any = None) -> Policy:
+    """The inverse of `pack_policy`, given `method_from` the same header. A user's `rule` is not stored."""
+    own = group(tensors, "best")
+    value = {name.removeprefix(VALUE): own.pop(name) for name in list(own) if name.startswith(VALUE)}
+    if PRINT not in own:
+        policy = method.read_policy(own, constant=header["constant"]["best"])
+    elif rule is None:
+        raise RunError("this run's policy is the rule that it started from. Pass that as load(folder, start=rule).")
+    elif not (policy := Followed(method.model, rule, method.like, method.checked.factors)).matches(own[PRINT]):
+        raise RunError("start: this is not the rule that the run started from, since it takes other decisions")
+    return Valued(policy.model, policy, describer(method).policy_from(value, constant=False)) if value else policy
 
 
 def unpack(
@@ -112,7 +128,8 @@ def unpack(
     header, tensors = (header, tensors) if "entries" in header else as_contest(header, tensors)
     entries = []
     if checked.model.forever and header["steps"] != validation.model.steps:
-        validation.begin(validation.checked.lasting(header["steps"]))
+        constant = checked.baseline_control.new_tensor(header.get("baseline", checked.baseline_control.tolist()))
+        validation.begin(checked := replace(validation.checked.lasting(header["steps"]), baseline_control=constant))
     for i, stored in enumerate(header["entries"]):
         method = method_from(stored, checked, settings, validation)
         state = stored["state"] and method.read_state(stored["state"], group(tensors, f"entry{i}"))

@@ -1,42 +1,35 @@
-"""The figures that a run ends with. They come from the user's own model, on paths that no choice has seen."""
+"""What a run ends with: its policy, its figures, and what is said of them."""
 
-import math
-import time
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-
-import torch
-from torch import Tensor
+from functools import partial
 
 from ..certificate.bound import Certificate
 from ..checks import Checked
-from ..checks.engine import mismatch
+from ..checks.duration import duration_of
 from ..checks.resources import most_paths
 from ..clock import OutOfTime, seconds_left, within
 from ..methods.base import Method
 from ..methods.record import Record
-from ..model.at_risk import AtRisk, at_threshold
-from ..model.noise import Noise
-from ..model.sources import Recorded
-from ..simulation.evaluation import complaint_of, evaluate, fresh_noise
-from ..simulation.long_run import Settling, settling
-from ..simulation.policy import Constant, Policy, play
-from ..simulation.tails import Tail, tail_of
-from ..simulation.tally import Estimate, Tally
-from ..simulation.variates import variate
+from ..model.at_risk import AtRisk, at_threshold, users_problem
+from ..model.noise import Noise, Stream
+from ..model.rollout import hold
+from ..model.sources import Part, Recorded
+from ..simulation.evaluation import evaluate, fresh_noise
+from ..simulation.policy import Constant, Policy
+from ..simulation.settling import Settling, settling
+from ..simulation.tails import Tail
+from ..simulation.tally import Estimate
 from .contest import Contest
-from .length import settling_of
+from .floor import start_if_better, with_value
+from .measurement import FEWEST, SHARE, USUAL, measured, scenario_paths
 from .revision import best_start
 from .start import Run, with_best_constant
 from .stopping import Rules
-from .verdict import PRECISION, examined, status_of
+from .verdict import examined, start_kept, status_of, unsettled
 
-_FEWEST, _USUAL, _MOST = 512, 2048, 1_000_000  # paths for the reward: if they are dear, if they are not, and at most
-_SHARE, _LEAST_WORK = 0.2, 0.25  # of the run's work, for the reward; and so much in any case
-_LONG_POINTS = 2**16  # without an end, one path shows many cycles, so this many steps in all are enough
-_SCENARIO_PATHS = 4096
-_FOR_A_TAIL = 4  # times the paths, under a risk measure
-_CONSTANT_POINTS = 2**17  # for the last search for the best constant control
+_CONSTANT_POINTS, _LONG_PATHS = 2**17, 16  # for the last search for the best constant control
 _OF_A_METHOD = "paths", "fit_steps", "batch_size", "learning_rate"
 _ENOUGH = 20  # held-out scenarios; with fewer, the standard error is itself off by over a sixth
 
@@ -58,9 +51,10 @@ class Result:
     tail: Tail | None = None
     tried: list[str] = field(default_factory=list)
     in_torch: str | None = None  # why the run, or a part of it, was not on the engine
+    needed_steps: int = 0  # of the paths that the policy was chosen on
 
 
-def conclude(run: Run, contest: Contest, playing: float) -> Result:
+def conclude(run: Run, contest: Contest, playing: float) -> tuple[Result, Settling]:
     """Against the clock the figures are rougher. Playing the policy once takes about `playing` seconds."""
     method, policy, checked = contest.entries[contest.holder].method, contest.best.policy, run.checked
     rules, source = Rules(run.settings, run.validation.scale(contest.best)), checked.model.source
@@ -70,9 +64,20 @@ def conclude(run: Run, contest: Contest, playing: float) -> Result:
             contest = examined(replace(run, checked=checked), contest)
             with suppress(OutOfTime), within(seconds_left() / 2, strictly=True):
                 policy = _final_policy(method, contest, checked)
-    policy, reward, gain, tail, complaint = _measure(method, policy, checked, contest, rules.scale)
+    if kept := start_if_better(replace(run, checked=checked), method, policy, len(contest.best.noise.z)):
+        method, policy, _ = kept
+    (policy, reward, gain, tail, complaint), settled, _, hurried = measured(
+        method, policy, checked, contest, rules.scale
+    )
     status, message = status_of(contest, rules, reward, gain)
+    if kept:
+        status, message = start_kept(status, message, kept[2], rules)
+    if settled.moving or hurried:
+        status, message = unsettled(status, message, settled.moving, reward.steps, hurried=hurried)
     status, message = ("infeasible", f"On some paths {complaint}") if complaint else (status, message)
+    method, policy = method.on_short_paths(policy)
+    policy = with_value(method, policy)
+    certificate = None if complaint else contest.certificate
     result = Result(
         replace(checked, model=policy.model),
         method,
@@ -81,29 +86,27 @@ def conclude(run: Run, contest: Contest, playing: float) -> Result:
         status,
         message,
         reward,
-        None if complaint else contest.certificate,
+        certificate,
         gain,
-        None,
-        tail,
     )
-    result.in_torch = policy.model.engine.reason or policy.needs_torch
-    result.tried = [entry.summary() for entry in contest.entries if entry.state or entry.ended]
+    result.tail, result.in_torch = tail, policy.model.engine.reason or policy.needs_torch
+    winner = "the start" if kept else "the best constant control" if policy.is_constant else None
+    result.tried = [
+        entry.summary(winner or (None if i == contest.holder else "the best"))
+        for i, entry in enumerate(contest.entries)
+        if entry.state or entry.ended
+    ]
+    result.needed_steps = checked.model.steps
     if source.finite:
         with suppress(OutOfTime), within(seconds_left(), strictly=True):
-            seen = fresh_noise(
-                policy, run.settings, _scenario_paths(policy) // 2, method.seed, "training", part="train"
-            )
-            result.training_reward = evaluate(policy, seen)
-    unsettled = ["The paths have not settled by their end; the standard error allows for it."] * settling_of(
-        contest
-    ).moving
-    result.message = " ".join([message, *_remarks(result), *unsettled])
-    return result
+            seen = partial(_fresh, method, "training", "train")
+            result.training_reward = evaluate(policy, seen, scenario_paths(policy) // 2, method.point_work)
+    result.message = " ".join([message, *_remarks(result)])
+    return result, settled
 
 
-def _scenario_paths(policy: Policy) -> int:
-    """The long windows of a problem without an end overlap so much that fewer tell as much."""
-    return _SCENARIO_PATHS // (16 if policy.model.forever else 1)
+def _fresh(method: Method, purpose: str, part: Part, policy: Policy, paths: int) -> Iterator[Noise]:
+    return fresh_noise(policy, method.settings, paths, method.seed, purpose, part=part)
 
 
 def _without_effect(result: Result) -> list[str]:
@@ -117,12 +120,32 @@ def _without_effect(result: Result) -> list[str]:
     return [key for key in own if key not in used] if result.history else []
 
 
+def _why_no_bound(result: Result) -> list[str]:
+    """Of a problem that is declared concave."""
+    checked, reason = result.checked, "the time did not suffice for one, which certify() can make up for"
+    if "has no bound" in result.message or (result.certificate and result.certificate.withdrawn):
+        return []
+    if checked.model.forever:
+        reason = "the problem has no end"
+    elif isinstance(checked.problem, AtRisk):
+        reason = "it would hold for only one threshold of the risk measure"
+    elif checked.model.can_stop:
+        reason = "the choice to stop is not concave"
+    elif checked.complete and not checked.has_bound:
+        reason = "the running reward is not concave in the control, and there is no best_control"
+    elif result.status in ("infeasible", "diverged"):
+        reason = "it needs a policy that keeps the limits and has a finite reward"
+    return [f"There is no bound, since {reason}."]
+
+
 def _remarks(result: Result) -> list[str]:
     source, remarks = result.checked.model.source, []
     if not result.checked.complete:
         remarks.append("The time did not suffice to check the problem.")
     if result.policy.is_constant:
         remarks.append("No iterate beat the initial control, so a constant control is returned.")
+    if users_problem(result.checked.problem).concave and not (result.certificate and result.certificate.is_bound):
+        remarks += _why_no_bound(result)
     if result.certificate and result.certificate.withdrawn:
         remarks.append(f"The bound is withdrawn: {result.certificate.withdrawn}.")
     if isinstance(source, Recorded) and (count := source.independent("test")) < _ENOUGH:
@@ -141,7 +164,16 @@ def _remarks(result: Result) -> list[str]:
 def _with_better_baseline(run: Run) -> Checked:
     """The search at the start had few paths. A constant that is not the best would flatter the gain."""
     checked, model = run.checked, run.checked.model
-    if model.is_deterministic(checked.initial_control):  # the first search had all there is
+    if model.forever and not model.is_long and not model.source.finite and not model.can_stop:
+        steps = min(
+            duration_of(model, checked.states).full, _CONSTANT_POINTS // 4 // (model.state_dim + model.controls.dim)
+        )
+        if (longer := checked.lasting(model.whole_cycles(steps))).model.steps > model.steps:
+            noise = longer.model.draw(_LONG_PATHS, Stream(checked.states, "constant"))
+            if settling(longer.model, hold(longer.model, checked.baseline_control, noise), noise).moving:
+                with within(seconds_left() / 4, strictly=True):  # such as an order that piles up stock, slowly
+                    return replace(with_best_constant(longer, _LONG_PATHS, "yardstick"), model=model)
+    if model.is_long or model.is_deterministic(checked.initial_control):  # the first search had all there is
         return checked
     points = _CONSTANT_POINTS // (8 if model.limits and model.limits.shared != () else 1)
     most = most_paths(checked.problem, run.settings, checked.initial_control, checked.factors)
@@ -158,62 +190,7 @@ def _final_policy(method: Method, contest: Contest, checked: Checked) -> Policy:
     if isinstance(policy, Constant):
         return replace(policy, control=checked.baseline_control) if method.settings.initial_control is None else policy
     if isinstance(problem, AtRisk) and problem.spread and not policy.is_constant:
-        noise = method.validation.noise(int(min(_USUAL, max(_FEWEST, _SHARE * contest.work / method.path_work() / 7))))
+        noise = method.validation.noise(int(min(USUAL, max(FEWEST, SHARE * contest.work / method.path_work() / 7))))
         ranging = replace(policy, model=at_threshold(policy.model, policy.model.problem.threshold, problem.spread))  # type: ignore[arg-type]
         return replace(policy, model=at_threshold(policy.model, best_start(ranging, noise, 1.5).threshold))
     return policy
-
-
-def _measure(
-    method: Method, policy: Policy, checked: Checked, contest: Contest, scale: float
-) -> tuple[Policy, Estimate, Estimate, Tail | None, str | None]:
-    """The reward, the gain, any tail, and in words where a limit was broken.
-
-    By default, simulate until the error is a small share of the gain, or the budget is spent. With a risk measure the
-    policy and the constant each get their best threshold, which is why the policy is returned too.
-    """
-    model, asked, problem = policy.model.with_tails(), method.settings.evaluation_paths, policy.model.problem
-    each = method.path_work() if contest.history else 1e-5 * model.steps
-    affordable = int(max(_SHARE * contest.work, _LEAST_WORK) / each) * (
-        _FOR_A_TAIL if isinstance(problem, AtRisk) else 1
-    )
-    fewest = 2 if model.is_deterministic(policy.like) else min(max(affordable, _FEWEST), _USUAL)
-    fewest = min(fewest, max(_FEWEST // 2, _LONG_POINTS // model.steps)) if model.forever else fewest
-    paths = asked or (
-        2 if fewest == 2 else _scenario_paths(policy) if model.source.finite else min(max(affordable, fewest), _MOST)
-    )
-    player, constant = replace(policy, model=model), Constant(model, checked.baseline_control, checked.factors)
-    rows, labels, running, complaint = list[Tensor](), list[Noise](), Tally(), None
-    settled: Settling | None = None
-    chunk = 128 if fewest == _FEWEST else _USUAL if seconds_left() == math.inf else max(64, len(contest.best.noise.z))
-    chunk = min(chunk, max(fewest, 128)) if model.forever else chunk
-    for noise in fresh_noise(player, method.settings, paths, method.seed, "reward", most=chunk):
-        before, ours = time.perf_counter(), play(player, noise)
-        if model.engine.is_on and not rows and (reason := mismatch(model, ours.paths)):
-            model.engine.turn_off(reason)  # the final policy may go where the trial paths did not
-            ours = play(player, noise)
-        simple = ours if constant.equals(player) else play(constant, noise)
-        variates = [variate(v, ours.martingale, noise, model.dt) for v in (ours.reward, ours.reward - simple.reward)]
-        parts = [problem.parts(model, v.paths) for v in (ours, simple)] if isinstance(problem, AtRisk) else []
-        rows.append(torch.cat([torch.stack([ours.reward, simple.reward, *variates]), *parts]))
-        labels.append(noise.labels())
-        settled = settled or settling(player, ours, noise)
-        so_far, complaint = (
-            running.add(ours.reward, variates[0], noise).estimate(),
-            complaint or complaint_of(model, ours.paths, noise),
-        )
-        precise = so_far.paths >= fewest and so_far.stderr <= PRECISION * scale and not so_far.uncertain
-        if (precise and not asked and not model.source.finite) or seconds_left() < time.perf_counter() - before:
-            break
-    table, noise, tail = torch.cat(rows, 1), Noise.joined(*labels), None
-    ours_reward, simple_reward, own, relative = table[:4]
-    if isinstance(problem, AtRisk):
-        our_parts, simple_parts = table[4:].chunk(2)
-        ours_reward, shift = problem.at_best_shift(our_parts, noise.weight())
-        simple_reward = problem.at_best_shift(simple_parts, noise.weight())[0]
-        policy = replace(policy, model=at_threshold(policy.model, problem.threshold, 0.0, float(shift)))
-        tail = tail_of(problem.risk, problem.threshold + float(shift), our_parts[1] + problem.threshold, noise)
-    reward, gain = (
-        Tally().add(*pair, noise).estimate() for pair in ((ours_reward, own), (ours_reward - simple_reward, relative))
-    )
-    return policy, settled.allowed_for(reward) if settled else reward, gain, tail, complaint

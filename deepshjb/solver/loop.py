@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 
 from ..clock import OutOfTime, within
-from ..errors import RunError
-from ..methods.base import Turn
+from ..errors import ProblemError, RunError
+from ..methods.base import Method, Turn
 from ..simulation.policy import Constant
-from .choice import candidates
+from ..timed import LONG
+from .choice import candidates, follower
 from .contest import Contest, Entry
 from .figures import Result, conclude
-from .length import lengthened, require_bounded
+from .length import lengthened, require_finite, steps_after_run, steps_after_turn
 from .revision import revised
 from .start import SHORTEST, Run, time_limit
 from .stopping import DOUBTFUL, Rules
@@ -24,9 +25,8 @@ from .validation import with_proposal
 from .verdict import examined, meets_target
 
 _ITERATING = 0.85  # of `max_seconds`; the rest is for the final figures
-_PLAYS = 24  # longer paths need the time to play the present ones so often
+_PLAYS = 6  # longer paths need the time to be played so often
 _FIRST_PATHS = 64  # on which a⁰ is scored
-_FAILURES = RunError, MemoryError, torch.OutOfMemoryError, torch.linalg.LinAlgError
 
 
 class Watchers(NamedTuple):
@@ -70,6 +70,29 @@ class _Loop:
         return Rules(self.settings, self.run.validation.scale(self.contest.best), self.team.agree(left))
 
     def solve(self) -> Result:
+        """Without an end, the final paths may show that those of the training were too short. It then goes on."""
+        while True:
+            self.compete()
+            with within(time_limit(self.settings) - self.seconds):
+                result, settled = conclude(self.run, self.contest, self.playing)
+            steps = steps_after_run(self.run, self.contest, result.reward, settled)
+            if not steps or settled.growing > 0 or (settled.growing and self.run.checked.model.steps >= LONG):
+                require_finite(result.policy, self.contest, settled, result.reward.steps)
+                return result
+            if not self.lengthen(steps):
+                note = "The time did not suffice to train on paths as long as the problem needs. Raise max_seconds."
+                return replace(result, status="max_seconds", message=note)
+
+    def lengthen(self, steps: int) -> bool:
+        """If the time allows it."""
+        if self.rules.seconds_left <= _PLAYS * self.playing * steps / self.run.checked.model.steps:
+            return False
+        with within(math.inf, strictly=True, afresh=True):  # half a change would leave nothing to go on with
+            self.contest, self.playing = lengthened(self.run, self.contest, steps), self.run.validation.seconds
+        self.follow_validation()
+        return True
+
+    def compete(self) -> None:
         self.watchers.checkpoint(self.contest)
         while self.contest.outcome is None:
             try:
@@ -82,9 +105,6 @@ class _Loop:
                 self.contest = replace(self.contest, outcome="max_seconds")
             self.contest = replace(self.contest, seconds=self.seconds)
             self.watchers.checkpoint(self.contest)
-        require_bounded(self.contest)
-        with within(time_limit(self.settings) - self.seconds):
-            return conclude(self.run, self.contest, self.playing)
 
     def next_turn(self) -> int | None:
         """The entry that goes on: the one with the best policy, unless the runner-up is due."""
@@ -100,19 +120,37 @@ class _Loop:
             rivals = [i for i in rivals if rules.deserves_turn(self.contest, self.contest.entries[i])] or rivals
             none_left = all(self.contest.entries[i].ended not in (None, "settled") for i in (leader, *rivals))
             if (none_left or not rivals) and (method := next(self.waiting, None)):
-                rivals = [len(self.contest.entries)]
-                self.contest = replace(self.contest, entries=(*self.contest.entries, Entry(method)))
+                rivals = [self.enter(method)]
             if rivals and rules.deserves_turn(self.contest, self.contest.entries[rivals[0]]):
                 return rivals[0]
+            if self.may_follow and (actor := follower(self.run.checked, self.settings, self.run.validation)):
+                index = self.enter(actor)
+                return index if rules.deserves_turn(self.contest, self.contest.entries[index]) else None
         return None if self.contest.entries[leader].ended else leader
+
+    @property
+    def may_follow(self) -> bool:
+        """Whether another method than the actor has ended with the best policy, and the actor has yet to try that."""
+        contest, leader = self.contest, self.contest.entries[self.contest.holder]
+        is_new = all(entry.follows != contest.holder for entry in contest.entries)
+        return bool(leader.ended) and leader.method.name != "actor" and not contest.best.policy.is_constant and is_new
+
+    def enter(self, method: Method) -> int:
+        entry = Entry(method, follows=self.contest.holder if method.name == "actor" and self.may_follow else None)
+        self.contest = replace(self.contest, entries=(*self.contest.entries, entry))
+        return len(self.contest.entries) - 1
 
     def take_turn(self, index: int) -> None:
         try:
             entry = self.propose(index)
-        except _FAILURES as error:
-            if getattr(error, "is_the_watchers", False) or self.team.size > 1:
+        except OutOfTime:
+            raise
+        except Exception as error:
+            if isinstance(error, ProblemError) or getattr(error, "is_the_watchers", False) or self.team.size > 1:
                 raise
-            self.contest = self.contest.with_entry(index, ended="failed", note=" ".join(str(error).split())[:300])
+            __import__("os").environ.get("TB") and __import__("traceback").print_exc()
+            note = str(error) if isinstance(error, RunError) else f"{type(error).__name__}: {error}"
+            self.contest = self.contest.with_entry(index, ended="failed", note=" ".join(note.split())[:300])
             return
         contest, settings = self.contest, self.settings
         record = replace(contest.history[-1], seconds=self.seconds)
@@ -123,14 +161,8 @@ class _Loop:
         with within(math.inf, strictly=True, afresh=True):
             stopped = self.team.any(self.watchers.on_iteration(contest, entry), self.run.checked.initial_control)
         self.contest = replace(contest, outcome=outcome or ("stopped" if stopped else None))
-        if self.contest.outcome is None and self.rules.seconds_left > _PLAYS * self.playing:
-            with within(
-                math.inf, strictly=True, afresh=True
-            ):  # half a change of length would leave nothing to go on with
-                longer = lengthened(self.run, self.contest, index)
-            if longer:
-                self.contest, self.playing = longer, self.run.validation.seconds
-                self.follow_validation()
+        if self.contest.outcome is None and (steps := steps_after_turn(self.run, self.contest, index)):
+            self.lengthen(steps)
 
     def propose(self, index: int) -> Entry:
         """One iteration of an entry, and what follows from it. Returns the entry as it proposed."""
@@ -143,11 +175,14 @@ class _Loop:
                 self.watchers.on_step(sum(now.gradient_steps), losses)
                 if entry.method.saves_midway:
                     self.watchers.checkpoint(now)
-            except _FAILURES as error:  # such as a full disk, which is no failure of the method
-                error.is_the_watchers = True  # type: ignore[union-attr]
+            except Exception as error:  # such as a full disk, which is no failure of the method
+                error.is_the_watchers = True  # type: ignore[attr-defined]
                 raise
 
-        state = entry.state or entry.method.first_state()
+        method = entry.method
+        state = entry.state or (
+            method.first_state() if entry.follows is None else method.state_after(contest.best.policy)
+        )
         with within(rules.seconds_left - 3 * self.playing if self.team.size == 1 else math.inf):
             proposal = entry.method.propose(state, Turn(rules.scale, rules.allowance(contest, entry), after_step))
         proposal = proposal._replace(left=self.team.agree(proposal.left))
@@ -158,8 +193,12 @@ class _Loop:
         entry, rules = contest.entries[index], self.rules
         if self.settings.target_gap is None and rules.has_settled(contest, entry, value_settled=proposal.value_settled):
             entry = replace(entry, ended="settled")
-        elif proposal.exhausted:
-            entry = replace(entry, ended="stalled" if proposal.accepted else "diverged", note=proposal.exhausted)
+        elif proposal.exhausted or rules.is_stagnant(entry):
+            near = rules.has_settled(contest, entry, value_settled=True, last=True) and self.settings.target_gap is None
+            note = proposal.exhausted or rules.stagnation(entry)
+            entry = replace(
+                entry, ended="settled" if near else "stalled" if proposal.accepted else "diverged", note=note
+            )
         try:
             again = revised(entry, ending=entry.ended is not None)
             if again.ended == "settled":

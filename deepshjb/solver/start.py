@@ -60,8 +60,9 @@ def prepare(problem: Problem, settings: Settings) -> Checked:
 def with_best_constant(checked: Checked, paths: int, *key: object) -> Checked:
     model, a = checked.model, checked.baseline_control
     model = at_threshold(model, model.problem.threshold) if isinstance(model.problem, AtRisk) else model
-    noise = model.draw(2 if model.is_deterministic(a) else paths, Stream(a, *key))
-    return replace(checked, baseline_control=Team.current().follow_first(best_constant(model, a, noise, _ROUNDS)))
+    noise = model.draw(2 if model.is_deterministic(a) else model.at_most(paths), Stream(a, *key))
+    found = best_constant(model, a, noise, _ROUNDS, checked.levels)
+    return replace(checked, baseline_control=Team.current().follow_first(found))
 
 
 def validation_for(checked: Checked, seed: int, start: Start | None) -> Validation:

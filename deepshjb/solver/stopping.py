@@ -15,6 +15,9 @@ _IMPATIENT = 3.5  # tolerances, which is the most that a method's own lack of pa
 DOUBTFUL = 0.02  # of the gain: a bound below this settles the matter, and a clear loss above it is never converged
 _SHORT_TURN, _SHARE = 1.0, 0.25  # the runner-up gets this much work, or this share of the leader's
 _LONG_TURN = 5.0  # or up to this much, or as much as the leader's, while it is on course to overtake
+_STAGNANT = 3  # iterations without progress, at least
+_ROUNDING = 1e-5  # of the rewards' size: no guess of what is left can be finer
+_FOLLOWING = 2.0  # the least work for the actor, when it goes on from the best policy
 _PATIENCE, _IDLE = 12.0, 12  # the work after which a slow leader meets the runner-up; iterations without progress
 
 
@@ -37,16 +40,26 @@ class Rules:
             return self.allowance(contest, entry) > 0
         return self.allowance(contest, entry) >= min(entry.method.next_work(entry.state), 1.2 * entry.last_work)
 
-    def has_settled(self, contest: Contest, entry: Entry, *, value_settled: bool) -> bool:
+    def has_settled(self, contest: Contest, entry: Entry, *, value_settled: bool, last: bool = False) -> bool:
         """Whether what is left is not worth the next iteration. On data, more work only learns them by heart."""
         assert entry.state is not None
         if entry.method.model.source.finite and is_idle(entry):
             return True
         dearness = max(entry.method.next_work(entry.state) / _QUICK_ITERATION, entry.work / _QUICK_RUN)
         dearness = max(1.0, dearness, min(dearness / entry.method.patience, _IMPATIENT))
-        leniency = min(dearness, LENIENCY) if self.can_go_on(contest, entry) else LENIENCY
-        wanted = self.settings.tolerance * leniency * self.scale
+        leniency = min(dearness, LENIENCY) if self.can_go_on(contest, entry) and not last else LENIENCY
+        wanted = max(self.settings.tolerance * leniency * self.scale, _ROUNDING * contest.best.size)
         return entry.left <= wanted and (value_settled or leniency > _ROUGH_VALUE)
+
+    def is_stagnant(self, entry: Entry) -> bool:
+        """Whether most of its work has gone by since its reward last rose. A limit that the user sets is spent."""
+        settings, since = self.settings, entry.work - entry.work_at_rise
+        free = settings.max_iterations is None and settings.max_seconds is None and settings.target_gap is None
+        return free and entry.idle >= _STAGNANT and since > max(_QUICK_RUN, entry.work_at_rise)
+
+    def stagnation(self, entry: Entry) -> str:
+        guess = f", although about {entry.left / self.scale:.1%} of the gain may be left" * (entry.left < self.scale)
+        return f"The reward has stopped rising{guess}. Try another method, or set max_seconds to go on."
 
     def is_proved(self, certificate: Certificate | None, share: float = DOUBTFUL) -> bool:
         return bool(certificate and certificate.is_bound and certificate.is_below(share * self.scale))
@@ -67,6 +80,8 @@ class Rules:
             return False
         if leader.ended and not any(entry.ended == "settled" for entry in contest.entries):
             return not is_idle(rival)
+        if rival.follows is not None and rival.work < _FOLLOWING:
+            return True
         work = rival.work + rival.method.next_work(rival.state)
         to_come = rival.rise if rival.closing else rival.rise / 3
         on_course = rival.work > 0 and to_come > rival.behind + LENIENCY * self.settings.tolerance * self.scale

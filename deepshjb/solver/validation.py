@@ -24,8 +24,6 @@ def is_better(new: Score, best: Score, lead: Estimate, scale: float, *, later: b
         return math.isfinite(new.reward.mean)
     if new.breaks_limits != best.breaks_limits:
         return best.breaks_limits
-    if best.policy.is_constant and not new.policy.model.source.finite and lead.mean >= -_MOST_DOUBT * scale:
-        return True  # where a constant is the best, a policy that is as good still knows its value
     if new.policy.model.source.finite:  # there it has only seen the same data again
         return lead.mean > 0
     return (
@@ -71,7 +69,11 @@ def with_proposal(
         else reward.mean - new.gain_over(validation.baseline(len(new.noise.z))).mean
     )
     rise, work = reward.mean - top if record.accepted else 0.0, entry.work + proposal.work
-    progress = rise > tolerance * scale
+    # Many small rises add up.
+    progress = (
+        record.accepted
+        and reward.mean - (entry.top_at_rise if math.isfinite(entry.top_at_rise) else top) > tolerance * scale
+    )
     left = max(proposal.left, LENIENCY * validation.behind_start(new) * (entry.idle < _CATCHING_UP))
     return replace(contest, best=new if wins else best, history=(*contest.history, record)).with_entry(
         index,
@@ -85,6 +87,7 @@ def with_proposal(
         behind=0.0 if wins else max(-lead.mean - lead.stderr, 0.0) if math.isfinite(lead.mean) else math.inf,
         idle=0 if progress else entry.idle + 1,
         work_at_rise=work if progress else entry.work_at_rise,
+        top_at_rise=reward.mean if progress else entry.top_at_rise,
     )
 
 

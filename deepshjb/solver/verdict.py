@@ -21,8 +21,9 @@ PRECISION = 0.003  # of the gain: a standard error or a gap that more effort nee
 _CERTIFYING = 60  # seconds that a certificate may take, or as many as the training took; it is then looser
 _LONG_RUN = 10.0  # of work, after which a certificate gets four times the paths
 _SHARE, _LEAST_WORK, _FEWEST_PATHS = 0.1, 1.0, 16  # for pricing the limits
-_CHALLENGE_PATHS, _START_PATHS = 256, 1024
+_CHALLENGE_PATHS = 256
 _SMALL = 0.01  # of the reward: such a gap is worth stating, even beside a small gain
+_TELLING = 0.05  # of the gain: so is this
 _USELESS = 10  # times the gain: a wider gap is beyond what any policy could add
 
 
@@ -59,10 +60,6 @@ def examined(run: Run, contest: Contest) -> Contest:
                 f"This is a local optimum: {rival.name} earns {rival.lead} more. "
                 "Try it as initial_control, or replace a jump in the reward by a ramp."
             )
-        if run.validation.start:
-            ours = run.validation.fair_score(best.policy, max(len(best.noise.z), _START_PATHS))
-            if (behind := run.validation.behind_start(ours)) > run.settings.tolerance * scale:
-                beaten = f"The start earns at least {behind:.3g} more than this policy. Keep it, or try another method."
         if checked.has_bound:
             paths = method.certificate_paths * (4 if contest.work > _LONG_RUN and method.saves_midway else 1)
             paths = (
@@ -128,10 +125,35 @@ def status_of(contest: Contest, rules: Rules, reward: Estimate, gain: Estimate) 
     )
 
 
+def start_kept(status: str, message: str, lead: Estimate, rules: Rules) -> tuple[str, str]:
+    """A method that settles clearly below the start has shown nothing about what is left above it."""
+    words = "No policy of this run beat the start, so the start is returned."
+    if status == "converged" and lead.mean - 2 * lead.stderr > LENIENCY * rules.settings.tolerance * rules.scale:
+        return "stalled", f"{words} It earns {lead} more than the best of them."
+    return status, f"{message} {words}"
+
+
+def unsettled(status: str, message: str, moving: str | None, steps: int, *, hurried: bool) -> tuple[str, str]:
+    """For a problem without an end, whose final paths of so many steps were not long enough."""
+    if hurried:
+        own = "max_seconds", f"The time sufficed only for paths of {steps:,} steps, so the long run may differ."
+    else:
+        words = f"{moving} has not settled after {steps:,} steps, and the standard error allows for that."
+        own = (
+            "stalled",
+            f"{words[0].upper()}{words[1:]} State the problem in quantities that settle, or in longer steps.",
+        )
+    return own if status == "converged" else (status, f"{message} {own[1]}")
+
+
 def _assurance(contest: Contest, rules: Rules, reward: Estimate, gain: Estimate) -> str:
     """What is known of better policies."""
     certificate = contest.certificate
-    if rules.is_proved(certificate, 2.5 * DOUBTFUL):
+    if certificate and rules.is_proved(certificate, _TELLING) and gain.mean > 2 * gain.stderr:
+        if (share := certificate.gap / gain.mean) < _SMALL:
+            return "The certificate shows that little is left to gain."
+        return f"The certificate shows that at most about {share:.1%} of the gain is left."
+    if rules.is_proved(certificate, _SMALL):
         return "The certificate shows that little is left to gain."
     if contest.best.policy.model.source.finite:
         return "More training no longer helps on the validation scenarios. With more data a better policy may exist."

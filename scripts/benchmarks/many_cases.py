@@ -76,3 +76,17 @@ class Batteries(ds.Problem):
     def constraints(self, t, x, a, s):
         level = x + self.drift(t, x, a, s)
         return torch.cat([level - (t - 21).relu(), 4 - level], -1)
+
+
+def best_hedge(problem):
+    """The best reward of a `CostlyHedge`, on a grid. Its assets are independent, so their entropic values add up."""
+    dt, aversion = problem.horizon / problem.steps, problem.aversion
+    sigma, held = problem.volatility * dt**0.5, torch.linspace(0, 1, 201).double()
+    logs = torch.arange(-300, 301).double() * sigma / 8
+    prices, chances = logs.exp(), (-((logs - logs[:, None] + sigma**2 / 2) ** 2) / (2 * sigma**2)).softmax(1)
+    loss = (aversion * (prices - 1).relu()).exp()[:, None].expand(-1, len(held))  # E exp(−aversion · what is to come)
+    trades, worth = (held[:, None] - held).abs(), (aversion * prices[:, None] * held).exp()
+    for _ in range(problem.steps):
+        after = chances @ (loss / worth) * worth
+        loss = (after[:, None] * (aversion * problem.cost * prices[:, None, None] * trades).exp()).amin(2)
+    return -problem.assets * float(loss[300, 0].log()) / aversion

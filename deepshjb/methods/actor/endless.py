@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,6 +19,7 @@ from ...model.rollout import Paths, hold
 from ...simulation.cycles import Repeated
 from ...simulation.policy import Policy
 from ...simulation.validation import Score
+from ...timed import LONG
 from ..base import Proposal, Turn
 from .method import Actor, State
 from .network import Network, Prepared
@@ -26,8 +27,30 @@ from .training import Batch, Trainer
 
 _WINDOW, _LONGEST = 24, 256  # steps on which the weights act, at first and at most
 _LINGERS = 0.15  # of a state's effect on the rewards: if more comes in a window's second half, the window doubles
+_LATER_PATHS = 256
 _FROM_THE_START = 8  # one chain in so many goes back to the problem's own start whenever the noise does
 _TIMED = "basis", "clock", "v_mean"  # a field's tensors that have a row for each step
+
+
+class Later(NamedTuple):
+    """A few long paths of the factors, each followed by its mirror image after all of them."""
+
+    model: Model
+    dw: Tensor  # (N, B, m)
+    s: Tensor  # (N+1, B, k)
+    context: Tensor  # (N, B, C)
+
+    def stretches(self, noise: Noise, stream: Stream) -> tuple[Noise, Tensor, Tensor]:
+        """As many as the `noise` has paths, and as long, from cycles that are drawn in proportion to their discount."""
+        (steps, count, _), period, half = noise.dw.shape, self.model.period, self.dw.shape[1] // 2
+        times = torch.arange(0, len(self.dw) - steps + 1, period, device=self.s.device)
+        first = times[stream.choices(self.model.discount ** (times.double() * self.model.dt), count // 2)]
+        path = stream.integers(half, count // 2)
+        k, path = (
+            first.repeat(2) + torch.arange(steps + 1, device=first.device)[:, None],
+            torch.cat([path, path + half]),
+        )
+        return noise._replace(dw=self.dw[k[:-1], path]), self.s[k, path], self.context[k[:-1], path]
 
 
 @dataclass(frozen=True)
@@ -36,6 +59,7 @@ class Chains(Trainer):
 
     long: Model  # whose paths the windows are cut from
     visited: Tensor  # (n, d): states at the start of a cycle, for new chains
+    later: Later | None  # if the factors take long to show their law
     waiting: list[Batch] = field(default_factory=list)
     states: list[Tensor] = field(default_factory=list)  # where the chains stand
 
@@ -43,7 +67,10 @@ class Chains(Trainer):
         if self.waiting:
             return self.waiting.pop(0)._replace(start=self.states[0])
         noise, steps = self.draw(self.long, paths, stream), self.model.steps
-        context = self.field.context(noise.dw, (s := self.long.factors(noise))[:-1], noise.past)
+        if self.later is None:
+            context = self.field.context(noise.dw, (s := self.long.factors(noise))[:-1], noise.past)
+        else:
+            noise, s, context = self.later.stretches(noise, stream)
         for k in range(0, self.long.steps - steps + 1, steps // 2):
             part = Noise.of(noise.z, noise.dw[k : k + steps], noise.dw_private[k : k + steps])
             self.waiting.append(
@@ -53,6 +80,10 @@ class Chains(Trainer):
         x = known[stream.integers(len(known), half)].repeat(2, 1)
         fresh = (torch.arange(2 * half, device=x.device) % half % _FROM_THE_START == 0)[:, None] | ~x.isfinite()
         return self.waiting.pop(0)._replace(start=torch.where(fresh, self.long.start(noise), x))
+
+    @property
+    def acting(self) -> int:
+        return self.model.steps // 2
 
     def pieces(self, prepared: Prepared) -> list[tuple[slice, Prepared]]:
         (context, timing, centre, weights, *_), steps = prepared, self.model.steps
@@ -72,9 +103,10 @@ class Chains(Trainer):
         assert batch.start is not None
         start, zero = batch.start.clone().requires_grad_(), unit.new_zeros(())
         calm = [zero.expand(self.model.steps, len(start), len(network.scale)), zero.expand(self.model.steps, len(unit))]
+        still = zero.expand(self.model.steps, len(start), len(network.gain))
 
         def effect(half: int) -> Tensor:
-            rewards = self.simulate(network, batch._replace(start=start), [calm[0], *calm, calm[1]], zero)[half][1]
+            rewards = self.simulate(network, batch._replace(start=start), [still, *calm, calm[1]], zero)[half][1]
             return (gradients(rewards.sum(), [start])[0] * unit).nanmean(0).abs().sum()
 
         return float((effect(1) / effect(0)).nan_to_num(0.0))
@@ -97,17 +129,25 @@ class EndlessActor(Actor):
     def _trained_steps(self, state: State | None) -> int:
         model = self.model
         half = max(_WINDOW, 2 * self._delay, state.window if state else 0)
-        half = min(half, _LONGEST, model.steps // 2 if model.source.finite else half)
+        half = min(half, _LONGEST, model.first_steps // 2 if model.source.finite else half)
         return 2 * math.ceil(half / model.period) * model.period
 
     def _trainer(self, state: State, paths: Paths) -> Chains:
         plain, steps = super()._trainer(state, paths), self._trained_steps(state)
-        unit, long = plain.layer.unit, self.model
+        unit, long, later = plain.layer.unit, self.model.short, None
         long = long if long.source.finite else long.lasting(4 * steps, tail=False)
+        if not long.source.finite and self.checked.factors and self.model.steps > max(2 * long.steps, LONG):
+            plain_paths, stream = self.model.with_tails(False), self.stream("later", state.iterations)
+            noise = plain.draw(plain_paths, min(_LATER_PATHS, plain_paths.at_most(_LATER_PATHS)), stream)
+            s = plain_paths.factors(noise)
+            later, long = (
+                Later(self.model, noise.dw, s, plain.field.context(noise.dw, s[:-1], noise.past)),
+                long.with_tails(False),
+            )
         model = self.model.lasting(steps, tail=False).within(plain.model.controls, self.like)
         model = model.smoothed(self.checked.jumping, plain.field.units.x_unit)
         own: dict[str, Any] = vars(plain) | {"model": model, "layer": Layer(model, unit)}
-        return Chains(**own, long=long, visited=paths.x[:: model.period].flatten(0, 1))
+        return Chains(**own, long=long, visited=paths.x[:: model.period].flatten(0, 1), later=later)
 
     def propose(self, state: State, turn: Turn) -> Proposal:
         proposal = super().propose(state, turn)
@@ -119,6 +159,7 @@ class EndlessActor(Actor):
         share = self._trainer(after, paths).lingering(
             after.policy.cycle.network, self.stream("window", after.iterations)
         )
+        longer = replace(longer, kept={name: v for name, v in after.kept.items() if name != "adjoint"})  # a row a step
         return proposal._replace(state=longer, left=math.inf) if self.team.agree(share > _LINGERS) else proposal
 
     def _evaluated(self, policy: Any, visited: Score, paths: int, steps: int, stream: Stream) -> Policy:
@@ -127,7 +168,7 @@ class EndlessActor(Actor):
         The rest of the value does not depend on the state, so the policy's reward gives it.
         """
         model, own, period = self.model, policy.cycle, self.model.period
-        length = min(model.steps, 2 * self._trained_steps(None))
+        length = min(model.first_steps if model.source.finite else model.steps, 2 * self._trained_steps(None))
         cut_off, first = model.lasting(length, tail=False), length // period // 4 * period
         wide = self._field(own.field, cut_off, None)
         checked, states = replace(self.checked, model=cut_off), visited.episode.paths.x[: length + 1]

@@ -28,10 +28,10 @@ from ...model.noise import Stream, seed_for
 from ...model.rollout import Paths, Rule, hold, rollout
 from ...risk import CVaR
 from ...settings import Memory, Settings
-from ...simulation.cycles import one_cycle
+from ...simulation.cycles import Repeated, one_cycle
 from ...simulation.evaluation import fresh_noise
 from ...simulation.plans import control_scale
-from ...simulation.policy import Policy
+from ...simulation.policy import Constant, Policy, follow
 from ...simulation.start import Start
 from ...simulation.validation import Score, Validation
 from .. import base
@@ -48,10 +48,13 @@ _IN_THE_TAIL = 24  # paths of a batch that a CVaR must rest on
 _RATE = 0.05 / Settings.learning_rate  # times `learning_rate`
 _FIELD_PATHS, _FINAL_PATHS, _FINAL_STEPS, _FINAL_SHARE = 96, 1024, 96, 0.12  # of the work, for the field at the end
 _UNITS_A_CONTROL, _NARROWEST, _WIDEST = 4, 0.5, 2  # hidden units, between so many times `network.width`
+_IMITATED = 2**15  # points on the paths of a policy that it goes on from
+_BAND = 0.2  # of a control's unit: that of its band's width
 _WARM_STEPS = 240  # a warm start's weights count as having had at most so many
 _CAUTION, _MOST_CAUTION = 4.0, 300.0  # after a setback; and at most
 _JUDGED = 4  # paths of training, at least, for each one of validation
 _STEEPEST = 4  # what is left falls at most so many times in an iteration; more is a pause, or two gains that cancel
+_SHARES = 0.5, 0.75  # the range of that share: the loss falls between as 1/steps, and as its 0.4th power
 _SETBACK = 0.1  # of the gain
 _STUCK = 1e-3  # of the jitter: a policy that differs less from the constant has not left it
 _SHARPER = 1.0  # tolerances, as a share of the reward itself, which it goes on for while that is cheap
@@ -72,6 +75,8 @@ class State(base.State):
     steps: int = 0
     total: int = 0  # of steps, with those that were taken back
     last_gain: float = math.inf
+    doubled: float = math.inf  # what the last doubling of the steps gained
+    decay: float = 0.0  # of that, from one iteration to the next
     left: float = 0.0  # the last finite guess of what is still to gain
     caution: float = 1.0  # see `Pace.at`
     judges: int = 0  # validation paths, if the usual ones no longer show the progress
@@ -100,17 +105,19 @@ class Actor(Method[State]):
         super().__init__(checked, settings, validation)
         self.boost, risk = _GPU_FACTOR if self.like.is_cuda else 1, getattr(problem, "risk", None)
         tail = _IN_THE_TAIL / risk.tail if isinstance(problem, AtRisk) and isinstance(risk, CVaR) else 0
-        self.first_batch = int(min(max(_PATHS * (4 if self.model.source.rare else 1), tail), 16 * _PATHS))
+        self.first_batch = int(
+            min(max(_PATHS * (4 if self.model.source.rare else 1), tail), 16 * _PATHS)
+        )
         self.patience = _PATIENCE if self.model.engine.is_on else 1.0
-        self.validation_paths = min(4 * self.first_batch * self.boost, self._most_paths)
+        self.validation_paths = min((2 if checked.fixed_costs else 4) * self.first_batch * self.boost, self._most_paths)
         wanted = _UNITS_A_CONTROL * self.model.controls.dim * (settings.network.width / 64)
         self.width = int(
             min(max(math.ceil(_NARROWEST * settings.network.width), wanted), _WIDEST * settings.network.width)
         )
 
     def obstacle(self) -> str | None:
-        if not self.checked.differentiable:
-            return "a convex set of controls or whole numbers, and no jump in a such as a fixed cost"
+        if not (self.checked.differentiable or self.checked.fixed_costs):
+            return "a convex set of controls or whole numbers, and no jump in a but a fixed cost for leaving 0"
         return self.checked.dead_end and f"limits that can be kept one step at a time, but {self.checked.dead_end}"
 
     def suits(self) -> bool:
@@ -124,7 +131,7 @@ class Actor(Method[State]):
 
     @cached_property
     def _most_paths(self) -> int:
-        return self.team.agree(most_paths(self.checked.problem, self.settings, self.like, self.checked.factors))
+        return self.team.agree(most_paths(self.model.short.problem, self.settings, self.like, self.checked.factors))
 
     def batch(self, step: int, caution: float) -> int:
         """Paths on this rank."""
@@ -135,12 +142,24 @@ class Actor(Method[State]):
         settings = replace(self.settings, memory=Memory(kind="none")) if self.checked.markov else self.settings
         return new_field(model, self.checked.factors, 0, settings, self.like, self.seed, self.checked.skewed)
 
-    def _new_network(self, described: Field, width: int) -> Network:
+    @property
+    def _gates(self) -> Tensor | None:
+        rows = [[i in group for i in range(self.model.controls.dim)] for group in self.checked.fixed_costs]
+        return torch.tensor(rows, dtype=self.like.dtype, device="cpu") if rows else None
+
+    @property
+    def _bands(self) -> Tensor | None:
+        bands = torch.zeros(1 + self.model.state_dim, self.model.controls.dim, dtype=self.like.dtype, device="cpu")
+        for control, state in self.checked.positions:
+            bands[[0, 1 + state], control] = 1
+        return bands if self.checked.positions else None
+
+    def _new_network(self, described: Field, width: int, gates: Tensor | None, bands: Tensor | None) -> Network:
         model, size = self.model, self.settings.network
         with torch.random.fork_rng(devices=[]), torch.device("cpu"):
             torch.default_generator.manual_seed(seed_for(self.seed, "actor"))
             sizes = model.state_dim, described.factors, described.context_dim, model.controls.dim
-            network = Network(model.period, *sizes, width, size.depth, size.module)
+            network = Network(model.period, *sizes, width, size.depth, size.module, gates, bands)
         network.repeats = model.forever
         return network.to(self.like).requires_grad_(False)
 
@@ -163,10 +182,12 @@ class Actor(Method[State]):
     def _cold(self) -> State:
         model, checked, stream = self.model, self.checked, Stream(self.like, self.seed, "actor")
         described = self._new_field(self.one_round)
-        scale_inputs(described.units, checked, noise := model.draw(min(64, self._most_paths), stream), self.team)
-        fit_forecasts(described, model, min(2048, self._most_paths), stream)
+        scale_inputs(
+            described.units, checked, noise := model.draw(model.at_most(min(64, self._most_paths)), stream), self.team
+        )
+        fit_forecasts(described, model, model.at_most(min(2048, self._most_paths)), stream)
         network, (low, high), idle = (
-            self._new_network(described, self.width),
+            self._new_network(described, self.width, self._gates, self._bands),
             bounds(model.controls, self.like),
             hold(model, self.like, noise),
         )
@@ -185,6 +206,13 @@ class Actor(Method[State]):
         # Half of what the control usually is tells as much.
         usual = ((network.centre - torch.zeros_like(low).clamp(low, high)).abs() / 2).clamp(max=4 * scale)
         network.scale = torch.where(usual > scale / 10, (scale * usual).sqrt(), scale) if boxed else scale
+        if network.bands is not None:
+            network.bands[0] *= _BAND * network.scale
+        if network.gates is not None:  # an amount of 0 would make both choices the same
+            inside = (network.centre + torch.where(high > 0, network.scale, -network.scale)).clamp(low, high)
+            network.centre = inside.where(
+                network.gates.any(0) & (network.centre.abs() < network.scale / 2), network.centre
+            )
         network.standardise(stray(network.scale).x[:-1].flatten(0, 1))
         network.load_state_dict(self.team.agree(network.state_dict()))
         return State(policy=self._made(described, copy.deepcopy(network)), network=network)
@@ -198,9 +226,17 @@ class Actor(Method[State]):
                 network, steps = copy.deepcopy(one_cycle(policy).network), min(start.steps, _WARM_STEPS)
                 return State(policy=policy, network=network, steps=steps, restarted=True, skipped=steps, caution=2.0)
         assert paths is not None
+        return self._imitation(cold, paths)
+
+    def state_after(self, policy: Policy) -> State:
+        count = policy.model.at_most(min(_IMITATED // policy.model.steps + 16, self.validation_paths))
+        return self._imitation(self._cold(), follow(policy, policy.model.draw(count, self.stream("winner")))[0])
+
+    def _imitation(self, cold: State, paths: Paths) -> State:
         described, network = one_cycle(cold.policy).field, copy.deepcopy(cold.network)
         network.standardise(paths.x[:-1].flatten(0, 1))
-        network = imitating(network, paths, described.context(paths.dw, paths.s[:-1], paths.past), self.stream("start"))
+        context, box = described.context(paths.dw, paths.s[:-1], paths.past), bounds(self.model.controls, self.like)
+        network = imitating(network, paths, context, box, self.stream("start"))
         network.load_state_dict(self.team.agree(network.state_dict()))
         policy, steps = self._made(described, copy.deepcopy(network)), _FIRST_STEPS
         return State(policy=policy, network=network, steps=steps, restarted=True, skipped=steps)
@@ -304,10 +340,13 @@ class Actor(Method[State]):
             and 4 * judges * _JUDGED <= paths
         ):
             after = replace(after, judges=min(4 * judges, self._most_paths))
-        # Its loss falls at least as fast as 1/steps, so what is left is at most what doubling the steps has gained.
         doubled = max(abs(gain.mean + state.last_gain), gain.stderr) if taken >= 5 * _FIRST_STEPS else math.inf
-        left = max(doubled * max(1.0, _GROWTH * state.steps / max(count, 1)), state.left / _STEEPEST)
-        after = replace(after, left=left) if math.isfinite(left) else after
+        # If each doubling of the steps gains a share of what the last one did, what is left is a geometric series.
+        decay = min(doubled / state.doubled, 1.0) if 0 < state.doubled < math.inf else 1.0
+        share = min(max(decay * (state.decay or decay), _SHARES[0]), _SHARES[1])
+        left = doubled * share / (1 - share) * max(1.0, _GROWTH * state.steps / max(count, 1))
+        left = max(left, state.left / _STEEPEST)
+        after = replace(after, left=left, doubled=doubled, decay=decay) if math.isfinite(left) else after
         sharp = left <= _SHARPER * self.settings.tolerance * abs(new.reward.mean)
         return Proposal(
             after, policy, work, left, paths, count, 1 / state.caution, value_settled=sharp, compared_on=judges
@@ -319,6 +358,18 @@ class Actor(Method[State]):
         for network in (first.network, one_cycle(first.policy).network):
             network.centre = middle.clamp(network.centre - network.scale, network.centre + network.scale)
         return replace(first, iterations=state.iterations, total=state.total, restarted=True, caution=2 * _CAUTION)
+
+    def described(self, plain: Policy) -> Policy:
+        """A policy whose field has the v, ∇v and ψ of a `plain` one, which reads only (t, x, s)."""
+        cold, seen = (
+            one_cycle(self._cold().policy),
+            self.validation.score(replace(plain, model=self.model), _FIELD_PATHS),
+        )
+        given = plain.control if isinstance(plain, Constant) else partial(_in_blocks, plain)
+        policy = replace(cold, given=given)
+        policy = Repeated(self.model, policy) if self.model.forever else policy
+        fitted = self._evaluated(policy, seen, min(4 * _FIELD_PATHS, self._most_paths), 8, self.stream("field"))
+        return self._made(one_cycle(fitted).field, cold.network)
 
     def finished(self, best: Score, work: float) -> Policy:
         if (policy := best.policy).is_constant:
@@ -344,7 +395,7 @@ class Actor(Method[State]):
         return rival_gain(policy, self.propose(state, Turn(allowance=5.0)).policy, noises)
 
     def _network_from(self, described: Field, tensors: dict[str, Tensor]) -> Network:
-        network = self._new_network(described, tensors["first"].shape[1])
+        network = self._new_network(described, tensors["first"].shape[1], tensors.get("gates"), tensors.get("bands"))
         network.load_state_dict(tensors)
         network.warped = bool(network.logarithmic.any())
         return network
@@ -360,3 +411,10 @@ class Actor(Method[State]):
         numbers = {field.name: data[field.name] for field in fields(State) if field.name in data}
         network = self._network_from(one_cycle(policy).field, group(tensors, "network"))
         return State(policy=policy, network=network, kept=group(tensors, "optimiser"), **numbers)
+
+
+def _in_blocks(plain: Policy, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
+    """Its controls (..., B, l), although it takes one time at a time."""
+    if x.ndim > 2:
+        return torch.stack([_in_blocks(plain, *point) for point in zip(t, x, s)])
+    return plain.rule(s[None], slice(0, 1))(t, x, s)

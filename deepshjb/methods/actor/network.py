@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad, softplus
 
 from ...bsde.field.units import Steps
 from ...engine import Input, Shared, fixed
@@ -14,6 +15,7 @@ _WAVES = (1, 2, 4)  # half periods over the horizon, of the inputs that tell the
 _FIRST_SIZE = 0.6  # of a layer's outputs, at the start
 _MEMORY = 0.3  # the size of the memory's inputs, beside those of the state and the factors, which matter more
 _OWN_SIZE = 0.3  # of the anchor's unit: what an output of 1 from a user's network adds at the start
+_AJAR = 0.1  # each gate's output at the start, so that it is open
 _SHARPENING = 2  # the gain's logarithm moves this many times faster than a weight, since many policies switch sharply
 
 
@@ -26,9 +28,28 @@ class Prepared(NamedTuple):
     weights: list[Tensor]  # the inputs to the first layer; they and the last layer to the anchor; then the inner layers
     logarithmic: Tensor | None  # (d,): states that enter by their logarithm
     own: Own | None  # a user's network, whose parameters take the inner layers' place
+    gates: Tensor | None = None  # (G, l): 1 for the controls that are 0 while a gate is shut
+    bands: Tensor | None = None  # (1 + d, l): the unit of a band's width, then 1 for the state that a control stays at
 
     def __call__(self, x: Tensor) -> Tensor:
         """x (..., B, d) -> μ (..., B, l)."""
+        return self.anchor(x, self.outputs(x))
+
+    def anchor(self, x: Tensor, outputs: Tensor) -> Tensor:
+        if self.bands is not None:  # where a trade has a cost, it is best to make none within a band
+            centre, width = outputs.chunk(2, -1)
+            width = self.bands[0] * softplus(width)  # an exponential would throw an edge out of every path's reach
+            return (x @ self.bands[1:]).clamp(centre - width, centre + width)
+        if self.gates is None:
+            return outputs
+        anchor, logits = outputs.split([self.gates.shape[1], len(self.gates)], -1)
+        return torch.where((logits <= 0).to(x.dtype) @ self.gates > 0, 0, anchor)
+
+    def outputs(self, x: Tensor) -> Tensor:
+        """(..., B, l + G): the anchor while all gates are open, then a number for each that is positive if it is.
+
+        With bands, they are the l centres, then l numbers for the widths.
+        """
         first, top, *inner = self.weights
         x = x if self.logarithmic is None else torch.where(self.logarithmic, x.clamp(min=1e-30).log(), x)
         inputs = torch.cat([x, self.context], -1) if self.context.shape[-1] else x
@@ -45,7 +66,7 @@ class Prepared(NamedTuple):
 
     def at(self, context: Tensor, timing: Tensor, centre: Tensor, *weights: Tensor) -> "Prepared":
         """For one time, from its rows of the `inputs`."""
-        return Prepared(context, timing, centre, list(weights), self.logarithmic, self.own)
+        return Prepared(context, timing, centre, list(weights), self.logarithmic, self.own, self.gates, self.bands)
 
 
 class Network(nn.Module):
@@ -58,6 +79,8 @@ class Network(nn.Module):
     scale: Tensor  # (l,): the unit of the anchor, and of distance in its projection
     emphasis: Tensor  # (C, 1)
     clock: Tensor  # (N, T)
+    gates: Tensor | None  # see `Prepared`
+    bands: Tensor | None
 
     def __init__(
         self,
@@ -69,10 +92,15 @@ class Network(nn.Module):
         width: int,
         depth: int,
         make: Any = None,
+        gates: Tensor | None = None,
+        bands: Tensor | None = None,
     ) -> None:
         super().__init__()
         for name, size in {"x_mean": states, "x_scale": states, "centre": controls, "scale": controls}.items():
             self.register_buffer(name, torch.ones(size))
+        self.register_buffer("gates", gates)
+        self.register_buffer("bands", bands)
+        controls += (0 if gates is None else len(gates)) + (0 if bands is None else controls)
         self.register_buffer("logarithmic", torch.zeros(states, dtype=torch.bool))
         self.register_buffer("emphasis", torch.where(torch.arange(context) < factors, 1, _MEMORY)[:, None])
         time = torch.linspace(0, 1, steps)[:, None]
@@ -105,15 +133,19 @@ class Network(nn.Module):
         """For a context (K, B, C) at the steps k."""
         if self.repeats and isinstance(k, slice):
             k = (torch.arange(len(context), device=context.device) + (k.start or 0)) % len(self.offset)
-        d, top = len(self.x_mean), self.top * (self.scale * (_SHARPENING * self.gain).exp())
+        more = (0, len(self.gain) - len(self.scale))
+        scale, centre = pad(self.scale, more, value=1.0), pad(self.centre, more, value=_AJAR)
+        d, top = len(self.x_mean), self.top * (scale * (_SHARPENING * self.gain).exp())
         units = torch.cat([1 / self.x_scale[:, None], self.emphasis, torch.ones_like(top[len(self.first) :, :1])])
         first, top = self.first * units[: len(self.first)], top * units
         timing = self.clock[k] @ self.timing - self.x_mean @ first[:d]
-        centre = self.centre + self.scale * self.offset[k] - self.x_mean @ top[:d]
+        centre = centre + scale * self.offset[k] - self.x_mean @ top[:d]
         inner = [part for layer in self.inner for part in (layer[:-1], layer[-1])]
         weights = [first, top, *(self.own.parameters() if self.own else inner)]
         logarithmic = self.logarithmic if self.warped else None
-        return Prepared(context, timing[:, None], centre[:, None], weights, logarithmic, self.own)
+        return Prepared(
+            context, timing[:, None], centre[:, None], weights, logarithmic, self.own, self.gates, self.bands
+        )
 
     @torch.no_grad()
     def standardise(self, x: Tensor) -> None:

@@ -39,7 +39,8 @@ class ActorPolicy(FieldPolicy):
         return self.network.prepare(context, k)
 
     def rule(self, context: Tensor, k: Steps) -> Rule:
-        return super().rule(context, k)._replace(key=("actor", *self.network.key) if may_look(context) else None)
+        rule = super().rule(context, k)._replace(key=("actor", *self.network.key) if may_look(context) else None)
+        return rule if self.given is None else rule._replace(key=None)
 
     def signal(self, prepared: Any, x: Tensor) -> Tensor:
         return prepared(x)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...bsde.field.field import Field
 from ...clock import is_late
@@ -21,6 +22,7 @@ from ...numerics.own import trainable
 from ...numerics.replay import Replay
 from ...numerics.soap import Soap
 from ...team import Team
+from .gates import forced, gate_loss
 from .network import Network, Prepared
 
 _WARM_UP = 10  # steps
@@ -54,6 +56,12 @@ class Batch(NamedTuple):
     context: Tensor  # (N, B, C)
     start: Tensor | None = None  # (B, d), if not the problem's own
 
+    def twinned(self) -> "Batch":
+        """With the first half of the paths in the place of the second, too."""
+        index = torch.arange(len(self.noise.z) // 2, device=self.s.device).repeat(2)
+        start = None if self.start is None else self.start[index]
+        return Batch(self.noise.select(index), self.s[:, index], self.context[:, index], start)
+
 
 class Gradient(NamedTuple):
     weights: list[Tensor]
@@ -86,6 +94,11 @@ class Trainer:
         s = self.model.factors(noise := self.draw(self.model, paths, stream))
         return Batch(noise, s, self.field.context(noise.dw, s[:-1], noise.past))
 
+    @property
+    def acting(self) -> int:
+        """The steps on which the weights act."""
+        return self.model.steps
+
     def pieces(self, prepared: Prepared) -> list[tuple[slice, Prepared]]:
         """The steps, with the network that acts on them."""
         return [(slice(0, self.model.steps), prepared)]
@@ -101,7 +114,7 @@ class Trainer:
         """
         model, t, news, scale = self.model, t.expand(len(x), 1), News(*given[:3]), self.layer.unit
         jitter, push, nudge, adjoint, weight, penalty = given[3:9]
-        anchor = prepared.at(*given[9:])(x) + jitter
+        anchor = (now := prepared.at(*given[9:])).anchor(x, now.outputs(x) + jitter)
         a = self.layer(t, x, anchor, s) + push
         beyond = (anchor - a.detach()) / scale
         # Only its derivative matters, which is that of Huber's loss.
@@ -125,9 +138,12 @@ class Trainer:
 
     @torch.enable_grad()
     def gradient(self, network: Network, batch: Batch, jitter: Tensor, penalty: Tensor, adjoint: Tensor) -> Gradient:
-        """On one batch. The `jitter` (N, B/2, l) and the `penalty`, a share of the usual force, fade with time."""
-        problem, chances, jitter = self.model.problem, batch.noise.weight(), torch.cat([jitter, -jitter], 1)
-        push, nudge = jitter.new_zeros(()).expand_as(jitter).requires_grad_(), torch.zeros_like(adjoint)
+        """On one batch. The `jitter` (N, B, l + G) and the `penalty`, a share of the usual force, fade with time."""
+        problem, chances, controls = self.model.problem, batch.noise.weight(), len(network.scale)
+        push, nudge = (
+            jitter.new_zeros(()).expand(*jitter.shape[:2], controls).requires_grad_(),
+            torch.zeros_like(adjoint),
+        )
         found = self.simulate(network, batch, [jitter, push, nudge.requires_grad_(self.takes_risks), adjoint], penalty)
         self.went_through(found[0][0].detach())
         rewards, end = torch.stack([part[1].sum(0) for part in found]).sum(0), (found[-1][0][-1], batch.s[-1])
@@ -135,10 +151,10 @@ class Trainer:
             rewards = problem.at_best_shift(torch.stack([rewards, problem.measured(*end)]), chances, rounds=3)[0]
         else:
             rewards = rewards + self.model.terminal_reward(*end)
-        earned = rewards @ chances
-        *slopes, by_a, by_x = gradients(
-            sum(part[2].sum() for part in found) - earned, [*trainable(network), push, nudge]
-        )
+        earned, loss = rewards @ chances, sum(part[2].sum() for part in found)
+        if network.gates is not None:
+            loss = loss + gate_loss(network, found[0][0], batch.context, jitter[..., controls:], rewards * chances)
+        *slopes, by_a, by_x = gradients(loss - earned, [*trainable(network), push, nudge])
         adjoint = -by_x / len(rewards) if self.takes_risks else adjoint
         force = (by_a.abs() @ network.scale).nanmean() / len(network.scale)
         return Gradient([v / len(rewards) for v in slopes], force, adjoint, earned.detach() / len(rewards))
@@ -188,6 +204,10 @@ class Trainer:
         def drawn(step: int) -> tuple[Batch, Tensor, Tensor, Tensor]:
             pace, batch = Pace.at(step, self.caution), self.batch(self.paths(steps.start if replay else step), stream)
             jitter = stream.normal(len(batch.context), len(batch.noise.z) // 2, len(unit)) * (pace.noise * unit)
+            if network.gates is None:
+                jitter = pad(torch.cat([jitter, -jitter], 1), (0, len(network.gain) - len(unit)))
+            else:
+                batch, jitter = batch.twinned(), forced(jitter, len(network.gates), self.acting, stream)
             return batch, jitter, pace.pull * state["force"], state["adjoint"].clone()
 
         unit, own = network.scale, copy.deepcopy(network).requires_grad_()

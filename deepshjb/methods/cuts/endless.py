@@ -123,7 +123,7 @@ class EndlessCuts(Cuts):
         state = replace(state, policy=policy, iterations=state.iterations + 1, raises=raises)
         sharp = abs(error.mean) <= 2 * error.stderr + self.settings.tolerance * abs(new.reward.mean)
         advice = "No penalty makes the cuts keep the limits." if raises > RAISES else None
-        work += self.validation_paths * self.path_work()
+        work += len(new.noise.z) * self.path_work()
         return Proposal(state, policy, work, left, count, value_settled=sharp, exhausted=advice)
 
     def certify(

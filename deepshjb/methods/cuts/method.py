@@ -72,9 +72,9 @@ class Cuts(Method[State]):
 
     @cached_property
     def _reading(self) -> tuple[Reader, Shape, Structure]:
-        noise = self.model.draw(64, stream := Stream(self.like, self.seed, "reading"))
-        paths = hold(self.model, cover(self.model.controls, 64, self.like), noise)
-        paths = Folding.sampled(self.model, 64, 64, stream, early=True).paths(paths) if self.model.forever else paths
+        noise = self.model.draw(count := self.model.at_most(64), stream := Stream(self.like, self.seed, "reading"))
+        paths = hold(self.model, cover(self.model.controls, count, self.like), noise)
+        paths = Folding.sampled(self.model, count, 64, stream, early=True).paths(paths) if self.model.forever else paths
         reader = Reader(self.swept, paths.s[:, 0])
         return reader, reader.shape(paths.s), structure_of(self.swept.model, paths)
 

@@ -3,6 +3,7 @@
 import math
 from typing import Literal, NamedTuple
 
+from ...controls import whole_of
 from ...model import Model
 from ...simulation.structure import Structure
 from .expectation import Effort, rows_for
@@ -29,6 +30,7 @@ _OVERHEAD = 2000  # points that the validation and the calls themselves are wort
 _MOST_NUMBERS = 2**25  # that a policy stores
 # Measured costs, in evaluations:
 _CORNER, _LIMITED_CORNER, _SEARCHED, _READ = 1 / 2, 1 / 4, 1 / 1.5, 1 / 5
+_ROUNDED = 100  # a projection on whole numbers within shared limits
 _FIT_COLUMN, _PRIVATE_ROW, _PRODUCT = 1 / 200, 1 / 8, 1 / 1000
 
 
@@ -91,6 +93,8 @@ class Sizing(NamedTuple):
         tried = self.search.evaluations
         searches = PILOTS * tried + rows * SHORTLIST / 3 if shortlists(self.search, structure, rows) else rows * tried
         reading = 1 + structure.additive * 2**d * (_CORNER if model.limits is None else _LIMITED_CORNER)
+        if self.search.projects and model.limits and model.limits.shared != () and whole_of(model.controls) is not None:
+            reading += _ROUNDED * (self.search.points is None)
         if structure.noisy and one and structure.only_private:
             outcomes = draws * (1 + rows * _PRIVATE_ROW)
         else:

@@ -29,6 +29,7 @@ from .stage import Stage
 from .sweep import Layout, backwards, choice_at, decide, or_stopped
 
 _SAMPLES = 6  # cycles for each long path, at least, that show where the nodes go
+_LONG_PATHS = 512  # a few long paths count as so many
 _STEPS = 16  # that a pass is reckoned to search, unless two cycles have more
 _MOST_SWEEPS, _MOST_EVALUATIONS = 14, 120  # with a search; and between two of them, in steps without
 _SETTLED, _ON_DATA = 1e-5, 1e-3  # of the value's range: the change at which the sweeps end
@@ -124,14 +125,17 @@ class EndlessPasses(Passes):
 
     def _as_swept(self, paths: Paths) -> Paths:
         count = paths.x.shape[1]
-        cycles = count * max(1, _SAMPLES * self.model.state_dim // self.model.period)
+        cycles = max(count, _LONG_PATHS * self.model.is_long) * max(
+            1, _SAMPLES * self.model.state_dim // self.model.period
+        )
         return Folding.sampled(self.model, count, cycles, self.stream("cycles"), early=True).paths(paths)
 
     def _sizing(self, explored: Paths, structure: Structure, search: Search) -> Sizing:
         return super()._sizing(explored, structure, search)._replace(sweeps=max(2, _STEPS / self.model.period))
 
     def _regression(self, effort: Effort, stream: Stream) -> Regression:
-        model, paths = self.model, Folding.paths_for(self.model, effort.paths)
+        model = self.model.short if self.model.source.finite else self.model
+        paths = Folding.paths_for(model, effort.paths)
         noise, some = model.source.draw_steps(paths, stream), Folding.sampled(model, paths, effort.paths, stream)
         context = self.recall.context(noise.dw, (s := model.factors(noise))[:-1], noise.past)
         s, context = (some.of(v, ends=True) for v in (s, context))
@@ -166,7 +170,8 @@ class EndlessTable(Table):
     def _loss_of(self, old: Score, policy: Any) -> float:
         """The loss in a usual cycle counts, so that the policy is good wherever the long run goes."""
         paths, count = old.episode.paths, len(old.noise.z)
-        some = Folding.sampled(self.model, count, count * max(1, 8 // self.model.period), self.passes.stream("loss"))
+        cycles = max(count, _LONG_PATHS * self.model.is_long) * max(1, 8 // self.model.period)
+        some = Folding.sampled(self.model, count, cycles, self.passes.stream("loss"))
         context = some.of(policy.context(paths.dw, paths.s[:-1], paths.past))
         weights = self.model.weight(paths.t[:: self.model.period, 0])
         return float(self._losses(policy.cycle, some.paths(paths), context).mean() * weights.sum())

@@ -166,7 +166,7 @@ class OneFactor(Expectation):
         super().__init__(model, noise, s, s[:-1])
         self._rows: tuple[int, Any] = (-1, None)
         self._last: tuple[Any, Any] = (None, None)
-        self.column, self.knots = varying(s)[0], effort.knots
+        self.column, self.knots = (varying(s) or [0])[0], effort.knots
         self.sorted = s[..., self.column].sort(1).values
         self.levels = [_levels(values, rows_for(self.knots)) for values in self.sorted]
         self.tail = min(_TAIL * (1 + count_surprises(model.common_dim, noise.dw_private.shape[-1])), effort.paths // 8)

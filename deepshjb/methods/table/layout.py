@@ -49,7 +49,9 @@ def search_for(checked: Checked, explored: Paths, window: tuple[Tensor, Tensor],
     fine = len(low) == 1 and model.state_dim == 1
     cells, zooms = 12 if fine and not concave else 4, 1 + fine + (fine and concave) + min(level + (not fine), 4) // 2
     zooms = max(1, level) if len(low) == 1 and not fine else zooms
-    return Search(low, high, edges(torch.cat(normals), high - low), cells, zooms, concave, projects, points)
+    marked = [[value, *(i == j for j in range(len(low)))] for i, value in checked.levels]
+    levels = low.new_tensor(marked) if marked else None
+    return Search(low, high, edges(torch.cat(normals), high - low), cells, zooms, concave, projects, points, levels)
 
 
 def layout_for(

@@ -93,16 +93,23 @@ class Table(Method[State]):
         step = new.gain_over(old)
         if self.model.source.finite:  # a finer table has only seen the same data again, so its own opinion is no guide
             enough = state.iterations > (self.passes.recall.plan is None)  # a plan makes even the first pass good
+            sharp = True
             loss = left = max(step.mean - step.stderr, 0.0) if enough else math.inf
         else:
             loss = max(self._loss_of(old, policy), abs(step.mean) - 2 * step.stderr) if state.iterations else math.inf
             left = loss / _NOISE_FLOOR if state.iterations > 2 and loss > state.loss / 2 else loss
-            left = max(left, self._value_error(new) / _VALUE_ERROR)
+            error = self._value_error(new) / _VALUE_ERROR
+            # Without an end, a small error in one cycle's reward is a large one in v, which no choice depends on.
+            left, sharp = (
+                left if self.model.forever else max(left, error),
+                error <= self.settings.tolerance * turn.scale,
+            )
         strictness = max(3.0, 10 * state.strictness) if new.breaks_limits else state.strictness
         state = replace(state, policy=policy, iterations=state.iterations + 1, loss=loss, strictness=strictness)
         finest = state.iterations > TOP and self.settings.max_iterations is None
         advice = "The finest table is still too coarse. Try another method." if finest else None
-        return Proposal(state, policy, effort.work, left, effort.paths, exhausted=advice)
+        work = effort.work + self._playing
+        return Proposal(state, policy, work, left, effort.paths, value_settled=sharp, exhausted=advice)
 
     def _value_error(self, new: Score) -> float:
         return abs(new.overstatement.mean) - 3 * new.overstatement.stderr
@@ -125,7 +132,12 @@ class Table(Method[State]):
         return torch.stack(losses).mean(0) * steps
 
     def next_work(self, state: State | None) -> float:
-        return self.passes.first_effort(min(state.iterations, TOP) if state else 0).work
+        return self.passes.first_effort(min(state.iterations, TOP) if state else 0).work + self._playing
+
+    @property
+    def _playing(self) -> float:
+        """The work of validation, which counts only where the paths are long."""
+        return self.model.at_most(self.validation_paths) * self.path_work() * self.model.is_long
 
     def path_work(self) -> float:
         return 2 * EVALUATION * self.model.steps * (10 + self.passes.first_look[2].evaluations)

@@ -96,7 +96,8 @@ class Passes:
 
     def _look_around(self, visited: Paths, level: int, last: Search | None = None) -> tuple[Paths, Structure, Search]:
         window = window_for(self.model, visited.a, self._reach / 2**level, last)
-        explored = explore(self.model, visited, window, _EXPLORERS, self.stream("explore", level), beyond=level < 2)
+        count = self.model.at_most(_EXPLORERS)
+        explored = explore(self.model, visited, window, count, self.stream("explore", level), beyond=level < 2)
         explored = self._as_swept(explored)
         return explored, structure_of(self.swept.model, explored), search_for(self.swept, explored, window, level)
 

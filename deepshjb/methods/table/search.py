@@ -31,6 +31,7 @@ class Search(NamedTuple):
     concave: bool  # so one start is enough
     projects: bool  # candidates are projected, since the set is no box, or the limits' slopes vary
     points: Tensor | None = None  # (n, l): all controls, if they are few
+    levels: Tensor | None = None  # (n, 1 + l): a value at which the problem jumps, then 1 for the control that takes it
 
     @property
     def evaluations(self) -> int:
@@ -38,7 +39,9 @@ class Search(NamedTuple):
         if self.points is not None:
             return len(self.points)
         coarse = 2 * (self.cells + 3) if len(self.low) > 1 else self.cells
-        return len(self.directions) * (coarse + _ZOOM * self.zooms + 5)
+        return len(self.directions) * (
+            coarse + _ZOOM * self.zooms + 5 + (0 if self.levels is None else len(self.levels))
+        )
 
     def __call__(self, choice: Choice) -> tuple[Tensor, Tensor]:
         """The best control (R, n, l), and its worth (R, n)."""
@@ -148,10 +151,13 @@ class Line(NamedTuple):
         return self._best_of(torch.addcmul(self.tau, self.length, _steps(self.a) * fineness))
 
     def finished(self) -> "Line":
-        """The ends, 0, and the controls that lead to a node."""
+        """The ends, 0, the controls that lead to a node, and those at which the problem jumps."""
         forwards = self.most - self.tau > self.tau - self.least
         probe = torch.where(forwards, self.length, -self.length) / (4 * self.search.cells)
         nodes = _to_nodes(self.choice, self.controls, self.tau, probe)
+        if (levels := self.search.levels) is not None:
+            now, speed = ((v * levels[:, 1:].T[:, None, None]).sum(0) for v in (self.a, self.u))
+            nodes.append(((levels[:, 0] - now) / speed).nan_to_num(0.0, 0.0, 0.0))
         return self._best_of(*nodes, self.least, self.most, self._zero_and_centre()[0])
 
     def _zero_and_centre(self) -> tuple[Tensor, Tensor]:

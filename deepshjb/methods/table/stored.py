@@ -40,7 +40,7 @@ def pack(stages: list[Stage], search: Search | None, recall: Recall) -> dict[str
     return found | {
         f"search.{name}": torch.as_tensor(value)
         for name, value in (search._asdict() if search else {}).items()
-        if name != "points"
+        if name != "points" and value is not None
     }
 
 
