@@ -68,7 +68,7 @@ def test_a_false_claim_of_concavity_is_refused(name, method, cause):
 
 
 DISCRETE = {"FbmStopping", "Hydrothermal", "LostSales", "MaxCall", "Plant", "Retirement", "RoughPut"}
-DISCRETE |= {"DualSourcing", "Reservoir"}
+DISCRETE |= {"DualSourcing", "JointOrders", "Reservoir"}
 VALID = [getattr(problems, name) for name in problems.__all__ if name not in DISCRETE]
 VALID += [cases.Delayed, cases.Quartic, cases.OtherUnits, cases.Wealth, lambda: cases.OtherUnits(1e-6)]
 VALID += [lambda: Tracking(steps=1), lambda: Tracking(steps=36), lambda: Tracking(steps=600)]

@@ -74,7 +74,7 @@ def test_the_config_and_the_library_have_the_same_defaults(tmp_path):
 def test_every_built_in_config_is_valid(tmp_path):
     groups = ["+cluster=slurm", "network=large", "memory=gru"]
     # The GRU needs the networks, which neither stop nor go on for ever.
-    without = "fbm_stopping,max_call,rough_put,dual_sourcing,growth,reservoir"
+    without = "fbm_stopping,max_call,rough_put,dual_sourcing,growth,reservoir,joint_orders"
     others = f"problem=glob(*,exclude=[{without}])"
     assert run(tmp_path, "check", "--multirun", others, *groups).stdout.count("is valid") == 21
     assert run(tmp_path, "check", "--multirun", f"problem={without}", *groups[:2]).stdout.count("is valid") == 6

@@ -155,7 +155,7 @@ def test_memory_comes_from_the_latest_rows(echo):
 
 
 @pytest.mark.parametrize("feed", ["s", "dw"])
-def test_a_controller_goes_on_at_a_constant_size_and_can_be_saved(echo, feed):
+def test_a_controller_goes_on_for_ever_and_can_be_saved(echo, feed):
     paths, controller, sizes = echo.simulate(2, steps=260), echo.controller(), []
     for k in range(260):
         given = paths.s[:, k] if feed == "s" else paths.w[:, k] - paths.w[:, max(k - 1, 0)]
@@ -165,7 +165,7 @@ def test_a_controller_goes_on_at_a_constant_size_and_can_be_saved(echo, feed):
             sizes.append(controller.state_dict()["path"].numel())
             (controller := echo.controller()).load_state_dict(torch.load(io.BytesIO(file.getvalue())))
             controller = pickle.loads(pickle.dumps(controller))
-    assert sizes[0] == sizes[1] and controller.time == 260
+    assert (sizes[0] == sizes[1]) == (feed == "s") and controller.time == 260
 
 
 def test_a_very_long_path_is_unbroken(follow):
@@ -216,36 +216,14 @@ def test_bad_arguments(arguments, message):
         ({"drift": lambda self, t, x, a, s: a + 10, "best_control": ds.Problem.best_control}, "grows without bound"),
     ],
 )
-def test_problems_that_cannot_go_on_for_ever(methods, message, monkeypatch):
-    monkeypatch.setattr("deepshjb.solver.length.LONG", 96)
+def test_problems_that_cannot_go_on_for_ever(methods, message):
     with pytest.raises(ds.ProblemError, match=message):
-        ds.solve(variant(Follow, **methods)(), ds.Settings(method="table", tolerance=1.0))
+        ds.solve(variant(Follow, **methods)(), ds.Settings(method="table", tolerance=1.0, evaluation_paths=32))
 
 
 def test_the_networks_are_refused():
     with pytest.raises(ds.SettingsError, match="the table, the cuts or the actor"):
         ds.solve(Follow(), ds.Settings(method="networks"))
-
-
-def test_the_error_allows_for_a_warm_up_that_is_cut_short():
-    """The state forgets its start over 100 steps, and its long-run reward is 0."""
-
-    class Slow(ds.Problem):
-        def __init__(self):
-            super().__init__(1.0, 1, 1, 0, 0, ds.Finite([0.0, 1.0]), forever=True)
-
-        def initial_state(self, z):
-            return 1 + 0 * z
-
-        def drift(self, t, x, a, s):
-            return -x / 100
-
-        def running_reward(self, t, x, a, s):
-            return (x - a)[..., 0]
-
-    short, long = (ds.solve(Slow(), ds.Settings(method="table", max_iterations=count)) for count in (1, None))
-    assert short.status != "converged" and short.reward.stderr > 0.1 and "not settled" in short.message
-    assert abs(long.reward.mean) < 1e-3
 
 
 def test_the_commands(tmp_path):

@@ -176,7 +176,7 @@ def test_every_method_of_every_kind_of_solution(solved, tmp_path):
 @pytest.mark.filterwarnings("ignore:.*(symmetric and normalized|alternative render modes)")
 def test_a_solution_earns_its_own_reward_in_the_environment(solved):
     problem, solution = solved
-    forever = isinstance(problem, problems.Growth | problems.Reservoir | problems.DualSourcing)
+    forever = isinstance(problem, problems.Growth | problems.Reservoir | problems.DualSourcing | problems.JointOrders)
     environment = ds.environment(problem, steps=5 if forever else None)
     check_env(environment)
     totals = []

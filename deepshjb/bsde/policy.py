@@ -21,6 +21,8 @@ from .field.field import Field, Prepared
 from .field.stored import field_from, field_tensors
 from .field.units import Outputs, Steps
 
+Given = Tensor | Table | Callable[[Tensor, Tensor, Tensor], Tensor] | None
+
 _TABLE = "table."
 _NUMBERS = 2**22  # that are prepared at once
 
@@ -38,7 +40,7 @@ class FieldPolicy(Policy):
 
     field: Field
     layer: Layer
-    given: Tensor | Table | Callable[[Tensor, Tensor, Tensor], Tensor] | None = None
+    given: Given = None
 
     @property
     def like(self) -> Tensor:

@@ -151,8 +151,10 @@ def _with_traits(trial: Trial, wide: Trial, settings: Settings) -> Checked:
     separable, concave = check_concavity(wide) if declared else (True, False)
     jumping, steady, switching = jumps_in_state(trial), not jumps_in_noise(wide), switches(trial)
     formula = has_best_control(trial.problem) and not switching and not has_walls(trial)
-    hull = relaxed(trial.model.controls, trial.a0)
-    differentiable = hull is not None and not jumps_in_control(trial, hull)
+    hull, twin = relaxed(trial.model.controls, trial.a0), replace(trial, generator=trial.generator.clone_state())
+    jumps = hull is None or jumps_in_control(trial, hull)
+    charges = fixed_costs(twin, hull, jumps=jumps)
+    differentiable = not (jumps or charges)
     smooth_in_control = differentiable and hull is trial.model.controls and not formula
     elasticity, (axes, coupled) = elasticities(trial), natural_axes(trial)
     checked = Checked(
@@ -177,9 +179,9 @@ def _with_traits(trial: Trial, wide: Trial, settings: Settings) -> Checked:
         hills=not declared and has_hills(trial),
         axes=() if elasticity.any() else axes,
         coupled=coupled,
-        fixed_costs=() if differentiable else fixed_costs(trial, hull),
-        positions=held_positions(trial) if differentiable else (),
-        levels=compared_levels(trial),
+        fixed_costs=charges,
+        positions=held_positions(twin) if differentiable else (),
+        levels=compared_levels(twin),
     )
     if settings.target_gap is not None and (not checked.has_bound or risk_of(trial.problem)):
         raise SettingsError("target_gap needs a certificate, so the problem must declare concave = True")

@@ -13,30 +13,40 @@ Groups = tuple[tuple[int, ...], ...]
 Levels = tuple[tuple[int, float], ...]  # a control, and one of its values
 
 _MOST_CONTROLS, _POINTS = 64, 4  # that are looked at, and (t, x, s) at which they are
-_SMALL, _CLEAR = 1e-4, 0.05  # of a control's range; and of its whole jump, the least part that counts
+_SMALL, _STEEPER = (1e-7, 1e-5, 1e-3), 20.0  # of a control's range: steps from 0; and see `_charged`
+_CLEAR = 0.05  # of a control's whole charge: the least part that counts
 _CELLS, _HALVINGS, _MOST_LEVELS = 64, 40, 32
 _COMPARISONS = {"gt", "ge", "lt", "le", "greater", "greater_equal", "less", "less_equal", "eq", "ne"}
 
 
-def fixed_costs(trial: Trial, hull: ControlSet | None) -> Groups:
-    """Groups of controls that cost a fixed charge unless all of them are 0: those that share one, then single ones."""
+def fixed_costs(trial: Trial, hull: ControlSet | None, *, jumps: bool) -> Groups:
+    """Groups of controls that cost a fixed charge unless all of them are 0: those that share one, then single ones.
+
+    If the reward is known to have `jumps` in the controls, a charge may begin a little after 0, or at the number 1.
+    """
     if not isinstance(hull, Box) or hull.dim > _MOST_CONTROLS or ((hull.low > 0) | (hull.high < 0)).any():
         return ()
-    whole, points = whole_of(trial.model.controls), trial.points(_POINTS)
-    small = _SMALL * torch.where(hull.high > 0, hull.high, hull.low)
-    small, single = small if whole is None else small.sign().where(whole, small), torch.eye(hull.dim).to(small)
+    far, whole = torch.where(hull.high > 0, hull.high, hull.low), whole_of(trial.model.controls)
+    steps = [(share * far, _STEEPER) for share in _SMALL[: None if jumps else 1]]
+    steps += [(far.sign().where(whole, _SMALL[0] * far), 1.0)] if jumps and whole is not None else []
+    return next(filter(None, (_charged(trial, *step) for step in steps)), ())
 
-    def jump(moved: Tensor, others: Tensor) -> Tensor:
-        """(n,), as the controls `moved` (n, l) leave 0. What a second such step adds is the slope, and is taken off."""
-        a = (torch.stack([others + n * moved for n in range(3)]) * small).flatten(0, 1).repeat_interleave(_POINTS, 0)
+
+def _charged(trial: Trial, step: Tensor, steeper: float) -> Groups:
+    """A `step` (l,) from 0 must lose so many times what a second one changes."""
+    points, single = trial.points(_POINTS), torch.eye(len(step)).to(step)
+
+    def charge(moved: Tensor, others: Tensor) -> Tensor:
+        """(n,), as the controls `moved` (n, l) leave 0."""
+        a = (torch.stack([others + n * moved for n in range(3)]) * step).flatten(0, 1).repeat_interleave(_POINTS, 0)
         t, x, s = (v.repeat(3 * len(moved), 1) for v in points)
         at_rest, once, twice = trial.coefficient("running_reward", t, x, a, s).double().view(3, -1, _POINTS)
-        found, slope = 2 * once - at_rest - twice, (twice - once).abs()
-        clear = found.abs() > trial.rounding * once.abs() + slope * (1 if whole is not None else 100)
-        return (found.abs() * clear).nan_to_num(0.0, 0.0, 0.0).mean(1)
+        found = at_rest + twice - 2 * once
+        clear = found > trial.rounding * once.abs() + steeper * (twice - once).abs()
+        return (found * clear).nan_to_num(0.0, 0.0, 0.0).mean(1)
 
-    alone, beside = jump(single, 0 * single), jump(single, 1 - single)
-    after = jump(single.repeat_interleave(hull.dim, 0), single.repeat(hull.dim, 1)).view(hull.dim, -1)
+    alone, beside = charge(single, 0 * single), charge(single, 1 - single)
+    after = charge(single.repeat_interleave(len(step), 0), single.repeat(len(step), 1)).view(len(step), -1)
     shares = (after < (1 - _CLEAR) * alone[:, None]) & (alone > 0)
     shared = {tuple(row.nonzero()[:, 0].tolist()) for row in shares if row.sum() > 1}
     return (*sorted(shared), *((i,) for i in (beside > _CLEAR * alone).nonzero()[:, 0].tolist()))
@@ -96,7 +106,7 @@ def _crossings(trial: Trial, points: tuple[Tensor, ...], i: int, low: float, hig
         before = sides(middle := (left + right) / 2)[index, 0, column] == first
         left, right = torch.where(before, middle, left), torch.where(before, right, middle)
     alike = (sides(left)[index, :, column] != sides(right)[index, :, column]).all(1)
-    return torch.where(right.abs() < _SMALL**2 * (high - low), 0, right)[alike].tolist()
+    return torch.where(right.abs() < _SMALL[0] * (high - low), 0, right)[alike].tolist()
 
 
 def held_positions(trial: Trial) -> tuple[tuple[int, int], ...]:

@@ -20,7 +20,8 @@ _EXAMPLES = """examples:
 groups: problem, network, memory, solver. Your own files go in ./conf, such as conf/problem/mine.yaml.
 problems: tracking, ball, fbm_tracking, log_cost, double_well, storage, execution,
   swing, gas, inventory, valley, hedge, merton, battery, plant, lost_sales, hydrothermal,
-  max_call, fbm_stopping, rough_put, retirement, supply_chain, site, costly_hedge, reservoir, growth, dual_sourcing.
+  max_call, fbm_stopping, rough_put, retirement, supply_chain, site, costly_hedge, reservoir, growth, dual_sourcing,
+  joint_orders.
 `deepshjb train --cfg` prints every key."""
 
 _CFG, _INFO = ("job", "hydra", "all"), ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath")

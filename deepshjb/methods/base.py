@@ -70,6 +70,7 @@ class Proposal(NamedTuple):
     value_settled: bool = True  # false if the policy may be final, but its v is not
     exhausted: str | None = None  # if the method has nothing more to try: in words, what the user can change
     compared_on: int = 0  # validation paths, if it wants more than its usual ones
+    steps_wanted: int = 0  # of the validation paths, if the problem has no end and shorter ones would mislead
     start: Policy | None = None  # the first policy, now with its value
 
 
@@ -147,6 +148,11 @@ class Method(ABC, Generic[S]):
     def point_work(self) -> float:
         """Of one step of one path, with its control variate, if the problem has no end."""
         return max(self.path_work() / self.model.steps, _POINT) if self.model.forever else _POINT
+
+    @property
+    def validation_work(self) -> float:
+        """Of each iteration. It counts only where the paths are long."""
+        return self.model.at_most(self.validation_paths) * self.model.steps * self.point_work * self.model.is_long
 
     def on_short_paths(self, policy: Policy) -> tuple["Method", Policy]:
         """It and one of its policies, for a solution: users' questions ask for many paths."""

@@ -204,7 +204,8 @@ class Limits:
             if is_traced():
                 require(~wrong)
             elif wrong.any():
-                exact = _in_box(point[wrong], slopes[wrong][:, rows], offsets[wrong][:, rows], *(v[wrong] for v in box))
+                own = slopes.expand(len(point), -1, -1)[wrong]
+                exact = _in_box(point[wrong], own[:, rows], offsets[wrong][:, rows], *(v[wrong] for v in box))
                 found = found.index_put((wrong,), exact)
         return _settled(origin + unit * found.view_as(a), low, high)
 

@@ -32,7 +32,7 @@ from .observed import Inverse
 from .smoothing import smoothed
 from .sources import Brownian, Observed, Part, Recorded, source_of
 
-_POINTS, _FEWEST = 2**20, 16  # in the long paths that are simulated at once; and paths, however long
+_POINTS, _FEWEST = 2**18, 16  # in the long paths that are simulated at once; and paths, however long
 
 
 class Model:

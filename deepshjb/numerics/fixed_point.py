@@ -7,14 +7,17 @@ from torch import Tensor
 
 from .ridge import solve_ridge
 
-_NUMBERS, _MEMORY = 2**23, 96  # in the differences that are kept, and the most of them
+_NUMBERS, _MEMORY = 2**23, 160  # in the differences that are kept, and the most of them
 _PATIENCE = 12  # calls without a smaller residual
 
 
-def fixed_point(function: Callable[[Tensor], Tensor], x: Tensor, share: float, most: int) -> tuple[Tensor, bool]:
+def fixed_point(
+    function: Callable[[Tensor], Tensor], x: Tensor, share: float, most: int, *, contracts: bool = False
+) -> tuple[Tensor, bool]:
     """Iterate from x until the residual has fallen to this `share`. Returns the best iterate, and whether it is stuck.
 
-    A map with regressions in it need not be a contraction, and then more calls find nothing better.
+    A map with regressions in it need not be a contraction, and then more calls find nothing better. One that
+    surely `contracts` may still pause for long, while news travels along a slow chain of states.
     """
     memory = max(2, min(most, _MEMORY, _NUMBERS // x.numel()))
     moves, turns = x.new_zeros(2, memory, x.numel(), dtype=torch.float64)
@@ -28,7 +31,7 @@ def fixed_point(function: Callable[[Tensor], Tensor], x: Tensor, share: float, m
             wanted, last = max(share * size, 4 * torch.finfo(x.dtype).eps * float(image.norm())), (image, residual)
         if size <= wanted:
             break
-        if not size < torch.inf or call - found >= _PATIENCE:
+        if not size < torch.inf or (call - found >= _PATIENCE and not contracts):
             return best, True
         if call:
             row, length = (call - 1) % memory, (residual - last[1]).norm().clamp(min=1e-300)

@@ -129,7 +129,9 @@ def best_constant(model: Model, a: Tensor, noise: Noise, rounds: int, levels: Le
                 break
             lines = _lines(model, a, judges, high - low)
             smaller = a * torch.linspace(0.15, 0.75, 5 * (len(a) > 1)).to(a)[:, None]  # a limit may hide every slope
-            tried = controls.project(torch.cat([far, smaller, (a + lines[:, None] * lengths).flatten(0, 1)])).unique(dim=0)
+            tried = controls.project(torch.cat([far, smaller, (a + lines[:, None] * lengths).flatten(0, 1)])).unique(
+                dim=0
+            )
             # The few paths only make a short list; all of them must confirm it.
             first = _means(constant_rewards(model, tried, judges), noise).topk(min(3, len(tried))).indices
             rewards = constant_rewards(model, listed := torch.cat([a[None], tried[first]]), noise)

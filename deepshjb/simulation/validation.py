@@ -25,6 +25,7 @@ _BLOCK = 64  # paths; every score begins with the same ones
 _SCENARIOS = 512  # runs of the validation scenarios, in every score
 _PROBES, _PROBE_TIMES = 128, 6  # paths and times at which values are compared
 _LEAST_GAIN = 0.01  # of the spread of the baseline's reward: with nothing to gain, errors still need a scale
+_ULPS = 100
 _ROUNDING = 1e-5  # of its size, in case it has no spread
 
 
@@ -48,6 +49,11 @@ class Score:
     def size(self) -> float:
         """The reward, if no step's loss made up for another's gain."""
         return float(self.episode.paths.rewards(self.policy.model).abs().sum(0).mean().nan_to_num(0.0))
+
+    @property
+    def rounding(self) -> float:
+        """Rewards that differ by less may differ by rounding alone."""
+        return _ULPS * torch.finfo(self.policy.like.dtype).eps * self.size
 
     @cached_property
     def breaks_limits(self) -> bool:

@@ -75,4 +75,7 @@ def _order(checked: Checked, settings: Settings) -> list[str]:
     if settings.network.module is not None:
         return ["networks", "actor"]
     small = model.state_dim <= _FEW_STATES and model.controls.dim <= _FEW_CONTROLS
-    return ["hedging", *(["table", "cuts"] if small else ["cuts", "table"]), "networks", "actor"]
+    networks = (
+        [] if checked.fixed_costs and not checked.dead_end else ["networks"]
+    )  # the actor's gates learn far faster
+    return ["hedging", *(["table", "cuts"] if small else ["cuts", "table"]), *networks, "actor"]

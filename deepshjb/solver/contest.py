@@ -37,6 +37,7 @@ class Entry:
     idle: int = 0  # iterations since `top` last rose by more than the tolerance
     work_at_rise: float = 0.0
     top_at_rise: float = -math.inf
+    steps_wanted: int = 0  # see `Proposal`
     follows: int | None = None  # the entry whose policy it began with
     ended: str | None = None  # "settled", "stalled", "diverged", "spent" or "failed"
     note: str = ""  # why, in words

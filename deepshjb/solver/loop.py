@@ -2,8 +2,10 @@
 
 import math
 import time
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from traceback import format_exc
 from typing import Any, NamedTuple
 
 import torch
@@ -26,6 +28,7 @@ from .verdict import examined, meets_target
 
 _ITERATING = 0.85  # of `max_seconds`; the rest is for the final figures
 _PLAYS = 6  # longer paths need the time to be played so often
+_FORESEEN = RunError, MemoryError, torch.OutOfMemoryError, torch.linalg.LinAlgError
 _FIRST_PATHS = 64  # on which a⁰ is scored
 
 
@@ -148,8 +151,10 @@ class _Loop:
         except Exception as error:
             if isinstance(error, ProblemError) or getattr(error, "is_the_watchers", False) or self.team.size > 1:
                 raise
-            __import__("os").environ.get("TB") and __import__("traceback").print_exc()
             note = str(error) if isinstance(error, RunError) else f"{type(error).__name__}: {error}"
+            if not isinstance(error, _FORESEEN):
+                words = f"deepshjb: a method failed unexpectedly, and the run goes on without it.\n{format_exc()}"
+                warnings.warn(words, UserWarning, stacklevel=2)
             self.contest = self.contest.with_entry(index, ended="failed", note=" ".join(note.split())[:300])
             return
         contest, settings = self.contest, self.settings

@@ -16,7 +16,6 @@ DOUBTFUL = 0.02  # of the gain: a bound below this settles the matter, and a cle
 _SHORT_TURN, _SHARE = 1.0, 0.25  # the runner-up gets this much work, or this share of the leader's
 _LONG_TURN = 5.0  # or up to this much, or as much as the leader's, while it is on course to overtake
 _STAGNANT = 3  # iterations without progress, at least
-_ROUNDING = 1e-5  # of the rewards' size: no guess of what is left can be finer
 _FOLLOWING = 2.0  # the least work for the actor, when it goes on from the best policy
 _PATIENCE, _IDLE = 12.0, 12  # the work after which a slow leader meets the runner-up; iterations without progress
 
@@ -48,7 +47,7 @@ class Rules:
         dearness = max(entry.method.next_work(entry.state) / _QUICK_ITERATION, entry.work / _QUICK_RUN)
         dearness = max(1.0, dearness, min(dearness / entry.method.patience, _IMPATIENT))
         leniency = min(dearness, LENIENCY) if self.can_go_on(contest, entry) and not last else LENIENCY
-        wanted = max(self.settings.tolerance * leniency * self.scale, _ROUNDING * contest.best.size)
+        wanted = max(self.settings.tolerance * leniency * self.scale, contest.best.rounding)
         return entry.left <= wanted and (value_settled or leniency > _ROUGH_VALUE)
 
     def is_stagnant(self, entry: Entry) -> bool:

@@ -24,6 +24,8 @@ def is_better(new: Score, best: Score, lead: Estimate, scale: float, *, later: b
         return math.isfinite(new.reward.mean)
     if new.breaks_limits != best.breaks_limits:
         return best.breaks_limits
+    if best.policy.is_constant and not new.policy.model.source.finite and lead.mean >= -best.rounding:
+        return True  # where a constant is the best, a policy that is as good knows its value more exactly
     if new.policy.model.source.finite:  # there it has only seen the same data again
         return lead.mean > 0
     return (
@@ -80,11 +82,16 @@ def with_proposal(
         state=proposal.state,
         work=work,
         last_work=proposal.work,
+        steps_wanted=proposal.steps_wanted,
         left=math.inf if math.isnan(proposal.left) or new.breaks_limits else left,
         closing=left < _CLOSING * entry.left < math.inf,
         top=reward.mean if rise > 0 else top,
         rise=max(rise, 0.0),
-        behind=0.0 if wins else max(-lead.mean - lead.stderr, 0.0) if math.isfinite(lead.mean) else math.inf,
+        behind=0.0
+        if wins
+        else max(-lead.mean - lead.stderr - best.rounding, 0.0)
+        if math.isfinite(lead.mean)
+        else math.inf,
         idle=0 if progress else entry.idle + 1,
         work_at_rise=work if progress else entry.work_at_rise,
         top_at_rise=reward.mean if progress else entry.top_at_rise,

@@ -90,3 +90,17 @@ def best_hedge(problem):
         after = chances @ (loss / worth) * worth
         loss = (after[:, None] * (aversion * problem.cost * prices[:, None, None] * trades).exp()).amin(2)
     return -problem.assets * float(loss[300, 0].log()) / aversion
+
+
+def order_together(problem, trigger=33.0, cover=3.25, margin=0.25):
+    """The (Q, S) rule for `JointOrders`: once the stocks are `trigger` units below their levels, fill them up.
+
+    The defaults are the best of a grid search for the gallery's numbers.
+    """
+    levels = (problem.mean * cover + problem.mean.sqrt() * (problem.backlog / problem.holding).log() * margin).round()
+
+    def rule(t, x, s):
+        wanted = (levels - x).relu()
+        return wanted * (wanted.sum(-1, keepdim=True) >= trigger)
+
+    return rule

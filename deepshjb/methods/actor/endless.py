@@ -25,7 +25,12 @@ from .method import Actor, State
 from .network import Network, Prepared
 from .training import Batch, Trainer
 
-_WINDOW, _LONGEST = 24, 256  # steps on which the weights act, at first and at most
+_WINDOW, _LONGEST = 24, 2048  # steps on which the weights act, at first and at most
+_DOUBLINGS, _AGAIN = (
+    2,
+    48,
+)  # of the window in one iteration, at most; and the gradient step that the schedule returns to
+_SHORT = 64  # steps: such a window costs little
 _LINGERS = 0.15  # of a state's effect on the rewards: if more comes in a window's second half, the window doubles
 _LATER_PATHS = 256
 _FROM_THE_START = 8  # one chain in so many goes back to the problem's own start whenever the noise does
@@ -99,7 +104,7 @@ class Chains(Trainer):
     @torch.enable_grad()
     def lingering(self, network: Network, stream: Stream) -> float:
         """The effect of a window's first state on the rewards of its second half, as a share of that on the first."""
-        batch, unit = self.batch(128, stream), network.x_scale.nan_to_num(0, 0)
+        batch, unit = self.batch(self.paths(0), stream), network.x_scale.nan_to_num(0, 0)
         assert batch.start is not None
         start, zero = batch.start.clone().requires_grad_(), unit.new_zeros(())
         calm = [zero.expand(self.model.steps, len(start), len(network.scale)), zero.expand(self.model.steps, len(unit))]
@@ -119,7 +124,7 @@ class EndlessActor(Actor):
     @cached_property
     def _delay(self) -> int:
         """The steps until a change of the controls has reached every state that it reaches, as through a pipeline."""
-        if 2 * (count := self.model.state_dim) <= _LONGEST // 4:  # that is the most, and so short a window costs little
+        if 2 * (count := self.model.state_dim) <= _SHORT:  # that is the most, and so short a window costs little
             return count
         model = self.model.lasting(math.ceil(count / self.model.period) * self.model.period, tail=False)
         noise, others = model.draw(8, self.stream("delay")), cover(model.controls, 8, self.like)
@@ -151,16 +156,28 @@ class EndlessActor(Actor):
 
     def propose(self, state: State, turn: Turn) -> Proposal:
         proposal = super().propose(state, turn)
-        after, half = proposal.state, self._trained_steps(state) // 2
-        longer = replace(after, window=2 * half)
-        if not proposal.accepted or self._trained_steps(longer) == 2 * half or after.iterations < 3:
+        after = longer = proposal.state
+        if not proposal.accepted or after.iterations < 2:
             return proposal
         paths = self.validation.score(after.policy, max(state.judges, self.validation_paths)).episode.paths
-        share = self._trainer(after, paths).lingering(
-            after.policy.cycle.network, self.stream("window", after.iterations)
+        for doubling in range(_DOUBLINGS):
+            wanted = replace(longer, window=self._trained_steps(longer))
+            if self._trained_steps(wanted) == wanted.window:
+                break
+            stream = self.stream("window", after.iterations, doubling)
+            if not self.team.agree(
+                self._trainer(longer, paths).lingering(after.policy.cycle.network, stream) > _LINGERS
+            ):
+                break
+            longer = wanted
+        if longer is after:
+            return proposal
+        # The objective is another, so the schedule goes back. The adjoint has a row for each step.
+        kept = {name: v for name, v in after.kept.items() if name != "adjoint"}
+        longer = replace(
+            longer, kept=kept, caution=1.0, steps=min(after.steps, _AGAIN), skipped=min(after.skipped, _AGAIN)
         )
-        longer = replace(longer, kept={name: v for name, v in after.kept.items() if name != "adjoint"})  # a row a step
-        return proposal._replace(state=longer, left=math.inf) if self.team.agree(share > _LINGERS) else proposal
+        return proposal._replace(state=longer, left=math.inf, steps_wanted=2 * self._trained_steps(longer))
 
     def _evaluated(self, policy: Any, visited: Score, paths: int, steps: int, stream: Stream) -> Policy:
         """The field is that of a cycle a quarter of the way along paths that are cut off.

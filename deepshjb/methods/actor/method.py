@@ -26,9 +26,9 @@ from ...model.at_risk import AtRisk, at_threshold
 from ...model.layer import Layer
 from ...model.noise import Stream, seed_for
 from ...model.rollout import Paths, Rule, hold, rollout
-from ...risk import CVaR
+from ...risk import CVaR, spread_of
 from ...settings import Memory, Settings
-from ...simulation.cycles import Repeated, one_cycle
+from ...simulation.cycles import Folding, Repeated, one_cycle
 from ...simulation.evaluation import fresh_noise
 from ...simulation.plans import control_scale
 from ...simulation.policy import Constant, Policy, follow
@@ -49,13 +49,15 @@ _RATE = 0.05 / Settings.learning_rate  # times `learning_rate`
 _FIELD_PATHS, _FINAL_PATHS, _FINAL_STEPS, _FINAL_SHARE = 96, 1024, 96, 0.12  # of the work, for the field at the end
 _UNITS_A_CONTROL, _NARROWEST, _WIDEST = 4, 0.5, 2  # hidden units, between so many times `network.width`
 _IMITATED = 2**15  # points on the paths of a policy that it goes on from
+_SHAKEN = 512  # points at which it is tried whether the control changes the noise
 _BAND = 0.2  # of a control's unit: that of its band's width
+_SHORT_WINDOW = 128  # steps
 _WARM_STEPS = 240  # a warm start's weights count as having had at most so many
 _CAUTION, _MOST_CAUTION = 4.0, 300.0  # after a setback; and at most
 _JUDGED = 4  # paths of training, at least, for each one of validation
 _STEEPEST = 4  # what is left falls at most so many times in an iteration; more is a pause, or two gains that cancel
 _SHARES = 0.5, 0.75  # the range of that share: the loss falls between as 1/steps, and as its 0.4th power
-_SETBACK = 0.1  # of the gain
+_SETBACK, _HARMLESS = 0.1, 0.01  # of the gain; and of the reward's spread, for where there is nothing to gain
 _STUCK = 1e-3  # of the jitter: a policy that differs less from the constant has not left it
 _SHARPER = 1.0  # tolerances, as a share of the reward itself, which it goes on for while that is cheap
 # The work of a gradient step on the engine: its calls; and at each point, of a weight and of any other number.
@@ -105,9 +107,7 @@ class Actor(Method[State]):
         super().__init__(checked, settings, validation)
         self.boost, risk = _GPU_FACTOR if self.like.is_cuda else 1, getattr(problem, "risk", None)
         tail = _IN_THE_TAIL / risk.tail if isinstance(problem, AtRisk) and isinstance(risk, CVaR) else 0
-        self.first_batch = int(
-            min(max(_PATHS * (4 if self.model.source.rare else 1), tail), 16 * _PATHS)
-        )
+        self.first_batch = int(min(max(_PATHS * (4 if self.model.source.rare else 1), tail), 16 * _PATHS))
         self.patience = _PATIENCE if self.model.engine.is_on else 1.0
         self.validation_paths = min((2 if checked.fixed_costs else 4) * self.first_batch * self.boost, self._most_paths)
         wanted = _UNITS_A_CONTROL * self.model.controls.dim * (settings.network.width / 64)
@@ -133,9 +133,10 @@ class Actor(Method[State]):
     def _most_paths(self) -> int:
         return self.team.agree(most_paths(self.model.short.problem, self.settings, self.like, self.checked.factors))
 
-    def batch(self, step: int, caution: float) -> int:
-        """Paths on this rank."""
+    def batch(self, step: int, caution: float, window: int = 0) -> int:
+        """Paths on this rank. A long `window` tells as much as several short ones."""
         usual = 32 if self.validation.is_deterministic else self.first_batch * Pace.at(step, caution).paths * self.boost
+        usual = max(32, usual * min(1, _SHORT_WINDOW / max(window, 1)))
         return max(16, min(int(self.settings.paths or usual) // self.team.size, self._most_paths))
 
     def _new_field(self, model: Model) -> Field:
@@ -236,22 +237,33 @@ class Actor(Method[State]):
         described, network = one_cycle(cold.policy).field, copy.deepcopy(cold.network)
         network.standardise(paths.x[:-1].flatten(0, 1))
         context, box = described.context(paths.dw, paths.s[:-1], paths.past), bounds(self.model.controls, self.like)
+        if self.model.forever:
+            some = self._cycles(paths, 1 + _IMITATED // self.model.period)
+            paths, context = some.paths(paths), some.of(context)
         network = imitating(network, paths, context, box, self.stream("start"))
         network.load_state_dict(self.team.agree(network.state_dict()))
         policy, steps = self._made(described, copy.deepcopy(network)), _FIRST_STEPS
         return State(policy=policy, network=network, steps=steps, restarted=True, skipped=steps)
+
+    def _cycles(self, paths: Paths, count: int) -> Folding:
+        return Folding.sampled(self.model, paths.x.shape[1], count, Stream(self.like, self.seed, "cycles"), early=True)
 
     def _trainer(self, state: State, paths: Paths) -> Trainer:
         """It trains on the convex set that whole numbers are rounded from, and on secants where a coefficient jumps."""
         hull, policy = relaxed(self.model.controls, self.like), one_cycle(state.policy)
         assert hull is not None
         model = self.model.within(hull, self.like).smoothed(self.checked.jumping, policy.field.units.x_unit)
-        layer, few = Layer(model, policy.network.scale), paths.select(slice(8))
+        layer, few, shaken = Layer(model, policy.network.scale), paths.select(slice(8)), model
+        if model.forever:
+            few, shaken = self._cycles(paths, 1 + _SHAKEN // model.period).paths(paths), model.cycle
         shocks, others = (
-            few._replace(a=hull.project(few.a + side * policy.network.scale)).shocks(model) for side in (1, -1)
+            few._replace(a=hull.project(few.a + side * policy.network.scale)).shocks(shaken) for side in (1, -1)
         )
         risks = bool((shocks - others).abs().mean() > 1e-3 * shocks.abs().mean())
-        rate, batch = _RATE * self.settings.learning_rate, partial(self.batch, caution=state.caution)
+        rate, batch = (
+            _RATE * self.settings.learning_rate,
+            partial(self.batch, caution=state.caution, window=state.window),
+        )
         risks, secants = self.team.agree(risks), policy.field.units.x_unit.tolist() if self.checked.jumping else []
         key = "training", risks, *self.model.key, *policy.network.key, *secants
         return Trainer(model, layer, policy.field, rate, state.caution, risks, batch, self.team, state.skipped, key)
@@ -274,7 +286,7 @@ class Actor(Method[State]):
 
     def _step_work(self, state: State | None) -> float:
         model, limits = self.model, self.model.limits
-        paths = self.batch(state.steps, state.caution) if state else self.batch(0, 1.0)
+        paths = self.batch(state.steps, state.caution, state.window) if state else self.batch(0, 1.0)
         colours = len(limits.colours) * (1 if len(limits.colours) < 2 else 2) if limits else 0
         calls = _CALLS + (_LIMITS + _COLOUR * colours) * (0 if limits is None else 1 if limits.rows.fixed else 3)
         if model.engine.is_on:
@@ -296,7 +308,9 @@ class Actor(Method[State]):
         return model.steps * _WEIGHT * min(size, _LARGE * (size / _LARGE) ** 0.3) / 2
 
     def next_work(self, state: State | None) -> float:
-        return (self._steps(state.steps - state.skipped if state else 0) + 8) * self._step_work(state)
+        return (self._steps(state.steps - state.skipped if state else 0) + 8) * self._step_work(
+            state
+        ) + self.validation_work
 
     def propose(self, state: State, turn: Turn) -> Proposal:
         judges, each = max(state.judges, self.validation_paths), self._step_work(state)
@@ -320,10 +334,13 @@ class Actor(Method[State]):
         gain = new.at_best_threshold().gain_over(old.at_best_threshold())
         after = replace(state, iterations=state.iterations + 1, total=state.total + count)
         jitter = self.team.agree(trainer.jitter(kept, taken))
-        work, paths = (count + 8) * each, count * trainer.paths(state.steps) * self.team.size
-        if not gain.mean >= -3 * gain.stderr - _SETBACK * abs(
-            won.mean
-        ):  # the steps were too long, so they are taken back
+        work, paths = (count + 8) * each + self.validation_work, count * trainer.paths(state.steps) * self.team.size
+        setback = max(
+            _SETBACK * abs(won.mean),
+            _HARMLESS * spread_of(old.episode.reward, old.noise.weight()),
+            old.rounding / _HARMLESS,
+        )
+        if not gain.mean >= -3 * gain.stderr - setback:  # the steps were too long, so they are taken back
             after = replace(after, network=last.network, kept={}, caution=state.caution * _CAUTION)
             hopeless = "Training diverges. Lower learning_rate." if after.caution > _MOST_CAUTION else None
             return Proposal(after, policy, work, math.inf, paths, count, 1 / state.caution, False, exhausted=hopeless)

@@ -5,13 +5,11 @@ from functools import cached_property
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from ...bsde.field.field import Field, new_field
-from ...bsde.policy import FieldPolicy
+from ...bsde.policy import FieldPolicy, Given
 from ...checks import Checked
 from ...checks.resources import most_paths
-from ...legacy.survey import Table
 from ...model.noise import Stream, seed_for
 from ...model.sources import Recorded
 from ...settings import Memory, Settings
@@ -62,7 +60,7 @@ class Run(Method[State]):
         usual = schedule.paths(self.model.steps, self.inputs, self.model.state_dim)
         return max(self.validation_paths, min(usual // 2, self.pool_size(schedule), self._most_paths) * self.boost)
 
-    def validate(self, field: Field, schedule: Schedule, given: Tensor | Table | None = None) -> Score:
+    def validate(self, field: Field, schedule: Schedule, given: Given = None) -> Score:
         """Try a field's policy, or the `given` controls."""
         policy = FieldPolicy(self.model, field, self.step, given)
         return self.validation.score(policy, self.paths_for(schedule))

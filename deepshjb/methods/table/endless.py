@@ -12,27 +12,33 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...controls import bounds
 from ...model.noise import Stream
 from ...model.rollout import Paths
 from ...numerics.fixed_point import fixed_point
-from ...simulation.cycles import Folding, Repeated
+from ...simulation.cycles import Folding, Repeated, one_cycle
 from ...simulation.policy import Policy
 from ...simulation.structure import Structure
 from ...simulation.validation import Score
 from .effort import Sizing
-from .expectation import Effort, Expectation, Regression
+from .expectation import Effort, Expectation, Quadrature, Regression
+from .explore import held_back
 from .method import Table
 from .outlook import OnOutlook
 from .passes import Passes
+from .policy import TablePolicy
 from .search import Search
 from .stage import Stage
 from .sweep import Layout, backwards, choice_at, decide, or_stopped
 
 _SAMPLES = 6  # cycles for each long path, at least, that show where the nodes go
 _LONG_PATHS = 512  # a few long paths count as so many
-_STEPS = 16  # that a pass is reckoned to search, unless two cycles have more
+_LONG_CYCLE = 8  # steps
+_TRIED, _WIDER = 512, 2.0  # states at which a new policy is asked for its controls; and widths to add to its window
+_STEPS = 16  # that a pass is reckoned to search, unless four cycles have more
 _MOST_SWEEPS, _MOST_EVALUATIONS = 14, 120  # with a search; and between two of them, in steps without
-_SETTLED, _ON_DATA = 1e-5, 1e-3  # of the value's range: the change at which the sweeps end
+_EXACT_CYCLES, _MOST_EXACT = 16, 400  # likewise without regressions: at least, in cycles, and at most
+_SETTLED, _ON_DATA = 1e-5, 1e-3  # of the value's range: the change in a step, and in a cycle, that ends the sweeps
 _FAST = 0.1  # if a sweep leaves this share of the change, solving for a policy's value is not worth its work
 _FIRST_ANCHOR, _LEAST_ANCHOR = 0.1, 1e-4  # see `_Iteration.evaluated`
 _FINED_STEPS = 24  # a node at which the limits cannot be kept is fined the rewards' range over so many steps
@@ -44,6 +50,7 @@ class _Iteration:
     def __init__(self, passes: "EndlessPasses", layout: Layout, expectation: Expectation, strictness: float) -> None:
         self.model, self.team, self.layout, self.expectation = passes.swept.model, passes.team, layout, expectation
         self.factor = self.model.discount ** (self.model.steps * self.model.dt)
+        self.exact = isinstance(expectation, Quadrature)  # so no regression disturbs the contraction
         self.strictness = strictness * passes.reward_range if strictness else 0.0
         self.decided: dict[int, tuple[Sequence[Tensor], Tensor]] = {}  # each step's post-decision states and rewards
 
@@ -85,7 +92,10 @@ class _Iteration:
         def once(guess: Tensor) -> Tensor:
             return self.start(self.stages(guess, search=False)[0], search=False)[0].lerp(value, anchor)
 
-        return fixed_point(once, value, anchor / 10, max(4, _MOST_EVALUATIONS // self.model.steps))
+        if not self.exact:
+            return fixed_point(once, value, anchor / 10, max(4, _MOST_EVALUATIONS // self.model.steps))
+        most = max(_EXACT_CYCLES, min(2 * value.numel(), _MOST_EXACT) // self.model.steps)
+        return fixed_point(once, value, anchor / 10, most, contracts=True)
 
     def solved(self, guess: Stage | None) -> list[Stage]:
         if guess is None:
@@ -95,7 +105,7 @@ class _Iteration:
         else:
             value = self.start(guess, search=True)[0]
         last, anchor, wanted = torch.inf, _FIRST_ANCHOR, _ON_DATA if self.model.source.finite else _SETTLED
-        lowest = _LEAST_ANCHOR
+        lowest, wanted = _LEAST_ANCHOR, min(wanted * self.model.steps, _ON_DATA)
         for _ in range(_MOST_SWEEPS):
             stages = self.stages(value, search=True)
             after, level = self.start(stages[0], search=True)
@@ -106,7 +116,7 @@ class _Iteration:
             (value, stuck), last = self.evaluated(after, anchor) if slow else (after, False), change
             # A larger anchor makes the map contract again, and then it stays so large.
             lowest = min(max(lowest, 4 * anchor), _FIRST_ANCHOR) if stuck else lowest
-            anchor = max(anchor / (4 if slow else 1), lowest)
+            anchor = max(anchor / ((10 if self.exact else 4) if slow else 1), lowest)
         later = self.factor * level / (1 - self.factor) if self.factor < 1 else 0.0
         return [stage._replace(level=stage.level + later) for stage in stages]
 
@@ -131,7 +141,7 @@ class EndlessPasses(Passes):
         return Folding.sampled(self.model, count, cycles, self.stream("cycles"), early=True).paths(paths)
 
     def _sizing(self, explored: Paths, structure: Structure, search: Search) -> Sizing:
-        return super()._sizing(explored, structure, search)._replace(sweeps=max(2, _STEPS / self.model.period))
+        return super()._sizing(explored, structure, search)._replace(sweeps=max(4, _STEPS / self.model.period))
 
     def _regression(self, effort: Effort, stream: Stream) -> Regression:
         model = self.model.short if self.model.source.finite else self.model
@@ -142,8 +152,22 @@ class EndlessPasses(Passes):
         return OnOutlook(self.swept.model, some.noise(noise), s, context, effort.knots, stream, plan=self.recall.plan)
 
     def _sweep(self, layout: Layout, expectation: Expectation, strictness: float, last: Policy) -> list[Stage]:
-        guess = last.cycle.stages[0] if isinstance(last, Repeated) else None
+        guess = own.stages[0] if isinstance(own := one_cycle(last), TablePolicy) else None
         return _Iteration(self, layout._replace(cautious=False), expectation, strictness).solved(guess)
+
+    def _wider(self, policy: TablePolicy, visited: Paths) -> Search | None:
+        """The last policy may have been made for shorter paths, and then tells little of the controls to come."""
+        if (search := policy.search).points is not None:
+            return None
+        some = Folding.sampled(self.model, visited.x.shape[1], _TRIED, self.stream("window"))
+        context, paths = some.of(policy.context(visited.dw, visited.s[:-1], visited.past)), some.paths(visited)
+        a = policy.rule(context[:1], slice(1))(paths.t[0], paths.x[0], paths.s[0])[:, : len(search.low)]
+        if not self.team.agree(bool((held := held_back(self.model, a, search)).any())):
+            return None
+        (low, high), margin = bounds(self.model.controls, a), _WIDER * held * (search.high - search.low)
+        low, high = low.maximum(search.low - margin), high.minimum(search.high + margin)
+        stretch = ((high - low) / (search.high - search.low)).nan_to_num(1.0, 1.0).max()
+        return search._replace(low=low, high=high, directions=search.directions * stretch, zooms=search.zooms + 1)
 
     def one_pass(
         self, old: Score, number: int, strictness: float, allowance: float, *, warm: bool = False
@@ -159,6 +183,11 @@ class EndlessTable(Table):
     def passes(self) -> Passes:
         noise = self.validation.noise(self.validation_paths)
         return EndlessPasses(self.checked, self.settings, noise, self.seed, self.team)
+
+    def suits(self) -> bool:
+        """A long cycle must be swept very often, so the actor is faster wherever derivatives point the way."""
+        slow = self.model.period >= _LONG_CYCLE and not self.model.source.finite
+        return not (slow and self._is_smooth and self.checked.differentiable) and super().suits()
 
     def description(self) -> str:
         return "policy iteration on a table"

@@ -30,10 +30,16 @@ def window_for(model: Model, played: Tensor, reach: Tensor, last: Search | None)
     least, most = played.amin(0), played.amax(0)
     margin = torch.maximum(reach, (most - least) / 4)
     if last is not None:
-        held = ((played <= last.low) & (played > low)) | ((played >= last.high) & (played < high))
-        margin = torch.where(held.to(margin).mean(0) > _HELD_BACK, 1.5 * (most - least), 0).maximum(margin)
+        margin = torch.where(held_back(model, played, last), 1.5 * (most - least), 0).maximum(margin)
     whole = high - low <= _WORTH_CLIPPING * (most - least + 2 * margin)
     return torch.where(whole, low, low.maximum(least - margin)), torch.where(whole, high, high.minimum(most + margin))
+
+
+def held_back(model: Model, played: Tensor, search: Search) -> Tensor:
+    """Which controls (l,) were often `played` (n, l) at the edge of the search's window, inside their bounds."""
+    low, high = bounds(model.controls, played)
+    held = ((played <= search.low) & (played > low)) | ((played >= search.high) & (played < high))
+    return held.to(played).mean(0) > _HELD_BACK
 
 
 def explore(
@@ -69,8 +75,8 @@ def explore(
     timid = visited.a[:, own] + log_uniform(_SMALLEST, _LARGEST) * width * stream.normal(*draws.shape)
     wanted = torch.where(is_far, bold.gather(0, held.expand_as(bold)), timid)
     far = (index % 2)[:, None] * 2 / steps
-    if model.forever:
-        far = far + (index % 16 > 1)[:, None] / max(_EXCURSION, 2 * model.period)
+    if model.forever:  # however long the paths are, none strays for much longer than the first ones
+        far = 1 / model.first_steps + (index % 16 > 1)[:, None] / max(_EXCURSION, 2 * model.period)
     returns = uniform(steps, paths, 1) < torch.where(is_far, far, _RETURNS)
 
     # Users ask about any state at any time, so some paths start where the policy only comes later.

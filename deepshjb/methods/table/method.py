@@ -57,17 +57,17 @@ class Table(Method[State]):
     def obstacle(self) -> str | None:
         return f"at most {MOST_STATES} states" if self.model.state_dim > MOST_STATES else None
 
+    @property
+    def _is_smooth(self) -> bool:
+        checked, model = self.checked, self.model
+        rough = model.limits or checked.hills or checked.jumping or checked.kinks
+        return not rough and is_convex(model.controls, self.like)
+
     def suits(self) -> bool:
         checked, model = self.checked, self.model
         if max(model.state_dim, model.controls.dim) > MOST_STATES:
             return False
-        smooth = not (
-            model.limits
-            or checked.hills
-            or checked.jumping
-            or checked.kinks
-            or not is_convex(model.controls, self.like)
-        )
+        smooth = self._is_smooth
         if model.is_classical and has_best_control(checked.problem) and not (checked.switching or model.forever):
             paper = smooth and not checked.smooth_in_control  # the latter means soft limits here
             if paper or self.passes.future == "any":
@@ -102,13 +102,13 @@ class Table(Method[State]):
             # Without an end, a small error in one cycle's reward is a large one in v, which no choice depends on.
             left, sharp = (
                 left if self.model.forever else max(left, error),
-                error <= self.settings.tolerance * turn.scale,
+                error <= self.settings.tolerance * turn.scale or self.model.is_long,
             )
         strictness = max(3.0, 10 * state.strictness) if new.breaks_limits else state.strictness
         state = replace(state, policy=policy, iterations=state.iterations + 1, loss=loss, strictness=strictness)
         finest = state.iterations > TOP and self.settings.max_iterations is None
         advice = "The finest table is still too coarse. Try another method." if finest else None
-        work = effort.work + self._playing
+        work = effort.work + self.validation_work
         return Proposal(state, policy, work, left, effort.paths, value_settled=sharp, exhausted=advice)
 
     def _value_error(self, new: Score) -> float:
@@ -132,12 +132,7 @@ class Table(Method[State]):
         return torch.stack(losses).mean(0) * steps
 
     def next_work(self, state: State | None) -> float:
-        return self.passes.first_effort(min(state.iterations, TOP) if state else 0).work + self._playing
-
-    @property
-    def _playing(self) -> float:
-        """The work of validation, which counts only where the paths are long."""
-        return self.model.at_most(self.validation_paths) * self.path_work() * self.model.is_long
+        return self.passes.first_effort(min(state.iterations, TOP) if state else 0).work + self.validation_work
 
     def path_work(self) -> float:
         return 2 * EVALUATION * self.model.steps * (10 + self.passes.first_look[2].evaluations)

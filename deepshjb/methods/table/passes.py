@@ -23,13 +23,14 @@ from .effort import TOP, Future, Sizing
 from .expectation import Effort, Expectation, OneFactor, Quadrature, Regression
 from .explore import climb, explore, window_for
 from .layout import count_values, layout_for, nodes_needed, search_for
+from .native import Searcher
 from .outlook import OnOutlook
 from .policy import TablePolicy
 from .search import Search
 from .stage import Stage
 from .sweep import Layout, sweep
 
-_EXPLORERS = 256
+_EXPLORERS, _WIDENINGS = 256, 2
 _REACH = 3  # control scales around the controls played so far, in the first pass
 
 
@@ -107,6 +108,10 @@ class Passes:
     def _sweep(self, layout: Layout, expectation: Expectation, strictness: float, last: Policy) -> list[Stage]:
         return sweep(self.model, layout, expectation, self.team, strictness)
 
+    def _wider(self, policy: TablePolicy, visited: Paths) -> Search | None:
+        """A search to repeat the sweep with. With a horizon, the next pass is soon enough."""
+        return None
+
     def _future(self, structure: Structure) -> Future:
         """Even independent factors are inputs, if the noise in the state depends on them."""
         if self.future != "independent" or not (structure.noisy and structure.noise_reads_s):
@@ -153,6 +158,12 @@ class Passes:
         expectation = self._expectation(structure, effort, self.stream("paths", number))
         expectation.grids = layout.posts
         stages = self._sweep(layout, expectation, strictness, last)
+        for _ in range(_WIDENINGS):
+            last = TablePolicy(self.swept.model, stages, search, self.recall)
+            if (wider := self._wider(last, old.episode.paths)) is None:
+                break
+            layout = layout._replace(search=(search := wider), searcher=Searcher(wider, layout.posts))
+            stages = self._sweep(layout, expectation, strictness, last)
         finer = search._replace(
             zooms=search.zooms
             + (2 if len(search.low) == 1 < self.model.state_dim else len(search.low) == 1 or not search.concave)

@@ -1,0 +1,193 @@
+"""The reward of a problem without an end is what its policy earns in the long run, however slow that is."""
+
+import math
+
+import forever_cases
+import long_cases
+import numpy as np
+import pytest
+import torch
+from support import quick, variant
+
+import deepshjb as ds
+from deepshjb import drivers
+from deepshjb.checks.duration import duration_of
+from deepshjb.model import Model
+from deepshjb.solution.summary import summary_rows
+
+FEW = ds.Settings(evaluation_paths=512)
+
+
+class Switch(ds.Problem):
+    """Run or rest. Running earns the factor."""
+
+    def __init__(self, price, steps=1, discount=1.0):
+        super().__init__(float(steps), steps, 1, 1, 0, ds.Finite([0.0, 1.0]), forever=True, discount=discount)
+        self.price = price
+
+    def initial_state(self, z):
+        return 0 * z
+
+    def factors(self, t, w):
+        return self.price(t, w)
+
+    def transition(self, t, x, a, s, news):
+        return a + 0 * x
+
+    def running_reward(self, t, x, a, s):
+        return (a * s)[..., 0]
+
+
+class Slow(ds.Problem):
+    """The state forgets its start over `time` steps, and its long-run reward is 1."""
+
+    def __init__(self, time):
+        super().__init__(1.0, 1, 1, 0, 0, ds.Finite([0.0, 1.0]), forever=True)
+        self.time = time
+
+    def initial_state(self, z):
+        return 2 + 0 * z
+
+    def drift(self, t, x, a, s):
+        return (1 - x) / self.time
+
+    def running_reward(self, t, x, a, s):
+        return (x - a)[..., 0]
+
+
+def noise(t, w):
+    return drivers.autoregression(t, w, 0.5)
+
+
+def inflated(growth):
+    return Switch(lambda t, w: (growth * t).exp() * (1 + 0.2 * noise(t, w)), discount=math.exp(-0.002))
+
+
+def covers(estimate, truth, share):
+    """Within four errors, which are themselves at most this share of it."""
+    return abs(estimate.mean - truth) <= 4 * estimate.stderr <= 4 * share * abs(truth)
+
+
+@pytest.mark.parametrize(
+    "problem, truth, share",
+    [
+        (Switch(lambda t, w: 10 - 50 * (t // 24 % 7 >= 5) + noise(t, w), steps=24), 50 / 7, 0.005),
+        (Switch(lambda t, w: 50 - 40 * torch.cos(2 * math.pi * t / 1000) + noise(t, w)), 50, 0.005),
+        (Switch(lambda t, w: 1 + 9 * drivers.markov_chain(t, w, [[0.998, 0.002], [0.002, 0.998]])), 5.5, 0.1),
+        (inflated(0.0012), 1 / -math.expm1(-0.0008), 0.005),
+        (Slow(300), 1, 0.005),
+    ],
+    ids=["week", "season", "regime", "inflation", "warm-up"],
+)
+def test_a_slow_world_gets_its_true_reward(problem, truth, share):
+    solution = ds.solve(problem, FEW)
+    assert solution.status == "converged" and covers(solution.reward, truth, share)
+    assert covers(solution.evaluate(64, seed=1), truth, 2 * share)
+    assert f"{solution.reward.steps:,}" in summary_rows(solution, {})["reward"]
+
+
+def test_a_machine_is_not_worn_out_for_a_bonus():
+    solution = ds.solve(long_cases.Wear(life=800), FEW)
+    assert covers(solution.reward, 1, 1e-3) and abs(solution.gain.mean) < 1e-3
+    assert solution.problem.earned(solution)[0] == pytest.approx(1, abs=1e-3)
+    hard = solution.evaluate(64, policy=lambda t, x, s: 1 + 0 * x)
+    assert hard.mean == pytest.approx(0, abs=1e-3) and hard.difference.mean == pytest.approx(-1, abs=2e-3)
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [long_cases.Hotelling(300.0, 0.997), long_cases.FineSteps(0.01, steps=8, start=0.0)],
+    ids=["depletion", "fine steps"],
+)
+def test_the_policy_is_made_for_the_long_run(problem):
+    found = long_cases.judge(ds.solve(problem, FEW), problem)
+    assert found["errors_off"] < 4 and found["regret"] < 0.005
+
+
+def test_a_stock_that_is_run_down_on_a_history_is_no_income():
+    class Lake(ds.Problem):
+        def __init__(self):
+            data = ds.Scenarios.from_history(50 + np.random.default_rng(0).uniform(-1, 1, 1500), 1)
+            super().__init__(1.0, 1, 1, 0, 0, ds.Box([0.0], [1.0]), scenarios=data, forever=True)
+
+        def initial_state(self, z):
+            return 0 * z + 300
+
+        def transition(self, t, x, a, s, news):
+            return (x + 0.2 - a).clamp(max=400)
+
+        def constraints(self, t, x, a, s):
+            return x - a
+
+        def running_reward(self, t, x, a, s):
+            return (a * s)[..., 0]
+
+    solution = ds.solve(Lake(), quick(2))
+    assert solution.reward.mean == pytest.approx(0.2 * 50, rel=0.025) and solution.reward.stderr < 0.3
+
+
+@pytest.mark.parametrize("growth", [0.0021, 0.01])
+def test_an_infinite_value_is_an_error(growth):
+    with pytest.raises(ds.ProblemError, match="the value is infinite"):
+        ds.solve(inflated(growth), quick(1))
+
+
+def test_a_run_that_has_not_settled_says_so_and_its_error_covers_the_truth(monkeypatch):
+    monkeypatch.setattr("deepshjb.checks.duration._FULL", 1024)
+    monkeypatch.setattr("deepshjb.checks.duration._MOST", 1024)
+    solution = ds.solve(Slow(20_000), FEW)
+    assert solution.status == "stalled" and "has not settled after 1,024 steps" in solution.message
+    assert solution.reward.mean > 1.9 and abs(solution.reward.mean - 1) < solution.reward.stderr
+
+
+def test_factors_whose_cost_is_quadratic_get_no_paths_beyond_the_memory():
+    def by_matrix(t, w):
+        return drivers.loadings(0.5 ** torch.arange(len(t) - 1.0)) @ w.diff(dim=1)
+
+    like = torch.zeros(1)
+    assert 2000 < duration_of(Model(Switch(by_matrix), like), like).most < 12_000
+    assert duration_of(Model(Switch(noise), like), like).most > 100_000
+
+
+def test_the_controller_never_forgets_a_failure():
+    failing = Switch(lambda t, w: 1 - 11 * drivers.markov_chain(t, w, [[1 - 1e-4, 1e-4], [0, 1]]), discount=0.95)
+    solution, dw = ds.solve(failing, quick(2)), torch.zeros(1, 200, 1)
+    controller, x, dw[0, 11] = solution.controller(), torch.zeros(1, 1), 4.5
+    controls = [float(controller.step(x, dw[:, k])) for k in range(200)]
+    assert controls == [1.0] * 11 + [0.0] * 189 and not solution.at(199, x, dw.cumsum(1)).control.any()
+
+
+def test_the_actor_settles_where_a_constant_is_best():
+    solution = ds.solve(ds.problems.Growth(), ds.Settings(method="actor", evaluation_paths=512))
+    share, value = forever_cases.growth_errors(solution)
+    assert solution.status == "converged" and share < 0.01 and value < 0.05
+
+
+def test_an_exact_constant_is_converged_and_has_a_value():
+    class Invest(ds.Problem):
+        concave = True
+
+        def __init__(self):
+            super().__init__(1.0, 1, 1, 0, 0, ds.Box([-10.0], [10.0]), discount=1 / 1.05, forever=True)
+
+        def initial_state(self, z):
+            return 0 * z + 2 / 3
+
+        def drift(self, t, x, a, s):
+            return a - 0.1 * x
+
+        def running_reward(self, t, x, a, s):
+            return (0.17 * x - a - a**2 / 2)[..., 0]
+
+    solution = ds.solve(Invest(), FEW)
+    assert solution.status == "converged" and solution.reward.mean == pytest.approx(0.98, rel=1e-4)
+    assert float(solution.at(0, [[2 / 3]]).value) == pytest.approx(0.98, rel=0.01)
+    assert "no bound" in solution.message
+
+
+def test_a_counter_that_never_stops_is_not_called_settled():
+    counting = variant(
+        Slow, drift=lambda self, t, x, a, s: 1 + 0 * x, running_reward=lambda self, t, x, a, s: 1 - a[..., 0]
+    )
+    solution = ds.solve(counting(1), quick(1))
+    assert "The state x" in solution.message and solution.reward.stderr >= 0.99
