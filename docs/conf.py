@@ -8,7 +8,7 @@ from deepshjb import __version__
 
 project, release, copyright = "deepshjb", __version__, "The deepshjb contributors"
 extensions = ["sphinx.ext.autodoc", "myst_nb"]
-root_doc, include_patterns = "README", ["README.md", "docs/*.md", "notebooks/*.ipynb"]
+root_doc, include_patterns = "README", ["README.md", "CHANGELOG.md", "docs/*.md", "notebooks/*.ipynb"]
 html_theme, html_title = "furo", f"deepshjb {release}"
 myst_heading_anchors, default_role = 3, "literal"
 autodoc_member_order, autodoc_typehints, autodoc_inherit_docstrings = "bysource", "none", False

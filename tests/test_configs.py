@@ -77,5 +77,5 @@ def test_every_built_in_config_is_valid(tmp_path):
     without = "fbm_stopping,max_call,rough_put,dual_sourcing,growth,reservoir,joint_orders"
     others = f"problem=glob(*,exclude=[{without}])"
     assert run(tmp_path, "check", "--multirun", others, *groups).stdout.count("is valid") == 21
-    assert run(tmp_path, "check", "--multirun", f"problem={without}", *groups[:2]).stdout.count("is valid") == 6
+    assert run(tmp_path, "check", "--multirun", f"problem={without}", *groups[:2]).stdout.count("is valid") == 7
     assert run(tmp_path, "check", "--multirun", "solver=glob(*)").stdout.count("is valid") == 3

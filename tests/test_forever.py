@@ -216,7 +216,9 @@ def test_bad_arguments(arguments, message):
         ({"drift": lambda self, t, x, a, s: a + 10, "best_control": ds.Problem.best_control}, "grows without bound"),
     ],
 )
-def test_problems_that_cannot_go_on_for_ever(methods, message):
+def test_problems_that_cannot_go_on_for_ever(methods, message, monkeypatch):
+    for name in ("_FULL", "_MOST"):
+        monkeypatch.setattr(f"deepshjb.checks.duration.{name}", 1536)
     with pytest.raises(ds.ProblemError, match=message):
         ds.solve(variant(Follow, **methods)(), ds.Settings(method="table", tolerance=1.0, evaluation_paths=32))
 

@@ -104,11 +104,12 @@ def test_the_actor_imitates_a_rule_and_other_methods_take_one():
         assert ds.solve(problem, quick(3, method=method), start=lambda t, x, s: (300 - x).relu()).gain.mean > 0
 
 
-def test_a_run_below_its_start_is_not_converged():
+def test_a_run_that_settles_below_its_start_returns_that_and_is_not_converged():
     problem, blind = cases.Delayed(steps=4), quick(3, method="table", memory=ds.Memory(kind="none"), tolerance=0.05)
     assert ds.solve(problem, blind).status == "converged"
-    solution = ds.solve(problem, blind, start=ds.solve(problem, quick(3)))
-    assert solution.status != "converged" and "The start earns" in solution.message
+    solution = ds.solve(problem, blind, start=(start := ds.solve(problem, quick(3))))
+    assert solution.status != "converged" and "the start is returned" in solution.message
+    assert abs(solution.evaluate(256, policy=start).difference.mean) < 1e-6
 
 
 @pytest.mark.parametrize("start, message", [(3, "start must be"), (None, "start: expected steps = 16")])

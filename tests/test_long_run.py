@@ -2,11 +2,13 @@
 
 import math
 
+import figure_cases as cases
 import forever_cases
 import long_cases
 import numpy as np
 import pytest
 import torch
+from figure_cases import Switch, noise
 from support import quick, variant
 
 import deepshjb as ds
@@ -16,26 +18,6 @@ from deepshjb.model import Model
 from deepshjb.solution.summary import summary_rows
 
 FEW = ds.Settings(evaluation_paths=512)
-
-
-class Switch(ds.Problem):
-    """Run or rest. Running earns the factor."""
-
-    def __init__(self, price, steps=1, discount=1.0):
-        super().__init__(float(steps), steps, 1, 1, 0, ds.Finite([0.0, 1.0]), forever=True, discount=discount)
-        self.price = price
-
-    def initial_state(self, z):
-        return 0 * z
-
-    def factors(self, t, w):
-        return self.price(t, w)
-
-    def transition(self, t, x, a, s, news):
-        return a + 0 * x
-
-    def running_reward(self, t, x, a, s):
-        return (a * s)[..., 0]
 
 
 class Slow(ds.Problem):
@@ -55,14 +37,6 @@ class Slow(ds.Problem):
         return (x - a)[..., 0]
 
 
-def noise(t, w):
-    return drivers.autoregression(t, w, 0.5)
-
-
-def inflated(growth):
-    return Switch(lambda t, w: (growth * t).exp() * (1 + 0.2 * noise(t, w)), discount=math.exp(-0.002))
-
-
 def covers(estimate, truth, share):
     """Within four errors, which are themselves at most this share of it."""
     return abs(estimate.mean - truth) <= 4 * estimate.stderr <= 4 * share * abs(truth)
@@ -71,10 +45,10 @@ def covers(estimate, truth, share):
 @pytest.mark.parametrize(
     "problem, truth, share",
     [
-        (Switch(lambda t, w: 10 - 50 * (t // 24 % 7 >= 5) + noise(t, w), steps=24), 50 / 7, 0.005),
-        (Switch(lambda t, w: 50 - 40 * torch.cos(2 * math.pi * t / 1000) + noise(t, w)), 50, 0.005),
-        (Switch(lambda t, w: 1 + 9 * drivers.markov_chain(t, w, [[0.998, 0.002], [0.002, 0.998]])), 5.5, 0.1),
-        (inflated(0.0012), 1 / -math.expm1(-0.0008), 0.005),
+        (cases.week(), 50 / 7, 0.005),
+        (cases.season(1000), 50, 0.005),
+        (cases.regime(500), 5.5, 0.1),
+        (cases.inflation(0.0012, 0.002), 1 / -math.expm1(-0.0008), 0.005),
         (Slow(300), 1, 0.005),
     ],
     ids=["week", "season", "regime", "inflation", "warm-up"],
@@ -129,7 +103,7 @@ def test_a_stock_that_is_run_down_on_a_history_is_no_income():
 @pytest.mark.parametrize("growth", [0.0021, 0.01])
 def test_an_infinite_value_is_an_error(growth):
     with pytest.raises(ds.ProblemError, match="the value is infinite"):
-        ds.solve(inflated(growth), quick(1))
+        ds.solve(cases.inflation(growth, 0.002), quick(1))
 
 
 def test_a_run_that_has_not_settled_says_so_and_its_error_covers_the_truth(monkeypatch):
@@ -164,22 +138,7 @@ def test_the_actor_settles_where_a_constant_is_best():
 
 
 def test_an_exact_constant_is_converged_and_has_a_value():
-    class Invest(ds.Problem):
-        concave = True
-
-        def __init__(self):
-            super().__init__(1.0, 1, 1, 0, 0, ds.Box([-10.0], [10.0]), discount=1 / 1.05, forever=True)
-
-        def initial_state(self, z):
-            return 0 * z + 2 / 3
-
-        def drift(self, t, x, a, s):
-            return a - 0.1 * x
-
-        def running_reward(self, t, x, a, s):
-            return (0.17 * x - a - a**2 / 2)[..., 0]
-
-    solution = ds.solve(Invest(), FEW)
+    solution = ds.solve(cases.Invest(), FEW)
     assert solution.status == "converged" and solution.reward.mean == pytest.approx(0.98, rel=1e-4)
     assert float(solution.at(0, [[2 / 3]]).value) == pytest.approx(0.98, rel=0.01)
     assert "no bound" in solution.message

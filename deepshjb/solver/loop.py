@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..clock import OutOfTime, within
-from ..errors import ProblemError, RunError
+from ..errors import ProblemError, RunError, SettingsError
 from ..methods.base import Method, Turn
 from ..simulation.policy import Constant
 from ..timed import LONG
@@ -149,7 +149,11 @@ class _Loop:
         except OutOfTime:
             raise
         except Exception as error:
-            if isinstance(error, ProblemError) or getattr(error, "is_the_watchers", False) or self.team.size > 1:
+            if (
+                isinstance(error, ProblemError | SettingsError)
+                or getattr(error, "is_the_watchers", False)
+                or self.team.size > 1
+            ):
                 raise
             note = str(error) if isinstance(error, RunError) else f"{type(error).__name__}: {error}"
             if not isinstance(error, _FORESEEN):
@@ -200,7 +204,10 @@ class _Loop:
             entry = replace(entry, ended="settled")
         elif proposal.exhausted or rules.is_stagnant(entry):
             near = rules.has_settled(contest, entry, value_settled=True, last=True) and self.settings.target_gap is None
-            note = proposal.exhausted or rules.stagnation(entry)
+            guess = rules.guess(entry)
+            note = (
+                proposal.exhausted or f"The reward has stopped rising.{guess} Raise max_seconds, or try another method."
+            )
             entry = replace(
                 entry, ended="settled" if near else "stalled" if proposal.accepted else "diverged", note=note
             )

@@ -56,9 +56,11 @@ class Rules:
         free = settings.max_iterations is None and settings.max_seconds is None and settings.target_gap is None
         return free and entry.idle >= _STAGNANT and since > max(_QUICK_RUN, entry.work_at_rise)
 
-    def stagnation(self, entry: Entry) -> str:
-        guess = f", although about {entry.left / self.scale:.1%} of the gain may be left" * (entry.left < self.scale)
-        return f"The reward has stopped rising{guess}. Try another method, or set max_seconds to go on."
+    def guess(self, entry: Entry) -> str:
+        """In words, what is left. Unless the problem is concave, a method's guess can be ten times too small."""
+        if not entry.method.checked.concave:
+            return " Without a bound, it is not known how much is left to gain."
+        return f" About {entry.left / self.scale:.1%} of the gain may be left." * (0 < entry.left < self.scale)
 
     def is_proved(self, certificate: Certificate | None, share: float = DOUBTFUL) -> bool:
         return bool(certificate and certificate.is_bound and certificate.is_below(share * self.scale))

@@ -115,7 +115,7 @@ def status_of(contest: Contest, rules: Rules, reward: Estimate, gain: Estimate) 
     if leader.ended in ("stalled", "diverged", "failed") and contest.outcome == "ended":
         return "stalled" if leader.ended == "failed" else leader.ended, leader.note
     aim = "the policy settled" if settings.target_gap is None else f"the gap reached {settings.target_gap:g}"
-    guess = f" About {leader.left / rules.scale:.1%} of the gain may be left." if 0 < leader.left < rules.scale else ""
+    guess = rules.guess(leader)
     guess += f" {contest.beaten}" if contest.beaten else ""
     if settings.max_seconds is not None and contest.outcome != "max_iterations":
         return "max_seconds", f"Ran out of time ({settings.max_seconds:g} s) before {aim}.{guess} Raise max_seconds."

@@ -11,9 +11,11 @@ from pathlib import Path
 
 import ablation
 import data_cases
+import figure_cases
 import forever_cases
 import gradients
 import least_squares_mc
+import long_cases
 import network_cases
 import numpy as np
 import race
@@ -146,6 +148,19 @@ def trap(name, seed, device):
     kind = f"{type(problem).__name__}, d = {problem.state_dim}"
     paths = 256 if solution.method == "cuts" and problem.state_dim > 3 else 8192
     return result | trap_cases.judge(solution, problem, paths) | {"kind": kind}
+
+
+def true_figure(name, seed, device):
+    make, known = rows.FIGURES[name]
+    solution, result = timed(make(), seed, device)
+    reward, rival, note = figure_cases.against(solution, known)
+    found = {"reward": reward.mean, "reward_stderr": reward.stderr, "steps": reward.steps}
+    return result | found | {"known": rival, "note": note, "gain": solution.gain.mean}
+
+
+def long_run(name, seed, device):
+    solution, result = timed(problem := long_cases.generated(int(name)), seed, device)
+    return result | long_cases.judge(solution, problem)
 
 
 def deadline(name, seed, device):

@@ -255,4 +255,5 @@ def judge(solution, problem):
     (earned, error), best = problem.earned(solution), problem.best()
     off = abs(solution.reward.mean - earned) / math.hypot(solution.reward.stderr, error, 1e-5 * best)
     kind = type(problem).__name__
-    return {"regret": (best - earned) / abs(best), "regret_stderr": error / abs(best), "errors_off": off, "kind": kind}
+    found = {"regret": (best - earned) / abs(best), "regret_stderr": error / abs(best), "errors_off": off}
+    return {key: float(value) for key, value in found.items()} | {"kind": kind}

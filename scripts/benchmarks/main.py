@@ -1,9 +1,9 @@
 """scripts/benchmark [SECTION ...] [seeds=0-2] [only=TEXT] [device=cuda] [out=DIR] [prices=FILE] [brazil=DIR]
 [release=DIR] [timed=no]
 
-Sections: theorems gradients controller traps surprises deadlines stores choices lost_sales networks plans many forever
-accuracy limits hard generated data markets reading coverage large scaling warm race. None means all, and `quick` the
-ten-minute tier, with one seed.
+Sections: theorems gradients controller traps surprises figures long_run deadlines stores choices lost_sales networks
+plans many forever accuracy limits hard generated data markets reading coverage large scaling warm race. None means all,
+and `quick` the ten-minute tier, with one seed.
 These run only on request: `ablation`; `export`, which exports each gallery problem; `tune`, which
 chooses the baselines' settings; `release`, which times the checkout DIR; and `tables`, which only rewrites the tables.
 Each job runs in a process of its own, so that times and peak memory are its alone. With `timed=no`, jobs run two at a
@@ -24,6 +24,7 @@ from pathlib import Path
 import ablation
 import gradients
 import jobs
+import long_cases
 import race
 import rows
 import tables
@@ -37,10 +38,22 @@ OPTIONS = {"seeds", "only", "device", "out", "prices", "brazil", "release", "tim
 # For each kind of job that reads files, the option that says where they are.
 PATH_OPTIONS = {"brazil": "brazil", "brazil_deadline": "brazil", "market": "prices", "release": "release"}
 ON_REQUEST = ("ablation", "export", "tune", "release", "tables")
-ONE_SEED = ("theorems", "surprises", "deadlines", "warm", "plans", "generated", "coverage", "export", "scaling", "tune")
+ONE_SEED = (
+    "theorems",
+    "surprises",
+    "long_run",
+    "deadlines",
+    "warm",
+    "plans",
+    "generated",
+    "coverage",
+    "export",
+    "scaling",
+    "tune",
+)
 # Seed 0 runs alone, and is timed. The other seeds run two at a time on one thread each. The exceptions:
 ALWAYS_ALONE = ("gradients", "controller", "stores", "race", "reading", "release")
-NEVER_ALONE = ("surprises", "plans", "generated", "coverage", "export", "ablation")
+NEVER_ALONE = ("surprises", "long_run", "plans", "generated", "coverage", "export", "ablation")
 SURPRISES = 100  # generated problems with rare events, loose bounds and odd money
 SHORT = 30  # seconds: a longer run gets one seed
 
@@ -54,6 +67,8 @@ def sections(options):
         "controller": dict.fromkeys(("battery", "battery for ever, 24 hours known"), "controller"),
         "traps": dict.fromkeys(rows.TRAPS, "trap"),
         "surprises": {str(FIRST_REPORTED + i): "trap" for i in range(SURPRISES)},
+        "figures": dict.fromkeys(rows.FIGURES, "true_figure"),
+        "long_run": {str(long_cases.FIRST_REPORTED + i): "long_run" for i in range(long_cases.REPORTED)},
         "deadlines": dict.fromkeys(rows.DEADLINES, "deadline")
         | ({"Brazil, 12 months": "brazil_deadline"} if "brazil" in options else {}),
         "many": dict.fromkeys(rows.MANY, "choice"),

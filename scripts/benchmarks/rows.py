@@ -5,9 +5,11 @@ from functools import partial
 import cases
 import choice_cases
 import coupled_cases
+import figure_cases
 import forever_cases
 import hard_cases
 import limit_cases
+import long_cases
 import many_cases
 import network_cases
 import store_cases
@@ -117,6 +119,24 @@ TRAPS = {
     "Reserve": trap_cases.Reserve,
     "Reserve, lasting": partial(trap_cases.Reserve, 2e-3, 100.0, lasting=True),
 }
+# name: (problem, its value if no rival or grid gives that)
+FIGURES = {
+    "a hidden week": (figure_cases.week, 50 / 7),
+    "a hidden season": (figure_cases.season, 50.0),
+    "slow regimes": (figure_cases.regime, 5.5),
+    "inflation": (figure_cases.inflation, 18250.5),
+    "Mine": (figure_cases.Mine, 3904.4),
+    "Wear": (long_cases.Wear, 1.0),
+    "Queue": (figure_cases.Queue, -0.801),
+    "Lake": (figure_cases.Lake, None),
+    "Invest": (figure_cases.Invest, 0.98),
+    "Rebate": (figure_cases.Rebate, 4 * (5 - (43 / 30) ** 2)),
+    "joint_orders": (problems.JointOrders, None),
+    "joint_orders, 30 days": (partial(problems.JointOrders, days=30), None),
+    "FewScenarios": (figure_cases.FewScenarios, None),
+    "Wells, 4": (figure_cases.Wells, None),
+    "Wells, 10 with 3 deep": (partial(figure_cases.Wells, 10, 3), None),
+}
 # name: (problem, what is known of its value)
 MANY = {
     "supply_chain": (problems.SupplyChain, "–"),
@@ -124,8 +144,8 @@ MANY = {
     "Depot, 50 shops": (partial(many_cases.Depot, 50), f"at most {many_cases.Depot(50).bound():.3f}"),
     "Batteries": (many_cases.Batteries, "159.69"),
     "site": (problems.Site, "–"),
-    "costly_hedge": (problems.CostlyHedge, "–"),
-    "costly_hedge, 1 asset, aversion 1": (partial(problems.CostlyHedge, 1, aversion=1.0), "−0.023367"),
+    "costly_hedge": (problems.CostlyHedge, "−0.12001"),
+    "costly_hedge, 1 asset, aversion 1": (partial(problems.CostlyHedge, 1, aversion=1.0), "−0.023368"),
 }
 _DUAL = {5: (16.772, 16.88, 16.90), 10: (19.735, 20.344, 20.62), 20: (23.073, 24.339, 25.044)}
 _LOST = {4: (4.872, 4.951, 5.024), 9: (7.229, 7.491, 7.676), 19: (9.648, 10.175, 10.574), 39: (11.948, 12.811, 13.487)}
@@ -174,6 +194,7 @@ QUICK = {
     "controller": ["battery"],
     "accuracy": ["deepshjb train", "tracking", "tracking, d = 10", "fbm_tracking, H = 1/16", "log_cost, λ = 10"],
     "traps": ["Orders, bounds of 1e9", "Reserve", "Reserve, lasting"],
+    "figures": ["a hidden week", "Wear", "Rebate"],
     "stores": ["swing", "plant"],
     "networks": ["Network"],
     "choices": ["put", "TailHedge"],

@@ -152,6 +152,24 @@ def surprises(section):
     return f"{table(header, [row])}\n\n{family(section, 'regret', 0.005)}"
 
 
+def figures(section):
+    def furthest(runs):
+        return max(runs, key=lambda run: abs(run["reward"] - run["known"]) / (run["reward_stderr"] or 1))
+
+    columns = {
+        "Reward": lambda runs: figure(furthest(runs), "reward"),
+        "Against": lambda runs: f"{furthest(runs)['known']:.6g}, {runs[0]['note']}",
+        "Steps": lambda runs: f"{steps:,}" if (steps := furthest(runs)["steps"]) else "–",
+    }
+    return solves(section, **columns)
+
+
+def long_run(section):
+    off = [run["errors_off"] for found in section.values() for run in found]
+    text = f"The reward is within 1.96 errors of what the policy earns on {sum(v <= 1.96 for v in off)} of {len(off)}"
+    return f"{text}, and at most {max(off):.1f} errors off.\n\n{family(section, 'regret', 0.005)}"
+
+
 def markets(section):
     columns = {
         "€ a day": lambda runs: f"{min(run['ours'] for run in runs):.1f}",
@@ -221,6 +239,8 @@ def write(results, folder):
         "controller": controller,
         "traps": traps,
         "surprises": surprises,
+        "figures": figures,
+        "long_run": long_run,
         "deadlines": lambda section: solves(section, **MEMORY),
         "many": choices,
         "forever": lambda section: solves(

@@ -340,7 +340,10 @@ class Actor(Method[State]):
             _HARMLESS * spread_of(old.episode.reward, old.noise.weight()),
             old.rounding / _HARMLESS,
         )
-        if not gain.mean >= -3 * gain.stderr - setback:  # the steps were too long, so they are taken back
+        # A few ruinous paths make the error as large as the loss itself.
+        if (
+            not gain.mean >= -min(3 * gain.stderr, max(turn.scale, 3 * old.reward.stderr)) - setback
+        ):  # the steps were too long, so they are taken back
             after = replace(after, network=last.network, kept={}, caution=state.caution * _CAUTION)
             hopeless = "Training diverges. Lower learning_rate." if after.caution > _MOST_CAUTION else None
             return Proposal(after, policy, work, math.inf, paths, count, 1 / state.caution, False, exhausted=hopeless)

@@ -49,7 +49,9 @@ class Networks(Run):
     def suits(self) -> bool:
         paper = self.step.acts_on == "gradient" and not self.checked.smooth_in_control
         # Under a power utility a few paths carry the actor's gradient. Labels relative to that power stay tame.
-        return paper or not self.checked.differentiable or bool(self.checked.elasticity.any())
+        # The actor would learn a few scenarios by heart, while a regression of the labels averages over them.
+        few = self.model.source.finite and not self.model.limits
+        return paper or few or not self.checked.differentiable or bool(self.checked.elasticity.any())
 
     def description(self) -> str:
         return f"networks, with the {self.step.name} step"
