@@ -19,7 +19,7 @@ def _contents(app, name, source):
     """The sidebar follows the README's groups of pages."""
     if name == root_doc:
         for group in source[0].partition("## Documentation")[2].split("### ")[1:]:
-            pages = re.findall(r"\]\(((?:docs|notebooks)/[\w-]+)\.(?:md|ipynb)\)", group)
+            pages = re.findall(r"\]\(((?:docs|notebooks)/[\w-]+|CHANGELOG)\.(?:md|ipynb)\)", group)
             source[0] += "\n".join(
                 ["\n```{toctree}", ":hidden:", f":caption: {group.splitlines()[0]}", *pages, "```\n"]
             )

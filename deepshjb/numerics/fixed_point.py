@@ -1,4 +1,4 @@
-"""Anderson's acceleration of a fixed-point iteration. On an affine map it is GMRES."""
+"""Fixed points: by Anderson's acceleration, which on an affine map is GMRES, or by a linear solve."""
 
 from collections.abc import Callable
 
@@ -8,6 +8,7 @@ from torch import Tensor
 from .ridge import solve_ridge
 
 _NUMBERS, _MEMORY = 2**23, 160  # in the differences that are kept, and the most of them
+_ROWS = 64  # of a Jacobian, at once
 _PATIENCE = 12  # calls without a smaller residual
 
 
@@ -40,3 +41,16 @@ def fixed_point(
         last = image, residual
         x = (image - solve_ridge(gram, turns @ residual[:, None], 1e-9)[:, 0] @ moves).view_as(x).to(x)
     return best, False
+
+
+def newton(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """The fixed point of an affine map on a few numbers, by one linear solve. The map must be differentiable."""
+    with torch.enable_grad():
+        image = function(start := x.clone().requires_grad_()).flatten()
+        units = torch.eye(len(image)).to(image)
+        rows = [
+            torch.autograd.grad(image, start, some, retain_graph=True, is_grads_batched=True)[0].flatten(1)
+            for some in units.split(_ROWS)
+        ]
+    move = torch.linalg.solve_ex(units.double() - torch.cat(rows), (image.detach() - x.flatten()).double())[0]
+    return x + move.nan_to_num(0.0, 0.0, 0.0).view_as(x).to(x)

@@ -24,7 +24,7 @@ def steps_after_turn(run: Run, contest: Contest, index: int) -> int:
     model, entry, best = run.validation.model, contest.entries[index], contest.best
     if not model.forever or model.source.finite or entry.state is None:
         return 0
-    if (wanted := min(entry.steps_wanted, _most_steps(run, entry.method))) > model.steps:
+    if (wanted := min(entry.steps_wanted, _most_steps(run, entry.method))) >= 2 * model.steps:
         return wanted
     if index != contest.holder or not (entry.ended or entry.left < math.inf):
         return 0

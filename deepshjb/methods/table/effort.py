@@ -77,7 +77,7 @@ class Sizing(NamedTuple):
 
     def _draws(self, nodes: int) -> int:
         if self.future == "independent" and self.model.state_dim == 1 and self.structure.additive:
-            return min(2 * nodes, _MOST_CHEAP_DRAWS)  # they sharpen the certificate
+            return min(2 * nodes, _MOST_DRAWS if self.model.forever else _MOST_CHEAP_DRAWS)  # more sharpen the bound
         return min(max(nodes // 3, _FEWEST_DRAWS), _MOST_DRAWS)
 
     def _costs(self, nodes: int, paths: int, knots: int) -> tuple[float, float, float]:

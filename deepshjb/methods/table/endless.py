@@ -12,18 +12,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...checks.duration import LONGER
 from ...controls import bounds
 from ...model.noise import Stream
 from ...model.rollout import Paths
-from ...numerics.fixed_point import fixed_point
+from ...numerics.fixed_point import fixed_point, newton
 from ...simulation.cycles import Folding, Repeated, one_cycle
 from ...simulation.policy import Policy
+from ...simulation.settling import settling
 from ...simulation.structure import Structure
 from ...simulation.validation import Score
+from ...timed import LONG
+from ..base import Proposal, Turn
 from .effort import Sizing
 from .expectation import Effort, Expectation, Quadrature, Regression
 from .explore import held_back
-from .method import Table
+from .method import State, Table
 from .outlook import OnOutlook
 from .passes import Passes
 from .policy import TablePolicy
@@ -38,6 +42,7 @@ _TRIED, _WIDER = 512, 2.0  # states at which a new policy is asked for its contr
 _STEPS = 16  # that a pass is reckoned to search, unless four cycles have more
 _MOST_SWEEPS, _MOST_EVALUATIONS = 14, 120  # with a search; and between two of them, in steps without
 _EXACT_CYCLES, _MOST_EXACT = 16, 400  # likewise without regressions: at least, in cycles, and at most
+_MOST_SOLVED = 700  # nodes of a linear solve
 _SETTLED, _ON_DATA = 1e-5, 1e-3  # of the value's range: the change in a step, and in a cycle, that ends the sweeps
 _FAST = 0.1  # if a sweep leaves this share of the change, solving for a policy's value is not worth its work
 _FIRST_ANCHOR, _LEAST_ANCHOR = 0.1, 1e-4  # see `_Iteration.evaluated`
@@ -51,6 +56,7 @@ class _Iteration:
         self.model, self.team, self.layout, self.expectation = passes.swept.model, passes.team, layout, expectation
         self.factor = self.model.discount ** (self.model.steps * self.model.dt)
         self.exact = isinstance(expectation, Quadrature)  # so no regression disturbs the contraction
+        self.is_slow = False  # whether Anderson's acceleration has needed so many calls that a linear solve is faster
         self.strictness = strictness * passes.reward_range if strictness else 0.0
         self.decided: dict[int, tuple[Sequence[Tensor], Tensor]] = {}  # each step's post-decision states and rewards
 
@@ -89,13 +95,21 @@ class _Iteration:
         This is the λ-policy iteration of Bertsekas and Ioffe. It has a solution even if some states never meet.
         """
 
+        calls = 0
+
         def once(guess: Tensor) -> Tensor:
+            nonlocal calls
+            calls += 1
             return self.start(self.stages(guess, search=False)[0], search=False)[0].lerp(value, anchor)
 
         if not self.exact:
             return fixed_point(once, value, anchor / 10, max(4, _MOST_EVALUATIONS // self.model.steps))
+        if self.model.steps == 1 and value.numel() <= _MOST_SOLVED and value.shape[0] == 1 and self.is_slow:
+            return newton(once, value), False
         most = max(_EXACT_CYCLES, min(2 * value.numel(), _MOST_EXACT) // self.model.steps)
-        return fixed_point(once, value, anchor / 10, most, contracts=True)
+        found = fixed_point(once, value, anchor / 10, most, contracts=True)
+        self.is_slow = calls > _MOST_EVALUATIONS / 4
+        return found
 
     def solved(self, guess: Stage | None) -> list[Stage]:
         if guess is None:
@@ -106,11 +120,14 @@ class _Iteration:
             value = self.start(guess, search=True)[0]
         last, anchor, wanted = torch.inf, _FIRST_ANCHOR, _ON_DATA if self.model.source.finite else _SETTLED
         lowest, wanted = _LEAST_ANCHOR, min(wanted * self.model.steps, _ON_DATA)
-        for _ in range(_MOST_SWEEPS):
+        anchor /= 100 if self.exact and guess is not None else 1
+        for sweep in range(_MOST_SWEEPS):
             stages = self.stages(value, search=True)
             after, level = self.start(stages[0], search=True)
             change, size = float((after - value).abs().mean()), float((after - after.median()).abs().mean())
-            if change <= wanted * size or (self.model.source.finite and change > last / 2):
+            # In a slow problem a small change hides a large error, so a guess is evaluated at least twice.
+            small = change <= wanted * size and (sweep > 1 or not (self.exact and self.model.steps == 1))
+            if small or ((self.model.source.finite or (self.exact and sweep > 5)) and change > last / 2):
                 break
             slow = change > _FAST * last or self.model.steps == 1
             (value, stuck), last = self.evaluated(after, anchor) if slow else (after, False), change
@@ -188,6 +205,16 @@ class EndlessTable(Table):
         """A long cycle must be swept very often, so the actor is faster wherever derivatives point the way."""
         slow = self.model.period >= _LONG_CYCLE and not self.model.source.finite
         return not (slow and self._is_smooth and self.checked.differentiable) and super().suits()
+
+    def propose(self, state: State, turn: Turn) -> Proposal:
+        """Leaving the nodes looks cheap to a table, so its paths must be long enough to show how far the states go."""
+        proposal, model = super().propose(state, turn), self.model
+        if model.source.finite or model.steps >= LONG:
+            return proposal
+        score = self.score(proposal.policy)
+        if not self.team.agree(settling(model, score.episode.paths, score.noise).moving):
+            return proposal
+        return proposal._replace(steps_wanted=LONGER * model.steps)
 
     def description(self) -> str:
         return "policy iteration on a table"

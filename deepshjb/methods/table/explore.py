@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ...checks.duration import LONGER
 from ...controls import bounds
 from ...engine import Loop
 from ...model import Model, News
@@ -76,7 +77,7 @@ def explore(
     wanted = torch.where(is_far, bold.gather(0, held.expand_as(bold)), timid)
     far = (index % 2)[:, None] * 2 / steps
     if model.forever:  # however long the paths are, none strays for much longer than the first ones
-        far = 1 / model.first_steps + (index % 16 > 1)[:, None] / max(_EXCURSION, 2 * model.period)
+        far = 1 / min(steps, LONGER * model.first_steps) + (index % 16 > 1)[:, None] / max(_EXCURSION, 2 * model.period)
     returns = uniform(steps, paths, 1) < torch.where(is_far, far, _RETURNS)
 
     # Users ask about any state at any time, so some paths start where the policy only comes later.
