@@ -117,6 +117,10 @@ class Method(ABC, Generic[S]):
     def suits(self) -> bool:
         """Whether it is likely to serve the problem well, at a fair cost. This only puts the methods in order."""
 
+    def is_last_resort(self) -> bool:
+        """Whether it is so poor here that it is worth a try only if no other method can serve."""
+        return False
+
     @abstractmethod
     def description(self) -> str:
         """For users."""

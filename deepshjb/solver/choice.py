@@ -22,13 +22,15 @@ def candidates(
         validation.start and validation.start.method,
     )
     methods.sort(key=lambda method: method.name != warm)
+    count = len(methods)
     for method in list(methods):
         if method in methods and (len(methods) == 1 or method.name == warm or method.suits()) and not method.obstacle():
             before = method.follows if checked.model.engine.is_on and method.name != warm else None
             for one in [*(v for v in methods if v.name == before and not v.obstacle()), method]:
                 methods.remove(one)
                 yield one
-    yield from (method for method in methods if not method.obstacle())
+    is_only = not tried and len(methods) == count
+    yield from (method for method in methods if not method.obstacle() and (is_only or not method.is_last_resort()))
 
 
 def follower(checked: Checked, settings: Settings, validation: Validation) -> Method | None:

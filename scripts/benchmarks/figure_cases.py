@@ -210,7 +210,7 @@ def against(solution, known):
         ours, theirs = (v.evaluate(8000, scenarios=fresh) for v in (solution, rival))
         return ours, theirs.mean, "the networks, both on 8,000 other scenarios"
     if isinstance(problem, ds.problems.JointOrders):
-        rule = solution.evaluate(4096, policy=many_cases.order_together(problem))
+        rule = solution.evaluate(512, policy=many_cases.order_together(problem))
         return reward, reward.mean + rule.difference.mean, "a tuned (Q, S) rule"
     if isinstance(problem, Lake):
         return reward, 0.2 * problem.dearest, "selling in the dearest hours"

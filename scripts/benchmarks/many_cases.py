@@ -101,6 +101,8 @@ def order_together(problem, trigger=33.0, cover=3.25, margin=0.25):
 
     def rule(t, x, s):
         wanted = (levels - x).relu()
-        return wanted * (wanted.sum(-1, keepdim=True) >= trigger)
+        total = wanted.sum(-1, keepdim=True)
+        loaded = (wanted * (problem.truck / total).clamp(max=1)).nan_to_num(0.0).cumsum(-1).round()
+        return loaded.diff(dim=-1, prepend=0 * total) * (total >= trigger)
 
     return rule

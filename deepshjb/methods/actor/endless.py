@@ -30,6 +30,7 @@ _DOUBLINGS, _AGAIN = (
     2,
     48,
 )  # of the window in one iteration, at most; and the gradient step that the schedule returns to
+_LEARNING = 0.05  # of the rewards' size: while an iteration gains more, the window stays
 _SHORT = 64  # steps: such a window costs little
 _LINGERS = 0.15  # of a state's effect on the rewards: if more comes in a window's second half, the window doubles
 _LATER_PATHS = 256
@@ -159,7 +160,10 @@ class EndlessActor(Actor):
         after = longer = proposal.state
         if not proposal.accepted or after.iterations < 2:
             return proposal
-        paths = self.validation.score(after.policy, max(state.judges, self.validation_paths)).episode.paths
+        score = self.validation.score(after.policy, max(state.judges, self.validation_paths))
+        if after.last_gain > _LEARNING * score.size:  # under a poor policy every effect lasts
+            return proposal
+        paths = score.episode.paths
         for doubling in range(_DOUBLINGS):
             wanted = replace(longer, window=self._trained_steps(longer))
             if self._trained_steps(wanted) == wanted.window:

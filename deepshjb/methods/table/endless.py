@@ -78,7 +78,7 @@ class _Iteration:
             return value + stage.level, 0.0
         # The best nodes are those that the policy goes to, and so they should keep the most digits.
         level = value.amax(1).mean()
-        return value - level, float(level) + float(stage.level)
+        return value - level, float(level.detach()) + float(stage.level.detach())
 
     def stages(self, value: Tensor, *, search: bool) -> list[Stage]:
         return backwards(

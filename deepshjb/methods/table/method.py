@@ -31,6 +31,7 @@ from .stored import unpack
 MOST_STATES = 6
 _FAIR_PASS = 15.0  # of work: the table is a first choice if a pass that costs no more has enough nodes on an axis,
 _ENOUGH_NODES = 10, 64  # which are so many: at all, and where networks could serve a smooth problem
+_FEW_NODES = 3  # with no more on an axis, it shows nothing
 _COMPARED_STEPS = 24  # at which a table judges the last policy's controls
 _VALUE_ERROR = 10  # a policy loses far less than its value is off, as the loss is of second order
 _NOISE_FLOOR = 3  # a loss that no longer halves from pass to pass is taken to be mostly the tables' own noise
@@ -77,6 +78,10 @@ class Table(Method[State]):
         demanding = smooth and (self.passes.future == "any" or model.state_dim > 2)
         efforts = (self.passes.first_effort(level) for level in range(TOP + 1))
         return any(effort.work <= _FAIR_PASS and effort.nodes >= _ENOUGH_NODES[demanding] for effort in efforts)
+
+    def is_last_resort(self) -> bool:
+        efforts = (self.passes.first_effort(level) for level in range(TOP + 1))
+        return not any(effort.work <= _FAIR_PASS and effort.nodes > _FEW_NODES for effort in efforts)
 
     def description(self) -> str:
         return "a backward sweep over a table"
