@@ -64,6 +64,7 @@ def test_a_machine_is_not_worn_out_for_a_bonus():
     solution = ds.solve(long_cases.Wear(life=800), FEW)
     assert covers(solution.reward, 1, 1e-3) and abs(solution.gain.mean) < 1e-3
     assert solution.problem.earned(solution)[0] == pytest.approx(1, abs=1e-3)
+    assert solution.at(0, [[300.0]]).value.isfinite().all()
     hard = solution.evaluate(64, policy=lambda t, x, s: 1 + 0 * x)
     assert hard.mean == pytest.approx(0, abs=1e-3) and hard.difference.mean == pytest.approx(-1, abs=2e-3)
 
@@ -121,6 +122,11 @@ def test_factors_whose_cost_is_quadratic_get_no_paths_beyond_the_memory():
     like = torch.zeros(1)
     assert 2000 < duration_of(Model(Switch(by_matrix), like), like).most < 12_000
     assert duration_of(Model(Switch(noise), like), like).most > 100_000
+
+
+def test_a_table_of_prices_that_ends_is_named():
+    with pytest.raises(ds.ProblemError, match=r"factors: .* any length"):
+        ds.check(Switch(lambda t, w: torch.ones(8760)[t.long()] + w))
 
 
 def test_the_controller_never_forgets_a_failure():

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from ..errors import ProblemError
 from ..model import Model
 from ..model.noise import Stream, factors_of
 from ..problem import Problem, stated
@@ -36,7 +37,13 @@ _KNOWN = WeakKeyDictionary[Problem, Duration]()
 
 def duration_of(model: Model, like: Tensor) -> Duration:
     if (problem := stated(model.problem)) not in _KNOWN:
-        _KNOWN[problem] = _look(model.with_tails(False), like)
+        try:
+            _KNOWN[problem] = _look(model.with_tails(False), like)
+        except (IndexError, RuntimeError, ValueError) as error:
+            raise ProblemError(
+                f"factors: with forever=True it gets paths of any length, but a long one raised {error!r:.200}. Let a "
+                "table repeat, as table[index % len(table)] does."
+            ) from error
     return _KNOWN[problem]
 
 

@@ -49,6 +49,6 @@ def with_value(method: Method, policy: Policy) -> Policy:
     """A constant or a rule gets its v from one linear BSDE, as the actor's policies do."""
     if not isinstance(policy, Constant | Followed) or policy.model.can_stop or not method.checked.complete:
         return policy
-    with suppress(OutOfTime, RuntimeError), within(seconds_left() / 2, strictly=True):
+    with suppress(OutOfTime, RuntimeError, ProblemError), within(seconds_left() / 2, strictly=True):
         return Valued(policy.model, policy, describer(method).described(policy))
     return policy

@@ -70,6 +70,8 @@ def _in_the_long_run(
     points = min(points, WINDOWS * model.first_steps) if model.source.finite and not asked else points
     run = over_the_long_run(policy, measure, points, each, least=model.steps)
     reward, gain = (replace(v, steps=run.steps) for v in run.found[1:3])
+    if run.steps < model.steps:  # the time ran out, on paths that are known to be too short
+        reward, gain = (Settling(abs(reward.mean)).allowed_for(v) for v in (reward, gain))
     if model.source.finite and run.steps > model.first_steps:  # see `with_error_of_data`
         windows = measure(replace(policy, model=model.short), WINDOWS, settles=False)[0]
         reward, gain = (Settling(v.stderr).allowed_for(own) for v, own in zip(windows[1:3], (reward, gain)))
