@@ -20,16 +20,15 @@ _NORMAL = torch.special.ndtri((torch.arange(2000).double() + 0.5) / 2000)
 def _less_losses(problem, losses):
     """From the losses (B, steps) of the controls, as a rate."""
     steps, dt = losses.shape[1], problem.horizon / problem.steps
-    weights = problem.discount ** (torch.arange(steps).double() * dt) * dt
-    weights = weights if problem.discount < 1 else (torch.arange(steps) >= steps // 2) / (steps - steps // 2)
+    discount = getattr(problem, "discount", 1.0)
+    weights = discount ** (torch.arange(steps).double() * dt) * dt
+    weights = weights if discount < 1 else (torch.arange(steps) >= steps // 2) / (steps - steps // 2)
     lost = losses.double() @ weights.double()
     return problem.best() - float(lost.mean()), float(lost.std()) / len(lost) ** 0.5
 
 
 class Calendar(ds.Problem):
     """A plant whose price has a period that the problem's cycle hides: a season, or with `closed` days off."""
-
-    discount = 1.0
 
     def __init__(self, period=168, swing=1.0, closed=True, noise=0.2, steps=1, unit=1.0):
         super().__init__(float(steps), steps, 1, 1, 0, ds.Box([0.0], [1.5]), forever=True)
