@@ -36,9 +36,11 @@ class Recall(nn.Module):
     @classmethod
     def stored(cls, model: Model, settings: Memory, state: dict[str, Tensor], like: Tensor) -> "Recall":
         """From its `state_dict`."""
-        parts = [state[f"plan.{name}"] for name in ("nodes", "controls", "reads") if "plan.nodes" in state]
+        parts = {name.removeprefix("plan."): v for name, v in state.items() if name.startswith("plan.")}
         remembers = any(name.startswith("memory.") for name in state)
-        recall = cls(model, len(state["mean"]), settings if remembers else None, Plan(model, *parts) if parts else None)
+        recall = cls(
+            model, len(state["mean"]), settings if remembers else None, Plan(model, **parts) if parts else None
+        )
         recall.to(like).load_state_dict(state)
         return recall
 
@@ -51,6 +53,13 @@ class Recall(nn.Module):
         if isinstance(self.memory, Forecasts) and isinstance(model.source, Recorded):
             fit_to_scenarios(self.memory, model.source, lambda s: (s - self.mean) / self.scale, stream)
 
+    def errors(self, s: Tensor, past: Tensor, steps: int) -> Tensor:
+        """Of an `Outlook`'s forecasts of the next row, at the first so many steps of s (N+1, B, k): (steps, B, k)."""
+        assert isinstance(self.memory, Outlook)
+        series = (in_order(past, s[:-1], self.ahead) - self.mean) / self.scale
+        forecasts = [self.memory.future(k, series)[:, :, 0] for k in torch.arange(steps, device=s.device).split(16)]
+        return s[1 : steps + 1] - torch.addcmul(self.mean, torch.cat(forecasts), self.scale)
+
     def context(self, dw: Tensor, s: Tensor, past: Tensor, k: Tensor | None = None) -> Tensor:
         """As `Policy.context`."""
         if not self.memory.size:
@@ -61,7 +70,7 @@ class Recall(nn.Module):
 
         def at(k: Tensor) -> Tensor:
             future = outlook.future(k, series)
-            values = plan(k, torch.addcmul(self.mean, future, self.scale))
+            values = plan(k, s[k], torch.addcmul(self.mean, future, self.scale))
             return torch.cat([s[k], outlook.summary(future, series[k + outlook.past]), values], -1)
 
         return outlook.in_blocks(series, at) if k is None else at(k)

@@ -21,8 +21,8 @@ from ..problem import (
 )
 from ..risk import Risk, best_threshold, best_thresholds, spread_of
 from ..timed import timed
-from .dynamics import Euler, News
-from .noise import Noise, Stream
+from .dynamics import Euler
+from .noise import News, Noise, Stream
 from .region import in_region, region_of
 from .rollout import Paths, hold
 from .view import Model

@@ -1,7 +1,6 @@
 """The two ways to state a step. Each splits it into a drift and a shock whose mean is exactly zero."""
 
 from functools import cached_property
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,20 +8,12 @@ from torch import Tensor
 from ..engine import untraced
 from ..numerics.ridge import ridge
 from ..problem import Problem, outcome, step_size
-from .noise import Stream
+from .noise import News, Stream
 from .sources import Brownian
 
 _FORECAST_POINTS = 2**19  # simulated once, to learn how the factors answer to ΔW
 _MOST_LOADINGS = 128  # features; with more, the factors' volatility is taken not to depend on their level
 _RIDGE = 1e-6
-
-
-class News(NamedTuple):
-    """What becomes known during a step."""
-
-    s: Tensor  # (..., k): the factors at its end
-    dw: Tensor  # (..., m)
-    dw_private: Tensor  # (..., m~)
 
 
 class Euler:

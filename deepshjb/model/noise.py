@@ -50,6 +50,14 @@ class Portable(Stream):
         return found.to(self.like)
 
 
+class News(NamedTuple):
+    """What becomes known during a step."""
+
+    s: Tensor  # (..., k): the factors at its end
+    dw: Tensor  # (..., m)
+    dw_private: Tensor  # (..., m~)
+
+
 class Noise(NamedTuple):
     z: Tensor  # (B, d)
     dw: Tensor  # (N, B, m)

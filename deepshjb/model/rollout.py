@@ -10,8 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..engine import Input, Loop, Shared, in_torch
-from .dynamics import News
-from .noise import Noise
+from .noise import News, Noise
 from .view import Model
 
 Act = Callable[[int, Tensor, Tensor, Tensor], Tensor]  # (k, t, x, s) -> a (B, l)

@@ -3,16 +3,17 @@
 import copy
 import math
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Literal
 
 import torch
 from torch import Tensor
 
 from ..errors import ProblemError
-from ..problem import Problem, scenarios_of, stated, step_size
+from ..problem import Problem, has_transition, outcome, scenarios_of, stated, step_size
 from ..scenarios import Scenarios
 from ..timed import first_steps
-from .noise import Noise, Stream, draw, factors_of
+from .noise import News, Noise, Stream, draw, factors_of
 from .observed import Inverse
 from .tails import widened, widened_steps
 
@@ -25,13 +26,14 @@ _FEWEST_SCENARIOS = 2  # in a part, that do not overlap
 _SHUFFLE = 0.6180339887498949  # the golden ratio deals an ensemble out evenly, in case it was sorted
 _SWAY = 0.7  # the spread of the logarithm of a training window's amplitude
 _AT_THE_TOP = 0.01  # of a series' range, and of its rows
+_PROBES = 64  # points that show which columns move the state
 _BLOCK = 2  # horizons: rewards of windows further apart are taken to be independent
 
 
 class Brownian:
     """Every path is fresh, so all parts are alike. If events that are `rare` matter, the paths have weights."""
 
-    finite, past, ahead = False, 0, 0
+    finite, is_history, past, ahead = False, False, 0, 0
 
     def __init__(self, problem: Problem, *, rare: bool = False) -> None:
         self.problem, self.rare = problem, rare
@@ -86,7 +88,7 @@ class Recorded(Brownian):
     def __init__(self, problem: Problem, scenarios: Scenarios, like: Tensor, *, unseen: bool = False) -> None:
         super().__init__(problem)
         self.scenarios, self.past, self.rows = scenarios, scenarios.past, scenarios.rows.to(like)
-        self.ahead = scenarios.ahead
+        self.ahead, self.is_history = scenarios.ahead, scenarios.is_history
         if len(self.rows) < scenarios.length:
             raise ProblemError(
                 f"scenarios: {scenarios.steps} steps need {scenarios.length} rows, found {len(self.rows)}"
@@ -136,10 +138,31 @@ class Recorded(Brownian):
         centre, low, high = seen.mean(0), seen.amin(0), seen.amax(0)
         # A series that is often at its top, as a flag or the hour is, has a range by nature.
         free = (seen >= high - _AT_THE_TOP * (high - low)).to(seen.dtype).mean(0) < _AT_THE_TOP
-        factor = (_SWAY * stream.normal(len(noise.z), 1).clamp(-2, 2) * free).exp()
+        factor = (_SWAY * stream.normal(len(noise.z), 1).clamp(-2, 2) * (free & ~self._moves_the_state)).exp()
         floor = torch.where(low >= 0, low, -torch.inf)  # a series that is never negative may have to be so
         past, rows = ((centre + factor * (v - centre)).maximum(floor) for v in (noise.past, noise.rows))
         return noise._replace(past=past, rows=rows)
+
+    @cached_property
+    def _moves_the_state(self) -> Tensor:
+        """For each column (k,). A wilder demand would teach a larger safety stock than the real one needs."""
+        problem, rows, stream = stated(self.problem), self.stretch("train"), Stream(self.rows, "moves")
+        s, following, other = (rows[stream.integers(len(rows), _PROBES)] for _ in range(3))
+        t, x = (
+            stream.integers(problem.steps, _PROBES)[:, None].to(s) * step_size(problem),
+            stream.normal(_PROBES, problem.state_dim),
+        )
+        x, a = problem.initial_state(x).to(s), problem.controls.project(stream.normal(_PROBES, problem.controls.dim))
+        private = stream.normal(_PROBES, problem.private_dim)
+
+        def after(changed: Tensor) -> Tensor:
+            now, news = other.where(changed, s), News(other.where(changed, following), x[:, :0], private)
+            if has_transition(problem):
+                return outcome(problem.transition(t, x, a, now, news))[0].nan_to_num(0.0)  # type: ignore[operator]
+            return (problem.drift(t, x, a, now) + problem.diffusion(t, x, now, *news[1:])).nan_to_num(0.0)
+
+        columns = torch.eye(s.shape[1], dtype=torch.bool, device=s.device)
+        return torch.stack([(after(one) != after(one & False)).any() for one in columns])
 
     def chosen(self, paths: int, part: Part) -> Tensor:
         """The scenarios of a part, or if there are more than `paths`, evenly spaced ones."""

@@ -25,9 +25,9 @@ from ..problem import (
 from ..scenarios import Scenarios
 from ..timed import LONG, Timed, cycle_weights, first_steps, timed
 from .argmax import numerical_argmax
-from .dynamics import Euler, News, Transition
+from .dynamics import Euler, Transition
 from .limits import Limits, Rows
-from .noise import Noise, Stream
+from .noise import News, Noise, Stream
 from .observed import Inverse
 from .smoothing import smoothed
 from .sources import Brownian, Observed, Part, Recorded, source_of
@@ -118,6 +118,7 @@ class Model:
         clone.problem = clone._traced = problem = Timed(plain, steps, weights)
         clone.steps, clone.source = steps, self.source.for_problem(problem, rounds=tail and steps > self.first_steps)
         clone.dynamics = Euler(problem) if self.is_euler else Transition(problem, clone.source, like)
+        clone.dynamics.pays = self.pays  # the data may be too short to try it on so many steps
         return clone.within(self.controls, like)
 
     def whole_cycles(self, steps: float) -> int:

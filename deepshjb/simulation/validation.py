@@ -163,6 +163,10 @@ class Validation:
             self._last = Score(policy, noise, episode._replace(reward=reward, martingale=martingale))
         return self._last
 
+    def keep(self, score: Score) -> None:
+        """As the last one."""
+        self._last = score
+
     def fair_score(self, policy: Policy, paths: int) -> Score:
         """With a risk measure, the policy starts from its own threshold, and is measured with the best one."""
         if isinstance(problem := policy.model.problem, AtRisk) and (problem.spread or problem.shift):

@@ -136,6 +136,8 @@ class _Loop:
         """Whether another method than the actor has ended with the best policy, and the actor has yet to try that."""
         contest, leader = self.contest, self.contest.entries[self.contest.holder]
         is_new = all(entry.follows != contest.holder for entry in contest.entries)
+        if self.run.checked.model.source.is_history:  # its validation rows are too few to choose between close policies
+            return False
         return bool(leader.ended) and leader.method.name != "actor" and not contest.best.policy.is_constant and is_new
 
     def enter(self, method: Method) -> int:

@@ -27,7 +27,7 @@ def is_better(new: Score, best: Score, lead: Estimate, scale: float, *, later: b
     if best.policy.is_constant and not new.policy.model.source.finite and lead.mean >= -best.rounding:
         return True  # where a constant is the best, a policy that is as good knows its value more exactly
     if new.policy.model.source.finite:  # there it has only seen the same data again
-        return lead.mean > 0
+        return lead.mean > (0 if later else lead.stderr)
     return (
         lead.mean
         >= (-min(2 * lead.stderr, _MOST_DOUBT * scale) if later else lead.stderr + 2 * _TIE * scale) - _TIE * scale

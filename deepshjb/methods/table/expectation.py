@@ -56,6 +56,7 @@ class Fitted(NamedTuple):
 class Expectation(ABC):
     private: tuple[Tensor, Tensor] | None = None  # see `_private_draws`: if they, and not the samples, move the state
     grids: list[Grid]  # of each step's post-decision states, once a table has laid them out
+    usual_factors: Tensor  # (N, k): the next factors that those states assume
 
     def __init__(self, model: Model, noise: Noise, s: Tensor, context: Tensor) -> None:
         """s is (N+1, B, k), and the context (N, B, C)."""

@@ -15,7 +15,7 @@ from ...clock import keep_time
 from ...engine import gradients
 from ...memory.recall import Recall
 from ...model import Model
-from ...model.dynamics import News
+from ...model import News
 from ...model.noise import Noise, Stream
 from ...model.rollout import Paths, Rule
 from ...numerics.ridge import ridge

@@ -26,6 +26,7 @@ from .effort import EVALUATION, TOP
 from .passes import Passes
 from .penalty import penalty
 from .policy import TablePolicy
+from .replanning import replanning
 from .stored import unpack
 
 MOST_STATES = 6
@@ -114,6 +115,14 @@ class Table(Method[State]):
         finest = state.iterations > TOP and self.settings.max_iterations is None
         advice = "The finest table is still too coarse. Try another method." if finest else None
         work = effort.work + self.validation_work
+        if state.iterations == 1 and (rival := replanning(policy)):  # later passes must then beat the better one
+            # A safety stock rests on rare shortfalls. The validation rows show few, but the plan knows their law.
+            planned, knows_more = self.score(rival), self.passes.first_look[1].noisy
+            lead = new.gain_over(planned)
+            if lead.mean < 2 * lead.stderr * knows_more and not planned.breaks_limits:
+                policy, left = rival, 0.0 if knows_more else left
+            else:
+                self.validation.keep(new)
         return Proposal(state, policy, work, left, effort.paths, value_settled=sharp, exhausted=advice)
 
     def _value_error(self, new: Score) -> float:

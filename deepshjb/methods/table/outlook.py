@@ -10,7 +10,7 @@ from ...memory.plan import Plan
 from ...numerics.ridge import ridge, standardisation
 from .expectation import Fitted, Regression
 from .features import Features
-from .grid import Grid
+from .replanning import weights_of
 
 _RIDGE, _HINGES = 0.3, 24  # of the correction to a plan. One year of prices supports no more
 _CLEARLY = 0.5  # a regression that does without the plan must have at most this share of its error
@@ -22,6 +22,7 @@ class OnOutlook(Regression):
     def __init__(self, *arguments: Any, plan: Plan | None) -> None:
         super().__init__(*arguments)
         self.plan, self.chosen, self.correcting = plan, dict[int, Features](), dict[int, Features]()
+        self.between: dict[int, Tensor] = {}  # see `weights_of`
 
     def inputs(self, k: int, context: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Of a plan's values, the first and the marginal ones."""
@@ -35,7 +36,7 @@ class OnOutlook(Regression):
         if k not in self.chosen:
             self.chosen[k] = self.features(k)
         free = self.fit_on(k, self.chosen[k], values)
-        if not self.plan or len(self.grids[k].axes) > 1 or not free.features.project.numel():
+        if not self.plan or (len(self.grids[k].axes) > 1) == self.plan.is_additive or not free.features.project.numel():
             return free
         context, held = self.context[k], slice(self.trained, None)
         # Calm and wild times count alike, since the best decisions are much the same in both.
@@ -65,8 +66,8 @@ class OnOutlook(Regression):
             bias = -(u[self.stream.integers(len(u), _HINGES)] * hinges.T).sum(1)
             project, none = torch.cat([eye[:, -count:], project], 1), context.new_zeros(1 + count + turn.shape[1], 0)
             self.correcting[k] = Features(project, centre, none, pad(hinges, (0, 0, count, 0)), bias)
-        features, z = self.correcting[k], self.grids[k].axes[0][None]
-        between = Grid.of([plan.nodes]).read(torch.eye(count).to(z), [z], cautious=False)
+            self.between[k] = weights_of(plan, k, self.grids[k], self.usual_factors[k])
+        features, between = self.correcting[k], self.between[k]
         one, _, rest = features(context[own]).tensor_split([1, 1 + count], 1)
         missed = values[own] - context[own, -count:] @ between
         level = missed.mean()

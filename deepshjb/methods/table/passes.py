@@ -7,7 +7,6 @@ from torch import Tensor
 
 from ...checks import Checked
 from ...memory.outlook import Outlook
-from ...memory.plan import plan_for
 from ...memory.recall import Recall
 from ...model.noise import Noise, Stream
 from ...model.rollout import Paths, hold
@@ -26,6 +25,7 @@ from .layout import count_values, layout_for, nodes_needed, search_for
 from .native import Searcher
 from .outlook import OnOutlook
 from .policy import TablePolicy
+from .replanning import recall_with_plan
 from .search import Search
 from .stage import Stage
 from .sweep import Layout, sweep
@@ -71,18 +71,12 @@ class Passes:
     @cached_property
     def recall(self) -> Recall:
         remembers = self.future == "any" and not self.checked.markov
-        source, memory, plan = self.model.source, self.settings.memory, None
+        source, memory, model = self.model.source, self.settings.memory, self.model
         history = isinstance(source, Recorded) and source.scenarios.is_history
-        if (
-            remembers
-            and history
-            and self.model.state_dim == 1
-            and memory.kind == "bank"
-            and not (self.model.can_stop or self.model.pays)
-        ):
-            explored, _, search = self.first_look
-            plan = plan_for(self.swept.model, explored, (search.low, search.high), self.stream("plan"))
-        recall = Recall(self.model, self.checked.factors, memory if remembers else None, plan).to(self.like)
+        plans = history and model.state_dim == 1 and memory.kind == "bank" and not (model.can_stop or model.pays)
+        if remembers and plans and (found := recall_with_plan(model, memory, *self.first_look, self.stream("plan"))):
+            return found
+        recall = Recall(model, self.checked.factors, memory if remembers else None).to(self.like)
         if remembers:
             recall.fit(self.model, self.stream("memory"))
         return recall
@@ -156,7 +150,7 @@ class Passes:
             layout_for(self.swept, self._future(structure), structure, search, visited, explored, effort.nodes, level)
         )
         expectation = self._expectation(structure, effort, self.stream("paths", number))
-        expectation.grids = layout.posts
+        expectation.grids, expectation.usual_factors = layout.posts, layout.usual_factors
         stages = self._sweep(layout, expectation, strictness, last)
         for _ in range(_WIDENINGS):
             last = TablePolicy(self.swept.model, stages, search, self.recall)
