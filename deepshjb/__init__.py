@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from .risk import CVaR, Entropic, MeanVariance
     from .runs.monitor import TensorBoard
     from .scenarios import Scenarios
-    from .series import read_series
+    from .series import read_frame, read_series
     from .settings import Memory, Network, Settings
     from .solution.callback import Callback
     from .solution.gym import environment
@@ -32,7 +32,7 @@ _HOMES = {
     "risk": ["CVaR", "Entropic", "MeanVariance"],
     "runs.monitor": ["TensorBoard"],
     "scenarios": ["Scenarios"],
-    "series": ["read_series"],
+    "series": ["read_frame", "read_series"],
     "settings": ["Memory", "Network", "Settings"],
     "solution.solution": ["Solution", "load"],
     "solution.callback": ["Callback"],
@@ -64,6 +64,7 @@ __all__ = [
     "check",
     "environment",
     "load",
+    "read_frame",
     "read_series",
     "solve",
 ]

@@ -7,6 +7,11 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 _DEADLINES: ContextVar[tuple[float, float]] = ContextVar("deadlines", default=(math.inf, math.inf))
+SHARED: ContextVar[float | None] = ContextVar("shared time", default=None)  # see `Team.on_one_clock`
+
+
+def _now() -> float:
+    return SHARED.get() or time.perf_counter()
 
 
 class OutOfTime(Exception):
@@ -19,7 +24,7 @@ def within(seconds: float, *, strictly: bool = False, afresh: bool = False) -> I
 
     An outer deadline still holds, unless this one starts `afresh`, as a user's callback must.
     """
-    (soft, hard), end = (math.inf, math.inf) if afresh else _DEADLINES.get(), time.perf_counter() + seconds
+    (soft, hard), end = (math.inf, math.inf) if afresh else _DEADLINES.get(), _now() + seconds
     token = _DEADLINES.set((min(soft, end), min(hard, end) if strictly else hard))
     try:
         yield
@@ -28,7 +33,7 @@ def within(seconds: float, *, strictly: bool = False, afresh: bool = False) -> I
 
 
 def seconds_left() -> float:
-    return _DEADLINES.get()[0] - time.perf_counter()
+    return _DEADLINES.get()[0] - _now()
 
 
 def is_late() -> bool:
@@ -38,5 +43,5 @@ def is_late() -> bool:
 
 def keep_time() -> None:
     """For work that cannot. Every loop that may run long calls it."""
-    if time.perf_counter() > _DEADLINES.get()[1]:
+    if _now() > _DEADLINES.get()[1]:
         raise OutOfTime

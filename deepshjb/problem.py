@@ -66,7 +66,10 @@ class Problem(nn.Module):
     `factors` the true times and a path of any length. Without a discount, the reward is the mean per unit of time.
 
     With `scenarios`, their rows are the factors, and there is no W. The lists `state_names`, `control_names` and
-    `factor_names` label pictures and tables.
+    `factor_names` label pictures and tables, as `reward_unit` and `time_unit` do. This optional method gives further
+    figures for them. Each is a rate (...), as the running reward is, and changes nothing:
+
+        metrics(t, x, a, s) -> {name: (...)}
     """
 
     concave: bool = False
@@ -238,6 +241,12 @@ def names_of(problem: Problem, kind: str, count: int) -> list[str]:
     if isinstance(names, list | tuple) and len(names) == count and all(isinstance(name, str) for name in names):
         return list(names)
     return [f"{dict(state='x', control='a', factor='s')[kind]}{i + 1}" for i in range(count)]
+
+
+def unit_of(problem: Problem, kind: str) -> str:
+    """Of the "reward" or the "time", if the problem names it."""
+    unit = getattr(stated(problem), f"{kind}_unit", "")
+    return unit if isinstance(unit, str) else ""
 
 
 def defines(problem: Problem, name: str) -> bool:

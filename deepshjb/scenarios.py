@@ -63,6 +63,7 @@ class Scenarios:
     """
 
     names: list[str] | None = None  # of a history's columns
+    columns: list[str] | None = None  # of the file that the command read, from which a problem may derive others
     times: Any = None  # of its rows: a DatetimeIndex, or an array of datetime64
     known: list[list[int]] | None = None  # for each step and column: the rows after the present that are seen
 
@@ -129,9 +130,15 @@ class Scenarios:
         made.rows, made.times = self.rows[first:], None if self.times is None else self.times[first:]
         return made
 
+    def _with_columns(self, index: list[int] | slice) -> "Scenarios":
+        made = copy.copy(self)
+        made.rows, made.names = self.rows[:, index], self.names and np.array(self.names)[index].tolist()
+        return made
+
     def _label(self, names: list[str] | None, times: Any) -> "Scenarios":
         """Take on those that fit. A problem may have added columns, or cut rows."""
         if self.is_history:
+            self.columns = self.columns or names
             self.names = self.names or (names if names and len(names) == self.factors else None)
             self.times = (
                 times if self.times is None and times is not None and len(times) == len(self.rows) else self.times

@@ -1,18 +1,8 @@
-"""Text from bytes, in the encodings that people's programs save."""
+"""Text from bytes."""
 
-import codecs
+from bs4.dammit import UnicodeDammit
 
 
-def decode(data: bytes, encoding: str | None = None) -> str:
-    if encoding:
-        return data.decode(encoding)
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return data.decode("utf-32")
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16")
-    if 0 in data[:2]:
-        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
-    try:
-        return data.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return data.decode("cp1252")
+def decode(data: bytes) -> str:
+    """By its byte-order mark, or else as UTF-8, or as Windows saves it in western Europe."""
+    return UnicodeDammit(data, user_encodings=["utf-8", "cp1252"]).unicode_markup or ""

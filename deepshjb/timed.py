@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .exporting import is_exporting
 from .problem import Problem, can_stop, discount_of, is_forever, outcome, risk_of, scenarios_of, stated, step_size
 
 _STEPS, _CYCLES, _STEPS_A_STATE = 96, 4, 8  # the least that the first paths of a problem without an end have
@@ -86,7 +87,7 @@ class Timed(Problem):
 
 def _distinct(t: Tensor) -> Tensor:
     """Without the axes that it was only expanded along."""
-    if torch.compiler.is_compiling():
+    if is_exporting():
         return t
     return t[tuple(slice(None if stride else 1) for stride in t.stride())]
 

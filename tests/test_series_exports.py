@@ -187,3 +187,57 @@ def test_a_damaged_compressed_archive(tmp_path):
     path.write_bytes(content[:70] + b"\xff" * 40 + content[110:])
     with pytest.raises(ds.DataError, match="damaged"):
         ds.read_series(path)
+
+
+def test_a_zones_number_is_no_series_and_a_gauge_may_begin_late(tmp_path):
+    body = [
+        f"{START + i * timedelta(hours=1)},{zone},{n},{i}.5" for i in range(9) for zone, n in (("A", 41), ("B", 42))
+    ]
+    with pytest.warns(UserWarning, match="'PTID', since it only repeats a label"):
+        assert read(tmp_path, lines(["time,Zone,PTID,price", *body]), where={"Zone": "B"}) == [
+            i + 0.5 for i in range(9)
+        ]
+    content = lines(["Station,date,rain", *(f"7,{START + timedelta(i):%F},{i if i > 299 else ''}" for i in range(330))])
+    with pytest.warns(UserWarning, match="'Station'"):
+        with pytest.raises(ds.DataError, match=r"'rain' has no value.*missing='previous'"):
+            read(tmp_path, content)
+        assert read(tmp_path, content, missing="previous") == list(range(300, 330))
+
+
+@pytest.mark.parametrize("cells", [("5 EUR", "6 USD", "7 EUR"), ("€5", "$6", "€7"), ("0.05", "5%", "0.06")])
+def test_mixed_units_name_their_row(tmp_path, cells):
+    with pytest.raises(ds.DataError, match="row 3: the column 'price' mixes the units"):
+        read(tmp_path, lines(["time,price", *(f"2024-01-0{i},{cell}" for i, cell in enumerate(cells, 1))]))
+
+
+def test_clock_changes_between_sparse_rows_and_on_one_ambiguous_day(tmp_path):
+    def local(start, hours, count, zone, pattern):
+        times = ((start + timedelta(hours=hours * i)).astimezone(ZoneInfo(zone)) for i in range(count))
+        return lines(["time,price", *(f"{time:{pattern}},{i}" for i, time in enumerate(times))])
+
+    sparse = local(datetime(2024, 3, 29, tzinfo=UTC), 3, 30, "Europe/Berlin", "%F %R")
+    assert read(tmp_path, sparse, timezone="Europe/Berlin") == list(range(30))
+    frame = ds.read_frame(tmp_path / "data.csv", timezone="Europe/Berlin")
+    assert list(frame) == ["price"] and set(np.diff(frame.index)) == {timedelta(hours=3)}
+    day = local(datetime(2022, 11, 6, 4, tzinfo=UTC), 1, 25, "America/New_York", "%m/%d/%Y %R")
+    with pytest.raises(ds.DataError, match="dayfirst="):
+        read(tmp_path, day, timezone="America/New_York")
+    assert read(tmp_path, day, timezone="America/New_York", dayfirst=False) == list(range(25))
+    with pytest.raises(ds.DataError, match="timezone cannot be"):
+        read(tmp_path, "date,price\n2024-01-01,1\n2024-01-02,2\n", timezone="Nowhere/Land")
+
+
+def test_formulas_without_values_far_down(tmp_path):
+    body = [[START + timedelta(i), i] if i < 300 else [f"=A{i + 1}+1", f"=B{i + 1}+1"] for i in range(310)]
+    with pytest.raises(ds.DataError, match=r"row 302: .* formulas without values"):
+        ds.read_series(workbook(tmp_path / "a.xlsx", ["date", "price"], *body))
+
+
+def test_too_many_columns_or_cells_are_refused(tmp_path):
+    for title in ([], ["A title"]):
+        with pytest.raises(ds.DataError, match="10,000"):
+            read(tmp_path, lines([*title, *[",".join(["1.5"] * 300_000)] * 3]))
+    with zipfile.ZipFile(tmp_path / "big.xlsx", "w", zipfile.ZIP_DEFLATED, compresslevel=1) as book:
+        book.writestr("xl/worksheets/sheet1.xml", b"<c><v>1</v></c>" * 6 * 10**6 * 2)
+    with pytest.raises(ds.DataError, match="10,000,000 cells"):
+        ds.read_series(tmp_path / "big.xlsx")

@@ -10,8 +10,10 @@ from ..controls import ControlSet, listed, relaxed
 from ..errors import ProblemError, SettingsError
 from ..model import Model
 from ..model.at_risk import AtRisk, with_risk
+from ..model.metrics import has_metrics, metrics_along
 from ..model.noise import Stream
 from ..model.region import in_region, region_of
+from ..model.rollout import hold
 from ..problem import Problem, has_best_control, placed, risk_of, stated
 from ..settings import Settings
 from . import contract
@@ -139,6 +141,8 @@ def _inspect(problem: Problem, settings: Settings, plain: Model | None = None) -
         stuck = dead_end(trial)
         contract.check_pointwise(trial)
         contract.check_linear_noise(trial)
+        if has_metrics(model):
+            metrics_along(model, hold(model, a0, model.draw(2, Stream(a0))))
         if not trial.problem.controls.dim:
             return _only_stopping(wide)
         contract.check_best_control(trial)

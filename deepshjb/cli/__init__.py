@@ -21,7 +21,7 @@ groups: problem, network, memory, solver. Your own files go in ./conf, such as c
 problems: tracking, ball, fbm_tracking, log_cost, double_well, storage, execution,
   swing, gas, inventory, valley, hedge, merton, battery, plant, lost_sales, hydrothermal,
   max_call, fbm_stopping, rough_put, retirement, supply_chain, site, costly_hedge, reservoir, growth, dual_sourcing,
-  joint_orders.
+  joint_orders, heat_pump.
 `deepshjb train --cfg` prints every key."""
 
 _CFG, _INFO = ("job", "hydra", "all"), ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath")
@@ -87,10 +87,11 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
         if name == "evaluate":
             parser.add_argument("--refine", type=_at_least_two, metavar="K", help="also try K times the steps")
             parser.add_argument("--save", metavar="FILE", help="write the paths as .npz, or each step as .csv")
-            parser.add_argument("--data", metavar="FILE", help="back-test on this history or ensemble")
             parser.add_argument("--plot", metavar="FILE", help="draw the back-test's reward so far, as a PNG file")
-            parser.add_argument("--policy", metavar="DIR|MODULE:RULE", help="compare with another run, or your rule")
             parser.add_argument("--sensitivity", action="append", metavar="KEY", help="the slope in a problem's key")
+        if name in ("evaluate", "report"):
+            parser.add_argument("--data", metavar="FILE", help="back-test on this history or ensemble")
+            parser.add_argument("--policy", metavar="DIR|MODULE:RULE", help="compare with another run, or your rule")
             parser.add_argument(
                 "options", nargs="*", metavar="KEY=VALUE", help="data.KEY: how to read it; problem.KEY: another model"
             )

@@ -2,11 +2,10 @@
 
 import os
 import re
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from typing import Any
 
 import yaml
-from hydra._internal.utils import get_args_parser
 
 from ..errors import SettingsError
 from .compose import Command, brief_errors, composing, plain
@@ -28,7 +27,8 @@ def shown(command: Command, arguments: Namespace) -> bool:
                 os.environ["COMP_LINE"] = re.sub(r"\s(train|check)(?=\s)", "", os.environ["COMP_LINE"], count=1)
             hydra.shell_completion(name, overrides)
         elif arguments.hydra_help:
-            parser = get_args_parser()
+            parser = ArgumentParser()  # Hydra's own cannot be built on Python 3.14, and has other flags than ours
+            parser.add_argument("overrides", nargs="*", help="KEY=VALUE. For the flags, see `deepshjb train --help`.")
             hydra.hydra_help(name, parser, parser.parse_args(overrides))
         elif arguments.info:
             hydra.show_info(arguments.info, name, overrides)

@@ -2,13 +2,11 @@
 
 import math
 from argparse import Namespace
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import Any
 
-import torch
-
-from ..errors import ProblemError, RunError, SettingsError
+from ..errors import ProblemError, RunError
 from ..figures import with_error
 from ..model.noise import path_of
 from ..model.rollout import hold
@@ -26,21 +24,16 @@ from ..simulation.tally import Estimate, Tally
 from ..simulation.variates import variate
 from ..solution.backtest import Backtest
 from ..solution.files import replacing
-from ..solution.questions import history_for
 from ..solution.simulation import Simulation
 from ..solution.solution import Solution, constants_of, method_of, on_scenarios, policy_of
-from .stored import options_of, other_policy, stored_problem, stored_series, stored_solution
+from .stored import options_of, other_policy, stored_problem, stored_scenarios, stored_solution
 
 
 def run(arguments: Namespace) -> None:
-    solution, series, finer = stored_solution(arguments), None, None
-    options, plain, scenarios = options_of(arguments), solution, None
-    if options["data"] and not arguments.data:
-        raise SettingsError(f"data.{next(iter(options['data']))}: options for reading a file go with --data")
-    if arguments.data:
-        series = stored_series(arguments)
-        solution = on_scenarios(solution, scenarios := _scenarios(arguments, solution, series))
-    policy = arguments.policy and other_policy(arguments)
+    solution = plain = stored_solution(arguments)
+    options, (scenarios, series), finer = options_of(arguments), stored_scenarios(arguments, solution), None
+    solution = on_scenarios(solution, scenarios) if scenarios else solution
+    policy = other_policy(arguments) if arguments.policy else None
     problem = stored_problem(arguments, **options["problem"]) if options["problem"] else None
     if arguments.refine:
         if scenarios_of(solution.problem) is not None:
@@ -58,11 +51,11 @@ def run(arguments: Namespace) -> None:
     endless, history = policy_of(solution).model.forever, scenarios if scenarios and scenarios.is_history else None
     if not (endless and history):
         _compare(solution, arguments, target if arguments.save and not endless else None, series)
-    run = _backtest(plain, history, arguments) if history else None
+    run = _backtest(plain, history, policy, arguments) if history else None
     if endless and arguments.save:
         _save_run(run or solution.simulate(arguments.paths, seed=arguments.seed), target)
     shared = {"paths": arguments.paths, "seed": arguments.seed}
-    if policy or problem:
+    if problem or (policy and not (endless and history)):
         other = plain.evaluate(scenarios=scenarios, policy=policy, problem=problem, **shared)
         assert isinstance(other, Comparison)
         changes = ", ".join(f"{key}={value}" for key, value in options["problem"].items())
@@ -83,29 +76,16 @@ def run(arguments: Namespace) -> None:
         print(f"The paths are in {target}")
 
 
-def _scenarios(arguments: Namespace, solution: Solution, series: Series) -> Scenarios:
-    """Made by the problem itself if it takes `data`, since it may derive its own columns. A history's windows join."""
-    own, values, policy = scenarios_of(solution.problem), torch.from_numpy(series.values), policy_of(solution)
-    if own and getattr(solution.problem, "data", None) is not None and values.ndim == 3 - own.is_history:
-        with suppress(RunError):  # it has no such argument
-            made = scenarios_of(stored_problem(arguments, data=values)) or own
-            if not made.is_history:
-                return made
-            values = made.rows
-    if values.ndim == 3:
-        return Scenarios(values, policy.model.source.past)
-    return history_for(policy, values)._label(series.names, series.times)
-
-
-def _backtest(solution: Solution, history: Scenarios, arguments: Namespace) -> Backtest:
-    run = solution.backtest(history, seed=arguments.seed)
+def _backtest(solution: Solution, history: Scenarios, policy: Any, arguments: Namespace) -> Backtest:
+    """Returns the solution's own run."""
+    run = solution.backtest(history, seed=arguments.seed, policy=policy)
     print(f"Back-test on {arguments.data}, with the total reward of each (status: {solution.status})")
     print(run.summary())
     if arguments.plot:
         with replacing(Path(arguments.plot)) as file:
             run.plot().savefig(file, format="png", dpi=100)
         print(f"The picture is in {arguments.plot}")
-    return run
+    return run._ours or run
 
 
 def _save_run(run: Simulation, target: Path) -> None:

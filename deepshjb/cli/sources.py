@@ -13,16 +13,40 @@ from ..errors import SettingsError
 from ..text import decode
 
 UNREADABLE = "_unreadable_"  # stands in for a broken file, which is an error only if it is used
+_MOST_BYTES, _MOST_VALUES, _MOST_LEVELS = 10**6, 10**5, 32  # of one file. Data belong in `data.path`
 
 
 class _Loader(yaml.SafeLoader):
     """Reads numbers as people mean them, and refuses a key that is given twice."""
 
+    def __init__(self, text: str) -> None:
+        super().__init__(text)
+        self.depth, self.sizes = 0, dict[int, tuple[int, int]]()  # of each node: its values, and its levels
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        """It counts what an alias stands for too, since Hydra writes that out."""
+        mark, self.depth = self.peek_event().start_mark, self.depth + 1
+        if self.depth > _MOST_LEVELS:
+            raise yaml.MarkedYAMLError(problem=f"the limit is {_MOST_LEVELS} levels of nesting", problem_mark=mark)
+        is_alias, node = self.check_event(yaml.AliasEvent), super().compose_node(parent, index)
+        assert node is not None
+        if not is_alias:
+            inner = [] if isinstance(node, yaml.ScalarNode) else node.value
+            inner = [self.sizes[id(v)] for one in inner for v in (one if isinstance(one, tuple) else [one])]
+            self.sizes[id(node)] = 1 + sum(v[0] for v in inner), max((v[1] + 1 for v in inner), default=0)
+        values, levels = self.sizes.get(id(node), (0, _MOST_LEVELS))  # an alias within itself has no size yet
+        if values > _MOST_VALUES or self.depth + levels > _MOST_LEVELS:
+            problem = f"the limits are {_MOST_VALUES:,} values and {_MOST_LEVELS} levels of nesting, with all aliases"
+            raise yaml.MarkedYAMLError(problem=problem, problem_mark=mark)
+        self.depth -= 1
+        return node
+
     def construct_mapping(self, node: Any, deep: bool = False) -> dict:
-        keys = [key.value for key, _ in node.value]
-        for i, (key, _) in enumerate(node.value):
-            if key.value in keys[:i]:
+        seen = set()
+        for key, _ in node.value:
+            if str(key.value) in seen:
                 raise yaml.MarkedYAMLError(problem=f"the key {key.value} is given twice", problem_mark=key.start_mark)
+            seen.add(str(key.value))
         return super().construct_mapping(node, deep)
 
 
@@ -42,6 +66,8 @@ _Loader.add_constructor(_INT, lambda loader, node: int(node.value))
 def read_yaml(path: Path) -> tuple[dict[str, Any], str | None]:
     """A file's content, and the package that its header names."""
     try:
+        if path.stat().st_size > _MOST_BYTES:
+            raise ValueError(f"the limit is {_MOST_BYTES / 1e6:g} MB. Give large tables as data.path.")
         text = decode(path.read_bytes()).rstrip("\x1a").replace("\xa0", " ")
         content = yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
@@ -78,7 +104,7 @@ def register(user_folder: Path | None, primary: str) -> dict[str, list[str]]:
             if key == primary and paths != built_in.get(key):
                 content = _over(read_yaml(built_in["config"][0])[0], content)
             store.store(name=f"{name}.yaml", node=content, group=group or None, package=package)
-        except (SettingsError, OmegaConfBaseException) as error:
+        except (SettingsError, OmegaConfBaseException, RecursionError, TypeError, AttributeError) as error:
             message = str(error) if isinstance(error, SettingsError) else f"{paths[0]}: {str(error).splitlines()[0]}"
             if key == primary:
                 raise SettingsError(message) from error

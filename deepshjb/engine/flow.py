@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import _disable_current_modes
 
 from ..clock import keep_time
+from ..exporting import is_exporting
 from .trace import TRACER
 
 RECORDING = ContextVar("recording", default=False)  # a CUDA graph
@@ -21,7 +22,7 @@ def is_traced() -> bool:
 
 def may_look(values: Tensor) -> bool:
     """Whether to branch on values. A graph cannot. Outside one, even a GPU loses less by waiting than by idle work."""
-    return not (values.is_meta or torch.compiler.is_compiling() or RECORDING.get() or is_traced())
+    return not (values.is_meta or is_exporting() or RECORDING.get() or is_traced())
 
 
 @contextmanager

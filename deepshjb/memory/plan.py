@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from ..clock import keep_time
 from ..engine import Loop
+from ..exporting import is_exporting
 from ..model import Model, News
 from ..model.noise import Stream
 from ..model.rollout import Paths
@@ -76,7 +77,7 @@ class Plan(nn.Module):
 
         The `future` is (K, B, F, k). If it moves the state otherwise than usual, the nodes are shifted by that.
         """
-        if torch.compiler.is_compiling():
+        if is_exporting():
             return self._shifted(self._values(k, future), k, now, future[:, :, 0])
         rows, found = max(1, _BLOCK // (future.shape[2] * self.controls[..., 0].numel())), []
         rows *= self.controls.shape[1] if self.model.engine.is_on else 1  # the engine keeps no array of candidates
@@ -107,7 +108,7 @@ class Plan(nn.Module):
             last = (steps <= model.period).sum(1).clamp(min=1)[:, None, None, None] - 1
             s = future.gather(2, last.expand(-1, paths, 1, future.shape[3]))
             value = model.terminal_reward(self.nodes[:, None].expand(*value.shape, 1), s.expand(-1, -1, n, -1))
-        if model.engine.is_on and not torch.compiler.is_compiling():
+        if model.engine.is_on and not is_exporting():
             inputs = [v.expand(times, paths, -1, -1).flatten(0, 1).transpose(0, 1) for v in (chances, *rows)]
             loop = Loop(
                 lambda v, chances, *row: [self._earlier(v, chances, row[1], *self._terms(*row))],
@@ -227,12 +228,12 @@ def plan_for(
     controls, masks = tried.gather(1, index[..., None].expand(-1, -1, len(low))), False
     if not on_a_lattice:
         order = moves.mean(0).gather(1, index).argsort(1)[:, [0, -1], None].expand(-1, -1, len(low))
-        shares = torch.linspace(0, 1, _PARTIAL + 2).to(nodes)[1:-1, None]
-        wanted, lead = torch.lerp(*controls.gather(1, order).split(1, 1), shares), (len(nodes), _PARTIAL, -1)
+        shares, outer = torch.linspace(0, 1, _PARTIAL + 2).to(nodes)[1:-1, None], controls.gather(1, order)
+        wanted, lead = torch.lerp(outer[:, :1], outer[:, 1:], shares), (len(nodes), _PARTIAL, -1)
         partial = model.admit(*(v.expand(lead) for v in (t[:_PARTIAL], nodes[:, None, None], wanted, s[:_PARTIAL])))
         controls = torch.cat([controls, partial], 1)
     if model.limits:
-        wide = _SAMPLES, *controls.shape[:2], -1
+        wide = _SAMPLES, len(nodes), controls.shape[1], -1
         point = [v.expand(wide) for v in (t[:, None, None], nodes[:, None, None], controls, s[:, None, None])]
         masks = not _allowed(model.limits.values(*point)).all()
     return Plan(model, nodes, controls, reads_s.new_tensor([reads_s, masks]))

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..clock import keep_time
 from ..controls import Box, ControlSet, Finite, cover, listed
 from ..engine import repeat
+from ..exporting import is_exporting
 from ..problem import Problem, hamiltonian
 
 Score = Callable[[Tensor], Tensor]  # candidates (n, B, l) -> their Hamiltonians (n, B)
@@ -27,7 +28,7 @@ def numerical_argmax(
 
 def maximise(objective: Objective, controls: ControlSet, t: Tensor, x: Tensor, p: Tensor, s: Tensor) -> Tensor:
     """Enumeration on a finite set, a zooming grid on an interval, multi-start ascent otherwise: (..., l)."""
-    if torch.compiler.is_compiling() and x.ndim == 2:  # a graph serves every batch size, so it cannot split one
+    if is_exporting() and x.ndim == 2:  # a graph serves every batch size, so it cannot split one
         return _solve(objective, controls, t, x, p, s)
     lead = x.shape[:-1]
     candidates = len(controls.points) if isinstance(controls, Finite) else _SAMPLES

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..clock import keep_time
 from ..controls import Box, ControlSet, Finite, Simplex, bounds, cover, whole_of
 from ..engine import is_traced, may_hurry, may_look, repeat, require
+from ..exporting import is_exporting
 from ..numerics.polyhedron import nearest, nearest_in_box
 from ..numerics.slabs import Slabs, colours_of
 from ..problem import Problem
@@ -285,7 +286,7 @@ def _nearest(point: Tensor, rows: Tensor, offsets: Tensor, soft: Tensor) -> Tens
 def _in_box(point: Tensor, rows: Tensor, offsets: Tensor, low: Tensor, high: Tensor) -> Tensor:
     """The same within bounds, which are like the point."""
     dim = point.shape[-1]
-    if dim > _MOST_PIVOTS and not torch.compiler.is_compiling():
+    if dim > _MOST_PIVOTS and not is_exporting():
         flat = (v.flatten(0, point.ndim - 2).double() for v in (point, rows, offsets, low, high))
         return nearest_in_box(*flat).to(point.dtype).view_as(point)
     eye = torch.eye(dim, dtype=point.dtype, device=point.device).expand(*point.shape, -1)

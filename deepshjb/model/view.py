@@ -7,6 +7,7 @@ from collections.abc import Collection
 import torch
 from torch import Tensor
 
+from ..calendar import Calendar
 from ..controls import ControlSet
 from ..engine import Engine
 from ..errors import show
@@ -19,6 +20,7 @@ from ..problem import (
     has_constraints,
     has_transition,
     is_forever,
+    scenarios_of,
     stated,
     step_size,
 )
@@ -49,6 +51,7 @@ class Model:
         self.problem, self.controls, self.can_stop = problem, problem.controls, can_stop(problem)
         self.steps, self.dt = problem.steps, step_size(problem)
         self.state_dim, self.common_dim, self.private_dim = problem.state_dim, problem.common_dim, problem.private_dim
+        self.calendar = Calendar.of(scenarios_of(problem), self.period if self.forever else None)
         self._traced = problem  # a risk measure's threshold changes `problem`, but no step
         self.engine = Engine("the engine has not been tried on this problem")  # see `checks.engine`
 
@@ -118,7 +121,7 @@ class Model:
         clone.problem = clone._traced = problem = Timed(plain, steps, weights)
         clone.steps, clone.source = steps, self.source.for_problem(problem, rounds=tail and steps > self.first_steps)
         clone.dynamics = Euler(problem) if self.is_euler else Transition(problem, clone.source, like)
-        clone.dynamics.pays = self.pays  # the data may be too short to try it on so many steps
+        vars(clone.dynamics)["pays"] = self.pays  # the data may be too short to try it on so many steps
         return clone.within(self.controls, like)
 
     def whole_cycles(self, steps: float) -> int:

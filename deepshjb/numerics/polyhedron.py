@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..engine import repeat
+from ..exporting import is_exporting
 
 _SOFT, _HARD = 1e-9, 1e-13  # how far a row yields to a unit multiplier; rows that conflict then share the violation
 _NEWTON_STEPS = 60
@@ -38,7 +39,7 @@ def _active_set(point: Tensor, rows: Tensor, offsets: Tensor, soft: int) -> tupl
     give = torch.diag(_HARD + _SOFT * (index < soft).to(rows.dtype))
     slack = (rows * point[:, None]).sum(-1) + offsets
     # onnxruntime before 1.26 fuses a product with a transpose into an operation that it has only for float32.
-    gram = (rows[:, :, None] * rows[:, None]).sum(-1) if torch.compiler.is_compiling() else rows @ rows.mT
+    gram = (rows[:, :, None] * rows[:, None]).sum(-1) if is_exporting() else rows @ rows.mT
     table = torch.cat([gram + give, slack[..., None]], -1)
     tolerance = _MET * (point.abs().amax(-1, keepdim=True) - slack.amin(-1, keepdim=True).clamp(max=0))
 

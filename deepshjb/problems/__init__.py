@@ -10,6 +10,7 @@ from .fbm_stopping import FbmStopping
 from .fbm_tracking import FbmTracking
 from .gas import Gas
 from .growth import Growth
+from .heat_pump import HeatPump
 from .hedge import Hedge
 from .hydrothermal import Hydrothermal
 from .inventory import Inventory
@@ -40,6 +41,7 @@ __all__ = [
     "FbmTracking",
     "Gas",
     "Growth",
+    "HeatPump",
     "Hedge",
     "Hydrothermal",
     "Inventory",

@@ -26,6 +26,7 @@ class Battery(Problem):
 
     concave = True
     state_names, control_names = ("stored energy",), ("charge", "discharge")
+    time_unit = "hour"
 
     def __init__(
         self,

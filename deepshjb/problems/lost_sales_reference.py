@@ -8,7 +8,7 @@ from ..model.rollout import Paths, hold
 from ._reference import Oracle, Reference, Truth
 from .lost_sales import LostSales
 
-_STOCKS, _LONGEST_LEAD = 64, 3
+_STOCKS, _LONGEST_LEAD, _MOST_DEMAND = 64, 3, 8
 
 
 class Exact(Reference):
@@ -49,4 +49,4 @@ class Exact(Reference):
 
 
 def reference(problem: LostSales) -> Exact | None:
-    return Exact(problem) if problem.lead <= _LONGEST_LEAD else None
+    return Exact(problem) if problem.lead <= _LONGEST_LEAD and problem.demand <= _MOST_DEMAND else None

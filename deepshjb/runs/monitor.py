@@ -13,7 +13,7 @@ from tqdm import tqdm
 from ..errors import RunError
 from ..figures import with_error
 from ..methods.record import Record
-from ..problem import risk_of
+from ..problem import Problem, risk_of
 from ..problems._accuracy import accuracy, reference_for
 from ..solution.callback import Callback
 from ..solution.solution import Solution, policy_of
@@ -32,6 +32,7 @@ class TensorBoard(Callback):
         self.losses: dict[int, Tensor] = {}
         self.policy_losses: dict[int, Tensor] = {}
         self.config: dict[str, Any] | None = None
+        self.solved: Problem | None = None  # that `reference` is for
 
     @cached_property
     def board(self) -> Board:
@@ -40,6 +41,11 @@ class TensorBoard(Callback):
         except OSError as error:
             raise RunError(f"cannot create {self.folder}: {error.strerror}") from error
         return Board(self.folder)
+
+    def on_start(self) -> None:
+        """Each solve gets a file of its own, and nothing of one that was interrupted."""
+        vars(self).pop("board", None)
+        self.losses, self.policy_losses, self.solved = {}, {}, None
 
     def on_step(self, step: int, losses: Tensor) -> None:
         self.losses[step] = losses  # read at the next flush, so that a GPU need not wait
@@ -53,11 +59,10 @@ class TensorBoard(Callback):
 
     def on_finish(self, solution: Solution) -> None:
         self._finish(solution, result_of(solution, solution.history[-1].seconds if solution.history else 0.0, {}))
-        vars(self).pop("board")  # another solve gets a file of its own
-        vars(self).pop("reference", None)
 
     def _errors(self, solution: Solution, paths: int) -> dict[str, float]:
-        if "reference" not in vars(self):
+        if self.solved is None:
+            self.solved = solution.problem
             self.reference = None if risk_of(solution.problem) else reference_for(solution.problem)
         return accuracy(policy_of(solution), solution.settings, self.reference, paths) if self.reference else {}
 
@@ -104,6 +109,9 @@ class Monitor(TensorBoard):
         # disable=None shows the bar on a terminal only, so piped logs hold plain lines.
         total = config["solver"].get("max_iterations")
         self.bar = tqdm(desc="policy iteration", initial=done, total=total, disable=None, leave=False)
+
+    def on_start(self) -> None:
+        """It serves one run, whose file goes on from the checkpoint."""
 
     def on_step(self, step: int, losses: Tensor) -> None:
         super().on_step(step, losses)

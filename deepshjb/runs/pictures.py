@@ -25,7 +25,7 @@ _SHOWN, _EACH, _COLUMNS = 5, 2, 4  # sample paths; factors, states or controls; 
 _FEWEST, _MOST, _POINTS = 64, 1024, 2**16  # paths for the reward's spread, and their points
 
 
-def _png(figure: Figure) -> bytes:
+def png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=100)
     return buffer.getvalue()
@@ -45,7 +45,7 @@ def _tidy(panel: Axes) -> Axes:
 
 @torch.no_grad()
 @rc_context({"text.parse_math": False})  # a name may hold a $
-def pictures(solution: Solution) -> dict[str, bytes]:
+def pictures(solution: Solution, *, backtest: bool = True) -> dict[str, bytes]:
     """The value and the policy along the first state, some paths, the reward's spread, and any back-test."""
     policy, constant = policy_of(solution), constants_of(solution)[1]
     model, sizes = policy.model, {"factor": policy.factors, "state": policy.model.state_dim}
@@ -60,8 +60,8 @@ def pictures(solution: Solution) -> dict[str, bytes]:
     if model.can_stop and (series := _series(episode.paths, names)):
         found["boundary"] = _boundary(policy, episode, *series[0])
     found["spread"] = _spread(episode.reward, hold(model, constant, noise, episode.paths.s).total(model))
-    if rest := held_out_rows(policy):
-        found["backtest"] = _png(solution.backtest(rest).plot())
+    if backtest and (rest := held_out_rows(policy)):
+        found["backtest"] = png(solution.backtest(rest).plot())
     return found
 
 
@@ -82,7 +82,7 @@ def _slices(policy: Policy, episode: Episode, names: Names) -> dict[str, bytes]:
     left.set(title="Value, for one path", xlabel=names["state"][0], ylabel="v")
     left.legend(fontsize=8)
     right.set(title="Policy, for the same path", xlabel=names["state"][0], ylabel=names["control"][0])
-    return {"value": _png(value), "policy": _png(control)}
+    return {"value": png(value), "policy": png(control)}
 
 
 def _boundary(policy: Policy, episode: Episode, name: str, values: Tensor) -> bytes:
@@ -95,7 +95,7 @@ def _boundary(policy: Policy, episode: Episode, name: str, values: Tensor) -> by
         panel.plot(times[chosen], values[: len(times)][chosen], ".", color=colour, markersize=2, label=label)
     panel.set(title="Exercise boundary", xlabel="t", ylabel=name)
     panel.legend(fontsize=8, markerscale=4)
-    return _png(figure)
+    return png(figure)
 
 
 def _series(paths: Paths, names: Names) -> list[tuple[str, Tensor]]:
@@ -110,7 +110,7 @@ def _samples(paths: Paths, times: Tensor, names: Names) -> bytes:
     for panel, (name, values) in zip(axes, series):
         panel.plot(times[: len(values), 0].cpu(), values[:, :_SHOWN], linewidth=1)
         panel.set(title=name, xlabel="t")
-    return _png(figure)
+    return png(figure)
 
 
 def _spread(ours: Tensor, simple: Tensor) -> bytes:
@@ -123,7 +123,7 @@ def _spread(ours: Tensor, simple: Tensor) -> bytes:
             panel.hist(values.clamp(low, high), 30, range=(low - room, high + room))
             panel.set_xlabel(f"5%: {left_mark:.4g}   median: {middle:.4g}   95%: {right_mark:.4g}", fontsize=9)
         panel.set(title=title, ylabel="paths")
-    return _png(figure)
+    return png(figure)
 
 
 def convergence(history: list[Record]) -> bytes:
@@ -144,4 +144,4 @@ def convergence(history: list[Record]) -> bytes:
     for panel in (reward, change, unexplained):
         panel.set_xlabel("iteration")
         panel.xaxis.set_major_locator(MaxNLocator(integer=True))
-    return _png(figure)
+    return png(figure)

@@ -1,6 +1,5 @@
 """A file as numbered rows of cells, whatever its encoding and separator."""
 
-import codecs
 import csv
 import io
 import re
@@ -14,6 +13,8 @@ from itertools import islice, zip_longest
 from pathlib import Path
 from typing import Any
 
+import pandas
+
 from ..errors import DataError, suggest
 from ..text import decode
 from .options import Options
@@ -23,7 +24,7 @@ Row = tuple[int, list[Cell]]
 
 MOST_BYTES, MOST_ROWS = 500 * 10**6, 4 * 10**6  # ten years of five-minute rows are a quarter of that
 NO_VALUE = "#NO_VALUE!"  # stands for a formula that no spreadsheet program has worked out
-_FORMULA_ROWS = 240  # are looked at for those
+MOST_COLUMNS, _MOST_CELLS = 10_000, 10**7  # and of a workbook, which takes a minute to read
 _UNPACKED = 4  # times `MOST_BYTES`, for a spreadsheet's XML
 _SAMPLE = 2**16  # characters that decide the separator
 _SEPARATORS = "\t;|, "
@@ -40,11 +41,16 @@ def rows_of(path: Path, options: Options) -> tuple[Iterator[Row], str, str]:
     if start.startswith(b"PK\x03\x04"):
         return _filled(enumerate(_sheet(path, options), 1), options), "", ""
     try:
-        text = decode(path.read_bytes(), options.encoding).rstrip("\x1a").lstrip(codecs.BOM_UTF8.decode())
+        content = path.read_bytes()
+        text = (content.decode(options.encoding) if options.encoding else decode(content)).strip("\x1a\ufeff")
     except (UnicodeError, LookupError) as error:
         raise DataError(f"cannot decode it ({error}). Name its encoding, such as encoding='cp1250'.") from error
+    if "\0" in text[:9]:
+        raise DataError("it is binary, or UTF-16 without a byte-order mark. For that, say encoding='utf-16-le'.")
     if max(text.count("\n"), text.count("\r")) > MOST_ROWS:
         raise DataError(f"it has over {MOST_ROWS:,} rows, which is the limit")
+    if max(map(re.split("[\r\n]", text[: 2**22], maxsplit=1)[0].count, _SEPARATORS[:-1])) > 2 * MOST_COLUMNS:
+        raise DataError(f"row 1: it has over {MOST_COLUMNS:,} columns, which is the limit. Each row must be one time.")
     hint = re.match(r'"?sep=(.)"?[\r\n]', text)
     separator = options.separator or (hint[1] if hint else _separator(text[:_SAMPLE]))
     return _filled(_split(text, separator), options), separator, text
@@ -73,7 +79,10 @@ def _filled(rows: Iterator[Row], options: Options) -> Iterator[Row]:
             return
         if number > MOST_ROWS + 1:
             raise DataError(f"it has over {MOST_ROWS:,} rows, which is the limit")
+        if any(cell != "" for cell in cells[MOST_COLUMNS:]):
+            raise DataError(f"row {number}: it has {len(cells):,} columns, and the limit is {MOST_COLUMNS:,}")
         if any(cell != "" for cell in cells):
+            del cells[MOST_COLUMNS:]
             yield number, cells
 
 
@@ -110,42 +119,69 @@ def _separator(sample: str) -> str:
 
 
 def plain_columns(text: str, separator: str, first_row: int, width: int) -> list[list[Cell]] | None:
-    """The columns from a row on, at once, if no row there needs a look: all are alike, with no quote or comment."""
+    """The columns from a row on, at once, if no row there needs a look: each is one line, and none is a note."""
     body = text.replace("\r\n", "\n").split("\n", first_row - 1)[-1].rstrip("\n")
-    if width < 2 or separator == " " or re.search(r'["#\r]', body) or "\r" in text[:_SAMPLE].replace("\r\n", "")[:-1]:
+    if width < 2 or separator == " " or "#" in body or "\r" in text.replace("\r\n", "")[:-1]:
         return None
-    cells: list[Any] = body.replace("\n", f"{separator}\n{separator}").split(separator)
-    ends = cells[width :: width + 1]
-    if (len(cells) + 1) % (width + 1) or not len(ends) == ends.count("\n") == body.count("\n"):
+    try:
+        layout: dict[str, Any] = {"header": None, "skip_blank_lines": False, "skipinitialspace": True}
+        table = pandas.read_csv(io.StringIO(body), sep=separator, dtype=object, na_filter=False, **layout)
+    except ValueError:
         return None
-    columns = [list(map(str.strip, cells[i :: width + 1])) for i in range(width)]
-    return None if "" in columns[0] else columns  # type: ignore[return-value]
+    if (
+        table.shape != (body.count("\n") + 1, width)
+        or (table[0] == "").any()
+        or (table.iloc[:, 1:] == "").all(axis=1).any()
+    ):
+        return None
+    return [[*map(str.strip, column)] for _, column in table.items()]
 
 
 def _sheet(path: Path, options: Options) -> list[list[Cell]]:
     import openpyxl  # slow to import
 
-    def values(most: int, *, cached: bool) -> list[tuple]:
+    def values(*, cached: bool) -> Iterator[tuple]:
         with path.open("rb") as file:
             sheet = _choose(openpyxl.load_workbook(file, read_only=True, data_only=cached).worksheets, options.sheet)
             sheet.reset_dimensions()  # some programs state them wrongly
-            return list(islice(sheet.iter_rows(values_only=True), most))
+            count = 0
+            for row in islice(sheet.iter_rows(values_only=True), options.last_row or MOST_ROWS + 2):
+                _require_few_cells(count := count + len(row))  # a far cell makes a long row of empty ones
+                yield row
 
     try:
-        with zipfile.ZipFile(path) as archive:
-            if sum(entry.file_size for entry in archive.infolist()) > _UNPACKED * MOST_BYTES:
-                raise DataError(f"it unpacks to over {_UNPACKED * MOST_BYTES / 1e6:.0f} MB, which is the limit")
-            if "xl/workbook.xml" in archive.namelist() and b"purl.oclc.org/ooxml" in archive.read("xl/workbook.xml"):
-                raise DataError("this is a Strict Open XML workbook. Save it as an ordinary .xlsx or as CSV.")
+        has_formulas = _look_into(path)
         with warnings.catch_warnings(action="ignore"):
-            rows, formulas = values(options.last_row or MOST_ROWS + 2, cached=True), values(_FORMULA_ROWS, cached=False)
+            rows = list(values(cached=True))
+            for i, written in enumerate(values(cached=False) if has_formulas else ()):
+                pairs = zip_longest(rows[i], written)
+                rows[i] = tuple(NO_VALUE if v is None and str(f).startswith("=") else v for v, f in pairs)
     except DataError:
         raise
     except (zipfile.BadZipFile, zlib.error, LookupError, ValueError, OSError, SyntaxError, EOFError) as error:
         raise DataError(f"it is not an xlsx workbook, or it is damaged ({error})") from error
-    for i, (row, written) in enumerate(zip(rows, formulas)):
-        rows[i] = tuple(NO_VALUE if v is None and str(f).startswith("=") else v for v, f in zip_longest(row, written))
     return [[_cell(value) for value in row] for row in rows]
+
+
+def _look_into(path: Path) -> bool:
+    """Refuse a workbook that is too large, before it is parsed. Returns whether it may have formulas."""
+    cells, has_formulas = 0, False
+    with zipfile.ZipFile(path) as archive:
+        if sum(entry.file_size for entry in archive.infolist()) > _UNPACKED * MOST_BYTES:
+            raise DataError(f"it unpacks to over {_UNPACKED * MOST_BYTES / 1e6:.0f} MB, which is the limit")
+        if "xl/workbook.xml" in archive.namelist() and b"purl.oclc.org/ooxml" in archive.read("xl/workbook.xml"):
+            raise DataError("this is a Strict Open XML workbook. Save it as an ordinary .xlsx or as CSV.")
+        for name in (name for name in archive.namelist() if "worksheets/" in name):
+            with archive.open(name) as sheet:
+                while xml := sheet.read(2**24):
+                    _require_few_cells(cells := cells + xml.count(b"</c>") + xml.count(b":c>") // 2)
+                    has_formulas |= b"f>" in xml
+    return has_formulas
+
+
+def _require_few_cells(count: int) -> None:
+    if count > _MOST_CELLS:
+        raise DataError(f"it has over {_MOST_CELLS:,} cells, which is the limit for a workbook. Save the sheet as CSV.")
 
 
 def _choose(sheets: list[Any], wanted: str | int | None) -> Any:

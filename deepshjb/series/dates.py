@@ -1,13 +1,15 @@
-"""Dates and times as people write them, as microseconds since 1970. The standard library reads ISO 8601."""
+"""Dates and times as people write them, as microseconds since 1970. pandas reads a column of one kind."""
 
 import re
+import warnings
 from collections.abc import Sequence
 from contextlib import suppress
-from datetime import UTC, date, datetime, timedelta
+from datetime import date, datetime, timedelta
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+import pandas
 
 from ..errors import DataError
 from .cells import Cell
@@ -95,42 +97,65 @@ def _without_range_ends(cells: Sequence[Cell]) -> Sequence[Cell]:
     return [_RANGE.sub(r"\1", str(cell)) for cell in cells] if is_range else cells
 
 
-def _plain_iso(cells: Sequence[Cell]) -> Times | None:
-    """The whole column at once, if all of it is ISO 8601 of one kind."""
-    try:
-        read = list(map(datetime.fromisoformat, cells))  # type: ignore[arg-type]
-        start = _START.replace(tzinfo=UTC if read[0].tzinfo else None)
-        steady = np.array([(one - start) // _TICK for one in read])
-    except (ValueError, TypeError):
+def _at_once(cells: Sequence[Cell]) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    """As `_one_by_one` for a column of one spelling, without the spellings."""
+    if not (first := stamp(cells[0])):
         return None
-    offsets = np.array([(one.utcoffset() or 0 * _TICK) // _TICK for one in read]) if start.tzinfo else None
-    return Times(steady if offsets is None else steady + offsets, offsets)
+    with warnings.catch_warnings(action="ignore"):
+        pattern = pandas.tseries.api.guess_datetime_format(cells[0], dayfirst=bool(first.spelling)) or ""
+    if "%Y" not in pattern or re.search("%[zZ]", pattern):
+        return None
+    patterns = (
+        [pattern] if not first.spelling else [re.sub("%[dm](.)%[dm]", v, pattern) for v in (r"%d\1%m", r"%m\1%d")]
+    )
+    read = [pandas.to_datetime(cells, format=one, errors="coerce").as_unit("us") for one in patterns]
+    times = np.stack([np.where(one.isna(), np.nan, one.asi8) for one in (read[0], read[-1])], 1)
+    days, within = times // DAY, np.fmax(*(times % DAY).T)
+    agrees = np.array_equal(np.r_[days[0], within[0]], np.array([*first.days, first.time], float), equal_nan=True)
+    return (
+        (days, within, np.full(len(cells), np.nan))
+        if agrees and first.offset is None and not np.isnan(within).any()
+        else None
+    )
+
+
+def _one_by_one(cells: Sequence[Cell]) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Each `Stamp`'s days (n, 2), time (n,), offset (n,) and spelling (n,). A cell that is none has no time."""
+    codes, distinct = pandas.factorize(np.array(cells, dtype=object))
+    found = [stamp(cell) or (((None, None)), "", None, None) for cell in distinct]
+    days, spellings, within, offsets = zip(*found)
+    return (
+        np.array(days, float)[codes],
+        np.array(within, float)[codes],
+        np.array(offsets, float)[codes],
+        np.array(spellings)[codes],
+    )
 
 
 def times_of(cells: Sequence[Cell], clocks: Sequence[Cell] | None, rows: Sequence[int], dayfirst: bool | None) -> Times:
     """A column of dates, with a column of `clocks` if there is one."""
     cells = _without_range_ends(cells)
-    if not clocks and (plain := _plain_iso(cells)):
-        return plain
-    days, within, offsets = np.empty((len(cells), 2)), np.empty(len(cells)), np.empty(len(cells))
-    spellings, kinds = dict[str, int](), np.empty(len(cells), dtype=int)
-    for i, cell in enumerate(cells):
-        found = stamp(cell)
-        time = clock(clocks[i], hours=True) if clocks else found and found.time
-        if found is None or time is None:
-            text = f"{cell} {clocks[i] if clocks else ''}".strip()[:60]
-            raise DataError(
-                f"row {rows[i]}: expected a date or time, found {text!r}. If the data end above it, say last_row=; "
-                "to take the rows as they come, say time=False."
-            )
-        days[i], within[i], offsets[i] = found.days, time, found.offset
-        kinds[i] = spellings.setdefault(found.spelling, len(spellings))
+    if (found := _at_once(cells)) and (first := stamp(cells[0])):
+        days, within, offsets, kinds = *found, np.full(len(cells), first.spelling)
+    else:
+        days, within, offsets, kinds = _one_by_one(cells)
+    if clocks:
+        codes, distinct = pandas.factorize(np.array(clocks, dtype=object))
+        within = 0 * within + np.array([clock(cell, hours=True) for cell in distinct], float)[codes]
+    if np.isnan(within).any():
+        i = int(np.isnan(within).argmax())
+        text = f"{cells[i]} {clocks[i] if clocks else ''}".strip()[:60]
+        raise DataError(
+            f"row {rows[i]}: expected a date or time, found {text!r}. If the data end above it, say last_row=; "
+            "to take the rows as they come, say time=False."
+        )
+    spellings = pandas.unique(kinds)
     if (bare := np.isnan(offsets)).any() and offsets[~bare].any():
         raise DataError(f"row {rows[int(bare.argmax())]}: it names no offset from UTC, but other rows do. Correct it.")
     wall = days[:, 0] * DAY + within
-    for spelling, kind in spellings.items():
+    for spelling in spellings:
         if spelling:
-            mine = np.flatnonzero(kinds == kind)
+            mine = np.flatnonzero(kinds == spelling)
             readings, examples = days[mine] * DAY + within[mine, None], [(rows[i], cells[i]) for i in mine[:400]]
             wall[mine] = readings[:, _order(readings, spelling, dayfirst, examples, [rows[i] for i in mine.tolist()])]
     if not re.search(r"\d{4}", str(cells[0])):
@@ -213,7 +238,9 @@ def _order(
     steady = [i for i in possible if _is_steady(readings[:, i])]
     if len(steady) == 1 or (readings[:, 0] == readings[:, 1]).all():
         return (steady or possible)[0]
-    if steady and (readings[:, 0].argsort(kind="stable") == readings[:, 1].argsort(kind="stable")).all():
+    steps = np.unique(np.diff(readings[:, 0]))
+    is_even = len(steps) == 1 or np.abs(steps).min() >= DAY  # or else a change of the clock may depend on the date
+    if steady and is_even and (readings[:, 0].argsort(kind="stable") == readings[:, 1].argsort(kind="stable")).all():
         return steady[0]  # they give the same rows in the same order
     row, cell = examples[min(int((readings[:, 0] != readings[:, 1]).argmax()), len(examples) - 1)]
     raise DataError(

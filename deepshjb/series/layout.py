@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections import Counter
+from itertools import islice
 from typing import NamedTuple
 
 from ..errors import DataError, suggest
@@ -90,15 +91,13 @@ def lay_out(rows: list[Row], options: Options) -> Layout:
         when = TimeColumns()
     if options.wanted is not None:
         wanted = [find(names, column, "columns") for column in options.wanted]
-    else:  # a column without a name, beside named ones, is an index
-        wanted = [i for i in numbers if i not in when.all and (names[i] or i or not any(names))]
-        wanted = [i for i in wanted if not _is_label(names[i], examples[i])] or wanted
-    for i in wanted if options.wanted else range(len(names)):
-        if NO_VALUE in examples[i] and (i in wanted or set(examples[i]) == {NO_VALUE}):
-            raise DataError(
-                f"the column {names[i]!r} has formulas without values. Save the workbook from a spreadsheet program, "
-                "or choose others with columns=."
-            )
+    else:  # a column without a name, beside named ones, is an index. One that is empty so far may begin later
+        filters = {find(names, name, "where") for name in options.where or {}}
+        late = [i for i, kind in enumerate(usual) if names[i] and not kind]
+        wanted = [
+            i for i in sorted(numbers + late) if i not in when.all | filters and (names[i] or i or not any(names))
+        ]
+        wanted += [i for i, cells in enumerate(examples) if set(cells) == {NO_VALUE}]
     below = next((i + 1 for i, (_, cells) in enumerate(rows[:first]) if cells is header), first)
     for number, cells in rows[below:first]:
         if any(_kind(cells[i]) == "number" for i in wanted if cells[i:]):
@@ -134,11 +133,29 @@ def _header(rows: list[Row], options: Options) -> list[Cell]:
     return max(candidates, key=merit, default=[])
 
 
-def _is_label(name: str, cells: list[str]) -> bool:
-    """Whether a column only repeats a station's number or the like."""
-    return len(cells) > len(set(cells)) == 1 and bool(
-        re.match(r"0\d+$", cells[0]) or _LABEL_NAMES.fullmatch(plain(name))
-    )
+def series_among(layout: Layout, columns: list[list[Cell]], options: Options) -> list[int]:
+    """Of the wanted columns, now that all their rows are known: all but the empty ones, notes, and labels."""
+    reasons, names = {}, layout.names
+    for i in layout.wanted if options.wanted is None else ():
+        cells = columns[i]
+        if not (first := list(islice((cell for cell in cells if not is_missing(cell)), 9))):
+            reasons[i] = "it is empty"
+        elif is_missing(cells[0]) and NO_VALUE not in first and not any(map(is_number, first)):
+            reasons[i] = f"its cells, such as {str(first[0])[:20]!r}, are not numbers"
+        elif len(cells) > 1 and cells.count(cells[0]) == len(cells) and _is_label(names[i], str(cells[0]), options):
+            reasons[i] = "it only repeats a label"
+    listed = "; ".join(f"{names[i]!r}, since {reason}" for i, reason in list(reasons.items())[:6])
+    if len(reasons) == len(layout.wanted):
+        raise DataError(f"it has no series of numbers. These columns are left out: {listed}. Say columns= to choose.")
+    if reasons:
+        warnings.warn(f"deepshjb: columns are left out: {listed}. Say columns= to choose.", stacklevel=5)
+    return [i for i in layout.wanted if i not in reasons]
+
+
+def _is_label(name: str, cell: str, options: Options) -> bool:
+    """Whether a column with only this cell is a station's number or the like. `where` often leaves one."""
+    is_chosen = options.where and re.fullmatch(r"\d+(\.0)?", cell)
+    return bool(is_chosen or re.match(r"0\d+$", cell) or _LABEL_NAMES.fullmatch(plain(name)))
 
 
 def _warn_of_columns(names: list[str], usual: list[str], examples: list[list[str]], used: set[int]) -> None:
@@ -147,11 +164,7 @@ def _warn_of_columns(names: list[str], usual: list[str], examples: list[list[str
     for i, (name, kind, cells) in enumerate(zip(names, usual, examples)):
         if i in used or not (name or i):
             continue
-        if kind == "number":
-            reasons[name] = "it only repeats a label"
-        elif not kind and name:
-            reasons[name] = "it is empty in the first rows"
-        elif (
+        if (
             kind == "text"
             and 2 * sum(bool(re.match(r"\W?\d", cell)) for cell in cells) > len(cells)
             and len(set(cells)) > 1

@@ -30,7 +30,8 @@ _MISSING = {
     "#n/a",
     "#nv",
 }
-_DECORATION = re.compile(r"^'|[$€£¥₹]|\b(?:EUR|USD|GBP|CHF|AUD)\b|^=\"|\"$")
+_CURRENCY, _SIGNS = re.compile(r"[$€£¥₹]|\b(?:EUR|USD|GBP|CHF|AUD)\b"), {"€": "EUR", "£": "GBP", "$": "USD"}
+_DECORATION = re.compile(rf"^'|{_CURRENCY.pattern}|^=\"|\"$")
 _UNIT = re.compile(  # after a number. It is left off, and scales nothing
     r"(?<=\d)\s?(?:%|‰|°\s?[CF]?|(?:[kKMGT]?(?:Wh?|VAr?|var)|[kM]?V|k?Hz|[mck]?m[²³23]?|k?g|t|h?Pa|m?bar|ct|bps?|bbl|pcs)"
     r"(?:/\w+)?|/[kMG]Wh?)$"
@@ -112,13 +113,23 @@ def parse(cells: Sequence[Cell], rows: Sequence[int], name: str, mark: str | Non
             )
         else:
             values[i] = float(text.translate(plain))
-    units = {
-        found[0].strip(): i for i, cell in enumerate(cells) if (found := _UNIT.search(str(cell).translate(_PLAIN)))
-    }
-    if len(units) > 1:
-        raise DataError(
-            f"row {rows[min(units.values())]}: the column {name!r} mixes the units {' and '.join(units)}. Convert them."
-        )
+    _require_one_unit(cells, rows, name, values)
     if (huge := np.isinf(values)).any():
         raise DataError(f"row {rows[int(huge.argmax())]}: the number in the column {name!r} is too large")
     return values
+
+
+def _require_one_unit(cells: Sequence[Cell], rows: Sequence[int], name: str, values: np.ndarray) -> None:
+    """A bare number may have the others' unit. But beside 5%, 0.05 may be a share or a percentage."""
+    units, currencies = dict[str, int](), dict[str, int]()
+    for cell, row, value in zip(cells, rows, values):
+        text = str(cell).translate(_PLAIN)
+        if found := _CURRENCY.search(text):
+            currencies.setdefault(_SIGNS.get(found[0], found[0]), row)
+        if (found := _UNIT.search(_DECORATION.sub("", text).strip())) or abs(value) > 0:
+            units.setdefault(found[0].strip() if found else "none", row)
+    if not units.keys() & {"%", "‰"}:
+        units.pop("none", None)
+    for mixed in (v for v in (units, currencies) if len(v) > 1):
+        row = sorted(mixed.values())[1]
+        raise DataError(f"row {row}: the column {name!r} mixes the units {' and '.join(mixed)}. Convert them.")

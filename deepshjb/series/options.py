@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from zoneinfo import available_timezones
 
 from ..errors import DataError, suggest
 
@@ -40,6 +41,10 @@ class Options:
             raise DataError(f"separator must be one character, found {self.separator!r}")
         if not isinstance(self.timezone, str | None):
             raise DataError(f"timezone must be a name such as 'Europe/Berlin', found {self.timezone!r}")
+        if self.timezone is not None and self.timezone not in (zones := available_timezones()):
+            raise DataError(
+                f"timezone cannot be {self.timezone!r}. {suggest(self.timezone, zones).partition(' Choices')[0]}"
+            )
         if not isinstance(self.where, Mapping | None):
             raise DataError(f"where must map a column's name to a text, found {self.where!r}")
         if not isinstance(self.last_row, int | None):

@@ -16,9 +16,9 @@ import numpy as np
 from ..arrays import open_archive, read_array
 from ..errors import DataError, suggest
 from . import numbers
-from .cells import MOST_BYTES, Cell, Row, plain_columns, rows_of
+from .cells import MOST_BYTES, NO_VALUE, Cell, Row, plain_columns, rows_of
 from .dates import stamp
-from .layout import Layout, find, lay_out
+from .layout import Layout, find, lay_out, series_among
 from .options import Options
 from .time_values import times_from
 from .timeline import Rows, complete, regular
@@ -31,6 +31,10 @@ class Series(NamedTuple):
     names: list[str] | None
     times: np.ndarray | None  # (rows,) datetime64, as the file's clock shows them
     offsets: np.ndarray | None = None  # (rows,) timedelta64: that clock's from UTC, if the file names them
+
+    def from_row(self, first: int) -> "Series":
+        times, offsets = (v if v is None else v[first:] for v in (self.times, self.offsets))
+        return Series(self.values[first:], self.names, times, offsets)
 
     def time_text(self, row: int) -> str:
         assert self.times is not None
@@ -65,6 +69,12 @@ def _table(path: Path, options: Options) -> Series:
         lines: Sequence[int] = range(first, first + len(columns[0]))
     else:
         lines, columns = _columns(chain(sample[layout.first :], rows), layout, separator, options)
+    for i in (i for i in (*layout.when.all, *layout.wanted) if not text and NO_VALUE in columns[i]):
+        raise DataError(
+            f"row {lines[columns[i].index(NO_VALUE)]}: the column {layout.names[i]!r} has formulas without values. "
+            "Save the workbook from a spreadsheet program, or choose other columns with columns=."
+        )
+    layout = layout._replace(wanted=series_among(layout, columns, options))
     seen = [cell for _, cells in sample[layout.first :] for cell in cells]
     mark = numbers.decimal_mark(cell for cell in seen if not stamp(cell)) or ("." if separator == "," else None)
 

@@ -4,14 +4,16 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
+import pandas
 
 from ..errors import DataError
 from .cells import MOST_ROWS
 from .dates import DAY, HOUR
 from .options import Options
-from .zones import changes_of, guess_changes, lead_of
+from .zones import NO_TIME, guess_zone, in_utc, is_first
 
 _LONGEST_CLOSURE = 5  # days from one trading day to the next: a weekend with two holidays
+_CHANGING_HOURS = 23, 0, 1, 2, 3  # which some zone repeats
 _MANY = 0.34  # of the rows
 _EXTRA_SESSIONS = 0.08  # of the rows: trading days may have so many on a weekend, where a calendar has two in seven
 
@@ -37,9 +39,9 @@ def regular(rows: Rows, names: list[str], options: Options, *, dated: bool, loca
         rows = rows.select(slice(None, None, -1))
     turns = np.flatnonzero(np.diff(rows.times) < -HOUR * (dated and local))
     early, rows = rows.numbers[turns + 1], rows.select(rows.times.argsort(kind="stable"))
-    if local and 0 < _pace(rows.times) <= HOUR:
+    if local and 0 < _pace(rows.times) < DAY - HOUR:
         rows = _on_one_clock(rows, options, dotted)
-    rows = _without_repeats(rows, options)
+    rows = _without_repeats(rows, options, local)
     if options.duplicates == "error" and len(early := early[np.isin(early, rows.numbers)]):
         warnings.warn(
             f"deepshjb: the rows were out of order, as at row {early.min()}, and are sorted by time", stacklevel=5
@@ -49,21 +51,19 @@ def regular(rows: Rows, names: list[str], options: Options, *, dated: bool, loca
 
 def _on_one_clock(rows: Rows, options: Options, dotted: bool) -> Rows:
     """Undo daylight saving: close the hour that a clock skips, and spread the one that it repeats."""
-    filled = ~np.isnan(rows.values).all(1)
-    if options.timezone:
-        changes = changes_of(options.timezone, int(rows.times[0]), int(rows.times[-1]))
-    else:
-        changes = guess_changes(rows.times, filled, _pace(rows.times), dotted=dotted)
-    skipped = np.zeros_like(filled)
-    for change in changes:  # some exports list the skipped hour, and leave it empty
-        skipped |= (rows.times >= change.start) & (rows.times < change.end) & (change.jump > 0)
-    if (wrong := skipped & filled).any():
-        raise DataError(
-            f"row {rows.numbers[wrong][0]}: its time does not exist in {options.timezone}. Correct timezone=."
-        )
-    rows = rows.select(~skipped)
-    lead = lead_of(rows.times, rows.values, changes)
-    return rows._replace(times=rows.times - lead, lead=lead).select((rows.times - lead).argsort(kind="stable"))
+    filled, first, pace = ~np.isnan(rows.values).all(1), is_first(rows.times, rows.values), _pace(rows.times)
+    if pace > HOUR and (np.diff(rows.times) == pace).all():  # such rows may follow the clock
+        return rows
+    if not (zone := options.timezone or guess_zone(rows.times[filled], first[filled], pace, dotted=dotted)):
+        return rows
+    utc = in_utc(rows.times, first, zone)
+    if (wrong := (utc == NO_TIME) & filled).any():
+        raise DataError(f"row {rows.numbers[wrong][0]}: its time does not exist in {zone}. Correct timezone=.")
+    rows, utc = (
+        rows.select(utc != NO_TIME),
+        utc[utc != NO_TIME],
+    )  # some exports list the skipped hour, and leave it empty
+    return rows._replace(times=utc, lead=rows.times - utc).select(utc.argsort(kind="stable"))
 
 
 def _pace(times: np.ndarray) -> int:
@@ -71,7 +71,7 @@ def _pace(times: np.ndarray) -> int:
     return int(steps[counts.argmax()]) if len(steps) else 0
 
 
-def _without_repeats(rows: Rows, options: Options) -> Rows:
+def _without_repeats(rows: Rows, options: Options, is_local: bool) -> Rows:
     again = np.diff(rows.times) == 0
     if not again.any():
         return rows
@@ -79,6 +79,8 @@ def _without_repeats(rows: Rows, options: Options) -> Rows:
         if (clash := again & ~np.isclose(rows.values[1:], rows.values[:-1], 0, 0, True).all(1)).any():
             first, second = sorted(rows.numbers[clash.argmax() :][:2])
             advice = "Say duplicates='first' or 'last', or if"
+            if is_local and (rows.times + rows.lead)[clash.argmax()] % DAY // HOUR in _CHANGING_HOURS:
+                advice = "If the clock goes back there, say timezone=; if not, duplicates='first' or 'last'. Or if"
             if again.mean() > _MANY:  # that would throw away a large part of the file
                 advice = f"So do {again.mean():.0%} of the rows. If they are in order, say time=False; or if"
             raise DataError(
@@ -116,51 +118,45 @@ def _with_gaps_settled(rows: Rows, options: Options, dated: bool) -> Rows:
         )
         raise DataError(
             f"row {rows.numbers[i + 1]}: there is {what} between it and row {rows.numbers[i]}. Say gaps='ignore' to "
-            f"join the rows as they are{fill}." + " If a clock changes there, say timezone=." * (dated and pace <= HOUR)
+            f"join the rows as they are{fill}."
+            + " If a clock changes there, say timezone=."
+            * (dated and pace < DAY - HOUR and not options.timezone)
         )
     position = np.r_[0, np.where(odd, steps, 1).cumsum()].astype(np.int64)
-    every = np.arange(position[-1] + 1)
+    every, known = np.arange(position[-1] + 1), pandas.DataFrame(rows.values, position)
     before = np.searchsorted(position, every, side="right") - 1
-    values = rows.values[before]
-    if options.gaps == "interpolate":
-        share, after = (
-            np.interp(every, position, np.arange(len(position))) - before,
-            np.minimum(before + 1, len(position) - 1),
-        )
-        values = np.where(share[:, None] > 0, values + share[:, None] * (rows.values[after] - values), values)
-    return Rows(
-        rows.numbers[before], np.interp(every, position, rows.times).round().astype(np.int64), rows.lead[before], values
-    )
+    values = known.reindex(every, method="ffill")
+    if options.gaps == "interpolate":  # a value that is missing beside a gap stays missing
+        between = known.reindex(every).interpolate()
+        values = between.where(values.notna() & known.reindex(every, method="bfill").notna())
+    times = np.interp(every, position, rows.times).round().astype(np.int64)
+    return Rows(rows.numbers[before], times, rows.lead[before], values.to_numpy(copy=True))
+
+
+def _filled(rows: Rows, way: str) -> Rows:
+    """Rows without any value, before the series begins or after it ends, hold nothing to fill them from."""
+    table = pandas.DataFrame(rows.values)
+    if way == "drop":
+        return rows.select(table.notna().all(axis=1).to_numpy())
+    table = table.ffill() if way == "previous" else table.interpolate(limit_area="inside")
+    return rows._replace(values=table.to_numpy(copy=True)).select(table.notna().any(axis=1).to_numpy())
 
 
 def complete(rows: Rows, names: list[str], options: Options) -> Rows:
-    """With no value missing."""
-    missing = np.isnan(rows.values)
-    if not missing.any():
+    """With no value missing. An error advises only what works, and what keeps most of the values."""
+    if not (missing := np.isnan(rows.values)).any():
         return rows
-    if options.missing == "drop" and not missing.any(1).all():
-        return rows.select(~missing.any(1))
-    ends = missing[0] | (missing[-1] & (options.missing == "interpolate"))
-    if options.missing in ("error", "drop") or ends.any():
-        i, j = (
-            np.argwhere(missing)[0]
-            if options.missing in ("error", "drop")
-            else (0 if missing[0].any() else -1, ends.argmax())
-        )
-        ways = ["'previous'", "'interpolate'"] * (options.missing == "error") + ["'drop'"] * int(
-            missing.any(1).mean() <= 0.5
-        )
-        advice = (
-            f"Say missing={' or '.join(filter(None, [', '.join(ways[:-1]), *ways[-1:]]))}, or choose"
-            if ways
-            else "Choose"
-        )
-        raise DataError(
-            f"row {rows.numbers[i]}: the column {names[j]!r} has no value there, one of {missing[:, j].sum()} that are "
-            f"missing. {advice} another column."
-        )
-    values, index = rows.values.copy(), np.arange(len(missing))
-    for column, gone in zip(values.T, missing.T):
-        last = np.maximum.accumulate(np.where(gone, 0, index))
-        column[:] = column[last] if options.missing == "previous" else np.interp(index, index[~gone], column[~gone])
-    return rows._replace(values=values)
+
+    def works(found: Rows) -> bool:
+        return bool(found.values.size) and not np.isnan(found.values).any()
+
+    if options.missing != "error" and works(found := _filled(rows, options.missing)):
+        return found
+    ways = [repr(way) for way in ("previous", "interpolate") if works(_filled(rows, way))]
+    ways += ["'drop'"] * bool(missing.any(1).mean() <= 0.5)
+    i, j = np.argwhere(missing)[0]
+    advice = f"Say missing={' or '.join(ways)}, or choose" if ways else "Choose"
+    raise DataError(
+        f"row {rows.numbers[i]}: the column {names[j]!r} has no value there, one of {missing[:, j].sum()} that are "
+        f"missing. {advice} other columns with columns=."
+    )

@@ -1,93 +1,48 @@
-"""Daylight saving, by the rules of `zoneinfo`."""
+"""Daylight saving. pandas knows the zones' rules."""
 
 import warnings
-from datetime import datetime
-from typing import NamedTuple
-from zoneinfo import ZoneInfo, available_timezones
+from zoneinfo import available_timezones
 
 import numpy as np
-
-from ..errors import DataError, suggest
-from .dates import DAY, SECOND
+import pandas
 
 _DOTTED = ("Europe/", "Asia/", "Africa/", "Atlantic/")  # where dates are written as 31.12.2024
-_FAMILIAR = ("Europe/Berlin", "Europe/London", "Europe/Athens", "America/New_York", "Australia/Sydney")  # named first
+_FAMILIAR = ("Europe/Berlin", "Europe/London", "Europe/Athens", "America/New_York", "Australia/Sydney")  # tried first
+_ODDITIES = 200  # at which each zone is tried, before it is tried on all rows
+NO_TIME = np.iinfo(np.int64).min  # as pandas writes it
 
 
-class Change(NamedTuple):
-    """The clock skips or repeats the times from `start` to `end`, and is then `jump` further ahead."""
-
-    start: int
-    end: int
-    jump: int
-
-
-def changes_of(name: str, first: int, last: int) -> list[Change]:
-    """Those that touch the clock's times from `first` to `last`."""
-    try:
-        zone = ZoneInfo(name)
-    except (KeyError, ValueError, OSError) as error:
-        nearest = suggest(name, available_timezones()).partition(" Choices")[0]
-        raise DataError(f"timezone cannot be {name!r}. {nearest}") from error
-
-    def offset(second: int) -> int:
-        found = datetime.fromtimestamp(second, zone).utcoffset()
-        return 0 if found is None else int(found.total_seconds())
-
-    found, week = [], 7 * DAY // SECOND
-    for low in range(first // SECOND - week, last // SECOND + week, week):
-        high, before = low + week, offset(low)
-        if (after := offset(high)) != before:
-            while high - low > 1:
-                middle = (low + high) // 2
-                low, high = (middle, high) if offset(middle) == before else (low, middle)
-            found.append(
-                Change(*(SECOND * v for v in (high + min(before, after), high + max(before, after), after - before)))
-            )
-    return [change for change in found if change.end > first and change.start <= last]
+def is_first(wall: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Of sorted times (n,): whether a row comes before the clock goes back, if that is why its time is repeated."""
+    _, first, group, count = np.unique(wall, return_index=True, return_inverse=True, return_counts=True)
+    same = np.isclose(values, values[first[group]], 0, 0, True).all(1)  # these may be copies of the first
+    all_same = (np.bincount(group, same) == count)[group]
+    return np.where(all_same, (np.arange(len(wall)) - first[group]) % 2 == 0, same)
 
 
-def guess_changes(wall: np.ndarray, filled: np.ndarray, pace: int, *, dotted: bool) -> list[Change]:
-    """Those of the zone that explains most of the sorted times' oddities, and that none of them contradicts."""
-    steps, present = np.diff(wall), wall[filled]
-    if (steps == pace).all() and filled.all():
-        return []
+def in_utc(wall: np.ndarray, first: np.ndarray, zone: str) -> np.ndarray:
+    """Microseconds (n,), and `NO_TIME` where the clock skips the time."""
+    return pandas.DatetimeIndex(wall.astype("datetime64[us]")).tz_localize(zone, first, "NaT").as_unit("us").asi8
 
-    def shows(change: Change) -> int | None:
-        """1 if the file has this change, 0 if it cannot tell, None if it has not."""
-        low, high = np.searchsorted(present, change[:2])
-        if change.jump < 0:
-            return int(high - low > len(np.unique(present[low:high])))
-        return (
-            None
-            if high > low
-            else int(0 < low < len(present) and present[low] - present[low - 1] == pace + change.jump)
-        )
 
-    best, most, named = list[Change](), 0, ""
-    for name in (*_FAMILIAR, *sorted(available_timezones())):
-        if "/" in name and (not dotted or name.startswith(_DOTTED)):
-            changes = changes_of(name, int(wall[0]), int(wall[-1]))
-            shown = [shows(change) for change in changes]
-            if None not in shown and shown.count(1) > most:
-                best, most, named = changes, shown.count(1), name
-            if most == len(changes) > 1:
+def guess_zone(wall: np.ndarray, first: np.ndarray, pace: int, *, dotted: bool) -> str | None:
+    """The one that explains most of the odd steps between the sorted times, and makes none of the others odd."""
+    is_odd = np.diff(wall) != pace
+    odd, best, most = np.flatnonzero(is_odd)[:_ODDITIES], None, 0
+    near = np.unique(np.r_[odd, odd + 1])
+    for zone in (*_FAMILIAR, *sorted(available_timezones())) if len(odd) else ():
+        if "/" not in zone or (dotted and not zone.startswith(_DOTTED)):
+            continue
+        if not np.diff(wall[near] - in_utc(wall[near], first[near], zone)).any():
+            continue
+        utc = in_utc(wall, first, zone)
+        steps = np.diff(np.sort(utc))
+        if (utc != NO_TIME).all() and (mended := is_odd.sum() - (steps != pace).sum()) > most:
+            best, most, leads = zone, mended, wall - utc
+            if most == is_odd.sum():
                 break
-    if most == 1:  # a lost or doubled hour looks the same
+    if best and np.count_nonzero(np.diff(leads[np.argsort(wall - leads)])) == 1:  # a lost hour looks the same
         warnings.warn(
-            f"deepshjb: one odd hour is read as a clock change, as in {named}. Say timezone= to be sure.", stacklevel=6
+            f"deepshjb: one odd hour is read as a clock change, as in {best}. Say timezone= to be sure.", stacklevel=6
         )
     return best
-
-
-def lead_of(wall: np.ndarray, values: np.ndarray, changes: list[Change]) -> np.ndarray:
-    """How far the clock has gone ahead at each of the sorted times (n,). Rows of one time are in the file's order."""
-    lead = np.zeros_like(wall)
-    for change in changes:
-        low, high = np.searchsorted(wall, change[:2])
-        lead[high:] += change.jump
-        for time in np.unique(wall[low:high]) if change.jump < 0 else ():
-            rows = np.arange(*np.searchsorted(wall, [time, time + 1]))
-            other = ~np.isclose(values[rows], values[rows[0]], 0, 0, True).all(1)  # the rest may be copies of the first
-            lead[rows[other] if other.any() else rows[1::2]] += change.jump
-    return lead

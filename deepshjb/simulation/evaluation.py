@@ -15,14 +15,13 @@ from ..model.noise import Noise, Portable, Stream
 from ..model.rollout import Paths
 from ..model.sources import Part
 from ..settings import Settings
-from .long_run import PATHS, over_the_long_run
+from .long_run import PATHS, WINDOWS, over_the_long_run
 from .policy import Policy, play
 from .settling import Settling, settling_of
 from .tally import NEGLIGIBLE, Estimate, Tally
 from .variates import variate
 
 _CPU_CHUNK = 2048  # paths; more fall out of the cache
-WINDOWS = 256  # of a history, for a problem without an end; they overlap so much that more tell no more
 _BLOCK_NUMBERS = 2**20  # in one draw of named paths
 
 

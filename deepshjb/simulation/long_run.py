@@ -12,6 +12,7 @@ from .policy import Policy
 from .settling import Settling
 
 PATHS = 32  # the fewest: they fill one vector of the engine, and give a fair standard error
+WINDOWS = 256  # of a history; they overlap so much that more tell no more
 _NUMBERS, _MOST_NUMBERS = 2**25, 2**28  # in those paths: at first, and if they have not settled
 _MOST_WORK = 60.0  # for one such set of paths
 _STEPWISE = 2**11, 2**17  # steps, at first and at most, where each takes its own calls of torch
@@ -42,6 +43,8 @@ def over_the_long_run(
     Any `others` are models whose paths it plays too, step by step.
     """
     model, durations = policy.model, [duration_of(v, policy.like) for v in (policy.model, *others)]
+    if model.source.finite and not model.private_dim:  # more would only see the same rows again
+        points = min(points, WINDOWS * model.first_steps)
     width = PATHS * (1 + model.state_dim + model.controls.dim + model.common_dim + model.private_dim + policy.factors)
     first, most = min(points / PATHS, _NUMBERS / width, durations[0].full), min(v.most for v in durations)
     most = int(min(most, _MOST_NUMBERS / width, _MOST_WORK / (PATHS * step_work)))

@@ -163,7 +163,7 @@ class Validation:
             self._last = Score(policy, noise, episode._replace(reward=reward, martingale=martingale))
         return self._last
 
-    def keep(self, score: Score) -> None:
+    def keep(self, score: Score | None) -> None:
         """As the last one."""
         self._last = score
 

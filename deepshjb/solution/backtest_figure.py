@@ -19,10 +19,13 @@ def _so_far(rewards: Tensor) -> Tensor:
     return rewards[:, :-1].flatten().cumsum(0)
 
 
-def figure_of(run: Any, names: list[str], times: Any) -> Figure:
-    """`names` are those of the factors, the states and the controls, and `times` those of all rows (B·(N+1),)."""
+def figure_of(run: Any, ours: Any, names: list[str], times: Any) -> Figure:
+    """`names` are those of the factors, the states and the controls, and `times` those of all rows (B·(N+1),).
+
+    If the run is a rule's, `ours` is the solution's.
+    """
     (count, steps), series = run.a.shape[:2], []
-    for values in (run.s, run.x, run.a):
+    for values in (run.s, (ours or run).x, (ours or run).a):
         series += [
             (name, values[:, :steps, i].flatten()) for i, name in enumerate(names[: min(_EACH, values.shape[-1])])
         ]
@@ -30,7 +33,8 @@ def figure_of(run: Any, names: list[str], times: Any) -> Figure:
     figure = Figure(figsize=(10.8, 2.6 + 1.1 * len(series)), layout="constrained")
     top, *axes = figure.subplots(1 + len(series), height_ratios=[2.2] + [1] * len(series))
     rows = np.arange(count * steps) if times is None else wall_clock(times).reshape(count, -1)[:, :-1].ravel()
-    curves = {"policy": run.rewards, "re-planning": run.replanning, "best constant control": run.constant}
+    curves = {"policy": (ours or run).rewards, "today's rule": run.rewards if ours else None}
+    curves |= {"re-planning": run.replanning, "best constant control": run.constant}
     for label, rewards in curves.items():
         if rewards is not None:
             top.plot(rows, _so_far(rewards), "--" if label == "re-planning" else "-", label=label)

@@ -12,6 +12,9 @@ from .solution import Solution
 class Callback:
     """Subclass it, override what you need, and pass it in `solve(..., callbacks=[...])`."""
 
+    def on_start(self) -> None:
+        """Before the first iteration."""
+
     def on_step(self, step: int, losses: Tensor) -> None:
         """After each gradient step. `losses` (3,) are the mean squared errors of p, ψ and the BSDE."""
 

@@ -4,10 +4,10 @@ import contextlib
 import gc
 import inspect
 import io
+import json
 import logging
 import warnings
 from collections.abc import Callable, Iterator
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -15,24 +15,21 @@ import torch
 from torch import Tensor, nn
 from torch.fx import config as fx_config
 from torch.nn.functional import pad
-from tqdm import tqdm
 
 from ..controls import bounds
 from ..errors import RunError
 from ..memory.bank import in_order
-from ..model.at_risk import AtRisk
+from ..model.at_risk import AtRisk, users_problem
 from ..model.noise import Stream, path_of
+from ..problem import names_of, unit_of
 from ..simulation.policy import Decide, Policy, play
 from .decision import context_at
 from .files import replacing
+from .onnx import Inputs, converted, finished, require_onnx, traced
 from .query import known_at, query
 
-Inputs = dict[str, Tensor]
-
-_BAR = "export: {desc} |{bar:12}| {elapsed}"
 _TOLERANCE = 1e-4  # of the control's range
 _PATHS, _TIMES = 61, 12  # at which the file is checked
-_OPTIMISED = 1500  # operations: on more, torch's optimiser takes minutes, and a runtime optimises on loading anyway
 _TIES = 0.01  # of those points: where a control jumps, rounding may pick the other side
 _REPEATED_TIES = 0.05  # the same, if a state to which paths return is counted each time
 
@@ -68,43 +65,63 @@ def _graph(policy: Policy, decide: Decide, names: list[str]) -> nn.Module:
 
 def export(policy: Policy, path: Path) -> None:
     """Nothing is written unless the graph agrees with `query`."""
-    if path.suffix.lower() not in (".onnx", ".pt2"):
+    if (kind := path.suffix.lower()) not in (".onnx", ".pt2"):
         raise RunError(f"cannot export to {path}: expected a name that ends in .onnx or .pt2")
-    decide, controls = policy.graph(), policy.model.controls
-    cases, outputs = list(_cases(policy)), ["control"] * (controls.dim > 0) + ["stop"] * policy.model.can_stop
-    try:
-        with (
-            tqdm(desc="tracing", total=3, bar_format=_BAR, leave=False, disable=None) as bar,
-            _quiet(),
-            torch.no_grad(),
-        ):
-            inputs = cases[len(cases) // 2][0]
-            batch, graph = torch.export.Dim("batch"), _graph(policy, decide, list(inputs))
-            shapes = tuple({0: batch} if v.ndim else None for v in inputs.values())
-            program = torch.export.export(graph, tuple(inputs.values()), dynamic_shapes=shapes, strict=False)
-            _next_stage(bar, f"converting {len(program.graph.nodes)} operations")
-            content, run = (_as_onnx if path.suffix.lower() == ".onnx" else _as_pt2)(program, inputs, outputs)
-            _next_stage(bar, "checking the graph")
-            errors = torch.cat([(_side_by_side(run(given)) - expected).abs() for given, expected in cases])
-    except RunError:
-        raise
-    except Exception as error:  # the exporters raise many kinds
-        while error.__cause__ is not None and isinstance(error.__cause__, Exception):
-            error = error.__cause__
-        reason = " ".join(str(error).split())[:300]
-        raise RunError(
-            f"cannot export this policy: {reason}. The graph holds best_control, constraints and the control set, "
-            "so they must use operations that the format has, and must not branch on data."
-        ) from error
-    low, high = bounds(controls, policy.like)
+    if kind == ".onnx":
+        require_onnx()
+    decide, cases, labels, content = policy.graph(), list(_cases(policy)), _labels(policy), None
+    outputs = ["control"] * (policy.model.controls.dim > 0) + ["stop"] * policy.model.can_stop
+    inputs, dtype = cases[len(cases) // 2][0], policy.like.dtype
+    graph = _graph(policy, decide, list(inputs))
+    with _quiet(), torch.no_grad():
+        if kind == ".onnx":
+            with contextlib.suppress(Exception):  # the slower exporter may succeed, or else says why
+                content = _checked(policy, cases, *finished(traced(graph, inputs, outputs), labels, dtype))
+        try:
+            if content is None:
+                batch = torch.export.Dim("batch")
+                shapes = tuple({0: batch} if v.ndim else None for v in inputs.values())
+                program = torch.export.export(graph, tuple(inputs.values()), dynamic_shapes=shapes, strict=False)
+                if kind == ".onnx":
+                    content = _checked(policy, cases, *finished(converted(program, inputs, outputs), labels, dtype))
+                else:
+                    content = _checked(policy, cases, *_as_pt2(program, inputs, labels))
+        except RunError:
+            raise
+        except Exception as error:  # the exporters raise many kinds
+            while error.__cause__ is not None and isinstance(error.__cause__, Exception):
+                error = error.__cause__
+            reason = " ".join(str(error).split())[:300]
+            raise RunError(
+                f"cannot export this policy: {reason}. The graph holds the policy's network, and whatever it calls of "
+                "the problem. These must use operations that the format has, and must not branch on data."
+            ) from error
+    with replacing(path) as file:
+        file.write(content)
+
+
+def _labels(policy: Policy) -> dict[str, str]:
+    """What the file says of its inputs and outputs, each as JSON."""
+    model, problem = policy.model, users_problem(policy.model.problem)
+    sizes = {"state": problem.state_dim, "control": model.controls.dim, "factor": policy.factors}
+    found: dict[str, Any] = {f"{kind}_names": names_of(problem, kind, size) for kind, size in sizes.items()}
+    found |= {f"{kind}_unit": unit_of(problem, kind) for kind in ("reward", "time")}
+    found |= {"dt": model.dt, "steps": model.period, "forever": model.forever, "rows_ahead": model.source.ahead}
+    found |= {"columns": model.calendar.names, "row_seconds": model.calendar.step, "time_zone": model.calendar.zone}
+    found |= {"step_0_at": model.calendar.origin if model.calendar.cycle > 1 else None}
+    return {name: json.dumps(value, ensure_ascii=False) for name, value in found.items() if value not in (None, "")}
+
+
+def _checked(policy: Policy, cases: list[tuple[Inputs, Tensor]], content: bytes, run: Callable[[Inputs], Any]) -> bytes:
+    errors = torch.cat([(_side_by_side(run(given)) - expected).abs() for given, expected in cases])
+    low, high = bounds(policy.model.controls, policy.like)
     wrong = ~(errors <= _TOLERANCE * pad(high - low, (0, int(policy.model.can_stop)))).all(-1)
     if wrong.any() and not (policy.may_jump and _are_ties(wrong, [given for given, _ in cases], policy.model.period)):
         raise RunError(
             f"the exported graph differs from `at` by up to {errors.max():.3g} on {int(wrong.sum())} of {len(wrong)} "
             "points, so nothing was written. Does a method of the problem depend on the batch size, as len(x) does?"
         )
-    with replacing(path) as file:
-        file.write(content)
+    return content
 
 
 def _are_ties(wrong: Tensor, cases: list[Inputs], period: int) -> bool:
@@ -115,11 +132,6 @@ def _are_ties(wrong: Tensor, cases: list[Inputs], period: int) -> bool:
         points.append(pad(rows, (0, 1), value=float(given["step"] % period)))
     distinct = len(torch.cat(points).cpu()[wrong.cpu()].unique(dim=0))
     return distinct <= _TIES * len(wrong) and int(wrong.sum()) <= _REPEATED_TIES * len(wrong)
-
-
-def _next_stage(bar: tqdm, name: str) -> None:
-    bar.update()
-    bar.set_description_str(name)
 
 
 def _side_by_side(outputs: Any) -> Tensor:
@@ -155,7 +167,7 @@ def _cases(policy: Policy) -> Iterator[tuple[Inputs, Tensor]]:
 
 
 def _as_pt2(
-    program: torch.export.ExportedProgram, inputs: Inputs, outputs: list[str]
+    program: torch.export.ExportedProgram, inputs: Inputs, labels: dict[str, str]
 ) -> tuple[bytes, Callable[[Inputs], Any]]:
     # The example inputs are the user's data, and a node's notes name files of their machine.
     program.example_inputs = (tuple(torch.zeros_like(v[:2]) if v.ndim else 0 * v for v in inputs.values()), {})
@@ -163,38 +175,9 @@ def _as_pt2(
         for node in module.graph.nodes:
             node.meta = {key: value for key, value in node.meta.items() if key in ("val", "unbacked_bindings")}
     buffer = io.BytesIO()
-    torch.export.save(program, buffer)
+    torch.export.save(program, buffer, extra_files=labels)
     module = torch.export.load(io.BytesIO(buffer.getvalue())).module()
     return buffer.getvalue(), lambda given: module(*given.values())
-
-
-def _plain_clamps(program: torch.export.ExportedProgram) -> None:
-    """torch's ONNX converter fails on a clamp between an int and a float, such as `clamp(0, 1.5)`."""
-    for node in program.graph.nodes:
-        if node.target is torch.ops.aten.clamp.default and node.meta["val"].is_floating_point():
-            node.args = (node.args[0], *(float(v) if isinstance(v, int) else v for v in node.args[1:]))
-
-
-def _as_onnx(
-    program: torch.export.ExportedProgram, inputs: Inputs, outputs: list[str]
-) -> tuple[bytes, Callable[[Inputs], Any]]:
-    if not all(map(find_spec, ("onnx", "onnxscript", "onnxruntime"))):
-        raise RunError('ONNX needs the extra [onnx]: pip install ".[onnx]". A .pt2 file needs nothing more.')
-    import onnxruntime
-
-    _plain_clamps(program)
-    small = len(program.graph.nodes) <= _OPTIMISED
-    converted = torch.onnx.export(
-        program, dynamo=True, input_names=list(inputs), output_names=outputs, verbose=False, optimize=small
-    )
-    assert converted is not None
-    proto = converted.model_proto
-    for node in (*proto.graph.node, *proto.graph.value_info, *proto.graph.input, *proto.graph.output, proto.graph):
-        del node.metadata_props[:]  # stack traces, with this machine's paths
-    options = onnxruntime.SessionOptions()
-    options.log_severity_level = 3
-    session = onnxruntime.InferenceSession(content := proto.SerializeToString(), options, ["CPUExecutionProvider"])
-    return content, lambda given: session.run(None, {k: v.numpy() for k, v in given.items()})
 
 
 @contextlib.contextmanager

@@ -28,7 +28,7 @@ class Environment(gymnasium.Env):
     """An observation is (t, x, s), then any rows that are known ahead. An action is first made admissible.
 
     Rewards are neither discounted nor adjusted for risk: `gamma` is the discount factor of one step. `info` has t, x,
-    and the paths `s` and `w` so far, as `Solution.at` takes them for one path.
+    and as tensors the paths `s` and `w` so far, as `Solution.at` takes them for one path.
     """
 
     def __init__(self, problem: Problem, steps: int | None) -> None:
@@ -83,7 +83,7 @@ class Environment(gymnasium.Env):
         reward += float(plain.transition(t, x, a, s, news)[1]) if model.pays else 0.0  # type: ignore[operator]
         self._k, self._earned, self._over = k + 1, self._earned + self.gamma**k * reward, k + 1 == self._steps
         if self._over and not model.forever:
-            reward += self.gamma * float(plain.terminal_reward(self._x, self._s[-1]))
+            reward += float(plain.terminal_reward(self._x, self._s[-1]))
         observation, info = self._seen()
         return observation, reward, self._over and not model.forever, self._over and model.forever, info
 
@@ -125,5 +125,5 @@ class Environment(gymnasium.Env):
         masked = as_seen(model, k, rows[:, now:])
         observation = torch.cat([self._time()[0], self._x[0], masked.flatten()]).float().numpy()
         rows = torch.cat([rows[:, :now], masked[:, : rows.shape[1] - now]], 1) if model.source.ahead else rows
-        paths = {"x": self._x, "s": rows, "w": self._w[:, : k + 1]}
-        return observation, {"t": k * model.dt} | {name: v.numpy().copy() for name, v in paths.items()}
+        paths = {"s": rows.clone(), "w": self._w[:, : k + 1].clone()}  # a vector of environments stacks NumPy's arrays
+        return observation, {"t": k * model.dt, "x": self._x.numpy().copy()} | paths

@@ -2,7 +2,7 @@
 
 import inspect
 import json
-from dataclasses import replace
+from dataclasses import asdict, replace
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .. import __version__
+from ..calendar import Calendar
 from ..checks import Checked
 from ..checks.engine import with_engine
 from ..errors import ProblemError, RunError
@@ -37,6 +38,7 @@ from ..problem import (
 from ..settings import Settings
 from .data import data_arguments, read_data
 from .files import read_json, reading, strict
+from .identity import identity_of, require_identity
 
 FORMAT = 5
 MANIFEST, SOLUTION, CHECKPOINT = "run.json", "solution.npz", "checkpoint.npz"
@@ -74,7 +76,9 @@ def describe(checked: Checked, method: Method) -> dict[str, Any]:
                 "arguments": _arguments(users_problem(problem)),
                 **{name: getattr(problem, name) for name in _SIZES},
                 **_time(problem),
+                "identity": identity_of(users_problem(problem)),
                 "scenarios": _scenarios(problem),
+                "calendar": asdict(checked.model.calendar),
                 "control_dim": problem.controls.dim,
                 "initial_control": checked.initial_control.tolist(),
                 "yardstick": checked.baseline_control.tolist(),
@@ -202,7 +206,9 @@ def match(manifest: dict[str, Any], problem: Problem, device: torch.device) -> C
                 f"the problem does not match the run: {name} gives other values than the one it was trained on, "
                 f"{stored['name']} with the arguments {stored['arguments']}"
             )
+    require_identity(stored, users_problem(problem))
     with reading(Path(MANIFEST)):
+        model.calendar = Calendar(**stored["calendar"]) if "calendar" in stored else model.calendar
         model = as_variant(
             model.with_tails(stored.get("rare", False)), {"threshold": [0.0]} | stored | {"steps": model.steps}, states
         )

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..calendar import columns_by_name
 from ..engine import gradients
-from ..frames import is_frame, read_frame
+from ..frames import indexed, is_frame, names_in, read_frame
 from ..model import Model
 from ..model.at_risk import AtRisk, plain_problem
 from ..model.noise import Noise, path_of
 from ..model.sources import Recorded
-from ..problem import names_of, scenarios_of
+from ..problem import names_of
 from ..simulation.cycles import latest_context
 from ..simulation.evaluation import warn_of
 from ..simulation.policy import Point, Policy
@@ -35,26 +36,32 @@ def as_tensor(values: Any) -> Tensor:
     return tensor if tensor.is_floating_point() else tensor.to(torch.get_default_dtype())
 
 
-def as_series(policy: Policy, values: Any) -> Tensor:
-    """A DataFrame is the rows of one path: (1, rows, k). Columns with the factors' names are taken by name."""
+def as_series(policy: Policy, values: Any) -> tuple[Tensor, Any]:
+    """A DataFrame is the rows of one path: (1, rows, k). It is matched to the training data, and gives its times."""
     if not is_frame(values):
-        return as_tensor(values)
+        return as_tensor(values), None
     one_row = values.ndim == 1 and policy.factors > 1
-    array, names, _ = read_frame(values.to_frame().T if one_row else values)
-    return torch.as_tensor(array)[None, :, columns_for(policy, names)]
+    array, _, times = read_frame(own_columns(policy, values.to_frame().T if one_row else values))
+    policy.model.calendar.require_step(times)
+    return torch.as_tensor(array)[None], times
+
+
+def own_columns(policy: Policy, frame: Any) -> Any:
+    """A frame with its times as the index, and the policy's factors as its columns."""
+    frame = indexed(frame)
+    return frame.iloc[:, columns_for(policy, names_in(frame))]
 
 
 def columns_for(policy: Policy, names: list[str] | None) -> list[int] | slice:
-    """By the problem's names for its factors, or by those of its training data; failing both, as they come."""
-    problem = plain_problem(policy.model.problem)
-    data = scenarios_of(problem)
-    for wanted in (names_of(problem, "factor", policy.factors), data and data.names):
-        if names and wanted and {*wanted} <= {*names}:
-            return [names.index(name) for name in wanted]
-    return slice(None)
+    """By the problem's names for its factors, or by those of its training data."""
+    trained, stated = (
+        policy.model.calendar.names,
+        names_of(plain_problem(policy.model.problem), "factor", policy.factors),
+    )
+    return columns_by_name(names, trained, stated, strict=bool(trained))
 
 
-def _step_of(model: Model, t: float) -> int:
+def step_of(model: Model, t: float) -> int:
     position = float(t) / model.dt
     last, end = (math.inf, "on") if model.forever else (model.steps, f"to {model.steps * model.dt:g}")
     if not -0.5 < position < last + 0.5 or abs(position - round(position)) > 1e-3 + 2e-7 * position:
@@ -117,10 +124,12 @@ def _latest_rows(policy: Policy, k: int, x: Tensor, w: Any, s: Any, t: float) ->
         if w is None and k and model.common_dim:
             raise ValueError(f"expected the latest {policy.lags} rows s of the factors, or the whole path w")
         return factors_along(model, _path_of_w(model, w, x, k, t), x)[:, -policy.lags :]
-    rows = None if s is None else as_series(policy, s)
+    rows, times = (None, None) if s is None else as_series(policy, s)
     rows = rows[:, None] if rows is not None and rows.ndim == 2 and len(rows) == len(x) else rows
     count = min(policy.lags, model.source.past + k + 1) + ahead
-    return _finite("s", as_seen(model, k, _history("s", rows, len(x), count, policy.factors, t, latest=True)))
+    rows = _history("s", rows, len(x), count, policy.factors, t, latest=True)
+    model.calendar.require_position(times, -1 - ahead, k, model.dt)
+    return _finite("s", as_seen(model, k, rows))
 
 
 @torch.no_grad()
@@ -138,7 +147,7 @@ class Question(NamedTuple):
 
 def question(policy: Policy, t: float, x: Any, w: Any, s: Any, earned: Any) -> Question:
     """The arguments of `Solution.at`, checked."""
-    model, like, k = policy.model, policy.like, _step_of(policy.model, t)
+    model, like, k = policy.model, policy.like, step_of(policy.model, t)
     x = x if isinstance(x, Tensor) and x.requires_grad else as_tensor(x)
     d = plain_problem(model.problem).state_dim
     if x.ndim != 2 or x.shape[1] != d or not len(x):
@@ -152,7 +161,9 @@ def question(policy: Policy, t: float, x: Any, w: Any, s: Any, earned: Any) -> Q
         path = _latest_rows(policy, k, x, w, s, t)
     elif model.source.finite or s is not None:
         count = model.source.past + k + 1 + max(known_at(model, k), default=0) * (k < model.steps)
-        path = _history("s", s if s is None else as_series(policy, s), len(x), count, policy.factors, t)
+        rows, times = (None, None) if s is None else as_series(policy, s)
+        path = _history("s", rows, len(x), count, policy.factors, t)
+        model.calendar.require_position(times, model.source.past, 0, model.dt)
         path = _finite("s", as_seen(model, k, path) if k < model.steps else pad(path, (0, 0, 0, model.source.ahead)))
         if not model.source.finite and policy.reads_w:
             path, s = path_of(policy.inverse(path.to(like).transpose(0, 1))), None

@@ -1,39 +1,63 @@
 """A policy on other data, against another policy, or in another model."""
 
+import math
 import warnings
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 
 from ..errors import ProblemError
-from ..frames import is_frame, read_frame
+from ..frames import is_frame
 from ..model import News
 from ..model.at_risk import users_problem
 from ..model.noise import Stream
 from ..model.sources import Recorded
 from ..problem import Problem, scenarios_of, whole_number
 from ..scenarios import Scenarios
-from ..simulation.agents import policy_agent, rule_agent
+from ..simulation.agents import Agent, policy_agent, rule_agent
 from ..simulation.comparison import Comparison, Entrant, Results, compare, own_noises, require_alike, world_of
 from ..simulation.evaluation import WINDOWS, Noises, warn_of
 from ..simulation.long_run import over_the_long_run
 from ..simulation.policy import Policy, follow
 from ..simulation.settling import Settling
-from .query import columns_for
+from .query import columns_for, own_columns
+
+_MOST_STEPS = 10**7
 
 
 def history_for(policy: Policy, series: Any) -> Scenarios:
-    """A series (rows, k) or a DataFrame, as the policy's own windows, one after the other."""
+    """A series (rows, k), a DataFrame or a history, as the policy's own windows, one after the other."""
     model, own = policy.model, scenarios_of(policy.model.problem)
-    if is_frame(series):
-        series = series.to_frame() if series.ndim == 1 else series
-        if isinstance(columns := columns_for(policy, [*map(str, series.columns)]), list):
-            times = read_frame(series.select_dtypes(["datetime", "datetimetz"])).times
-            series = series.iloc[:, columns] if times is None else series.iloc[:, columns].set_axis(times)
-    made = Scenarios.from_history(series, model.period, model.source.past, model.period)
-    made.known = own.known if own else None
-    return made
+    given = series if isinstance(series, Scenarios) else None
+    rows = given.rows if given else own_columns(policy, series) if is_frame(series) else series
+    made = Scenarios.from_history(rows, 1, 0, model.period)
+    made = made._label(given.names, given.times) if given else made
+    made.past, made.known = model.source.past, own.known if own else None
+    return matched(policy, made._lasting(model.period)) if len(made.rows) > made.past else _too_short(policy, made)
+
+
+def _too_short(policy: Policy, history: Scenarios) -> NoReturn:
+    model = policy.model
+    steps = 1 if model.forever else model.steps
+    raise ProblemError(
+        f"expected at least {model.source.past + steps + 1} rows, found {len(history.rows)}: the policy reads "
+        f"{model.source.past} before it starts, and {'a step ends' if model.forever else f'its {steps} steps end'} on "
+        "one more. Put the rows that came before in front."
+    )
+
+
+def matched(policy: Policy, history: Scenarios) -> Scenarios:
+    """With the policy's columns, and without the rows before the first start of its cycle."""
+    calendar = policy.model.calendar
+    calendar.require_step(history.times)
+    history = history._with_columns(columns_for(policy, history.names))
+    if (position := calendar.position(history.times, history.past)) is not None:
+        history = history._from_row(-position % calendar.cycle)
+        history.stride = math.lcm(history.stride, calendar.cycle)
+    if len(history.rows) <= history.past + (1 if policy.model.forever else policy.model.steps):
+        _too_short(policy, history)
+    return history
 
 
 @torch.no_grad()
@@ -43,6 +67,9 @@ def on_data(policy: Policy, scenarios: Any) -> Policy:
     scenarios = history_for(policy, scenarios) if is_frame(scenarios) else scenarios
     if not isinstance(scenarios, Scenarios):
         raise ProblemError(f"scenarios must be a deepshjb.Scenarios or a DataFrame, found a {type(scenarios).__name__}")
+    scenarios = (
+        matched(policy, scenarios) if scenarios.is_history and scenarios.past == model.source.past else scenarios
+    )
     if (scenarios.steps, scenarios.past, scenarios.factors) != (model.period, model.source.past, policy.factors):
         wanted = scenarios_of(users_problem(model.problem)) or f"the model: {model.period}, 0 and {policy.factors}"
         raise ProblemError(f"scenarios: expected the steps, past and factors of {wanted}, found {scenarios}")
@@ -60,7 +87,7 @@ def on_plain_paths(policy: Policy, steps: int | None, scenarios: Any = None) -> 
     if steps is not None and not model.forever:
         raise ProblemError(f"steps: only a problem with forever=True takes it. This one has {model.steps}.")
     if model.forever:
-        steps = model.steps if steps is None else whole_number("steps", steps, 1, 10**7)
+        steps = model.steps if steps is None else whole_number("steps", steps, 1, _MOST_STEPS)
         if scenarios is None and steps > model.steps and (rest := held_out_rows(policy)):
             scenarios = rest._lasting(model.period)
         policy = replace(policy, model=model.lasting(steps, tail=False))
@@ -82,19 +109,25 @@ def _step_reads_w(policy: Policy) -> bool:
     return not torch.equal(*steps)
 
 
-def comparison(
-    policy: Policy, noises: Noises, paths: int, step_work: float, other: Any, problem: Problem | None, *, on_data: bool
-) -> Comparison:
-    """`other` is a policy, a rule or None. `on_data` says that both models run on the scenarios that were given."""
+def agent_for(policy: Policy, other: Any) -> Agent:
+    """Of another policy or a rule, which is to play in the place of this one."""
     if isinstance(other, Policy):
         require_alike(policy, other.model, "policy")
         if (other.like.dtype, other.like.device) != (policy.like.dtype, policy.like.device):
             raise ProblemError(f"policy: expected a solution in {policy.like.dtype} on {policy.like.device}")
-        if on_data and other.reads_w and not policy.reads_w:
-            raise ProblemError("policy: it reads W, and this solution does not. Call its own evaluate instead.")
-    elif other is not None and not callable(other):
+        return policy_agent(other)
+    if not callable(other):
         raise ProblemError(f"policy must be a function rule(t, x, s) or a Solution, found a {type(other).__name__}")
-    agent = rule_agent(other) if callable(other) else policy_agent(other or policy)
+    return rule_agent(other)
+
+
+def comparison(
+    policy: Policy, noises: Noises, paths: int, step_work: float, other: Any, problem: Problem | None, *, on_data: bool
+) -> Comparison:
+    """`other` is a policy, a rule or None. `on_data` says that both models run on the scenarios that were given."""
+    agent = policy_agent(policy) if other is None else agent_for(policy, other)
+    if isinstance(other, Policy) and on_data and other.reads_w and not policy.reads_w:
+        raise ProblemError("policy: it reads W, and this solution does not. Call its own evaluate instead.")
 
     def measure(own: Policy, count: int) -> tuple[Results, Settling]:
         world = world_of(own, problem)

@@ -35,18 +35,19 @@ from ..solver.figures import Result
 from ..solver.loop import iterate
 from ..solver.start import begin
 from ..solver.verdict import certified, strongest_rival
-from .backtest import Backtest, backtest
+from .backtest import Backtest, backtest, beside
 from .controller import Controller
 from .data import restore_labels, write_data
 from .export import export
-from .files import read_archive, reading, write_archive, write_json
+from .files import read_archive, reading, write_archive, write_json, write_text
 from .manifest import CHECKPOINT, MANIFEST, SOLUTION, describe, match, read_manifest, rebuild, settings_of
+from .metrics import mean_metrics
 from .modules import View
 from .query import query
 from .questions import comparison, held_out_rows, on_data, on_plain_paths
 from .refinement import time_step_bias
 from .sensitivity import builder, sensitivity
-from .simulation import Simulation, simulate
+from .simulation import Simulation, require_room, simulate
 
 _NEWER_FIGURES = ("gain", "training_reward")  # format 1 has none
 
@@ -117,9 +118,9 @@ class Solution:
         """The same for v."""
         return View(self._policy, "value")
 
-    def controller(self, past: Any = None) -> Controller:
-        """The policy as an object that is fed one step at a time."""
-        return Controller(self._policy, past)
+    def controller(self, past: Any = None, t: float | None = None) -> Controller:
+        """The policy as an object that is fed one step at a time, from the time t on. A frame's own times say t too."""
+        return Controller(self._policy, past, t)
 
     def simulate(
         self, paths: int = 1000, *, seed: int = 0, scenarios: Any = None, steps: int | None = None
@@ -129,16 +130,36 @@ class Solution:
         If the problem has no end, they have so many `steps`, and their rewards are just those of these steps.
         """
         policy = on_plain_paths(self._policy, steps, scenarios)
-        return simulate(policy, named_noise(policy, self.settings, paths, seed, plain=True), paths)
+        require_room(policy, paths)
+        return simulate(policy, named_noise(policy, self.settings, max(paths, 2), seed, plain=True), paths)
 
-    def backtest(self, series: Any = None, *, seed: int = 0) -> Backtest:
+    def backtest(self, series: Any = None, *, seed: int = 0, policy: Any = None) -> Backtest:
         """Run through a series (rows, k) or a DataFrame, whose first `past` rows come before t = 0.
 
         By default that is the held-out end of the training history. The result is like that of `simulate`.
+        Given a `policy`, as `evaluate` takes it, the run is that one's, and its `difference` is from this solution's.
         """
         if series is None and (series := held_out_rows(self._policy)) is None:
             raise ProblemError("backtest: expected a series, since this problem was not trained on a history")
-        return backtest(self._policy, self._checked, series, seed)
+        ours = backtest(self._policy, self._checked, series, seed)
+        return ours if policy is None else beside(ours, policy._policy if isinstance(policy, Solution) else policy)
+
+    def metrics(
+        self, paths: int = 4096, *, seed: int = 0, scenarios: Any = None, policy: Any = None
+    ) -> dict[str, Estimate]:
+        """The problem's `metrics`, each summed over time as the reward is. The arguments are those of `evaluate`."""
+        ours = self._policy if scenarios is None else on_data(self._policy, scenarios)
+        steps, other = (
+            self.reward.steps if self.reward else 0,
+            policy._policy if isinstance(policy, Solution) else policy,
+        )
+        return mean_metrics(ours, self._noises(seed), require_paths(paths), steps, other)
+
+    def report(self, path: str | os.PathLike[str], *, data: Any = None, policy: Any = None) -> None:
+        """Write one HTML page. It back-tests on the series `data`, and gives the saving over the rule `policy`."""
+        from ..runs.report import report  # it imports this module, and Matplotlib
+
+        write_text(Path(path), report(self, data=data, policy=policy))
 
     def evaluate(
         self,
@@ -303,8 +324,8 @@ def load(
     manifest = read_manifest(folder)
     settings = settings_of(manifest, trust=trust, module=module)
     problem = rebuild(manifest, folder, trust=trust) if problem is None else problem
+    restore_labels(problem, folder)
     checked = match(manifest, problem, pick_device(Settings(device=device).device))
-    restore_labels(users_problem(checked.problem), folder)
     path = folder / (CHECKPOINT if (folder / CHECKPOINT).exists() and not (folder / SOLUTION).exists() else SOLUTION)
     header, tensors = read_archive(path)
     with reading(path), torch.no_grad():

@@ -69,6 +69,9 @@ def watched(
         snapshots = (Solution(checked, method, policy, list(contest.history)) for _ in callbacks)
         return any([callback.on_iteration(contest.history[-1], one) for callback, one in zip(callbacks, snapshots)])
 
+    for callback in callbacks:
+        if isinstance(callback, Callback):
+            callback.on_start()
     solution = solution_of(iterate(run, stored, Watchers(on_step, on_iteration, checkpoint)))
     for callback in callbacks:
         if isinstance(callback, Callback):

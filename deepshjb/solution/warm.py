@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from ..errors import ProblemError
+from ..errors import ProblemError, RunError
 from ..problem import Problem
 from ..settings import Settings
 from ..simulation.agents import policy_agent, rule_agent
@@ -37,7 +37,16 @@ def start_from(start: Any, problem: Problem, settings: Settings) -> Start | None
 
 
 def start_solution(folder: str | os.PathLike[str], problem: Problem, settings: Settings) -> Solution:
-    return load(folder, _stored_problem(Path(folder), problem), module=settings.network.module)
+    manifest = read_manifest(Path(folder))
+    stored, network = _stored_problem(Path(folder), problem), manifest["settings"]["network"].get("module")
+    if (network and settings.network.module is None) or (stored is None and manifest["problem"]["module"] != GALLERY):
+        raise RunError(
+            f"start: the run in {folder} has a {'network' if network else 'problem'} of its own, and importing that "
+            "would run its code. "
+            + ("Give the same network.module here, or open" if network else "Open")
+            + " the run yourself, as start=deepshjb.load(folder, trust=True)."
+        )
+    return load(folder, stored, module=settings.network.module)
 
 
 def _stored_problem(folder: Path, problem: Problem) -> Problem | None:

@@ -99,7 +99,7 @@ class _Loop:
         self.watchers.checkpoint(self.contest)
         while self.contest.outcome is None:
             try:
-                with within(self.rules.seconds_left if self.team.size == 1 else math.inf, strictly=True):
+                with self.team.on_one_clock(), within(self.rules.seconds_left, strictly=True):
                     if (index := self.next_turn()) is None:
                         self.contest = replace(self.contest, outcome="ended")
                     else:
@@ -146,17 +146,18 @@ class _Loop:
         return len(self.contest.entries) - 1
 
     def take_turn(self, index: int) -> None:
+        before = self.contest
         try:
-            entry = self.propose(index)
+            with self.team.failing_together():
+                entry = self.propose(index)
         except OutOfTime:
             raise
         except Exception as error:
-            if (
-                isinstance(error, ProblemError | SettingsError)
-                or getattr(error, "is_the_watchers", False)
-                or self.team.size > 1
-            ):
+            if isinstance(error, ProblemError | SettingsError) or getattr(error, "is_the_watchers", False):
                 raise
+            if self.team.size > 1:  # the ranks may have come differently far
+                self.contest = before
+                self.run.validation.keep(None)
             note = str(error) if isinstance(error, RunError) else f"{type(error).__name__}: {error}"
             if not isinstance(error, _FORESEEN):
                 words = f"deepshjb: a method failed unexpectedly, and the run goes on without it.\n{format_exc()}"
@@ -194,7 +195,7 @@ class _Loop:
         state = entry.state or (
             method.first_state() if entry.follows is None else method.state_after(contest.best.policy)
         )
-        with within(rules.seconds_left - 3 * self.playing if self.team.size == 1 else math.inf):
+        with within(self.team.agree(rules.seconds_left - 3 * self.playing)):
             proposal = entry.method.propose(state, Turn(rules.scale, rules.allowance(contest, entry), after_step))
         proposal = proposal._replace(left=self.team.agree(proposal.left))
         contest = with_proposal(contest, index, proposal, state.policy, run.validation, self.settings.tolerance)

@@ -39,7 +39,7 @@ class Run:
 
 
 def time_limit(settings: Settings) -> float:
-    """For deadlines inside a computation. Ranks must decide alike and their clocks differ, so they have none."""
+    """For deadlines before and after the iterations. There the ranks' clocks differ, so they have none."""
     return math.inf if settings.max_seconds is None or Team.current().size > 1 else settings.max_seconds
 
 

@@ -181,9 +181,15 @@ class Programme:
                 highs.changeCoeff(row, column, terms.matrix[i, row, column] * self.unit[column] / self.row_unit[row])
             self.matrix = terms.matrix[i]
         lower = -terms.offsets[i] / self.row_unit
-        highs.changeRowsBounds(rows, index[:rows], lower, np.concatenate([lower[:d], np.full(rows - d, _INFINITY)]))
-        highs.changeColsBounds(d, index[:d], x / self.unit[:d], x / self.unit[:d])
-        highs.changeColsCost(self.n, index[: self.n], terms.prices[i] * self.unit / self.money)
+        answers = [
+            highs.changeRowsBounds(
+                rows, index[:rows], lower, np.concatenate([lower[:d], np.full(rows - d, _INFINITY)])
+            ),
+            highs.changeColsBounds(d, index[:d], x / self.unit[:d], x / self.unit[:d]),
+            highs.changeColsCost(self.n, index[: self.n], terms.prices[i] * self.unit / self.money),
+        ]
+        if highspy.HighsStatus.kError in answers:  # it then keeps the last ones
+            raise RunError(f"HiGHS refused step {self.k} at x = {x.tolist()}: the state or a factor is too large.")
         if self.start is not None and self.shape.priced:
             highs.clearSolver()
             highs.setBasis(self.start)

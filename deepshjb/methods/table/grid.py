@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...engine import may_look
+from ...exporting import is_exporting
 
 
 def rows_of(*arrays: Tensor) -> int:
@@ -37,7 +38,7 @@ class Grid(NamedTuple):
     def cell(self, i: int, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Along the axis i: the cell of each z, or the nearest one, and that cell's two nodes. All are like z."""
         axis = self.axes[i]
-        if torch.compiler.is_compiling():  # ONNX has no search
+        if is_exporting():  # ONNX has no search
             cell = (z[..., None] >= axis[1:]).sum(-1).clamp(max=self.counts[i] - 2)
             return cell, axis[cell], axis[cell + 1]
         cell = torch.bucketize(z.contiguous(), axis[1:-1], right=True)

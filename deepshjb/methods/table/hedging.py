@@ -14,8 +14,7 @@ from torch import Tensor
 from ...clock import keep_time
 from ...engine import gradients
 from ...memory.recall import Recall
-from ...model import Model
-from ...model import News
+from ...model import Model, News
 from ...model.noise import Noise, Stream
 from ...model.rollout import Paths, Rule
 from ...numerics.ridge import ridge
