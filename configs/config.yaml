@@ -12,6 +12,7 @@ device: auto
 dtype: auto
 run_dir: null # a new folder under runs/
 start: null # another run's folder, to start from its policy
+family: null # a table of the problem's arguments, with a row for each member
 checkpoint_seconds: 30.0
 
 data: # a history or an ensemble, for a problem with the argument `data`; docs/data.md has the options

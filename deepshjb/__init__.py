@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from .checks import check
     from .controls import Ball, Box, ControlSet, Finite, Simplex
     from .errors import DataError, ProblemError, RunError, SettingsError
+    from .family.family import Family, solve_many
+    from .loading import load
     from .problem import Problem
     from .risk import CVaR, Entropic, MeanVariance
     from .runs.monitor import TensorBoard
@@ -20,7 +22,7 @@ if TYPE_CHECKING:
     from .settings import Memory, Network, Settings
     from .solution.callback import Callback
     from .solution.gym import environment
-    from .solution.solution import Solution, load
+    from .solution.solution import Solution
     from .solution.solve import solve
 
 # Imported on first use, so that `deepshjb --help` does not wait for torch.
@@ -34,7 +36,9 @@ _HOMES = {
     "scenarios": ["Scenarios"],
     "series": ["read_frame", "read_series"],
     "settings": ["Memory", "Network", "Settings"],
-    "solution.solution": ["Solution", "load"],
+    "solution.solution": ["Solution"],
+    "loading": ["load"],
+    "family.family": ["Family", "solve_many"],
     "solution.callback": ["Callback"],
     "solution.gym": ["environment"],
     "solution.solve": ["solve"],
@@ -48,6 +52,7 @@ __all__ = [
     "ControlSet",
     "DataError",
     "Entropic",
+    "Family",
     "Finite",
     "MeanVariance",
     "Memory",
@@ -67,6 +72,7 @@ __all__ = [
     "read_frame",
     "read_series",
     "solve",
+    "solve_many",
 ]
 
 

@@ -15,6 +15,7 @@ _EXAMPLES = """examples:
   deepshjb train
   deepshjb train problem=storage problem.hurst=0.3 seed=1 run_dir=runs/battery
   deepshjb train problem=battery data.path=prices.csv data.columns=[Deutschland]
+  deepshjb train problem=lost_sales family=products.csv
   deepshjb train --multirun problem.hurst=0.1,0.3 seed=0,1
 
 groups: problem, network, memory, solver. Your own files go in ./conf, such as conf/problem/mine.yaml.

@@ -60,6 +60,8 @@ def run(arguments: Namespace) -> None:
                 f"control {problem.controls.dim}, common noise {problem.common_dim}, "
                 f"private noise {problem.private_dim}, factors {checked.factors}; {like.dtype} on {like.device}"
             )
+            if job.family:
+                print(job.family.summary())
             print(f"Method: {first_choice(checked, job.settings, Validation(checked, 0)).description()}")
             print(f"Engine: {f'torch, since {why}' if (why := checked.model.engine.reason) else 'native'}")
             if checked.jumping:

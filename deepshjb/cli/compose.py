@@ -27,7 +27,7 @@ from .sources import UNREADABLE, register
 
 _FOLDER_KEYS = ("run_dir", "hydra.run.dir", "hydra.sweep.dir")
 _OWN_GROUPS = ("problem", "network", "memory", "solver")
-_KEYS = (*_OWN_GROUPS, "data", "seed", "device", "dtype", "run_dir", "start", "hydra")
+_KEYS = (*_OWN_GROUPS, "data", "seed", "device", "dtype", "run_dir", "start", "family", "hydra")
 _PLUGINS = {
     "hydra/launcher": "Choices: basic; with the extras [joblib], [submitit]: joblib, submitit_local, submitit_slurm.",
     "hydra/sweeper": "Choices: basic; optuna with the extra [optuna]; or any other sweeper plugin of Hydra's.",
@@ -180,7 +180,7 @@ def _normalise(text: str, groups: dict[str, list[str]]) -> str:
     if bare.startswith("hydra"):
         return text
     # Any key may be set here: schema.py checks them all, and can suggest the right spelling.
-    return f"++{bare}={as_value(_as_text(value)) if bare.startswith('data.') else as_value(value)}"
+    return f"++{bare}={as_value(_as_text(value)) if bare.startswith(('data.', 'family')) else as_value(value)}"
 
 
 def _as_text(value: str) -> str:

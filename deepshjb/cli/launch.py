@@ -20,6 +20,7 @@ from ..runs.folder import create
 from ..runs.lock import locked
 from ..runs.training import Interrupted, assist, train_in
 from ..settings import Settings
+from ..solution.data import write_data
 from ..solution.files import reading, write_json
 from ..solution.manifest import FORMAT, GALLERY, MANIFEST, describe, match, read_manifest, same_scenarios
 from ..solution.warm import START, start_from, start_solution
@@ -60,7 +61,12 @@ def start(
         if rank:
             return _assist(run, None)
         manifest = describe(run.checked, run.first)
-        create(folder, as_yaml(job.config | {"run_dir": str(folder)}), manifest, job.problem, fresh=fresh)
+
+        def write(target: Path) -> None:
+            write_data(job.problem, target)
+            write_json(target / MANIFEST, manifest)
+
+        create(folder, as_yaml(job.config | {"run_dir": str(folder)}), write, fresh=fresh)
         if warm:
             warm.save(folder / START, overwrite=True)
         return within(partial(_train, job, run, folder, folder.absolute()))

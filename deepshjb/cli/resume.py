@@ -9,7 +9,7 @@ import torch
 from ..errors import RunError
 from ..runs.folder import CONFIG, RESULT
 from ..solution.files import read_json, reading
-from ..solution.manifest import read_manifest, settings_of
+from ..solution.manifest import FAMILY, read_manifest, settings_of
 from .data import series_from
 from .launch import carry_on
 from .schema import Job, settings_from
@@ -19,7 +19,7 @@ from .stored import stored_problem
 
 def run(arguments: Namespace) -> int:
     folder = Path(arguments.folder)
-    manifest = read_manifest(folder)
+    manifest = read_json(folder / FAMILY) if (folder / FAMILY).exists() else read_manifest(folder)
     if (folder / RESULT).exists():
         with reading(folder / RESULT):
             print(f"{folder} has already finished, with status {read_json(folder / RESULT)['status']}.")
@@ -30,6 +30,10 @@ def run(arguments: Namespace) -> int:
     if settings_from(config) != settings or config["seed"] != manifest["seed"]:
         raise RunError(f"{folder / CONFIG} has been changed. A run goes on as it began; start a new one instead.")
     settings = replace(settings, device=arguments.device or settings.device)
+    if (folder / FAMILY).exists():
+        from .family import resume_family
+
+        return resume_family(folder, config, settings, trust=arguments.trust)
     # Without its file, the run goes on from its own copy of the numbers.
     data = config.get("data") or {}
     series = series_from(data) if data.get("path") and Path(data["path"]).exists() else None

@@ -14,6 +14,7 @@ from ..settings import Memory, Network, Settings
 
 if TYPE_CHECKING:
     from ..problem import Problem
+    from .family import Table
 
 _SECTIONS = {
     "solver": [f.name for f in fields(Settings) if f.name not in ("device", "dtype", "network", "memory")],
@@ -27,12 +28,17 @@ _TOP = {"seed": int, "device": str, "dtype": str, "checkpoint_seconds": float}
 class Job:
     config: dict[str, Any]
     settings: Settings
-    problem: "Problem"
+    problem: "Problem"  # of a family, the first valid member
+    family: "Table | None" = None
 
 
 def job_from(config: dict[str, Any]) -> Job:
     config = dict(config)
     settings = settings_from(config)
+    if config.get("family") is not None:
+        from .family import family_job
+
+        return family_job(config, settings)
     data = config.get("data") or {}
     if isinstance(data, dict) and not any(value is not None for value in data.values()):
         return Job(config, settings, problem_from(config["problem"]))
@@ -51,16 +57,16 @@ def settings_from(config: dict[str, Any]) -> Settings:
     nested = [
         f"{name}.{key}" for name, keys in (_SECTIONS | {"problem": list(config["problem"])}).items() for key in keys
     ]
-    for key in config.keys() - {*_TOP, *_SECTIONS, "problem", "run_dir", "data", "start"}:
+    for key in config.keys() - {*_TOP, *_SECTIONS, "problem", "run_dir", "data", "start", "family"}:
         typed = f"{key}.{next(iter(config[key]), '')}" if isinstance(config[key], dict) else str(key)
         moved = [name for name in nested if name.endswith("." + typed.rpartition(".")[2])]
         hint = suggest(
-            typed, moved or [*_TOP, *_SECTIONS, "problem", "run_dir", "start", "data.path", *nested]
+            typed, moved or [*_TOP, *_SECTIONS, "problem", "run_dir", "start", "family", "data.path", *nested]
         ).partition(" Choices")[0]
         raise SettingsError(f"unknown key {typed}. {hint}")
     for key, kind in _TOP.items():
         config[key] = _typed(key, config.get(key), (kind,))
-    if config.get("start") is not None:
+    if config.get("start") is not None and config.get("family") is None:
         config["start"] = str(Path(_typed("start", config["start"], (str,))).expanduser().absolute())
     if config["checkpoint_seconds"] < 0:
         raise SettingsError(f"checkpoint_seconds must be at least 0, found {config['checkpoint_seconds']}")
@@ -84,42 +90,53 @@ def settings_from(config: dict[str, Any]) -> Settings:
 
 def problem_from(section: dict[str, Any], data: Any = None) -> "Problem":
     """`data`, an array, becomes the constructor's argument of that name."""
-    import torch
-
     from ..problem import Problem
 
-    if data is not None:
-        if "data" not in inspect.signature(_locate("problem", section.get("_target_"))).parameters:
-            raise SettingsError(
-                f"data.path: {section['_target_']} has no argument `data` to take the file's numbers. "
-                "Choose a problem that has, such as problem=battery."
-            )
-        section = section | {"data": torch.as_tensor(data)}
-    problem = _build("problem", section)
+    problem = _build("problem", with_data(section, data))
     if not isinstance(problem, Problem):
         raise SettingsError(f"problem._target_: expected a deepshjb.Problem, found {type(problem).__name__}")
     return problem
 
 
-def _build(name: str, section: dict[str, Any]) -> Any:
-    """Call the section's `_target_` with its other keys, as Hydra's `instantiate` does, but checked."""
+def with_data(section: dict[str, Any], data: Any) -> dict[str, Any]:
+    import torch
+
+    if data is not None and "data" not in inspect.signature(_locate("problem", section.get("_target_"))).parameters:
+        raise SettingsError(
+            f"data.path: {section['_target_']} has no argument `data` to take the file's numbers. "
+            "Choose a problem that has, such as problem=battery."
+        )
+    return section if data is None else section | {"data": torch.as_tensor(data)}
+
+
+def call_of(name: str, section: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """The section's `_target_`, and its other keys as checked arguments."""
     target = _locate(name, section.get("_target_"))
-    parameters = inspect.signature(target).parameters
-    named = {key: p for key, p in parameters.items() if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
     given = {key: value for key, value in section.items() if key != "_target_"}
-    takes_any = any(p.kind == p.VAR_KEYWORD for p in parameters.values())
-    hints = {key: _hint(parameter) for key, parameter in named.items()}
-    values = _arguments(name, given, [*named, *(given if takes_any else ())], hints)
-    for key, parameter in named.items():
+    takes_any = any(p.kind == p.VAR_KEYWORD for p in inspect.signature(target).parameters.values())
+    hints = {key: hint_of(parameter) for key, parameter in _named(target).items()}
+    values = _arguments(name, given, [*hints, *(given if takes_any else ())], hints)
+    return target, {
+        key: _build(f"{name}.{key}", value) if isinstance(value, dict) and "_target_" in value else value
+        for key, value in values.items()
+    }
+
+
+def _named(target: Any) -> dict[str, inspect.Parameter]:
+    parameters = inspect.signature(target).parameters
+    return {key: p for key, p in parameters.items() if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
+
+
+def _build(name: str, section: dict[str, Any]) -> Any:
+    """As Hydra's `instantiate` does, but checked."""
+    target, values = call_of(name, section)
+    for key, parameter in _named(target).items():
         if parameter.default is parameter.empty and key not in values:
             raise SettingsError(f"{name}.{key} is missing: {section['_target_']} has no default for it")
-    for key, value in values.items():
-        if isinstance(value, dict) and "_target_" in value:
-            values[key] = _build(f"{name}.{key}", value)
     try:
         return target(**values)
     except ProblemError as error:
-        raise ProblemError(_prefixed(str(error), name, named)) from error
+        raise ProblemError(_prefixed(str(error), name, _named(target))) from error
     except Exception as error:
         raise ProblemError(f"{name}: {section['_target_']} raised {type(error).__name__}: {error}") from error
 
@@ -139,13 +156,23 @@ def _locate(name: str, path: object) -> Any:
     return getattr(module, attribute)
 
 
+def function_named(key: str, text: str) -> Any:
+    """From MODULE:FUNCTION, as the user typed it."""
+    module, _, name = text.rpartition(":")
+    allow_local_imports()
+    try:
+        return getattr(import_module(module.removesuffix(".py")), name)
+    except (ImportError, AttributeError, ValueError, TypeError) as error:
+        raise SettingsError(f"{key}: cannot import {text} as MODULE:FUNCTION: {error}") from error
+
+
 def allow_local_imports() -> None:
     """A console script, unlike `python -m`, does not see modules in the current folder."""
     if os.getcwd() not in sys.path:
         sys.path.insert(0, os.getcwd())
 
 
-def _hint(parameter: inspect.Parameter) -> Any:
+def hint_of(parameter: inspect.Parameter) -> Any:
     if parameter.annotation is parameter.empty:
         # A bare default tells only so much: where it is 1, 0.5 may be meant too.
         return {int: int | float, float: float, bool: bool}.get(type(parameter.default))

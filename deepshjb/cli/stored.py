@@ -2,7 +2,6 @@
 
 from argparse import Namespace
 from contextlib import suppress
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +23,7 @@ from ..solution.questions import history_for
 from ..solution.solution import Solution, load, policy_of
 from .compose import as_value
 from .data import options_from, series_from
-from .schema import allow_local_imports, problem_from
+from .schema import allow_local_imports, function_named, problem_from
 from .sources import read_yaml
 
 
@@ -60,14 +59,9 @@ def options_of(arguments: Namespace) -> dict[str, dict[str, Any]]:
 
 def other_policy(arguments: Namespace) -> Any:
     """What `--policy` names: a run's folder, or a function. The user typed its name, so it is imported."""
-    module, colon, name = arguments.policy.rpartition(":")
-    if Path(arguments.policy).is_dir() or not colon:
+    if Path(arguments.policy).is_dir() or ":" not in arguments.policy:
         return stored_solution(Namespace(**vars(arguments) | {"folder": arguments.policy}))
-    allow_local_imports()
-    try:
-        return getattr(import_module(module.removesuffix(".py")), name)
-    except (ImportError, AttributeError) as error:
-        raise SettingsError(f"--policy: cannot import {arguments.policy}: {error}") from error
+    return function_named("--policy", arguments.policy)
 
 
 def stored_scenarios(arguments: Namespace, solution: Solution) -> tuple[Scenarios | None, Series | None]:

@@ -32,6 +32,8 @@ def run(arguments: Namespace) -> int | None:
         folder = named_folder(main, sweep=sweep) or fresh_name(
             "sweep" if sweep else type(jobs[0].problem).__name__.lower()
         )
+        if sweep and any(job.family for job in jobs):
+            raise SettingsError("family does not go with --multirun. Give the swept values a column in its file.")
         if sweep:
             _sweep(command, main, jobs, folder)
             return None
@@ -42,6 +44,10 @@ def run(arguments: Namespace) -> int | None:
             with brief_errors():
                 return command.hydra.run(command.name, lambda config: task(), overrides).return_value
 
+        if jobs[0].family:
+            from .family import start_family
+
+            return start_family(jobs[0], folder, as_hydras_job)
         return start(jobs[0], folder, as_hydras_job)
 
 

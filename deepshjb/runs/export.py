@@ -7,6 +7,7 @@ import tempfile
 import zipfile
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -92,6 +93,13 @@ def write_steps(run: Simulation, path: Path) -> None:
         rows.writerow(map(_as_text, columns))
         rows.writerows(["" if v != v else str(v) for v in row] for row in zip(*columns.values()))
         text.detach()
+
+
+def write_table(table: Any, path: Path) -> None:
+    """A DataFrame, without its index."""
+    safe = table.map(lambda cell: _as_text(cell) if isinstance(cell, str) else cell).rename(columns=_as_text)
+    with replacing(path) as file:
+        file.write(safe.to_csv(index=False, lineterminator="\r\n").encode("utf-8-sig"))
 
 
 def _as_text(name: str) -> str:

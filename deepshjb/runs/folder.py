@@ -3,14 +3,11 @@
 import shutil
 import time
 import uuid
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 from ..errors import RunError
-from ..problem import Problem
-from ..solution.data import write_data
-from ..solution.files import write_json, write_text
-from ..solution.manifest import MANIFEST
+from ..solution.files import write_text
 from .lock import locked
 
 CONFIG, RESULT = "config.yaml", "result.json"
@@ -27,15 +24,14 @@ def require_unused(folder: Path) -> None:
         raise RunError(f"run_dir: {folder} exists and is not empty. Choose another folder{hint}.")
 
 
-def create(folder: Path, config: str, manifest: dict[str, Any], problem: Problem, *, fresh: bool = True) -> None:
-    """Make a run's folder. A new one appears with its config inside, so it can be resumed at once.
+def create(folder: Path, config: str, write: Callable[[Path], None], *, fresh: bool = True) -> None:
+    """Make a run's folder. A new one appears with its config and what `write` adds, so it can be resumed at once.
 
     Unless `fresh`, it is a sweep's, and may hold files of Hydra's.
     """
 
     def fill(target: Path) -> None:
-        write_data(problem, target)
-        write_json(target / MANIFEST, manifest)
+        write(target)
         write_text(target / CONFIG, config)
 
     if not fresh:

@@ -34,10 +34,10 @@ def png(figure: Figure) -> bytes:
 def _panels(count: int) -> tuple[Figure, list[Axes]]:
     columns = count if count <= _COLUMNS else math.ceil(count / 2)
     figure = Figure(figsize=(3.6 * columns, 3 * math.ceil(count / columns)), layout="constrained")
-    return figure, [_tidy(figure.add_subplot(math.ceil(count / columns), columns, i + 1)) for i in range(count)]
+    return figure, [tidy(figure.add_subplot(math.ceil(count / columns), columns, i + 1)) for i in range(count)]
 
 
-def _tidy(panel: Axes) -> Axes:
+def tidy(panel: Axes) -> Axes:
     panel.spines[["top", "right"]].set_visible(False)
     panel.grid(alpha=0.25)
     return panel

@@ -5,6 +5,7 @@ import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from datetime import timezone
 from itertools import chain, islice
 from pathlib import Path
@@ -43,10 +44,17 @@ class Series(NamedTuple):
 
 
 def read(path: Path, options: Options) -> Series:
+    with opened(path):
+        return _arrays(path, options) if path.suffix.lower() in (".npy", ".npz") else _table(path, options)
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[None]:
+    """Refuse a file that is too large, and put its name before any error."""
     try:
         if path.stat().st_size > MOST_BYTES:
             raise DataError(f"it has {path.stat().st_size / 1e6:,.0f} MB, and the limit is {MOST_BYTES / 1e6:.0f} MB")
-        return _arrays(path, options) if path.suffix.lower() in (".npy", ".npz") else _table(path, options)
+        yield
     except OSError as error:
         raise DataError(f"cannot read {path}: {error.strerror or error}") from error
     except DataError as error:

@@ -30,3 +30,13 @@ class Start:
         """In the run's own model, which may have the state of a risk measure."""
         plain, factors = Model(plain_problem(model.problem), noise.z, source=model.source), model.factors(noise)
         return rollout(model, noise, factors, admitted(model, self.agent(plain, noise, factors), [], plain.state_dim))
+
+
+@dataclass(frozen=True)
+class Neighbour:
+    """A solved member of the same family. Its run has shown which method serves, so this one need not."""
+
+    method: dict[str, Any]  # its `Method.manifest`
+    tensors: dict[str, Tensor]  # of its policy
+    state: dict[str, Any]  # the numbers of its method's last `State`
+    ratios: list[float]  # of this problem's arguments to its own: any of them may be the unit of the states

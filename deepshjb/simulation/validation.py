@@ -17,7 +17,7 @@ from ..team import Team
 from .evaluation import complaint_of
 from .long_run import PATHS
 from .policy import Constant, Episode, Policy, play
-from .start import Start
+from .start import Neighbour, Start
 from .tally import Estimate, Tally
 from .variates import variate
 
@@ -112,6 +112,7 @@ class Validation:
     """The paths are the same on every rank, and so are the scores."""
 
     by_reward = False  # see `Method.judges_by_reward`
+    neighbour: Neighbour | None = None
 
     def __init__(self, checked: Checked, seed: int, start: Start | None = None) -> None:
         self.like, self.seed, self.start = checked.initial_control, seed, start
@@ -129,7 +130,14 @@ class Validation:
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy draws its paths again."""
-        return vars(self) | {"_blocks": [], "_last": None, "_baselines": {}, "start": None, "_start": None}
+        return vars(self) | {
+            "_blocks": [],
+            "_last": None,
+            "_baselines": {},
+            "start": None,
+            "_start": None,
+            "neighbour": None,
+        }
 
     def noise(self, paths: int) -> Noise:
         """About so many. Scenarios come in groups, so that their standard errors allow for repeats and overlaps."""

@@ -42,6 +42,7 @@ from .identity import identity_of, require_identity
 
 FORMAT = 5
 MANIFEST, SOLUTION, CHECKPOINT = "run.json", "solution.npz", "checkpoint.npz"
+FAMILY = "family.json"
 GALLERY = "deepshjb.problems"
 _SINCE_FORMAT_2 = (
     "separable",
@@ -107,6 +108,8 @@ def describe(checked: Checked, method: Method) -> dict[str, Any]:
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
+    if (folder / FAMILY).exists():
+        raise RunError(f"{folder} holds a family. Name one of its members, such as {folder / 'members' / '0'}.")
     if not (folder / MANIFEST).exists():
         raise RunError(f"{folder} is not a run folder: it has no {MANIFEST}")
     manifest = read_json(folder / MANIFEST)

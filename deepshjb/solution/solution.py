@@ -315,11 +315,7 @@ def load(
     module: Any = None,
     start: Any = None,
 ) -> Solution:
-    """Read a folder from `Solution.save` or `deepshjb train`; an unfinished run gives its best policy so far.
-
-    Nothing is unpickled. A problem from outside the gallery must be passed, or imported with `trust=True`.
-    So must the `module` of a network of your own, and the rule of a run that returned its `start`.
-    """
+    """`deepshjb.load`, for one solution."""
     folder = Path(folder)
     manifest = read_manifest(folder)
     settings = settings_of(manifest, trust=trust, module=module)

@@ -35,19 +35,23 @@ def solve(
     With `progress`, a bar shows each iteration's reward. `start` is a solution of the same sizes, a run's folder, or
     a function rule(t, x, s). If no policy beats it, it is returned.
     """
-    settings = Settings() if settings is None else settings
-    if not isinstance(settings, Settings):
-        raise SettingsError(f"settings must be a deepshjb.Settings, found {settings!r}")
-    if isinstance(seed, bool) or not isinstance(seed, Integral):
-        raise SettingsError(f"seed must be an integer, found {seed!r}")
+    settings, seed = checked_arguments(settings, seed)
     bars = [Progress(settings.max_iterations)] if progress else []
     with torch.inference_mode(False), bars[0].bar if bars else nullcontext():
         solution = watched(
-            begin(problem, settings, int(seed), start_from(start, problem, settings)), None, [*callbacks, *bars]
+            begin(problem, settings, seed, start_from(start, problem, settings)), None, [*callbacks, *bars]
         )
     if solution.status not in ("converged", "stopped"):
         warnings.warn(f"deepshjb: {solution.status}. {solution.message}", RuntimeWarning, stacklevel=2)
     return solution
+
+
+def checked_arguments(settings: Settings | None, seed: int) -> tuple[Settings, int]:
+    if not isinstance(settings, Settings | None):
+        raise SettingsError(f"settings must be a deepshjb.Settings, found {settings!r}")
+    if isinstance(seed, bool) or not isinstance(seed, Integral):
+        raise SettingsError(f"seed must be an integer, found {seed!r}")
+    return settings or Settings(), int(seed)
 
 
 def watched(

@@ -164,6 +164,8 @@ def _remarks(result: Result) -> list[str]:
 def _with_better_baseline(run: Run) -> Checked:
     """The search at the start had few paths. A constant that is not the best would flatter the gain."""
     checked, model = run.checked, run.checked.model
+    if run.validation.neighbour:
+        return checked
     if model.forever and not model.is_long and not model.source.finite and not model.can_stop:
         steps = min(
             duration_of(model, checked.states).full, _CONSTANT_POINTS // 4 // (model.state_dim + model.controls.dim)

@@ -34,7 +34,8 @@ def _as_policy(run: Run, method: Method) -> tuple[Method, Policy] | None:
     assert start is not None
     if start.rule:
         return method, Followed(checked.model, start.rule, checked.initial_control, checked.factors)
-    assert start.stored is not None
+    if start.stored is None:  # a neighbour's policy, whose v is that of another problem
+        return None
     header, tensors = start.stored
     header = header | ({"steps": checked.model.steps} if checked.model.forever else {})
     tensors = {name: v.to(checked.initial_control.device) for name, v in tensors.items()}

@@ -118,7 +118,7 @@ class _Loop:
             self.contest = self.contest.with_entry(leader, ended="spent")
         if self.contest.entries[leader].ended not in (None, "failed"):
             self.contest = examined(self.run, self.contest)
-        if rules.needs_second_opinion(self.contest) and rules.seconds_left > 0:
+        if not self.run.validation.neighbour and rules.needs_second_opinion(self.contest) and rules.seconds_left > 0:
             rivals = [i for i, entry in enumerate(self.contest.entries) if i != leader and entry.ended != "failed"]
             rivals = [i for i in rivals if rules.deserves_turn(self.contest, self.contest.entries[i])] or rivals
             none_left = all(self.contest.entries[i].ended not in (None, "settled") for i in (leader, *rivals))

@@ -66,7 +66,8 @@ def _in_the_long_run(
 ) -> LongRun[Figures]:
     model, asked, each = policy.model, method.settings.evaluation_paths, method.point_work if work else 1e-5
     each = min(each, _CONSTANT_WORK) if policy.is_constant and not model.limits else each
-    points = asked * model.first_steps if asked else max(max(SHARE * work, _LONG_WORK) / each, _LONG_POINTS)
+    least = 2 * _LEAST_WORK if method.validation.neighbour else _LONG_WORK
+    points = asked * model.first_steps if asked else max(max(SHARE * work, least) / each, _LONG_POINTS)
     points = min(points, WINDOWS * model.first_steps) if model.source.finite and not asked else points
     run = over_the_long_run(policy, measure, points, each, least=model.steps)
     reward, gain = (replace(v, steps=run.steps) for v in run.found[1:3])

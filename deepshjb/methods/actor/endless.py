@@ -158,7 +158,7 @@ class EndlessActor(Actor):
     def propose(self, state: State, turn: Turn) -> Proposal:
         proposal = super().propose(state, turn)
         after = longer = proposal.state
-        if not proposal.accepted or after.iterations < 2:
+        if not proposal.accepted or after.iterations < 2 + bool(self.validation.neighbour):
             return proposal
         score = self.validation.score(after.policy, max(state.judges, self.validation_paths))
         if after.last_gain > _LEARNING * score.size:  # under a poor policy every effect lasts

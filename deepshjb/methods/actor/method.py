@@ -32,7 +32,7 @@ from ...simulation.cycles import Folding, Repeated, one_cycle
 from ...simulation.evaluation import fresh_noise
 from ...simulation.plans import control_scale
 from ...simulation.policy import Constant, Policy, follow
-from ...simulation.start import Start
+from ...simulation.start import Neighbour, Start
 from ...simulation.validation import Score, Validation
 from .. import base
 from ..base import Method, Proposal, Turn, group, named
@@ -53,6 +53,8 @@ _SHAKEN = 512  # points at which it is tried whether the control changes the noi
 _BAND = 0.2  # of a control's unit: that of its band's width
 _SHORT_WINDOW = 128  # steps
 _WARM_STEPS = 240  # a warm start's weights count as having had at most so many
+_NEIGHBOURS_STEPS = 300  # and a neighbour's so many
+_TRIAL_PATHS, _FINER_RATIOS = 64, (1.1, 1.04)  # for choosing the unit of a neighbour's weights
 _CAUTION, _MOST_CAUTION = 4.0, 300.0  # after a setback; and at most
 _JUDGED = 4  # paths of training, at least, for each one of validation
 _STEEPEST = 4  # what is left falls at most so many times in an iteration; more is a pause, or two gains that cancel
@@ -178,6 +180,8 @@ class Actor(Method[State]):
 
     def first_state(self) -> State:
         start = self.validation.start
+        if self.validation.neighbour:
+            return self._beside(self._cold(), self.validation.neighbour)
         return self._warm(self._cold(), start) if start else self._cold()
 
     def _cold(self) -> State:
@@ -228,6 +232,26 @@ class Actor(Method[State]):
                 return State(policy=policy, network=network, steps=steps, restarted=True, skipped=steps, caution=2.0)
         assert paths is not None
         return self._imitation(cold, paths)
+
+    def _beside(self, cold: State, neighbour: Neighbour) -> State:
+        """With a neighbour's weights, in whichever unit earns most here. Training goes on at a late, calm pace."""
+        described = one_cycle(cold.policy).field
+        tensors = {key.removeprefix(NETWORK): v for key, v in neighbour.tensors.items() if key.startswith(NETWORK)}
+        theirs = self._network_from(described, tensors)
+        ratios = sorted({1.0, float((cold.network.scale / theirs.scale).median()), *neighbour.ratios})
+
+        def scaled(ratio: float) -> tuple[float, Policy]:
+            policy = self._made(described, theirs.in_units(ratio, cold.network.scale))
+            reward = self.validation.fair_score(policy, _TRIAL_PATHS).reward.mean
+            return reward if math.isfinite(reward) else -math.inf, policy
+
+        tried = {ratio: scaled(ratio) for ratio in ratios}
+        for step in _FINER_RATIOS:
+            best = max(tried, key=lambda ratio: tried[ratio][0])
+            tried |= {ratio: scaled(ratio) for ratio in (best * step, best / step)}
+        policy, steps = max(tried.values(), key=lambda one: one[0])[1], _NEIGHBOURS_STEPS
+        network, window = copy.deepcopy(one_cycle(policy).network), neighbour.state.get("window", 0)
+        return State(policy=policy, network=network, steps=steps, restarted=True, skipped=steps, window=window)
 
     def state_after(self, policy: Policy) -> State:
         count = policy.model.at_most(min(_IMITATED // policy.model.steps + 16, self.validation_paths))
@@ -327,7 +351,7 @@ class Actor(Method[State]):
         steps, stream = range(state.steps, state.steps + count), self.stream(state.iterations)
         kept, taken = trainer.train(network, average, state.kept, steps, stream, watch)
         policy, paths = self._made(last.field, average), min(_FIELD_PATHS * self.boost, self._most_paths)
-        if refits := taken >= _REFIT * state.fitted:
+        if refits := taken >= _REFIT * state.fitted and not self.validation.neighbour:
             policy = self._evaluated(policy, old, paths, 0, stream)
         new, count = self.validation.score(policy, judges), taken - state.steps
         won = new.at_best_threshold().gain_over(self.validation.baseline(judges))
@@ -367,6 +391,8 @@ class Actor(Method[State]):
         left = doubled * share / (1 - share) * max(1.0, _GROWTH * state.steps / max(count, 1))
         left = max(left, state.left / _STEEPEST)
         after = replace(after, left=left, doubled=doubled, decay=decay) if math.isfinite(left) else after
+        if self.validation.neighbour:  # it began near the top, so its last gain shows what is left
+            left = 2 * max(gain.mean, 0.0)
         sharp = left <= _SHARPER * self.settings.tolerance * abs(new.reward.mean)
         return Proposal(
             after, policy, work, left, paths, count, 1 / state.caution, value_settled=sharp, compared_on=judges
@@ -394,6 +420,8 @@ class Actor(Method[State]):
     def finished(self, best: Score, work: float) -> Policy:
         if (policy := best.policy).is_constant:
             return policy
+        if self.validation.neighbour:
+            return self._evaluated(policy, best, min(_FIELD_PATHS, self._most_paths), 0, self.stream("field"))
         work /= self.patience  # v's cost is torch's, and a shorter training must not make it rougher
         each = 30 * self.path_work() + 1e-5 * self.model.steps
         paths = int(min(max(_FINAL_SHARE * work / each / 2, _FIELD_PATHS), _FINAL_PATHS * self.boost, self._most_paths))

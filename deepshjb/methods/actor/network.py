@@ -1,5 +1,6 @@
 """The policy network: (t, x, h) -> an anchor μ, whose projection on the admissible controls is the control."""
 
+import copy
 import math
 from typing import Any, NamedTuple
 
@@ -146,6 +147,19 @@ class Network(nn.Module):
         return Prepared(
             context, timing[:, None], centre[:, None], weights, logarithmic, self.own, self.gates, self.bands
         )
+
+    @torch.no_grad()
+    def in_units(self, ratio: float, scale: Tensor) -> "Network":
+        """A copy for states and controls that are `ratio` times as large, whose anchor has the unit `scale` (l,)."""
+        made, count, change = copy.deepcopy(self), len(scale), ratio * self.scale / scale
+        made.x_mean = torch.where(self.logarithmic, self.x_mean + math.log(ratio), ratio * self.x_mean)
+        made.x_scale = torch.where(self.logarithmic, self.x_scale, ratio * self.x_scale)
+        made.centre, made.scale = ratio * self.centre, scale
+        made.gain[:count] += change.log() / _SHARPENING
+        made.offset[:, :count] *= change
+        if made.bands is not None:
+            made.bands[0] *= ratio
+        return made
 
     @torch.no_grad()
     def standardise(self, x: Tensor) -> None:

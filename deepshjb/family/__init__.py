@@ -1,0 +1,1 @@
+"""Many problems of one class, which learn from each other."""
