@@ -80,14 +80,15 @@ def test_the_controller_and_an_export_agree_with_the_backtest(store, tmp_path):
 
 def test_a_backtest_says_whether_the_state_is_carried(store, tmp_path):
     found = store.backtest(frame(slice(2000, None)))
+    assert "4 rows late" in found.terms()  # the training data's cycles of 6 began at row 0
     if found.unbroken:
-        assert found.x.shape == (1, 1000 - PAST, 1) and "unbroken run of 975 steps" in found.terms()
+        assert found.x.shape == (1, 996 - PAST, 1) and "unbroken run of 971 steps" in found.terms()
         torch.testing.assert_close(found.x[:, 1:], found.x[:, :-1] + found.a, atol=1e-5, rtol=0)
     else:
-        assert found.x.shape == (162, 7, 1) and "162 separate windows" in found.terms()
+        assert found.x.shape == (161, 7, 1) and "161 separate windows" in found.terms()
     assert found.total <= found.foresight and found.plot().axes[0].lines
     table = found.to_pandas()
-    assert table.columns.is_unique and table["time"][0] == frame().index[2000 + PAST]
+    assert table.columns.is_unique and table["time"][0] == frame().index[2004 + PAST]
     assert table["reward"].sum() == pytest.approx(found.total, rel=1e-4)
     store.save(tmp_path)
     assert torch.equal(ds.load(tmp_path, store.problem).backtest(frame(slice(2000, None))).a, found.a)
@@ -120,7 +121,7 @@ def test_bad_declarations(known, message):
 
 
 def test_the_command_runs_through_a_file(tmp_path):
-    for name, rows in (("old.csv", slice(2000)), ("new.csv", slice(2000, 2300))):
+    for name, rows in (("old.csv", slice(2000)), ("new.csv", slice(2004, 2304))):
         frame(rows).rename(columns={"price": "${x}"}).to_csv(tmp_path / name, index_label="time")
     job = ["problem=battery", "problem.forever=true", "problem.known=6", "problem.steps=6", f"problem.past={PAST}"]
     run(

@@ -27,7 +27,7 @@ def test_every_spelling_gives_the_same_config(tmp_path):
         "problem/clean.yaml": CLEAN.encode(),
         "problem/bom.yaml": CLEAN.encode("utf-8-sig"),
         "problem/wide.yaml": CLEAN.encode("utf-16"),
-        "problem/big.yaml": CLEAN.encode("utf-16-be"),
+        "problem/big.yaml": f"\ufeff{CLEAN}".encode("utf-16-be"),
         "problem/windows.yaml": CLEAN.replace("\n", "\r\n").encode("cp1252"),
         "problem/short.yml": CLEAN.encode(),
         "problem/typed é.yaml": TYPED.encode(),
@@ -39,6 +39,20 @@ def test_every_spelling_gives_the_same_config(tmp_path):
     text = run(home, "check", "--cfg", "--multirun", f"problem={names}").stdout
     first = text[: len(text) // len(files)]
     assert text == first * len(files) and yaml.safe_load(first)["problem"] == yaml.safe_load(CLEAN)
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        (b"a: " + b"[" * 5000 + b"]" * 5000, "32 levels"),
+        (b"a0: &a0 [1]\n" + b"".join(b"a%d: &a%d [*a%d, *a%d]\n" % (i + 1, i + 1, i, i) for i in range(25)), "100,000"),
+        (CLEAN.encode("utf-16-be"), "byte-order mark"),
+    ],
+    ids=["deep", "aliases", "no mark"],
+)
+def test_a_bad_file_stops_only_the_commands_that_name_it(tmp_path, content, words):
+    assert words in shown(tmp_path, {"problem/bad.yaml": content}, "problem=bad", ok=False)
+    assert shown(tmp_path, {})["seed"] == 0
 
 
 def test_a_package_header_survives_a_bom_and_a_users_file_wins(tmp_path):
@@ -74,8 +88,8 @@ def test_the_config_and_the_library_have_the_same_defaults(tmp_path):
 def test_every_built_in_config_is_valid(tmp_path):
     groups = ["+cluster=slurm", "network=large", "memory=gru"]
     # The GRU needs the networks, which neither stop nor go on for ever.
-    without = "fbm_stopping,max_call,rough_put,dual_sourcing,growth,reservoir,joint_orders"
+    without = "fbm_stopping,max_call,rough_put,dual_sourcing,growth,reservoir,joint_orders,heat_pump"
     others = f"problem=glob(*,exclude=[{without}])"
     assert run(tmp_path, "check", "--multirun", others, *groups).stdout.count("is valid") == 21
-    assert run(tmp_path, "check", "--multirun", f"problem={without}", *groups[:2]).stdout.count("is valid") == 7
+    assert run(tmp_path, "check", "--multirun", f"problem={without}", *groups[:2]).stdout.count("is valid") == 8
     assert run(tmp_path, "check", "--multirun", "solver=glob(*)").stdout.count("is valid") == 3

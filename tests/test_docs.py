@@ -49,13 +49,11 @@ def test_the_walk_through(tmp_path):
     assert run_commands("docs/problems.md", tmp_path) == 2
 
 
-@pytest.mark.parametrize("name", ["first_solve", "own_problem", "csv_to_onnx", "theorems", "battery_size"])
+@pytest.mark.parametrize("name", ["first_solve", "own_problem", "csv_to_onnx", "theorems", "battery_size", "catalogue"])
 def test_notebook(name, tmp_path):
     notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", as_version=4)
     (size,) = (cell for cell in notebook.cells if cell.source.startswith("STEPS, ITERATIONS ="))
-    size.source = f"STEPS, ITERATIONS = 6, {1 if name in ('csv_to_onnx', 'battery_size') else 3}"
-    if name == "csv_to_onnx":  # a table's search takes a minute to export, and test_table.py exports one
-        size.source += "\nimport functools; ds.Settings = functools.partial(ds.Settings, method='actor', fit_steps=8)"
+    size.source = f"STEPS, ITERATIONS = 6, {1 if name in ('csv_to_onnx', 'battery_size', 'catalogue') else 3}"
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
     assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
 
@@ -96,6 +94,13 @@ def test_the_deep_learning_page(tmp_path, monkeypatch):
     )
     exec("\n".join(blocks("docs/deep-learning.md", "python")), names)
     assert names["x"].grad.any() and names["dearer"].gain.mean > 0 and not names["terminated"]
+
+
+def test_the_families_page(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
+    exec(blocks("docs/families.md", "python")[0], names := {})
+    assert (names["again"].to_pandas()["saving"] > 0).all()
 
 
 def test_the_risk_page(monkeypatch):

@@ -15,9 +15,9 @@ from support import ROOT, TINY
 
 import deepshjb as ds
 
-LAYERS = """errors clock text figures arrays series frames factory settings team engine numerics controls scenarios risk
-problem timed drivers model checks memory simulation certificate legacy bsde methods solver solution problems
-runs cli""".split()
+LAYERS = """errors clock exporting text figures arrays series frames factory settings team engine numerics controls
+scenarios calendar risk problem timed drivers model checks memory simulation certificate legacy bsde methods solver
+solution problems family loading runs cli""".split()
 
 
 def imported(path, text=None):

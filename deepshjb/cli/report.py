@@ -4,10 +4,11 @@ from argparse import Namespace
 from pathlib import Path
 
 from ..errors import SettingsError
-from ..runs.family_report import family_report
-from ..runs.report import report
-from ..solution.files import write_text
+from ..family.report import family_report
+from ..runs.folder import CONFIG, RESULT
+from ..solution.files import read_json, write_text
 from ..solution.manifest import FAMILY
+from ..solution.report.page import report
 from .stored import options_of, other_policy, stored_scenarios, stored_solution
 
 
@@ -20,6 +21,9 @@ def run(arguments: Namespace) -> None:
     else:
         solution = stored_solution(arguments)
         data = stored_scenarios(arguments, solution)[0]
-        page = report(solution, folder, data=data, policy=other_policy(arguments) if arguments.policy else None)
+        result = read_json(folder / RESULT) if (folder / RESULT).exists() else {}
+        config = (folder / CONFIG).read_text("utf-8", "replace") if (folder / CONFIG).exists() else ""
+        rule = other_policy(arguments) if arguments.policy else None
+        page = report(solution, data, rule, folder.resolve().name, result, config)
     write_text(target := Path(arguments.output or folder / "report.html"), page)
     print(target)

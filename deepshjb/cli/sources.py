@@ -69,6 +69,8 @@ def read_yaml(path: Path) -> tuple[dict[str, Any], str | None]:
         if path.stat().st_size > _MOST_BYTES:
             raise ValueError(f"the limit is {_MOST_BYTES / 1e6:g} MB. Give large tables as data.path.")
         text = decode(path.read_bytes()).rstrip("\x1a").replace("\xa0", " ")
+        if "\0" in text:
+            raise ValueError("it is binary, or UTF-16 without a byte-order mark. Save it as UTF-8.")
         content = yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""

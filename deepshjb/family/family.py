@@ -65,7 +65,7 @@ class Family:
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one HTML page, which plots the reward and the policy against the arguments."""
-        from ..runs.family_report import family_report
+        from .report import family_report  # it imports Matplotlib
 
         write_text(
             Path(path), family_report(self._folder, self._rows, getattr(self._recipe.make, "__name__", "Family"))

@@ -24,7 +24,7 @@ from ..simulation.comparison import Comparison
 from ..simulation.start import Neighbour, Start
 from ..solution.files import read_archive, strict
 from ..solution.manifest import SOLUTION
-from ..solution.solution import Solution
+from ..solution.solution import Solution, policy_of
 from ..solution.solve import watched
 from ..solution.warm import start_from
 from ..solver.contest import Contest
@@ -96,7 +96,7 @@ def _solved(recipe: Recipe, arguments: dict, neighbours: list[Files], folder: Pa
         if theirs.get("kind") == kind and theirs["status"] == "converged":
             with suppress(RuntimeError, KeyError):  # its arrays have other sizes, or its policy is no method's own
                 solution, other = solve(_beside(run, files, numbers, folder))
-                guided = solution.status == "converged" and not solution._policy.is_constant
+                guided = solution.status == "converged" and not policy_of(solution).is_constant
             break
     if not guided or _is_ahead(other):
         guided, start = False, start_from(rule, problem, recipe.settings) if _is_ahead(other) else None
@@ -146,7 +146,7 @@ def _beside(run: Run, files: Files, numbers: dict[str, float], folder: Path) -> 
 def _figures(solution: Solution, rule: Comparison | None) -> dict[str, Any]:
     """A member's row of the table. The value and the controls are those at the start, on average over the paths."""
     assert solution.reward is not None
-    certificate, model = solution.certificate, solution._policy.model
+    certificate, model = solution.certificate, policy_of(solution).model
     found: dict[str, Any] = {"status": solution.status, "message": solution.message, "method": solution.method}
     found |= {"reward": solution.reward.mean, "reward_stderr": solution.reward.stderr}
     found |= {"gap": certificate.gap if certificate and certificate.is_bound else None}

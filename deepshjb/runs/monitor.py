@@ -16,10 +16,10 @@ from ..methods.record import Record
 from ..problem import Problem, risk_of
 from ..problems._accuracy import accuracy, reference_for
 from ..solution.callback import Callback
+from ..solution.report.pictures import pictures
 from ..solution.solution import Solution, policy_of
 from ..solution.summary import errors_text, result_of
 from .board import FINAL, LOSSES, Board
-from .pictures import pictures
 
 _PICTURE_SECONDS = 60
 

@@ -49,8 +49,9 @@ def rows_of(path: Path, options: Options) -> tuple[Iterator[Row], str, str]:
         raise DataError("it is binary, or UTF-16 without a byte-order mark. For that, say encoding='utf-16-le'.")
     if max(text.count("\n"), text.count("\r")) > MOST_ROWS:
         raise DataError(f"it has over {MOST_ROWS:,} rows, which is the limit")
-    if max(map(re.split("[\r\n]", text[: 2**22], maxsplit=1)[0].count, _SEPARATORS[:-1])) > 2 * MOST_COLUMNS:
-        raise DataError(f"row 1: it has over {MOST_COLUMNS:,} columns, which is the limit. Each row must be one time.")
+    for row, line in enumerate(text[: 2**22].splitlines()[:100], 1):
+        if max(map(line.count, _SEPARATORS[:-1])) > 2 * MOST_COLUMNS:
+            raise DataError(f"row {row}: it has over {MOST_COLUMNS:,} columns, which is the limit")
     hint = re.match(r'"?sep=(.)"?[\r\n]', text)
     separator = options.separator or (hint[1] if hint else _separator(text[:_SAMPLE]))
     return _filled(_split(text, separator), options), separator, text

@@ -125,5 +125,8 @@ class Environment(gymnasium.Env):
         masked = as_seen(model, k, rows[:, now:])
         observation = torch.cat([self._time()[0], self._x[0], masked.flatten()]).float().numpy()
         rows = torch.cat([rows[:, :now], masked[:, : rows.shape[1] - now]], 1) if model.source.ahead else rows
-        paths = {"s": rows.clone(), "w": self._w[:, : k + 1].clone()}  # a vector of environments stacks NumPy's arrays
-        return observation, {"t": k * model.dt, "x": self._x.numpy().copy()} | paths
+        # A vector of environments stacks these, so their shapes are fixed. The padding is where `at` does not read.
+        missing = self._rows.shape[1] - rows.shape[1]
+        s = np.pad(rows.numpy(), [(0, 0), (missing, 0) if model.forever else (0, missing), (0, 0)], "edge")
+        w = np.pad(self._w[:, : k + 1].numpy(), [(0, 0), (0, self._w.shape[1] - k - 1), (0, 0)], "edge")
+        return observation, {"t": k * model.dt, "x": self._x.numpy().copy(), "s": s, "w": w}

@@ -157,9 +157,9 @@ class Solution:
 
     def report(self, path: str | os.PathLike[str], *, data: Any = None, policy: Any = None) -> None:
         """Write one HTML page. It back-tests on the series `data`, and gives the saving over the rule `policy`."""
-        from ..runs.report import report  # it imports this module, and Matplotlib
+        from .report.page import report  # it imports this module, and Matplotlib
 
-        write_text(Path(path), report(self, data=data, policy=policy))
+        write_text(Path(path), report(self, data, policy))
 
     def evaluate(
         self,

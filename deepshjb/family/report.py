@@ -11,14 +11,14 @@ from matplotlib import rc_context
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from ..family.rows import Row
-from ..family.stored import read_record, read_rows
-from ..family.table import shown, table_of
 from ..figures import with_error
 from ..solution.files import read_json, reading
 from ..solution.manifest import FAMILY
-from .pictures import png, tidy
-from .report import image, page, table
+from ..solution.report.page import image, page, table
+from ..solution.report.pictures import png, tidy
+from .rows import Row
+from .stored import read_record, read_rows
+from .table import shown, table_of
 
 _ARGUMENTS = 4  # that are plotted: those with the most values
 _WIDE = 20  # an axis is logarithmic if its largest value is so many times its smallest

@@ -3,13 +3,13 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from ..problem import risk_of, unit_of
-from ..scenarios import Scenarios
-from ..simulation.comparison import Comparison
-from ..simulation.tally import Estimate
-from ..solution.backtest import Backtest
-from ..solution.questions import held_out_rows
-from ..solution.solution import Solution, policy_of
+from ...problem import risk_of, unit_of
+from ...scenarios import Scenarios
+from ...simulation.comparison import Comparison
+from ...simulation.tally import Estimate
+from ..backtest import Backtest
+from ..questions import held_out_rows
+from ..solution import Solution, policy_of
 
 _DAY = 86_400.0
 _SECONDS = {"second": 1.0, "minute": 60.0, "hour": 3600.0, "day": _DAY, "week": 7 * _DAY}

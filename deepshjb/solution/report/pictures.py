@@ -11,13 +11,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from ..methods.record import Record
-from ..model.noise import Stream
-from ..model.rollout import Paths, hold
-from ..problem import names_of
-from ..simulation.policy import Episode, Policy, play
-from ..solution.questions import held_out_rows
-from ..solution.solution import Solution, constants_of, policy_of
+from ...methods.record import Record
+from ...model.noise import Stream
+from ...model.rollout import Paths, hold
+from ...problem import names_of
+from ...simulation.policy import Episode, Policy, play
+from ..questions import held_out_rows
+from ..solution import Solution, constants_of, policy_of
 
 Names = dict[str, list[str]]
 

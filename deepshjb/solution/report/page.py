@@ -4,16 +4,13 @@ import base64
 import json
 from html import escape
 from numbers import Number
-from pathlib import Path
 from typing import Any
 
-from ..figures import with_error
-from ..problem import problem_arguments, unit_of
-from ..simulation.tally import Estimate
-from ..solution.files import read_json
-from ..solution.solution import Solution
-from ..solution.summary import summary_table
-from .folder import CONFIG, RESULT
+from ...figures import with_error
+from ...problem import problem_arguments, unit_of
+from ...simulation.tally import Estimate
+from ..solution import Solution
+from ..summary import summary_table
 from .headline import Headline, headline
 from .pictures import convergence, pictures, png
 
@@ -97,13 +94,11 @@ def _parameters(solution: Solution) -> str:
     return f"<h2>Parameters</h2>\n{table([], rows)}" * bool(rows)
 
 
-def report(solution: Solution, folder: Path | None = None, *, data: Any = None, policy: Any = None) -> str:
-    """With the run's own result and config, if it has a `folder`."""
-    result = read_json(folder / RESULT) if folder and (folder / RESULT).exists() else {}
-    if folder and (folder / CONFIG).exists():
-        config = (folder / CONFIG).read_text(encoding="utf-8", errors="replace")
-    else:
-        config = json.dumps(solution.settings._as_dict(), indent=2)
+def report(
+    solution: Solution, data: Any, policy: Any, name: str = "", result: dict[str, Any] | None = None, config: str = ""
+) -> str:
+    """A run of the command has a `name`, a `result` and a `config` of its own."""
+    result, config = result or {}, config or json.dumps(solution.settings._as_dict(), indent=2)
     found, images, backtest = headline(solution, data, policy), pictures(solution, backtest=False), ""
     if run := found.backtest:
         best = "" if run.foresight is None else f" Knowing the whole series in advance would earn {run.foresight:.6g}."
@@ -127,4 +122,4 @@ def report(solution: Solution, folder: Path | None = None, *, data: Any = None, 
 {image(images["paths"], "Factors, states and controls on five paths")}
 <h2>Config</h2>
 <pre>{escape(config)}</pre>"""
-    return page(type(solution.problem).__name__, folder.resolve().name if folder else "", body)
+    return page(type(solution.problem).__name__, name, body)

@@ -1,0 +1,1 @@
+"""A solution in words and pictures, for people."""
