@@ -17,7 +17,7 @@ from support import quick, run, wait_for
 
 import deepshjb as ds
 from deepshjb.family.rows import rows_from, teachers
-from deepshjb.problems import LostSales, Tracking
+from deepshjb.problems import LostSales
 from deepshjb.series.options import Options
 from deepshjb.series.records import read_records
 
@@ -79,15 +79,16 @@ def test_no_member_is_behind_the_rule():
     def optimal(problem):
         return lambda t, x, s: -problem.riccati()[2][(20 * t).round().long()] * x
 
-    table = ds.solve_many(Cell, [{"cost": 0.02}], quick(1, method="actor", fit_steps=1), start=optimal).to_pandas()
-    assert table["saving"].tolist() == [0] and "start" in table["message"][0]
+    settings = quick(1, method="actor", fit_steps=1)
+    assert errors_of(ds.solve_many(Cell, [{"cost": 0.02}], settings)[0])[1] > 0.1
+    assert errors_of(ds.solve_many(Cell, [{"cost": 0.02}], settings, start=optimal)[0])[1] < 1e-3
 
 
 class Stock(ds.Problem):
     """Order against a demand that arrives with the order. The best level is the newsvendor's."""
 
-    def __init__(self, size):
-        super().__init__(8.0, 8, 1, 0, 1, ds.Box([0.0], [4 * size]))
+    def __init__(self, size, steps=8, risk=None):
+        super().__init__(steps, steps, 1, 0, 1, ds.Box([0.0], [4 * size]), risk=risk)
         self.size = size
 
     def initial_state(self, z):
@@ -107,14 +108,9 @@ def test_an_actor_serves_members_whose_units_differ_by_orders_of_magnitude():
 
 
 def test_members_may_have_a_risk_measure_and_other_sizes(tmp_path):
-    def make(risk, steps):
-        problem = Tracking(steps=steps)
-        problem.risk = risk
-        return problem
-
-    rows = [{"risk": ds.Entropic(1.0), "steps": 4}, {"risk": ds.Entropic(0.5), "steps": 4}, {"risk": None, "steps": 3}]
-    ds.solve_many(make, rows, quick(2)).save(tmp_path)
-    family = ds.load(tmp_path, make)
+    rows = [{"risk": ds.Entropic(1.0), "size": 1.0}, {"risk": ds.Entropic(0.5), "size": 1.0}, {"size": 1.0, "steps": 3}]
+    ds.solve_many(Stock, rows, quick(2, method="actor")).save(tmp_path)
+    family = ds.load(tmp_path, Stock)
     assert [member.tail is None for member in family] == [False, False, True]
     assert family[0].reward.mean < family[1].reward.mean
 
@@ -224,5 +220,5 @@ def test_the_command_resumes_after_a_kill_and_keeps_names_as_text(tmp_path):
         "Reward by argument",
         "Policy by argument",
     ]
-    assert "reward" in run(tmp_path, "evaluate", "broken/members/2", "--paths", "100").stdout
+    assert "Reward on 100" in run(tmp_path, "evaluate", "broken/members/2", "--paths", "100").stdout
     assert "one of its members" in run(tmp_path, "evaluate", "broken", ok=False).stderr

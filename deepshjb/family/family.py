@@ -5,6 +5,7 @@ import os
 import shutil
 import warnings
 import weakref
+from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from contextlib import closing
@@ -29,7 +30,7 @@ from ..solution.files import read_json, reading, replacing, write_text
 from ..solution.manifest import FAMILY, FORMAT, GALLERY, SOLUTION, settings_of
 from ..solution.solution import Solution, load
 from ..solution.solve import checked_arguments
-from .member import RECORD, Files, Recipe, failure, solve_member
+from .member import LESSON, RECORD, Files, Recipe, failure, solve_member
 from .rows import Row, coordinates, made, nearest, rows_from, shape_of, teachers
 from .stored import read_record, read_rows, write_family
 from .table import table_of
@@ -110,7 +111,7 @@ class Family:
 
     def _lesson(self, i: int) -> Files:
         """What another member needs of this one."""
-        paths = (self._place(i) / name for name in (RECORD, SOLUTION))
+        paths = (self._place(i) / name for name in (RECORD, SOLUTION, LESSON))
         return {path.name: path.read_bytes() for path in paths if path.exists()}
 
     def _opened(self, place: Path, arguments: dict[str, Any]) -> Solution:
@@ -128,7 +129,7 @@ class Family:
                 shapes[i] = shape_of(made(self._recipe.make, row.arguments))
             except Exception as error:
                 _write(self._place(i), failure(error))
-        valid = list(shapes)
+        valid, alike = list(shapes), Counter(map(tuple, shapes.values()))
         order = teachers([self._rows[i].arguments for i in valid], [*shapes.values()])
         waiting = {
             valid[k]: [valid[j] for j in earlier]
@@ -138,8 +139,9 @@ class Family:
         recipe = cloudpickle.dumps(self._recipe)
         cores = loky.cpu_count() if executor or pick_device(self._recipe.settings.device).type == "cpu" else 1
 
-        def task(i: int) -> tuple[bytes, bytes, list[Files]]:
-            return recipe, cloudpickle.dumps(self._rows[i].arguments), [*map(self._lesson, waiting[i])]
+        def task(i: int) -> tuple[bytes, bytes, list[Files], int]:
+            row, lessons = cloudpickle.dumps(self._rows[i].arguments), [*map(self._lesson, waiting[i])]
+            return recipe, row, lessons, alike[tuple(shapes[i])]
 
         bar = tqdm(desc="members", total=len(self), initial=len(self) - len(waiting), disable=not progress)
         with bar, closing(solved(waiting, task, executor, cores)) as results:

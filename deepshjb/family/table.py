@@ -18,7 +18,7 @@ def table_of(rows: list[Row], records: list[dict[str, Any]]) -> pandas.DataFrame
     figures = pandas.DataFrame([{name: record.get(name) for name in names} | _metrics(record) for record in records])
     words = pandas.DataFrame(records, columns=["status", *_WORDS])
     found = pandas.concat([words["status"], figures.astype(float), words[list(_WORDS)]], axis=1)
-    return given.join(found, lsuffix=" (given)")
+    return pandas.concat([given.rename(columns={name: f"{name} (given)" for name in found}), found], axis=1)
 
 
 def shown(arguments: dict[str, Any]) -> dict[str, Any]:

@@ -16,7 +16,7 @@ _IDLE_SECONDS = 20  # after which a local worker ends, as it must if this proces
 
 def solved(
     waiting: dict[int, list[int]],
-    task: Callable[[int], tuple[bytes, bytes, list[Files]]],
+    task: Callable[[int], tuple[bytes, bytes, list[Files], int]],
     executor: Executor | None,
     cores: int,
 ) -> Generator[tuple[int, Files]]:

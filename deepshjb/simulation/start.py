@@ -36,7 +36,6 @@ class Start:
 class Neighbour:
     """A solved member of the same family. Its run has shown which method serves, so this one need not."""
 
-    method: dict[str, Any]  # its `Method.manifest`
     tensors: dict[str, Tensor]  # of its policy
     state: dict[str, Any]  # the numbers of its method's last `State`
     ratios: list[float]  # of this problem's arguments to its own: any of them may be the unit of the states
