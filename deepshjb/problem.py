@@ -3,6 +3,7 @@
 import copy
 import inspect
 import math
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any, Self
 
@@ -38,6 +39,18 @@ class _Call:
         return _Call, ()
 
 
+@dataclass(frozen=True)
+class Description:
+    """What a problem's constructor was told, beyond its sizes. A subclass may use the plain names for its own ends."""
+
+    scenarios: Scenarios | None = None
+    stopping: bool = False
+    risk: Risk | None = None
+    discount: float = 1.0
+    forever: bool = False
+    ignores_constraints: bool = False  # of a stored run, in whose release a method of that name had no meaning
+
+
 class Problem(nn.Module):
     """Maximise E[Σ f dt + G] subject to dX = b dt + σ dW + σ~ dW~, on the grid t_k = k·horizon/steps.
 
@@ -45,7 +58,7 @@ class Problem(nn.Module):
     s (..., k), dw (..., m), dw_private (..., m~). Set `concave = True` to get a certificate;
     docs/certificate.md lists the conditions.
 
-    Two more methods are optional. They are not defined here, so a subclass may use their names otherwise.
+    Two more methods are optional:
 
         constraints(t, x, a, s) -> (..., c)       affine in a; every control keeps each entry >= 0
         transition(t, x, a, s, news) -> (..., d)  the next state, in place of `drift` and `diffusion`;
@@ -79,13 +92,12 @@ class Problem(nn.Module):
     common_dim: int
     private_dim: int
     controls: ControlSet
-    _deepshjb_scenarios: Scenarios | None
-    _deepshjb_risk: Risk | None
+    _description = Description()
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         problem = super().__new__(cls)
         # Kept for sensitivities, which build the problem again. Copies share them, so they cost no memory.
-        vars(problem)["_deepshjb_call"] = _Call(args, kwargs)
+        vars(problem)["_constructor_call"] = _Call(args, kwargs)
         return problem
 
     def __init__(
@@ -120,13 +132,14 @@ class Problem(nn.Module):
         self.state_dim = whole_number("state_dim", state_dim, int(not stopping or controls.dim > 0), MAX_DIM)
         self.common_dim = whole_number("common_dim", common_dim, 0, MAX_DIM)
         self.private_dim = whole_number("private_dim", private_dim, 0, MAX_DIM)
-        self.controls, self._deepshjb_stopping, self._deepshjb_risk = controls, stopping, risk
-        _check_time(self, discount, forever, scenarios)
-        self._deepshjb_discount, self._deepshjb_forever = float(discount), forever
+        _check_time(self, description := Description(scenarios, stopping, risk, discount, forever))
+        self.controls, self._description = controls, replace(description, discount=float(discount))
         if scenarios is not None:
             _check_scenarios(self, scenarios)
-            # The second is the package's own, since a problem may use the plain name for something else.
-            self.scenarios = self._deepshjb_scenarios = scenarios
+            self.scenarios = scenarios
+
+    def _as_stated(self) -> "Problem":
+        return self
 
     def initial_state(self, z: Tensor) -> Tensor:
         """X_0 from standard normal draws: (B, d) -> (B, d)."""
@@ -161,7 +174,8 @@ class Problem(nn.Module):
         raise NotImplementedError("it is not defined")
 
 
-def _check_time(problem: Problem, discount: Any, forever: object, scenarios: object) -> None:
+def _check_time(problem: Problem, given: Description) -> None:
+    discount, forever, scenarios = given.discount, given.forever, given.scenarios
     if isinstance(discount, bool) or not isinstance(discount, Real) or not 0 < float(discount) <= 1:
         raise ProblemError(
             f"discount must be a number with 0 < discount <= 1, found {discount!r}. It is what a reward is worth "
@@ -173,9 +187,9 @@ def _check_time(problem: Problem, discount: Any, forever: object, scenarios: obj
         return
     if defines(problem, "terminal_reward"):
         raise ProblemError("terminal_reward: expected none, since a problem with forever=True has no last step")
-    if risk_of(problem):
+    if given.risk:
         raise ProblemError("risk: a risk measure does not go with forever=True. Put a utility into running_reward.")
-    if can_stop(problem) and discount == 1:
+    if given.stopping and discount == 1:
         raise ProblemError("discount: stopping with forever=True needs one below 1, or waiting might never end")
     if isinstance(scenarios, Scenarios) and not scenarios.is_history:
         raise ProblemError("scenarios: forever=True needs one long series. Use Scenarios.from_history.")
@@ -200,7 +214,7 @@ def _check_scenarios(problem: Problem, scenarios: object) -> None:
 
 def problem_arguments(problem: Problem) -> dict[str, Any]:
     """The constructor's, by name: as it got them, or else as attributes hold them."""
-    signature, call = inspect.signature(type(problem).__init__), vars(problem).get("_deepshjb_call", _Call())
+    signature, call = inspect.signature(type(problem).__init__), vars(problem).get("_constructor_call", _Call())
     named = [p.name for p in signature.parameters.values() if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)][1:]
     if call.kwargs is None:
         return {name: getattr(problem, name) for name in named if hasattr(problem, name)}
@@ -210,28 +224,28 @@ def problem_arguments(problem: Problem) -> dict[str, Any]:
 
 
 def scenarios_of(problem: Problem) -> Scenarios | None:
-    return getattr(problem, "_deepshjb_scenarios", None)
+    return problem._description.scenarios
 
 
 def can_stop(problem: Problem) -> bool:
-    return getattr(problem, "_deepshjb_stopping", False)
+    return problem._description.stopping
 
 
 def risk_of(problem: Problem) -> Risk | None:
-    return getattr(problem, "_deepshjb_risk", None)
+    return problem._description.risk
 
 
 def discount_of(problem: Problem) -> float:
-    return getattr(stated(problem), "_deepshjb_discount", 1.0)
+    return stated(problem)._description.discount
 
 
 def is_forever(problem: Problem) -> bool:
-    return getattr(stated(problem), "_deepshjb_forever", False)
+    return stated(problem)._description.forever
 
 
 def stated(problem: Problem) -> Problem:
     """As the user wrote it, if this is a `Timed` one."""
-    return getattr(problem, "_deepshjb_stated", problem)
+    return problem._as_stated()
 
 
 def names_of(problem: Problem, kind: str, count: int) -> list[str]:
@@ -270,7 +284,9 @@ def takes(problem: Problem, name: str, count: int) -> bool:
 
 
 def has_constraints(problem: Problem) -> bool:
-    return takes(problem, "constraints", 4)
+    """Any method of that name counts, so that one with the wrong arguments is an error, and is not passed over."""
+    own = stated(problem)
+    return inspect.isroutine(getattr(own, "constraints", None)) and not own._description.ignores_constraints
 
 
 def has_transition(problem: Problem) -> bool:

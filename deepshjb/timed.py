@@ -7,7 +7,18 @@ import torch
 from torch import Tensor
 
 from .exporting import is_exporting
-from .problem import Problem, can_stop, discount_of, is_forever, outcome, risk_of, scenarios_of, stated, step_size
+from .problem import (
+    Description,
+    Problem,
+    can_stop,
+    discount_of,
+    is_forever,
+    outcome,
+    risk_of,
+    scenarios_of,
+    stated,
+    step_size,
+)
 
 _STEPS, _CYCLES, _STEPS_A_STATE = 96, 4, 8  # the least that the first paths of a problem without an end have
 _CUT_OFF, LONG = 1e-3, 1500  # where it can stop, they go on to this discount factor; in any case to at most so many
@@ -27,9 +38,12 @@ class Timed(Problem):
         super().__init__(plain.horizon, plain.steps, *sizes, plain.controls, stopping=can_stop(plain))
         self.period, self.dt, self.concave = plain.steps, step_size(plain), plain.concave
         self.horizon, self.steps = plain.horizon * (steps / plain.steps), steps
-        self._deepshjb_stated, self._deepshjb_risk, data = plain, risk_of(plain), scenarios_of(plain)
-        self._deepshjb_scenarios, self.rate = data and data._lasting(steps), -math.log(discount_of(plain))
+        self.plain, self.rate, data = plain, -math.log(discount_of(plain)), scenarios_of(plain)
+        self._description = Description(data and data._lasting(steps), can_stop(plain), risk_of(plain))
         self.register_buffer("weights", weights)
+
+    def _as_stated(self) -> Problem:
+        return self.plain
 
     def within_cycle(self, t: Tensor) -> Tensor:
         """(..., 1)"""

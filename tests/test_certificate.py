@@ -31,7 +31,7 @@ def test_the_bound_holds_for_any_policy(problem):
     policies = [trained, *(ds.solve(problem, quick(1, method="networks"), seed=seed) for seed in range(4))]
     policies += [damaged(trained, seed, size) for seed in range(4) for size in (0.01, 0.1, 0.5)]
     for seed, solution in enumerate(policies):
-        reward, certificate = solution.evaluate(8192, seed=seed), solution.certify(256, seed=seed)
+        reward, certificate = solution.evaluate(20_000, seed=seed), solution.certify(512, seed=seed)
         assert certificate.is_bound
         assert reward.mean + certificate.gap >= optimum - 4 * (reward.stderr + certificate.gap_stderr)
         below += reward.mean < optimum - 8 * reward.stderr

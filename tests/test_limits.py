@@ -170,6 +170,7 @@ def test_the_bound_holds_for_barely_trained_and_damaged_policies(problem, damage
         (lambda self, t, x, a, s: 1 - a * a, "row 0 is not affine in a: at t = .*, x = "),
         (lambda self, t, x, a, s: torch.cat([a, a - 7 * (t > 1.5)], -1), "no control meets row 1 at t = 2 and x = "),
         (lambda self, t, x, a, s: a[..., 0], "constraints: expected shape"),
+        (lambda self, x, a: x + a, "constraints"),
     ],
 )
 def test_bad_constraints_are_named(rows, words):

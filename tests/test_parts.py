@@ -4,7 +4,6 @@ import math
 
 import pytest
 import torch
-from support import errors, quick
 
 import deepshjb as ds
 from deepshjb.bsde.field.field import EARLY, FULL
@@ -12,7 +11,6 @@ from deepshjb.bsde.field.fit import Fit
 from deepshjb.methods.networks.advance import clear_loss
 from deepshjb.methods.networks.effort import TOP, Schedule
 from deepshjb.methods.networks.evaluation import simulate
-from deepshjb.methods.networks.improvement import Improvement, Proposal
 from deepshjb.methods.networks.improvement.argmax import step_size_for, stiffness
 from deepshjb.methods.networks.rounds import Round, after_round
 from deepshjb.problems import Tracking
@@ -118,30 +116,3 @@ def test_short_steps_do_not_end_a_round():
 )
 def test_a_step_is_judged_by_its_gain_and_its_noise(gain, noise, ruinous):
     assert (clear_loss(Estimate(gain, noise, 100), 1.0) > 0.15) == ruinous
-
-
-def test_a_new_improvement_step_needs_only_its_own_class(tmp_path, monkeypatch):
-    class Direct(Improvement):
-        """Learns the control itself."""
-
-        name, acts_on = "direct", "choice"
-
-        def __init__(self, checked, settings):
-            super().__init__(checked, settings)
-            self.choices = 1
-
-        def suitability(self):
-            return 0
-
-        def control(self, model, field, t, x, signal, s):
-            return model.admit(t, x, signal, s)
-
-        def propose(self, policy, previous, pool, trust, team):
-            t, x, a, s = pool.paths.points
-            best = policy.model.best_control(t, x, pool.labels.gradient, s)
-            return Proposal(pool.labels._replace(choice=torch.lerp(a, best, 0.5)), 0.5, 0 * pool.fair)
-
-    monkeypatch.setattr(Direct, "suitability", lambda self: 99)  # the class outlives this test
-    solution = ds.solve(PROBLEM, quick(8, method="networks"))
-    solution.save(tmp_path)
-    assert '"direct"' in (tmp_path / "run.json").read_text() and errors(ds.load(tmp_path))["regret"] < 0.01

@@ -53,7 +53,7 @@ class Turn(NamedTuple):
 
     scale: float = 1.0  # see `Validation.scale`
     allowance: float = math.inf  # of work
-    after_step: Callable[[Any, Tensor], None] = lambda state, losses: None  # for each gradient step
+    after_step: Callable[[Any, Tensor], None] = lambda state, losses: None  # a field's losses (3,), or a policy's ()
 
 
 class Proposal(NamedTuple):

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..controls import cover
 from ..problem import (
+    Description,
     Problem,
     has_constraints,
     has_transition,
@@ -45,7 +46,7 @@ class AtRisk(Problem):
         risk = risk_of(plain)
         assert risk is not None
         self.plain, self.risk, self.threshold, self.spread, self.dt = plain, risk, threshold, spread, step_size(plain)
-        self._deepshjb_scenarios, self.shift = scenarios_of(plain), shift
+        self._description, self.shift = Description(scenarios_of(plain)), shift
         self.state_names = [*names_of(plain, "state", plain.state_dim), "earned less the threshold"]
         self.control_names, self.factor_names = (
             getattr(stated(plain), f"{kind}_names", None) for kind in ("control", "factor")

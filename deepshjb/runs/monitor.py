@@ -83,8 +83,8 @@ class TensorBoard(Callback):
         for kept, names in ((self.losses, ("gradient", "psi", "bsde")), (self.policy_losses, ("policy",))):
             rows = torch.stack(list(kept.values())).view(len(kept), -1).tolist() if kept else []
             for step, row in zip(kept, rows):
-                if any(row):
-                    self.board.scalars(step, {LOSSES + name: value for name, value in zip(names, row) if value})
+                # A problem without W has no ψ, and `loss=bsde` has only the last loss.
+                self.board.scalars(step, {LOSSES + name: value for name, value in zip(names, row) if value})
             kept.clear()
         self.board.flush()
 
@@ -115,6 +115,13 @@ class Monitor(TensorBoard):
 
     def on_step(self, step: int, losses: Tensor) -> None:
         super().on_step(step, losses)
+        self._show(step)
+
+    def on_policy_step(self, step: int, loss: Tensor) -> None:
+        super().on_policy_step(step, loss)
+        self._show(step)
+
+    def _show(self, step: int) -> None:
         self.bar.set_postfix_str(f"gradient step {step}", refresh=step % 16 == 0)
 
     def on_iteration(self, record: Record, solution: Solution) -> None:

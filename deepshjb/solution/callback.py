@@ -16,10 +16,10 @@ class Callback:
         """Before the first iteration."""
 
     def on_step(self, step: int, losses: Tensor) -> None:
-        """After each gradient step. `losses` (3,) are the mean squared errors of p, ψ and the BSDE."""
+        """After each gradient step of the networks. `losses` (3,) are the mean squared errors of p, ψ and the BSDE."""
 
     def on_policy_step(self, step: int, loss: Tensor) -> None:
-        """After each gradient step of the actor, whose `losses` are 0. `loss` is minus the reward of its batch."""
+        """After each gradient step of the actor. `loss` is minus the reward of its batch."""
 
     def on_iteration(self, record: Record, solution: Solution) -> bool | None:
         """After each policy iteration, with a snapshot of that iterate. Return True to stop."""
@@ -39,6 +39,9 @@ class Progress(Callback):
 
     def on_step(self, step: int, losses: Tensor) -> None:
         self.bar.update(0)  # keeps the clock running
+
+    def on_policy_step(self, step: int, loss: Tensor) -> None:
+        self.bar.update(0)
 
     def on_iteration(self, record: Record, solution: Solution) -> None:
         self.bar.set_postfix_str(f"reward {with_error(record.reward, record.reward_stderr)}", refresh=False)

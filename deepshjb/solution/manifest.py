@@ -15,6 +15,7 @@ from ..calendar import Calendar
 from ..checks import Checked
 from ..checks.engine import with_engine
 from ..errors import ProblemError, RunError
+from ..legacy.problems import ignores_constraints
 from ..methods.base import Method
 from ..model import Model, News
 from ..model.at_risk import AtRisk, as_variant, users_problem
@@ -25,7 +26,6 @@ from ..problem import (
     can_stop,
     discount_of,
     grid,
-    has_constraints,
     has_transition,
     is_forever,
     outcome,
@@ -89,7 +89,7 @@ def describe(checked: Checked, method: Method) -> dict[str, Any]:
                 "concave": checked.concave,
                 "switching": checked.switching,
                 **{name: getattr(checked, name) for name in _SINCE_FORMAT_2},
-                "ignores_constraints": has_constraints(problem) and not checked.model.limits,
+                "ignores_constraints": users_problem(problem)._description.ignores_constraints,
                 "rows": checked.model.limits and checked.model.limits.rows,
                 "rare": checked.model.source.rare,
                 "region": region_of(checked.model),
@@ -180,6 +180,8 @@ def match(manifest: dict[str, Any], problem: Problem, device: torch.device) -> C
         baseline_control = states.new_tensor(stored.get("yardstick", stored["initial_control"]))
         shared, *rows = stored.get("rows") or [stored.get("shared_rows")]
     problem = placed(problem, states)
+    if ignores_constraints(manifest, problem):
+        problem._description = replace(problem._description, ignores_constraints=True)
     problem = AtRisk(problem) if risk_of(problem) else problem
     for name, expected in sizes.items():
         found = problem.controls.dim if name == "control_dim" else getattr(problem, name)
@@ -196,8 +198,6 @@ def match(manifest: dict[str, Any], problem: Problem, device: torch.device) -> C
         )
         raise ProblemError(f"the problem does not match the run: expected scenarios with {wanted}, found {given}")
     model = Model(problem, states, Rows(None if shared is None else tuple(shared), *rows))
-    if manifest["format"] == 1 or stored.get("ignores_constraints"):  # a method of that name had no meaning then
-        model.limits = None
     methods = _fingerprint(problem, states.cpu(), bool(model.limits))
     if different := methods.keys() ^ prints.keys():
         raise ProblemError(f"the problem does not match the run: only one of them has {', '.join(sorted(different))}")

@@ -35,7 +35,9 @@ def solve(
     With `progress`, a bar shows each iteration's reward. `start` is a solution of the same sizes, a run's folder, or
     a function rule(t, x, s). If no policy beats it, it is returned.
     """
-    settings, seed = checked_arguments(settings, seed)
+    (settings, seed), callbacks = checked_arguments(settings, seed), list(callbacks)
+    for callback in (callback for callback in callbacks if not isinstance(callback, Callback)):
+        raise SettingsError(f"callbacks: expected instances of a deepshjb.Callback subclass, found {callback!r:.60}")
     bars = [Progress(settings.max_iterations)] if progress else []
     with torch.inference_mode(False), bars[0].bar if bars else nullcontext():
         solution = watched(
@@ -62,9 +64,7 @@ def watched(
 ) -> Solution:
     def on_step(step: int, losses: Tensor) -> None:
         for callback in callbacks:
-            callback.on_step(step, losses[:3])
-            if len(losses) > 3 and isinstance(callback, Callback):
-                callback.on_policy_step(step, losses[3])
+            (callback.on_step if losses.ndim else callback.on_policy_step)(step, losses)
 
     def on_iteration(contest: Contest, entry: Entry) -> bool:
         assert entry.state is not None
@@ -74,10 +74,8 @@ def watched(
         return any([callback.on_iteration(contest.history[-1], one) for callback, one in zip(callbacks, snapshots)])
 
     for callback in callbacks:
-        if isinstance(callback, Callback):
-            callback.on_start()
+        callback.on_start()
     solution = solution_of(iterate(run, stored, Watchers(on_step, on_iteration, checkpoint)))
     for callback in callbacks:
-        if isinstance(callback, Callback):
-            callback.on_finish(solution)
+        callback.on_finish(solution)
     return solution

@@ -343,10 +343,10 @@ class Actor(Method[State]):
         for one in (network, average) if state.steps else ():
             one.standardise(old.episode.paths.x[:-1].flatten(0, 1))
         count = int(min(self._steps(state.steps - state.skipped), max(turn.allowance / each - 8, _FIRST_STEPS / 3)))
-        unknown, trainer = self.like.new_zeros(3), self._trainer(state, old.episode.paths)
+        trainer = self._trainer(state, old.episode.paths)
 
         def watch(step: int, reward: Tensor) -> None:
-            turn.after_step(replace(state, total=state.total + step - state.steps), torch.cat([unknown, -reward[None]]))
+            turn.after_step(replace(state, total=state.total + step - state.steps), -reward)
 
         steps, stream = range(state.steps, state.steps + count), self.stream(state.iterations)
         kept, taken = trainer.train(network, average, state.kept, steps, stream, watch)

@@ -1,19 +1,20 @@
-"""Improvement steps. Each file here holds one subclass of `Improvement`, and is found without being listed."""
-
-from importlib import import_module
-from pkgutil import iter_modules
+"""Improvement steps: how a field becomes a policy, and what it must learn for that policy to be better."""
 
 from ....checks import Checked
+from ....controls import Finite
 from ....settings import Settings
-from .base import Improvement, Proposal, Residual
+from .argmax import Argmax
+from .base import Improvement, Proposal, Residual, is_damped
+from .lookahead import Lookahead
+from .proximal import Proximal
 
 __all__ = ["Improvement", "Proposal", "Residual", "choose"]
 
-for _module in iter_modules(__path__):
-    import_module(f"{__name__}.{_module.name}")
-
 
 def choose(checked: Checked, settings: Settings, name: str | None = None) -> Improvement:
-    """The step that suits the problem best, or for a stored run, the one with this name."""
-    steps = {kind.name: kind(checked, settings) for kind in Improvement.__subclasses__()}
-    return steps[name] if name else max(steps.values(), key=lambda step: step.suitability())
+    """The step that suits the problem, or for a stored run, the one with this name."""
+    if name:
+        return {kind.name: kind for kind in (Argmax, Proximal, Lookahead)}[name](checked, settings)
+    if is_damped(settings) and checked.smooth_in_control and not isinstance(checked.model.controls, Finite):
+        return Proximal(checked, settings)
+    return (Argmax if checked.model.is_classical else Lookahead)(checked, settings)

@@ -26,9 +26,6 @@ _NEUTRAL_STEPS = 4
 class Argmax(Improvement):
     name = "argmax"
 
-    def suitability(self) -> int:
-        return int(self.checked.model.is_classical)
-
     def control(self, model: Model, field: Field, t: Tensor, x: Tensor, signal: Tensor, s: Tensor) -> Tensor:
         return model.best_control(t, x, signal, s)
 

@@ -48,12 +48,8 @@ class Improvement(ABC):
 
     def __init__(self, checked: Checked, settings: Settings) -> None:
         self.checked, self.settings = checked, settings
-        self.damped = settings.damping and settings.loss != "bsde"
+        self.damped = is_damped(settings)
         self.choices = 0
-
-    @abstractmethod
-    def suitability(self) -> int:
-        """The step with the highest is chosen; 0 if it cannot serve this problem."""
 
     @abstractmethod
     def control(self, model: Model, field: Field, t: Tensor, x: Tensor, signal: Tensor, s: Tensor) -> Tensor:
@@ -73,6 +69,10 @@ class Improvement(ABC):
 
         `trust` multiplies the length that the step would choose.
         """
+
+
+def is_damped(settings: Settings) -> bool:
+    return settings.damping and settings.loss != "bsde"
 
 
 def evaluated(policy: FieldPolicy, pool: Pool, output: str, team: Team) -> FieldPolicy:

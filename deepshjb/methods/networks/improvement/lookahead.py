@@ -30,9 +30,6 @@ class Lookahead(Improvement):
         self.options = spread_out(checked.model.controls, _OPTIONS, checked.initial_control)
         self.choices = len(self.options)
 
-    def suitability(self) -> int:
-        return 2 * (not self.checked.model.is_classical)
-
     def first_step_state(self, noise: Noise, team: Team) -> dict[str, Tensor]:
         return {"options": self.options}
 

@@ -15,7 +15,7 @@ from ....bsde.labels.pool import Pool
 from ....bsde.labels.probes import curvature, one_step_slope
 from ....bsde.policy import FieldPolicy
 from ....checks import Checked
-from ....controls import Box, Finite, bounds
+from ....controls import Box, bounds
 from ....model import Model
 from ....model.noise import Noise, Stream
 from ....numerics.quantiles import quantile
@@ -60,11 +60,6 @@ class Proximal(Improvement):
         limits = checked.model.limits
         self.apart = isinstance(checked.model.controls, Box) and (limits is None or limits.shared == ())
         self.origin = torch.where(self.logarithmic & (a0 <= 0), bounds(checked.model.controls, a0)[1] / 1000, a0)
-
-    def suitability(self) -> int:
-        return 3 * (
-            self.damped and self.checked.smooth_in_control and not isinstance(self.checked.model.controls, Finite)
-        )
 
     def first_step_state(self, noise: Noise, team: Team) -> dict[str, Tensor]:
         scale = team.follow_first(control_scale(self.checked.model, self.checked.initial_control, noise))
