@@ -1,11 +1,9 @@
 """What each part of the networks buys, on problems that go to them: the gain after a fixed time, without that part."""
 
-import math
 import time
 from functools import partial
 from unittest.mock import patch
 
-import coupled_cases
 import hard_cases
 import limit_cases
 import torch
@@ -44,7 +42,6 @@ class Copies(ds.Problem):
 
 
 PROBLEMS = {
-    "book": coupled_cases.book,
     "Wavy d=6 turned": partial(hard_cases.Wavy, 6, turned=True),
     "6 Spreads": lambda: Copies(limit_cases.Spread(), 6),
     "6 Households": lambda: Copies(hard_cases.Household(0.5), 6),
@@ -71,10 +68,8 @@ def _setting(target, value):
     return partial(patch, f"deepshjb.{target}", value)
 
 
-NETWORKS = "methods.networks"
 # name: (what switches it off, problems on which it acts)
 SWITCHES = {
-    "adaptive descents": (_setting(f"{NETWORKS}.evaluation._BOLDEST", 1.0), ["Wavy d=6 turned", "double_well"]),
     "dead zone at a kink": (_finding("checks.kinks", ()), ["6 Spreads"]),
     "logarithm of a control": (_finding("checks.power_laws", ()), ["6 Households"]),
     "weights for noisy labels": (
@@ -85,7 +80,6 @@ SWITCHES = {
     "forecasts of skewed factors": (_finding("checks.skewed_factors", ()), ["RoughVariance"]),
     "all heads at once on hills": (_finding("checks.has_hills", False), ["Wavy d=6 turned"]),
     "trends first": (_without_trends, ["6 Spreads"]),
-    "second futures": (_finding(f"{NETWORKS}.evaluation.double_sample", math.inf), ["book"]),
     "penalties by each time's size": (_setting("bsde.field.updates._MARGIN", 1e30), ["double_well"]),
     "fading labels": (_finding("bsde.labels.adjoint.fade", {}), ["double_well"]),
 }

@@ -271,6 +271,6 @@ def write(results, folder):
     wall = sum(run["wall"] / (2 - run["alone"]) for v in sections for runs in v.values() for run in runs)
     fill(folder / "benchmarks.md", "machine", f"Measured on: {results['machine']}, in {wall / 60:.0f} minutes.")
     if results.get("ablation"):
-        fill(folder / "contributing.md", "ablation", ablation(results["ablation"]))
+        fill(folder / "networks.md", "ablation", ablation(results["ablation"]))
     if results.get("race"):
         race_tables.plot(results["race"], folder / "race.png")

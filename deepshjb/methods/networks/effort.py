@@ -64,7 +64,6 @@ class Schedule:
     idle: int = 0  # rounds in a row that gained nothing
     closing: bool = False  # the last round cut the shortfall clearly
     bounded: bool = False  # the last round showed that the policy has little left to gain
-    tried: int = 1  # the highest level that has seen an iteration, from level 2 on
 
     @classmethod
     def from_stored(cls, values: dict[str, Any]) -> "Schedule":
@@ -89,11 +88,6 @@ class Schedule:
             return settings.fit_steps
         return _LEVELS[max(self.level, 2) if settings.loss == "bsde" else self.level].fit_steps
 
-    @property
-    def is_new_level(self) -> bool:
-        """True once at each of the middle levels."""
-        return self.tried < self.level < TOP
-
     def is_sharper(self, errors: Sequence[float]) -> bool:
         """Whether any of the errors of p, ψ and v is clearly below that of every round so far."""
         return any(e + floor < _SHARPER * (low + floor) for e, low, floor in zip(errors, self.lowest, _FLOORS))
@@ -103,9 +97,9 @@ class Schedule:
         return self.bounded and errors[2] <= _NOISE_OF_V * tolerance
 
     def rejected(self) -> "Schedule":
-        rejections, tried = self.rejections + 1, max(self.tried, self.level)
+        rejections = self.rejections + 1
         level, trust = min(TOP, self.level + (rejections in _MORE_EFFORT_AT)), min(self.trust, 1.5) / 3
-        return replace(self, trust=trust, rejections=rejections, tried=tried, level=level)
+        return replace(self, trust=trust, rejections=rejections, level=level)
 
     def accepted(self, step_size: float, errors: Sequence[float], *, harmful: bool, helpful: bool) -> "Schedule":
         if harmful:
@@ -118,7 +112,6 @@ class Schedule:
             gaining=helpful,
             rejections=0,
             step_size=step_size,
-            tried=max(self.tried, self.level),
             travelled=self.travelled + step_size * self.effort.blend,
             errors=(*self.errors, errors),
         )

@@ -2,17 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 from torch import Tensor
 
 from ...bsde.descent import Descent, Trainer
-from ...bsde.field.field import EARLY, LEAN, Field
+from ...bsde.field.field import EARLY, Field
 from ...bsde.labels.pool import Pool, make_pool
 from ...bsde.measure import Measures, measure
-from ...memory.bank import Recurrent
-from .double_sampling import double_sample
 from .effort import Schedule
 from .fitting import fit_field, starting_field
 from .improvement import Proposal
@@ -20,7 +17,6 @@ from .run import Run
 from .state import State
 
 _BATCH = 1024  # points; a smaller one costs as much on a CPU
-_BOLDEST = 2.5  # times the steps and the rate of a descent without reliability
 _NOISY = 0.7  # relative squared error of p above which its labels are mostly noise
 _LONG = 0.4  # a step above this moves the target enough to need new features
 _SHORT = 0.25  # a step below this asks for less than a descent's own noise
@@ -34,7 +30,6 @@ class Evaluation(NamedTuple):
     measures: Measures
     step_size: float
     paths: int
-    double_sample: Callable[[float], float]  # see `double_sample`, given the loss that matters
 
 
 def simulate(run: Run, state: State) -> Pool:
@@ -55,8 +50,7 @@ def evaluate(
     settings, schedule, team = run.settings, state.schedule, run.team
     measures = measure(state.policy.field.units, pool, proposal.shortfall, team)
     field, warm = starting_field(state.policy, state.current.episode.paths.x, run.new_field, settings, schedule, team)
-    current = state.policy
-    steps, rate = _descent_size(run, state)
+    steps, rate = schedule.fit_steps(settings), settings.learning_rate * schedule.effort.rate
     train = Trainer(
         loss=settings.loss,
         signal=run.step.acts_on,
@@ -69,35 +63,14 @@ def evaluate(
         start=state.descent if warm else replace(state.descent, optimiser={}),
         after_step=after_step,
     )
-    field, descent = fit_field(
-        field,
-        pool,
-        proposal,
-        measures.errors,
-        settings,
-        schedule,
-        train,
-        team,
-        warm=warm,
-    )
-    second_look = partial(double_sample, run, current, pool, proposal.residual, state.iterations)
+    descent = fit_field(field, pool, proposal, measures.errors, settings, schedule, train, team, warm=warm)
     paths = pool.weight.shape[1] * team.size
-    return Evaluation(field, descent, measures, proposal.step_size, paths, second_look)
-
-
-def _descent_size(run: Run, state: State) -> tuple[int, float]:
-    """Steps and rate. Where descents learn mostly noise, time is better spent on paths; elsewhere they can be bold."""
-    steps, rate = state.schedule.fit_steps(run.settings), run.settings.learning_rate * state.schedule.effort.rate
-    remembers = isinstance(state.policy.field.memory, Recurrent)  # its descents are not judged
-    if run.settings.fit_steps is not None or not run.step.damped or remembers:
-        return steps, rate
-    pace = 1 + (_BOLDEST - 1) * state.descent.reliability
-    return round(steps * pace / _BOLDEST), rate * pace
+    return Evaluation(field, descent, measures, proposal.step_size, paths)
 
 
 def _descends(field: Field, run: Run, schedule: Schedule, proposal: Proposal, errors: Sequence[float]) -> bool:
     """Whether to train the hidden features. Least squares on them as they are is five times cheaper."""
-    if run.settings.fit_steps is not None or not run.step.damped or field.in_use == LEAN or run.settings.network.module:
+    if run.settings.fit_steps is not None or not run.step.damped or run.settings.network.module:
         return True
     # The first level's pools are too small to be worth a descent.
     if schedule.level == 0 or schedule.is_nearly_done(errors, run.settings.tolerance):

@@ -2,13 +2,12 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ...bsde.descent import Descent, Trainer
-from ...bsde.field.field import FULL, LEAN, Field
+from ...bsde.field.field import FULL, Field
 from ...bsde.field.fit import Fit
 from ...bsde.labels.pool import Pool
 from ...bsde.policy import FieldPolicy
@@ -23,8 +22,6 @@ from .improvement import Proposal
 
 _STUCK = 0.85  # the linear head has done what it can once it leaves this share of the error
 _NEAR = 0.1  # of the gain: a larger shortfall is too coarse a guide
-_EXACT = 0.01  # relative squared error of p below which a change of heads has nothing to win
-_MANY_INPUTS = 4  # with fewer, the big heads have too few weights to pick up much noise
 _SHRINKING_ROUNDS = range(2, 7)  # before them the policy still moves, and after them a restart loses too much
 
 
@@ -36,7 +33,7 @@ def starting_field(
     mean, scale = old.units.x_mean, old.units.x_scale
     if policy.given is None:
         # Only least squares can rebuild a field from one pool.
-        rebuildable = settings.loss != "bsde" and not isinstance(old.memory, Recurrent) and old.in_use != LEAN
+        rebuildable = settings.loss != "bsde" and not isinstance(old.memory, Recurrent)
         moved = new_location(old.units, visited, team, may_shrink=schedule.rounds in _SHRINKING_ROUNDS)
         if moved is None or not rebuildable or schedule.rejections:
             return copy.deepcopy(old), True
@@ -61,8 +58,8 @@ def fit_field(
     team: Team,
     *,
     warm: bool,
-) -> tuple[Field, Descent]:
-    """`errors` are those of the last field's p, ψ and v on this pool."""
+) -> Descent:
+    """The field changes in place. `errors` are those of the last field's p, ψ and v on this pool."""
     old = [v.clone() for v in _weights(field)] if warm and settings.damping and schedule.effort.blend < 1 else None
     if not warm:
         scale_outputs(field.units, pool.labels, pool.x, pool.weight, team)
@@ -83,12 +80,14 @@ def fit_field(
         descent = _fit_plainly(fit, pool, train)
     else:
         _fit_linear(fit, errors, settings, schedule)
-        fit, descent = _fit_large_heads(fit, pool, train, race=schedule.is_new_level and errors[0] > _EXACT)
+        if field.using("spline") and any(not head.weight.any() for head in field.using("products")):
+            _fit_products(fit)
+        descent = _fit_the_rest(fit, pool, train)
     fit.recentre()
-    if old and fit.field is field:
+    if old:
         for new, previous in zip(_weights(field), old):
             new.lerp_(previous, 1 - schedule.effort.blend)
-    return fit.field, descent
+    return descent
 
 
 def all_heads(field: Field) -> tuple[str, ...]:
@@ -134,16 +133,6 @@ def _fit_linear(fit: Fit, errors: Sequence[float], settings: Settings, schedule:
             fit.refresh()
 
 
-def _fit_large_heads(fit: Fit, pool: Pool, train: Trainer, *, race: bool) -> tuple[Fit, Descent]:
-    field = fit.field
-    many_inputs = field.sizes.gradient + field.context_dim >= _MANY_INPUTS
-    if race and many_inputs and field.using("spline") and not (train.noisy or isinstance(field.memory, Recurrent)):
-        return _race(fit, pool, train)
-    if field.using("spline") and any(not head.weight.any() for head in field.using("products")):
-        _fit_products(fit)
-    return fit, _fit_the_rest(fit, pool, train)
-
-
 def _fit_the_rest(fit: Fit, pool: Pool, train: Trainer) -> Descent:
     """Heads that are not in use are passed over."""
     fit.solve("spline")
@@ -158,23 +147,3 @@ def _fit_the_rest(fit: Fit, pool: Pool, train: Trainer) -> Descent:
 def _fit_products(fit: Fit) -> None:
     fit.refresh()  # their features read p and ψ
     fit.solve("quadratic", "products", quick=True)
-
-
-def _race(fit: Fit, pool: Pool, train: Trainer) -> tuple[Fit, Descent]:
-    """Least squares against the hidden layers on their own; the held-out paths choose.
-
-    For a smooth function of many inputs the hidden layers need far fewer parameters than the big heads, and
-    so pick up less noise.
-    """
-    lean = replace(fit, field=copy.deepcopy(fit.field))
-    lean.field.using("hidden")[0].weight.zero_()
-    lean.field.in_use = LEAN
-    lean.refresh()
-    descent = train(lean, pool, longer=2)
-    fit.solve("spline")
-    fit.solve("dense", "hidden")
-    _fit_products(fit)
-    ratios = ((lean.errors() + 1e-12) / (fit.errors() + 1e-12)).log()
-    if ratios[0] < 0 and ratios.sum() < 0:
-        return lean, descent
-    return fit, replace(descent, optimiser=train.start.optimiser)

@@ -158,6 +158,6 @@ class Networks(Run):
             current=current,
             anchor=anchor,
             schedule=schedule,
-            descent=Descent(optimiser, stored["steps_taken"], data["steps_done"], unfinished, stored.get("zeal", 1.0)),
+            descent=Descent(optimiser, stored["steps_taken"], data["steps_done"], unfinished),
             previous=self.policy_from(previous, constant=False).field if previous else None,
         )
