@@ -32,7 +32,7 @@ KINDS = {
     "rare event": (trap_cases.Reserve, "auto"),
     "loose bounds": (partial(trap_cases.Orders, steps=3), "auto"),
     "cuts": (partial(problems.Hydrothermal, steps=3), "cuts"),
-    "hedge": (partial(problems.Hedge, steps=4), "table"),
+    "hedge": (partial(problems.Hedge, steps=4), "actor"),
     "stopping": (partial(problems.MaxCall, 2), "table"),
     "data": (lambda: problems.Battery(made_up_prices(900), past=6, steps=4, known=2), "table"),
     "data for ever": (lambda: problems.Battery(made_up_prices(2000), past=6, known=2, forever=True), "table"),

@@ -1,6 +1,7 @@
 """The parts that save time must not cost truth. No test here reads a clock."""
 
 import copy
+import math
 
 import pytest
 import torch
@@ -10,6 +11,7 @@ from support import variant
 
 import deepshjb as ds
 from deepshjb.bsde.field.least_squares import least_squares
+from deepshjb.methods.networks.double_sampling import double_sample
 from deepshjb.methods.networks.effort import Schedule
 from deepshjb.methods.networks.evaluation import simulate
 from deepshjb.methods.networks.state import State
@@ -36,15 +38,23 @@ def at_policy(solution, error=0.0):
 
 
 @pytest.mark.parametrize("formula", [True, False], ids=["argmax", "proximal"])
-def test_the_labels_shortfall_shows_a_true_loss(formula):
+def test_double_sampling_drops_the_labels_noise_and_keeps_a_true_loss(formula):
     kind = Constrained if formula else variant(Constrained, best_control=ds.Problem.best_control)
     solution = ds.solve(kind(steps=8, bound=2.0), ds.Settings(method="networks", max_iterations=7, evaluation_paths=32))
     found = {}
     for error in (0.0, 0.15):
-        _, state, pool, proposal = at_policy(solution, error)
-        found[error] = float((proposal.shortfall * pool.fair[:256]).sum() / pool.fair[:256].sum())
+        run, state, pool, proposal = at_policy(solution, error)
+        noisy = float((proposal.shortfall * pool.fair[:256]).sum() / pool.fair[:256].sum())
+        with torch.no_grad():
+            found[error] = noisy, double_sample(run, state.current.policy, pool, proposal.residual, 0, noisy / 8)
+    assert found[0.0][1] < found[0.0][0] / 2
     loss = regret(state.current.policy, Constrained(steps=8, bound=2.0).reference(), 8192)["loss"]
-    assert loss / 2 < found[0.15] - found[0.0] < 2 * loss
+    assert found[0.0][1] < loss / 3 and loss / 2 < found[0.15][1] < 2 * loss
+
+
+def test_double_sampling_that_would_be_too_dear_claims_nothing(tracking):
+    run, state, pool, proposal = at_policy(tracking)
+    assert double_sample(run, state.current.policy, pool, proposal.residual, 0, 1e-12) == math.inf
 
 
 def test_a_linear_problem_ends_without_the_large_heads_unless_sharper_fields_are_asked_for(tracking):

@@ -182,7 +182,7 @@ def path_gaps(
             slope, costates = gradients(gain.sum(), [a, nudges])
         # By concavity the state part lies below its tangent, and the tangent is maximised step by step.
         if by_formula and price is not None:
-            rest = shortfall(model.within(model.problem.controls, a), paths, costates[1:] - price)
+            rest = shortfall(model.within(model.problem.controls, a), paths, costates[1:] - price)[0]
         else:
             rest = _best_change(
                 policy,

@@ -12,19 +12,19 @@ from .base import Method
 from .cuts.endless import EndlessCuts
 from .cuts.method import Cuts
 from .networks.method import Networks
+from .stored_hedge import StoredHedge
 from .table.endless import EndlessTable
 from .table.endless_stopping import EndlessStopping
-from .table.hedging_method import Hedging
 from .table.method import Table
 from .table.stopping_method import Stopping
 
 METHODS: dict[str, type[Method]] = {
-    "hedging": Hedging,
     "stopping": Stopping,
     "table": Table,
     "cuts": Cuts,
     "networks": Networks,
     "actor": Actor,
+    "hedging": StoredHedge,
 }
 _ENDLESS: dict[str, type[Method]] = {
     "stopping": EndlessStopping,

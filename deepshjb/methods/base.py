@@ -93,7 +93,7 @@ class Method(ABC, Generic[S]):
 
     name: ClassVar[str]
     state_type: ClassVar[Any] = State
-    follows: str | None = None  # a method that goes first wherever this one suits, if the engine is on
+    is_retired = False  # whether it only reads the policies of earlier releases
     saves_midway = False  # whether a state inside an iteration can be stored
     ends_early = False  # whether an iteration that is late still gives a policy
     judges_by_reward = False  # whether, in a run that it begins, the size of the reward caps the gain as a scale

@@ -157,10 +157,10 @@ def hold(model: Model, a: Tensor, noise: Noise, s: Tensor | None = None) -> Path
 
 
 @torch.no_grad()
-def shortfall(model: Model, paths: Paths, p: Tensor) -> Tensor:
-    """For p (N, B, d): (max_a H(a, p) − H(a_k, p)) dt along the paths, (N, B)."""
+def shortfall(model: Model, paths: Paths, p: Tensor) -> tuple[Tensor, Tensor]:
+    """For p (N, B, d): (max_a H(a, p) − H(a_k, p)) dt along the paths (N, B), and the argmax's change of b dt."""
     t, x, a, s = paths.points
     best = model.best_control(t, x, p, s)
     move = (model.drift(t, x, best, s) - model.drift(t, x, a, s)) * model.dt
     gain = (move * p).sum(-1) + model.running_reward(t, x, best, s) - model.running_reward(t, x, a, s)
-    return gain.clamp(min=0)
+    return gain.clamp(min=0), move

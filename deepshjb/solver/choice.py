@@ -24,11 +24,9 @@ def candidates(
     methods.sort(key=lambda method: method.name != warm)
     count = len(methods)
     for method in list(methods):
-        if method in methods and (len(methods) == 1 or method.name == warm or method.suits()) and not method.obstacle():
-            before = method.follows if checked.model.engine.is_on and method.name != warm else None
-            for one in [*(v for v in methods if v.name == before and not v.obstacle()), method]:
-                methods.remove(one)
-                yield one
+        if (len(methods) == 1 or method.name == warm or method.suits()) and not method.obstacle():
+            methods.remove(method)
+            yield method
     is_only = not tried and len(methods) == count
     yield from (method for method in methods if not method.obstacle() and (is_only or not method.is_last_resort()))
 
@@ -73,11 +71,10 @@ def _order(checked: Checked, settings: Settings) -> list[str]:
             raise SettingsError("stopping=True is solved by the table. Use the default solver, method and memory.")
         return ["table" if model.controls.dim else "stopping"]
     if name != "auto":
-        return ["hedging", "table"] if name == "table" else [name]
+        return [name]
     if settings.network.module is not None:
         return ["networks", "actor"]
     small = model.state_dim <= _FEW_STATES and model.controls.dim <= _FEW_CONTROLS
-    networks = (
-        [] if checked.fixed_costs and not checked.dead_end else ["networks"]
-    )  # the actor's gates learn far faster
-    return ["hedging", *(["table", "cuts"] if small else ["cuts", "table"]), *networks, "actor"]
+    # With fixed costs, the actor's gates learn far faster.
+    networks = [] if checked.fixed_costs and not checked.dead_end else ["networks"]
+    return [*(["table", "cuts"] if small else ["cuts", "table"]), *networks, "actor"]

@@ -135,7 +135,8 @@ def unpack(
         method = method_from(stored, checked, settings, validation)
         state = stored["state"] and method.read_state(stored["state"], group(tensors, f"entry{i}"))
         numbers = {field.name: stored[field.name] for field in fields(Entry)[2:] if field.name in stored}
-        entries.append(Entry(method, state, **numbers))
+        entry = Entry(method, state, **numbers)
+        entries.append(replace(entry, ended="spent") if method.is_retired else entry)
     policy = unpack_policy(method_from(header, checked, settings, validation), header, tensors)
     return Contest(
         entries=tuple(entries),

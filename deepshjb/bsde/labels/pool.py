@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ...checks import Checked
-from ...model.noise import Stream
-from ...model.rollout import Paths
+from ...model.noise import Noise, Stream
+from ...model.rollout import Moves, Paths
 from ...numerics.quantiles import quantile
 from ...numerics.sums import tail_sums
 from ...team import Team
@@ -88,8 +88,7 @@ def make_pool(
     add = (restarts * fresh)[:, columns]
     add[:, paths:] += (steps == when)[..., None] * nudge
     noise, moves = model.draw(paths, stream, "fit").select(columns), (1 - restarts[:, columns], add)
-    smoothed = policy.model.smoothed(checked.jumping, policy.field.units.x_unit)
-    found = label(policy, smoothed, noise, moves, make_feedback, smooth=checked.smooth_in_noise, coupled=checked.coupled)
+    found = _label(checked, policy, make_feedback, noise, moves)
 
     counts = (steps >= start) & _usable(found, units, ~explores[columns])[:paths]
     if model.limits:  # a restart may land where no control can keep them
@@ -115,6 +114,30 @@ def make_pool(
     fair = ~explores * weight[-1]
     context, heavy = clean(found.context), bool(checked.power_laws or checked.skewed or units.warped)
     return Pool(kept, shocks, context, rewards, now, labels, slope, weight, fair, bumps, heavy)
+
+
+def relabel(
+    checked: Checked,
+    policy: FieldPolicy,
+    make_feedback: FeedbackFactory,
+    pool: Pool,
+    k: Tensor,
+    path: Tensor,
+    stream: Stream,
+) -> Labelled:
+    """Repeat each of the pool's unrestarted paths `path` (n,) until its step `k` (n,), and give it a new future."""
+    old, noise = pool.paths.select(path), policy.model.draw(len(k), stream)
+    steps = torch.arange(len(old.t), device=k.device)[:, None, None]
+    dw, private = (torch.where(steps < k[:, None], *pair) for pair in zip((old.dw, old.dw_private), noise[1:3]))
+    moves = (steps > 0).to(old.t.dtype), (steps == 0) * old.x[:1]
+    return _label(checked, policy, make_feedback, noise._replace(dw=dw, dw_private=private), moves)
+
+
+def _label(
+    checked: Checked, policy: FieldPolicy, make_feedback: FeedbackFactory, noise: Noise, moves: Moves
+) -> Labelled:
+    model = policy.model.smoothed(checked.jumping, policy.field.units.x_unit)
+    return label(policy, model, noise, moves, make_feedback, smooth=checked.smooth_in_noise, coupled=checked.coupled)
 
 
 def _restarts(checked: Checked, units: Units, visited: Tensor, paths: int, stream: Stream) -> tuple[Tensor, ...]:

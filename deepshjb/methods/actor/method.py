@@ -26,6 +26,7 @@ from ...model.at_risk import AtRisk, at_threshold
 from ...model.layer import Layer
 from ...model.noise import Stream, seed_for
 from ...model.rollout import Paths, Rule, hold, rollout
+from ...numerics.sums import tail_sums
 from ...risk import CVaR, spread_of
 from ...settings import Memory, Settings
 from ...simulation.cycles import Folding, Repeated, one_cycle
@@ -420,13 +421,34 @@ class Actor(Method[State]):
     def finished(self, best: Score, work: float) -> Policy:
         if (policy := best.policy).is_constant:
             return policy
-        if self.validation.neighbour:
-            return self._evaluated(policy, best, min(_FIELD_PATHS, self._most_paths), 0, self.stream("field"))
+        paths, steps = (
+            (min(_FIELD_PATHS, self._most_paths), 0) if self.validation.neighbour else self._final_effort(work)
+        )
+        policy = self._evaluated(policy, best, paths, steps, self.stream("field"))
+        return policy if self.model.forever else self._levelled(policy, best)
+
+    def _final_effort(self, work: float) -> tuple[int, int]:
+        """The paths and the gradient steps of the last fit of v."""
         work /= self.patience  # v's cost is torch's, and a shorter training must not make it rougher
         each = 30 * self.path_work() + 1e-5 * self.model.steps
         paths = int(min(max(_FINAL_SHARE * work / each / 2, _FIELD_PATHS), _FINAL_PATHS * self.boost, self._most_paths))
-        steps = int(min(_FINAL_STEPS, max(8, _FINAL_SHARE * work / 0.02)))
-        return self._evaluated(policy, best, paths, steps, self.stream("field"))
+        return paths, int(min(_FINAL_STEPS, max(8, _FINAL_SHARE * work / 0.02)))
+
+    def _levelled(self, policy: Any, best: Score) -> Policy:
+        """With v right on average along the policy's own paths, at each time where it is clearly off.
+
+        The fit also serves paths that restart far away, whose values can dwarf those that the policy meets.
+        """
+        paths, context, weights = best.episode.paths, best.episode.context, best.noise.weight()
+        values = torch.cat([policy.values(paths, context, [k]) for k in range(self.model.steps)])
+        errors, weights = tail_sums(paths.rewards(self.model))[:-1] - values, weights / weights.sum()
+        mean = errors @ weights
+        doubt = 4 * (errors - mean[:, None]).square() @ weights.square()  # two standard errors, squared
+        shift = mean * (1 - doubt / mean.square()).clamp(min=0)
+        policy.field.units.v_mean = (
+            policy.field.units.v_mean + self.team.agree(shift.nan_to_num(0.0, 0.0, 0.0))[:, None]
+        )
+        return policy
 
     def certify(
         self, policy: Policy, checked: Checked, history: Sequence[Record], paths: int, *key: object, enough: float = 0.0

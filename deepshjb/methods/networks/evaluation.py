@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from torch import Tensor
@@ -10,6 +11,7 @@ from ...bsde.descent import Descent, Trainer
 from ...bsde.field.field import EARLY, Field
 from ...bsde.labels.pool import Pool, make_pool
 from ...bsde.measure import Measures, measure
+from .double_sampling import double_sample
 from .effort import Schedule
 from .fitting import fit_field, starting_field
 from .improvement import Proposal
@@ -30,6 +32,7 @@ class Evaluation(NamedTuple):
     measures: Measures
     step_size: float
     paths: int
+    double_sample: Callable[[float], float]  # see `double_sample`, given the loss that matters
 
 
 def simulate(run: Run, state: State) -> Pool:
@@ -64,8 +67,9 @@ def evaluate(
         after_step=after_step,
     )
     descent = fit_field(field, pool, proposal, measures.errors, settings, schedule, train, team, warm=warm)
+    second_look = partial(double_sample, run, state.policy, pool, proposal.residual, state.iterations)
     paths = pool.weight.shape[1] * team.size
-    return Evaluation(field, descent, measures, proposal.step_size, paths)
+    return Evaluation(field, descent, measures, proposal.step_size, paths, second_look)
 
 
 def _descends(field: Field, run: Run, schedule: Schedule, proposal: Proposal, errors: Sequence[float]) -> bool:

@@ -20,6 +20,8 @@ def review(run: Run, state: State, evaluation: Evaluation, scale: float) -> Roun
     new, old = state.current, state.anchor
     gain, moved = new.gain_over(old), Estimate(math.inf, 0.0, 0)
     shortfall, matters = evaluation.measures.shortfall, NEGLIGIBLE * scale
+    if run.step.damped and gain.mean - 2 * gain.stderr <= matters < shortfall:  # it may be only the labels' noise
+        shortfall = min(shortfall, evaluation.double_sample(matters))
     if "hidden" in state.policy.field.in_use and shortfall > matters:  # cheap heads stand still far from the optimum
         moved = _movement(new, old)
         if moved.mean <= matters:

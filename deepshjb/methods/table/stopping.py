@@ -141,8 +141,8 @@ def stopping_sweep(
     for k in reversed(range(model.steps)):
         keep_time()
         later, some = stages[-1].features if stages else None, slice(regression.trained)
-        ones, earned, steady = torch.ones_like(t[k, some]), earned + drawn[k], steady + drawn[k]
-        features = trained(regression.features(k), later, seen[k, some], ones, steady[some], steps, _RATE, stream)
+        earned, steady = earned + drawn[k], steady + drawn[k]
+        features = trained(regression.features(k), later, seen[k, some], steady[some], steps, _RATE, stream)
         _, weights, loadings = regression.fit_on(k, features, steady[:, None] - steady.mean())
         weights, none = weights.to(x), x.new_zeros(0, 1)
         weights[0] += steady.mean()

@@ -13,7 +13,7 @@ from ....model import Model
 from ....model.rollout import shortfall
 from ....numerics.quantiles import quantile
 from ....team import Team
-from .base import Improvement, Proposal
+from .base import Improvement, Proposal, Residual
 
 _JUDGES = 256  # paths for the shortfall, since an argmax at every point can be dear
 _STIFFEST = 0.9  # the quantile of κ that sets η; the rest may overshoot, but are too few to matter
@@ -36,13 +36,14 @@ class Argmax(Improvement):
 
     def propose(self, policy: FieldPolicy, previous: Field | None, pool: Pool, trust: float, team: Team) -> Proposal:
         model, labels, few = policy.model, pool.labels, slice(_JUDGES)
-        lost = shortfall(model, pool.paths.select(few), labels.gradient[:, few])
+        lost, move = shortfall(model, pool.paths.select(few), labels.gradient[:, few])
         whole = Proposal(labels, 1.0, lost.nan_to_num(0.0, 0.0).sum(0))
-        if not self.damped:
-            return whole
         if policy.given is None:
             p = policy.field.units.unscale(pool.now, pool.x).gradient
-        else:
+            whole = whole._replace(residual=Residual(labels.gradient[:, few] - p[:, few], move))
+        if not self.damped:
+            return whole
+        if policy.given is not None:
             p = neutral_costate(model, *pool.paths.points)
         kappa = team.gather(stiffness(model, pool, p))
         eta = step_size_for(kappa, trust, switching=self.checked.switching)

@@ -20,6 +20,15 @@ from ....settings import Settings
 from ....team import Team
 
 
+class Residual(NamedTuple):
+    """What each label on the pool's first n paths asks for: that of p, or of the slope in a if the policy acts on a
+    choice. Half the product of the two parts is the reward that this would gain.
+    """
+
+    excess: Tensor  # (N, n, d or l): the label, less the one at which the policy would stay as it is
+    move: Tensor  # the same shape: the change of b dt, or of a, that it calls for
+
+
 class Proposal(NamedTuple):
     """A field that fits `target` on the pool gives the next policy."""
 
@@ -28,6 +37,7 @@ class Proposal(NamedTuple):
     shortfall: Tensor  # (n,): on the pool's first paths, the reward that the labels say is lost; too high by noise
     emphasis: Tensor | None = None  # (N, B): the weight of each point in the fit of `choice`
     step_state: dict[str, Tensor] | None = None  # for the next field
+    residual: Residual | None = None
 
 
 class Improvement(ABC):

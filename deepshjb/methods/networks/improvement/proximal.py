@@ -22,7 +22,7 @@ from ....numerics.quantiles import quantile
 from ....settings import Settings
 from ....simulation.plans import control_scale
 from ....team import Team
-from .base import Improvement, Proposal, evaluated
+from .base import Improvement, Proposal, Residual, evaluated
 
 _JUDGES = 256  # paths for the shortfall, since a projection at every point can be dear
 _STEP_SIZE_PATHS = 1024  # and for the pace
@@ -116,9 +116,9 @@ class Proximal(Improvement):
             )
         length = min(1.0, trust) * float(step_state["pace"])
         move = length * (step * pool.weight[..., None]).nan_to_num(0.0, 0.0, 0.0)
-        lost = _shortfall(policy.model, pool, step_state["metric"], g, reach)
+        lost, residual = _shortfall(policy.model, pool, step_state["metric"], g, reach, wanted)
         target = pool.labels._replace(choice=signal + rebased + move)
-        return Proposal(target, length, lost, emphasis[..., 0] / team.mean(emphasis.mean()), step_state)
+        return Proposal(target, length, lost, emphasis[..., 0] / team.mean(emphasis.mean()), step_state, residual)
 
     def _newton_step(
         self, pool: Pool, step_state: dict[str, Tensor], wanted: Tensor, g: Tensor, reach: Tensor
@@ -211,11 +211,14 @@ class Proximal(Improvement):
         return g, reach, torch.where(old > 0, place, a.sign()) * (plateau - old), plateau
 
 
-def _shortfall(model: Model, pool: Pool, metric: Tensor, g: Tensor, reach: Tensor) -> Tensor:
+def _shortfall(
+    model: Model, pool: Pool, metric: Tensor, g: Tensor, reach: Tensor, wanted: Tensor
+) -> tuple[Tensor, Residual]:
     """Σ_k g·Δ − c·Δ²/2 on the first paths, for Δ = Π(a + g/c) − a."""
-    t, x, a, s, g, reach, weight = (v[:, :_JUDGES] for v in (*pool.paths.points, g, reach, pool.weight))
+    t, x, a, s, g, reach, wanted, weight = (v[:, :_JUDGES] for v in (*pool.paths.points, g, reach, wanted, pool.weight))
     change = model.admit(t, x, a + reach * g, s, metric) - a
-    return ((g - change / (2 * reach)) * change * weight[..., None]).nan_to_num(0.0, 0.0, 0.0).sum((0, 2))
+    lost = ((g - change / (2 * reach)) * change * weight[..., None]).nan_to_num(0.0, 0.0, 0.0).sum((0, 2))
+    return lost, Residual(g - (wanted - a) / reach, change)
 
 
 def _probe(field: Field) -> Tensor:
