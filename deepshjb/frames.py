@@ -10,7 +10,7 @@ import pandas
 from .errors import DataError
 from .series.dates import stamp, times_of
 from .series.options import Options
-from .series.timeline import Rows, regular
+from .series.timeline import TimedRows, regular
 
 _HOUR = pandas.Timedelta(hours=1)
 
@@ -74,7 +74,7 @@ def _dated(index: Any) -> Any:
 def warn_if_irregular(times: Any) -> None:
     """By the rules for files. The rows are taken as they are."""
     wall, utc = (wall_clock(v).astype(np.int64) for v in (times, times.tz_convert(None) if times.tz else times))
-    rows = Rows(np.arange(len(utc)), utc, wall - utc, np.arange(len(utc), dtype=float)[:, None])
+    rows = TimedRows(np.arange(len(utc)), utc, wall - utc, np.arange(len(utc), dtype=float)[:, None])
     try:
         regular(rows, [""], Options(), dated=True, local=times.tz is None)
     except DataError as error:

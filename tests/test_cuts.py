@@ -233,3 +233,10 @@ def test_a_certificate_that_is_out_of_time_is_still_a_bound():
         hurried = solution.certify(64)
     optimum = reference_of(problem).optimum
     assert solution.reward.mean + hurried.gap > optimum and hurried.gap > solution.certify(64).gap
+
+
+def test_a_state_that_highs_refuses_does_not_get_the_last_answer(hydro):
+    x, w = hydro.simulate(2).x[:1, 0], torch.zeros(1, 1, hydro.problem.common_dim)
+    hydro.at(0, x, w)
+    with pytest.raises(ds.RunError, match="too large"):
+        hydro.at(0, torch.full_like(x, 1e30), w)

@@ -173,4 +173,4 @@ def test_a_runner_up_that_closes_in_is_not_cut_short(closing, goes_on):
     method = SimpleNamespace(next_work=lambda state: 2.0, ends_early=True)
     leader = Entry(method, work=12.0, ended="settled")
     rival = Entry(method, work=3.0, rise=60.0, behind=25.0, closing=closing)
-    assert Rules(ds.Settings(), scale=80.0).deserves_turn(Contest((leader, rival), None), rival) == goes_on
+    assert Rules(ds.Settings(), scale=80.0).is_worth_a_turn(Contest((leader, rival), None), rival) == goes_on

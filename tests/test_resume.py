@@ -161,6 +161,34 @@ def test_a_table_resumes_exactly_and_two_ranks_agree_with_one(tmp_path, monkeypa
     assert outcome(tmp_path / "two")[0]["reward"] == pytest.approx(outcome(tmp_path / "whole")[0]["reward"], rel=1e-3)
 
 
+RANKS = """
+import torch.distributed as dist
+import deepshjb as ds
+from deepshjb.methods.table.method import Table
+from deepshjb.problems import Swing, Tracking
+
+dist.init_process_group("gloo")
+endless = ds.Settings(method="networks", fit_steps=10**7, max_seconds=4, evaluation_paths=32)
+assert ds.solve(Tracking(steps=4), endless).status == "max_seconds"
+
+def propose(self, state, turn, usual=Table.propose):
+    if dist.get_rank():
+        raise MemoryError("only on this rank")
+    return usual(self, state, turn)
+
+Table.propose = propose
+solution = ds.solve(Swing(3, 4.0, 10.0), ds.Settings(max_iterations=2, evaluation_paths=32))
+assert "failed" in solution.tried[0] and solution.method != "table", solution.tried
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="uses the loopback's name")
+def test_on_two_ranks_the_time_ends_an_iteration_and_a_failed_method_drops_out(tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    (tmp_path / "ranks.py").write_text(RANKS)
+    subprocess.run([*torchrun()[:-2], "ranks.py"], cwd=tmp_path, check=True, timeout=120)
+
+
 def test_without_flock_a_live_lease_holds_and_a_dead_one_is_reclaimed(tmp_path, monkeypatch):
     for name, value in {"_has_flock": lambda folder: False, "_RENEWAL": 0.02, "_PATIENCE": 1.0}.items():
         monkeypatch.setattr(lock, name, value)

@@ -14,7 +14,7 @@ from deepshjb.bsde.field.least_squares import least_squares
 from deepshjb.methods.networks.double_sampling import double_sample
 from deepshjb.methods.networks.effort import Schedule
 from deepshjb.methods.networks.evaluation import simulate
-from deepshjb.methods.networks.state import State
+from deepshjb.methods.networks.state import NetworksState
 from deepshjb.numerics.splines import time_basis
 from deepshjb.solution.solution import policy_of
 from deepshjb.solver.start import begin
@@ -32,7 +32,7 @@ def at_policy(solution, error=0.0):
     else:
         field.head("linear").weight[:, 0, 0, 0] += error
     current = run.validate(field, Schedule())
-    state = State(policy=current.policy, current=current, anchor=current)
+    state = NetworksState(policy=current.policy, current=current, anchor=current)
     pool = simulate(run, state)
     return run, state, pool, run.step.propose(current.policy, None, pool, 1.0, run.team)
 

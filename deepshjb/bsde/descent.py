@@ -42,7 +42,7 @@ class Descent:
 
 
 @dataclass(frozen=True)
-class Trainer:
+class FieldTrainer:
     """One iteration's gradient steps. A checkpoint may cut them anywhere."""
 
     loss: str

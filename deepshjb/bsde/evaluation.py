@@ -10,7 +10,7 @@ from torch import Tensor
 from ..checks import Checked
 from ..model.noise import Stream
 from ..team import Team
-from .descent import Descent, Trainer
+from .descent import Descent, FieldTrainer
 from .field.field import FULL
 from .field.fit import Fit
 from .labels.feedback import FeedbackFactory
@@ -48,7 +48,9 @@ def evaluated(
     fit.recentre()
     for heads in ("linear", "spline"):
         fit.solve(heads, quick=not steps)
-    Trainer("differentiated", "gradient", steps, _RATE, _BATCH, False, stream, Descent(), lambda *_: None)(fit, pool)
+    FieldTrainer("differentiated", "gradient", steps, _RATE, _BATCH, False, stream, Descent(), lambda *_: None)(
+        fit, pool
+    )
     fit.solve("dense", "hidden", quick=not steps)
     fit.refresh()
     fit.solve("quadratic", "products", quick=True)

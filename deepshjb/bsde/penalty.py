@@ -41,7 +41,7 @@ def field_bound(
     if has_room_for_correction(policy) and not _is_tight(policy, checked, model.draw(_PILOTS, stream), sweeps, enough):
         most = most_paths(checked.problem, settings, policy.like, checked.factors)
         count = min(max(1024, _CORRECTION_POINTS // model.steps), 4 * paths, most)
-        count //= 2 if model.limits and model.limits.shared != () else 1  # there a point is dear
+        count //= 2 if model.limits and model.limits.shared != () else 1  # there a point is expensive
         correction = fit_correction(policy, play(policy, model.draw(max(count, 32), stream)))
     noises = fresh_noise(policy, settings, paths, "certificate", *key)
     return bound(

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..controls import Box, Finite
 from ..errors import RunError
-from ..legacy.survey import Table
+from ..legacy.survey import Survey
 from ..model import Model
 from ..model.noise import Noise
 from ..model.rollout import Paths, Rule, rollout
@@ -21,13 +21,13 @@ from .field.field import Field, Prepared
 from .field.stored import field_from, field_tensors
 from .field.units import Outputs, Steps
 
-Given = Tensor | Table | Callable[[Tensor, Tensor, Tensor], Tensor] | None
+Given = Tensor | Survey | Callable[[Tensor, Tensor, Tensor], Tensor] | None
 
 _TABLE = "table."
 _NUMBERS = 2**22  # that are prepared at once
 
 
-class Layer(Protocol):
+class ControlMap(Protocol):
     acts_on: str  # the output of the field that it reads, its signal: "gradient" or "choice"
 
     def control(self, model: Model, field: Field, t: Tensor, x: Tensor, signal: Tensor, s: Tensor) -> Tensor:
@@ -39,7 +39,7 @@ class FieldPolicy(Policy):
     """With controls `given`, as a constant (l,), a stored survey or a rule, the field only describes them."""
 
     field: Field
-    layer: Layer
+    layer: ControlMap
     given: Given = None
 
     @property
@@ -59,7 +59,7 @@ class FieldPolicy(Policy):
         return isinstance(self.given, Tensor)
 
     def tensors(self) -> dict[str, Tensor]:
-        table = self.given._asdict() if isinstance(self.given, Table) else {}
+        table = self.given._asdict() if isinstance(self.given, Survey) else {}
         return field_tensors(self.field) | {_TABLE + name: value for name, value in table.items()}
 
     def context(self, dw: Tensor, s: Tensor, past: Tensor, k: Tensor | None = None) -> Tensor:
@@ -120,7 +120,7 @@ class FieldPolicy(Policy):
 
     def control(self, t: Tensor, x: Tensor, signal: Tensor, s: Tensor) -> Tensor:
         """The action for a given signal: (..., l)."""
-        if isinstance(self.given, Table):
+        if isinstance(self.given, Survey):
             return self.model.admit(t, x, self.given.read(self.model.step_at(t), x, s), s)
         if callable(self.given):
             return self.given(t, x, s)
@@ -130,12 +130,12 @@ class FieldPolicy(Policy):
 
 
 def policy_from(
-    tensors: dict[str, Tensor], model: Model, layer: Layer, settings: Settings, a0: Tensor, *, constant: bool
+    tensors: dict[str, Tensor], model: Model, layer: ControlMap, settings: Settings, a0: Tensor, *, constant: bool
 ) -> FieldPolicy:
     """The inverse of `FieldPolicy.tensors`, with the dtype and device of a⁰ (l,)."""
     field = field_from({key: v for key, v in tensors.items() if not key.startswith(_TABLE)}, model, settings, a0)
     if any(key.startswith(_TABLE) for key in tensors):
-        return FieldPolicy(model, field, layer, Table(*(tensors[_TABLE + name].to(a0) for name in Table._fields)))
+        return FieldPolicy(model, field, layer, Survey(*(tensors[_TABLE + name].to(a0) for name in Survey._fields)))
     return FieldPolicy(model, field, layer, a0 if constant else None)
 
 

@@ -34,7 +34,7 @@ _KEYS = "path", "sheet", "encoding", "separator", "decimal", "last_row"
 _NAMED = 5  # members with a fault that are printed
 
 
-class Table(NamedTuple):
+class Members(NamedTuple):
     recipe: Recipe
     rows: list[Row]
     faults: dict[int, str]  # of the members that cannot be made
@@ -81,7 +81,7 @@ def family_job(config: dict[str, Any], settings: Settings) -> Job:
             first = problem if first is None else first
     if first is None:
         raise ProblemError(f"no member of {path} is valid. The first: {faults[0]}")
-    return Job(config, settings, first, Table(_recipe(config, settings, target, series), rows, faults))
+    return Job(config, settings, first, Members(_recipe(config, settings, target, series), rows, faults))
 
 
 def _recipe(config: dict[str, Any], settings: Settings, target: Any, series: Series | None) -> Recipe:

@@ -14,7 +14,7 @@ from ..settings import Memory, Network, Settings
 
 if TYPE_CHECKING:
     from ..problem import Problem
-    from .family import Table
+    from .family import Members
 
 _SECTIONS = {
     "solver": [f.name for f in fields(Settings) if f.name not in ("device", "dtype", "network", "memory")],
@@ -29,7 +29,7 @@ class Job:
     config: dict[str, Any]
     settings: Settings
     problem: "Problem"  # of a family, the first valid member
-    family: "Table | None" = None
+    family: "Members | None" = None
 
 
 def job_from(config: dict[str, Any]) -> Job:

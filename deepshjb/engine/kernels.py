@@ -25,7 +25,7 @@ _GROUP = 8  # paths whose addresses fit the processor's registers
 _LONGEST = 1500  # instructions in one piece of a compiled step; LLVM's time grows faster than a piece's length
 
 
-class Shape(NamedTuple):
+class CodeShape(NamedTuple):
     """Of the code for one kind of processor."""
 
     dtype: type[np.floating]
@@ -80,7 +80,7 @@ class _Array:
 class _Interpreter:
     """Each method writes the code for one run of instructions, and returns how many words follow its length."""
 
-    def __init__(self, shape: Shape) -> None:
+    def __init__(self, shape: CodeShape) -> None:
         self.shape, self.f = shape, Function(_STEP.format(shape.interpreter))
         f, self.v = self.f, Vectors(self.f, shape.dtype, shape.lanes)
         counter = f.variable("ptr", "%code")
@@ -253,11 +253,11 @@ def _multiplied(
     return [f.get(total, 0, v.kind) for total in totals]
 
 
-def interpreter(shape: Shape) -> Function:
+def interpreter(shape: CodeShape) -> Function:
     return _Interpreter(shape).f
 
 
-def compiled_step(shape: Shape, instructions: tuple[Instruction, ...]) -> tuple[Function, list[int]]:
+def compiled_step(shape: CodeShape, instructions: tuple[Instruction, ...]) -> tuple[Function, list[int]]:
     """The function @step, and its code. It leaves to the interpreter what is no arithmetic."""
     f, words = Function(_STEP.format("step")), list[int]()
     kinds = {"label": "label", "jump": "jump"} | dict.fromkeys(COMPILED, "own")
@@ -292,7 +292,7 @@ def _live_after(instructions: tuple[Instruction, ...]) -> list[float]:
     return found[::-1]
 
 
-def _arithmetic(f: Function, shape: Shape, run: tuple[Instruction, ...], lives: list[float]) -> None:
+def _arithmetic(f: Function, shape: CodeShape, run: tuple[Instruction, ...], lives: list[float]) -> None:
     """A result is stored only if it `lives` beyond the run."""
     v, values, row = Vectors(f, shape.dtype, shape.width), dict[int, str](), LANES * shape.size
     arrays = {
@@ -316,7 +316,7 @@ def _arithmetic(f: Function, shape: Shape, run: tuple[Instruction, ...], lives: 
         v.keep_flags(own)
 
 
-def rollout(shape: Shape, step: str, *, on_gpu: bool) -> Function:
+def rollout(shape: CodeShape, step: str, *, on_gpu: bool) -> Function:
     """@run(job), which every thread calls. An item of work is a block of paths and a piece of the steps.
 
     With one lane, neighbouring threads share the rows of a block of registers, so that a GPU reads them in one access.

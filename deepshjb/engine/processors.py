@@ -15,7 +15,7 @@ from torch import Tensor
 from . import kernels
 from .graph import Untraceable
 from .ir import Function
-from .kernels import Shape
+from .kernels import CodeShape
 from .program import LANES
 
 Launch = Callable[[Tensor, int], None]  # runs a job, which is on the CPU, with so many threads
@@ -25,7 +25,7 @@ _GPU_BLOCK, _GPU_THREADS = 128, 1024  # threads: in a block, and for each multip
 
 
 class Processor(ABC):
-    def __init__(self, shape: Shape, device: torch.device) -> None:
+    def __init__(self, shape: CodeShape, device: torch.device) -> None:
         self.shape, self.device = shape, device
 
     @cached_property
@@ -84,7 +84,9 @@ class Cpu(Processor):
     """With one lane it runs the GPU's form of the code, which is how that is tested without a GPU."""
 
     def __init__(self, dtype: type[np.floating], lanes: int = LANES) -> None:
-        super().__init__(Shape(dtype, lanes, min(lanes, _host()[2] // np.dtype(dtype).itemsize)), torch.device("cpu"))
+        super().__init__(
+            CodeShape(dtype, lanes, min(lanes, _host()[2] // np.dtype(dtype).itemsize)), torch.device("cpu")
+        )
 
     def build(self, step: Function | None) -> Launch:
         name = self.shape.interpreter
@@ -120,7 +122,7 @@ class Gpu(Processor):
     """Each thread takes one path. It runs on torch's current stream, in the context that torch has made."""
 
     def __init__(self, dtype: type[np.floating], device: torch.device) -> None:
-        super().__init__(Shape(dtype, 1, 1), device)
+        super().__init__(CodeShape(dtype, 1, 1), device)
 
     def _call(self, name: str, *arguments: Any) -> None:
         try:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 
-class Table(NamedTuple):
+class Survey(NamedTuple):
     """Its D coordinates are x, and at most one combination of the factors.
 
     The nodes of a coordinate z are evenly spaced in asinh((z − centre)/width), so they crowd where most paths are and

@@ -105,9 +105,9 @@ class Limits:
 
     def project(self, t: Tensor, x: Tensor, a: Tensor, s: Tensor, unit: Tensor | None) -> Tensor:
         """The nearest admissible control. In a `Box`, distance is measured in the `unit` (l,) of each control."""
-        dear = self.shared != () or isinstance(self.controls, Finite) or self.controls.dim > _MOST_PIVOTS
+        is_costly = self.shared != () or isinstance(self.controls, Finite) or self.controls.dim > _MOST_PIVOTS
         tracked = torch.is_grad_enabled() and any(v.requires_grad for v in (x, a, s))
-        if not (dear and (may_look(a) or is_traced())) or tracked:
+        if not (is_costly and (may_look(a) or is_traced())) or tracked:
             return self.nearest(t, x, a, s, unit)
         found = self.controls.project(a).clone()
         breaks = ((values := self.values(t, x, found, s)) < 0).any(-1)

@@ -16,7 +16,7 @@ from ..scenarios import Scenarios
 from ._shared import between
 from .battery import made_up_prices
 
-_USUAL_DEMAND = 0.5, 0.4, 0.4, 0.4, 0.5, 1, 3, 4, 3, 1.5, 1, 1, 1.5, 1, 1, 1, 1.5, 2, 3, 3.5, 3, 2, 1, 0.6
+USUAL_DEMAND = 0.5, 0.4, 0.4, 0.4, 0.5, 1, 3, 4, 3, 1.5, 1, 1, 1.5, 1, 1, 1, 1.5, 2, 3, 3.5, 3, 2, 1, 0.6
 
 
 class HeatPump(Problem):
@@ -69,5 +69,5 @@ def _with_demand(data: Any) -> Any:
 
 def made_up_demand(hours: int, seed: int = 0) -> np.ndarray:
     """With a peak in the morning and one in the evening, and lognormal noise: (hours,), from midnight."""
-    usual = np.array(_USUAL_DEMAND)[(np.arange(hours) - 1) % 24]
+    usual = np.array(USUAL_DEMAND)[(np.arange(hours) - 1) % 24]
     return usual * np.exp(0.5 * np.random.RandomState(seed).standard_normal(hours) - 0.125)

@@ -10,7 +10,7 @@ from ._reference import Oracle, Reference, Truth
 from .storage import Storage
 
 
-class Grid(Reference):
+class StorageGrid(Reference):
     def __init__(self, problem: Storage) -> None:
         super().__init__(problem)
         dt = 1 / problem.steps
@@ -43,5 +43,5 @@ class Grid(Reference):
         return oracle
 
 
-def reference(problem: Storage) -> Grid | None:
-    return Grid(problem) if problem.hurst == 0.5 and problem.steps <= 200 else None
+def reference(problem: Storage) -> StorageGrid | None:
+    return StorageGrid(problem) if problem.hurst == 0.5 and problem.steps <= 200 else None

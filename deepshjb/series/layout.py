@@ -16,7 +16,7 @@ from .time_columns import TimeColumns, plain, time_columns
 _LABEL_NAMES = re.compile(r"(.*[ _])?(no|nr|id|code|number|station|site)")
 
 
-class Layout(NamedTuple):
+class FileLayout(NamedTuple):
     first: int  # of the given rows, the first with data
     header: list[Cell]
     names: list[str]  # for each column
@@ -57,7 +57,7 @@ def find(names: list[str], wanted: str | int, option: str) -> int:
     return found[0]
 
 
-def lay_out(rows: list[Row], options: Options) -> Layout:
+def lay_out(rows: list[Row], options: Options) -> FileLayout:
     kinds = [[_kind(cell) for cell in cells] for _, cells in rows]
     with_data = [row for row in kinds if {"date", "number"} & set(row)]
     if not with_data:
@@ -106,7 +106,7 @@ def lay_out(rows: list[Row], options: Options) -> Layout:
         raise DataError("it has no column of numbers. If its cells are not parted by , ; | or a tab, say separator=.")
     if options.wanted is None:
         _warn_of_columns(names, usual, examples, {*wanted, *when.all})
-    return Layout(first, header, names, wanted, when, when.time is not None and usual[when.time] != "number")
+    return FileLayout(first, header, names, wanted, when, when.time is not None and usual[when.time] != "number")
 
 
 def _is_header(row: list[str], usual: list[str]) -> bool:
@@ -133,7 +133,7 @@ def _header(rows: list[Row], options: Options) -> list[Cell]:
     return max(candidates, key=merit, default=[])
 
 
-def series_among(layout: Layout, columns: list[list[Cell]], options: Options) -> list[int]:
+def series_among(layout: FileLayout, columns: list[list[Cell]], options: Options) -> list[int]:
     """Of the wanted columns, now that all their rows are known: all but the empty ones, notes, and labels."""
     reasons, names = {}, layout.names
     for i in layout.wanted if options.wanted is None else ():

@@ -19,10 +19,10 @@ from ..errors import DataError, suggest
 from . import numbers
 from .cells import MOST_BYTES, NO_VALUE, Cell, Row, plain_columns, rows_of
 from .dates import stamp
-from .layout import Layout, find, lay_out, series_among
+from .layout import FileLayout, find, lay_out, series_among
 from .options import Options
 from .time_values import times_from
-from .timeline import Rows, complete, regular
+from .timeline import TimedRows, complete, regular
 
 _SAMPLE = 240  # rows that decide the layout
 
@@ -94,7 +94,7 @@ def _table(path: Path, options: Options) -> Series:
         return numbers.parse(columns[i], lines, layout.names[i] or f"column {i}", None if quoted else own or mark)
 
     names = [layout.names[i] or f"column {i}" for i in layout.wanted]
-    found = Rows.untimed(np.array(lines), np.stack([parse(i) for i in layout.wanted], 1))
+    found = TimedRows.untimed(np.array(lines), np.stack([parse(i) for i in layout.wanted], 1))
     if layout.when.time is None:
         _warn_if_backwards(found.values, names, options)
         return Series(complete(found, names, options).values, names, None)
@@ -109,7 +109,7 @@ def _table(path: Path, options: Options) -> Series:
 
 
 def _columns(
-    rows: Iterator[Row], layout: Layout, separator: str, options: Options
+    rows: Iterator[Row], layout: FileLayout, separator: str, options: Options
 ) -> tuple[list[int], list[list[Cell]]]:
     """The numbers of the rows with data, and their cells by column. Only notes and repeated headers are left out."""
     filters = {find(layout.names, name, "where"): str(text).casefold() for name, text in (options.where or {}).items()}
@@ -152,7 +152,7 @@ def _is_value(text: str) -> bool:
     return numbers.is_missing(text) or bool(re.fullmatch(r"#[/\w]+[!?]|#{3,}", text))
 
 
-def _is_note(cells: list[Cell], layout: Layout) -> bool:
+def _is_note(cells: list[Cell], layout: FileLayout) -> bool:
     text = cells[0]
     if not isinstance(text, str) or cells.count("") != len(cells) - 1 or not re.search(r"[^\W\d]{2}", text):
         return False
@@ -179,7 +179,7 @@ def _warn_if_backwards(values: np.ndarray, names: list[str], options: Options) -
             return
 
 
-def _is_split(cells: list[Cell], layout: Layout) -> bool:
+def _is_split(cells: list[Cell], layout: FileLayout) -> bool:
     """Whether a row has values beyond the header's last name, as an unquoted decimal comma gives."""
     return any(numbers.is_number(cell) for cell in cells[len(layout.header) :])
 
@@ -213,7 +213,7 @@ def _arrays(path: Path, options: Options) -> Series:
             )
         values = values[..., [find([""] * values.shape[-1], column, "columns") for column in columns]]
     if values.ndim == 2 and not np.isinf(values).any():
-        rows = Rows.untimed(np.arange(len(values)), values)
+        rows = TimedRows.untimed(np.arange(len(values)), values)
         return Series(complete(rows, [str(i) for i in range(values.shape[1])], options).values, None, None)
     if not np.isfinite(values).all():
         raise DataError(f"the entry {np.argwhere(~np.isfinite(values))[0].tolist()} is not a finite number")

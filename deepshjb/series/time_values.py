@@ -7,13 +7,13 @@ import numpy as np
 from ..errors import DataError
 from .cells import Cell
 from .dates import DAY, HOUR, SECOND, Times, stamp, times_of
-from .layout import Layout
+from .layout import FileLayout
 from .options import Options
 from .time_columns import EPOCHS, day_text, period_length
 
 
 def times_from(
-    layout: Layout,
+    layout: FileLayout,
     columns: list[list[Cell]],
     lines: Sequence[int],
     parse: Callable[[int], np.ndarray],

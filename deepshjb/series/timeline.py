@@ -18,21 +18,23 @@ _MANY = 0.34  # of the rows
 _EXTRA_SESSIONS = 0.08  # of the rows: trading days may have so many on a weekend, where a calendar has two in seven
 
 
-class Rows(NamedTuple):
+class TimedRows(NamedTuple):
     numbers: np.ndarray  # (n,): in the file
     times: np.ndarray  # (n,): on a clock that never changes
     lead: np.ndarray  # (n,): of the time as written over that
     values: np.ndarray  # (n, k), nan where missing
 
     @classmethod
-    def untimed(cls, numbers: np.ndarray, values: np.ndarray) -> "Rows":
+    def untimed(cls, numbers: np.ndarray, values: np.ndarray) -> "TimedRows":
         return cls(numbers, np.arange(len(numbers)), 0 * numbers, values)
 
-    def select(self, index: np.ndarray | slice) -> "Rows":
-        return Rows(*(v[index] for v in self))
+    def select(self, index: np.ndarray | slice) -> "TimedRows":
+        return TimedRows(*(v[index] for v in self))
 
 
-def regular(rows: Rows, names: list[str], options: Options, *, dated: bool, local: bool, dotted: bool = False) -> Rows:
+def regular(
+    rows: TimedRows, names: list[str], options: Options, *, dated: bool, local: bool, dotted: bool = False
+) -> TimedRows:
     """`dated` says that the times are dates, and `local` that they may be on a clock with daylight saving."""
     steps = np.diff(rows.times)
     if (steps < 0).sum() > (steps > 0).sum():
@@ -49,7 +51,7 @@ def regular(rows: Rows, names: list[str], options: Options, *, dated: bool, loca
     return complete(_with_gaps_settled(rows, options, dated), names, options)
 
 
-def _on_one_clock(rows: Rows, options: Options, dotted: bool) -> Rows:
+def _on_one_clock(rows: TimedRows, options: Options, dotted: bool) -> TimedRows:
     """Undo daylight saving: close the hour that a clock skips, and spread the one that it repeats."""
     filled, first, pace = ~np.isnan(rows.values).all(1), is_first(rows.times, rows.values), _pace(rows.times)
     if pace > HOUR and (np.diff(rows.times) == pace).all():  # such rows may follow the clock
@@ -71,7 +73,7 @@ def _pace(times: np.ndarray) -> int:
     return int(steps[counts.argmax()]) if len(steps) else 0
 
 
-def _without_repeats(rows: Rows, options: Options, is_local: bool) -> Rows:
+def _without_repeats(rows: TimedRows, options: Options, is_local: bool) -> TimedRows:
     again = np.diff(rows.times) == 0
     if not again.any():
         return rows
@@ -95,7 +97,7 @@ def _without_repeats(rows: Rows, options: Options, is_local: bool) -> Rows:
     return rows.select(np.r_[True, ~again])
 
 
-def _with_gaps_settled(rows: Rows, options: Options, dated: bool) -> Rows:
+def _with_gaps_settled(rows: TimedRows, options: Options, dated: bool) -> TimedRows:
     pace, place = _pace(rows.times), rows.times
     if options.gaps == "ignore" or not pace:
         return rows
@@ -130,10 +132,10 @@ def _with_gaps_settled(rows: Rows, options: Options, dated: bool) -> Rows:
         between = known.reindex(every).interpolate()
         values = between.where(values.notna() & known.reindex(every, method="bfill").notna())
     times = np.interp(every, position, rows.times).round().astype(np.int64)
-    return Rows(rows.numbers[before], times, rows.lead[before], values.to_numpy(copy=True))
+    return TimedRows(rows.numbers[before], times, rows.lead[before], values.to_numpy(copy=True))
 
 
-def _filled(rows: Rows, way: str) -> Rows:
+def _filled(rows: TimedRows, way: str) -> TimedRows:
     """Rows without any value, before the series begins or after it ends, hold nothing to fill them from."""
     table = pandas.DataFrame(rows.values)
     if way == "drop":
@@ -142,12 +144,12 @@ def _filled(rows: Rows, way: str) -> Rows:
     return rows._replace(values=table.to_numpy(copy=True)).select(table.notna().any(axis=1).to_numpy())
 
 
-def complete(rows: Rows, names: list[str], options: Options) -> Rows:
+def complete(rows: TimedRows, names: list[str], options: Options) -> TimedRows:
     """With no value missing. An error advises only what works, and what keeps most of the values."""
     if not (missing := np.isnan(rows.values)).any():
         return rows
 
-    def works(found: Rows) -> bool:
+    def works(found: TimedRows) -> bool:
         return bool(found.values.size) and not np.isnan(found.values).any()
 
     if options.missing != "error" and works(found := _filled(rows, options.missing)):

@@ -23,7 +23,7 @@ _SCALED_AXES = 16  # with more controls than this, they share one scale relative
 _SETTLED = 1e-3  # the search ends with a round that adds less than this share of the reward's spread
 
 
-class Plan(NamedTuple):
+class SimplePlan(NamedTuple):
     """Hold `first` for `steps` steps, then `then`. `first` and `steps` may have a leading axis of plans."""
 
     first: Tensor  # (l,)
@@ -32,7 +32,7 @@ class Plan(NamedTuple):
 
 
 @torch.no_grad()
-def plan_rewards(model: Model, plans: Plan, noise: Noise) -> Tensor:
+def plan_rewards(model: Model, plans: SimplePlan, noise: Noise) -> Tensor:
     """The rewards (n, B) of n plans. A path that is not finite, or breaks a limit, earns −inf.
 
     With a risk measure, each plan gets its own best threshold.
@@ -43,7 +43,7 @@ def plan_rewards(model: Model, plans: Plan, noise: Noise) -> Tensor:
     count = max(count, model.at_most(2 * _JUDGES) // paths) if model.is_long else count
     for first, until in zip(plans.first.split(count), steps.split(count)):
         tiles = torch.arange(paths, device=s.device).repeat(len(first))
-        plan = Plan(first.repeat_interleave(paths, 0), until.repeat_interleave(paths, 0), plans.then)
+        plan = SimplePlan(first.repeat_interleave(paths, 0), until.repeat_interleave(paths, 0), plans.then)
         simulated = _follow(model, plan, noise.select(tiles), s[:, tiles])
         if isinstance(problem := model.problem, AtRisk):
             reward = problem.at_best_shift(problem.parts(model, simulated).view(2, -1, paths), noise.weight())[0]
@@ -67,7 +67,7 @@ def _judges(model: Model, noise: Noise) -> Noise:
     return noise if model.source.rare or isinstance(model.problem, AtRisk) else noise.select(slice(_JUDGES))
 
 
-def _follow(model: Model, plan: Plan, noise: Noise, s: Tensor) -> Paths:
+def _follow(model: Model, plan: SimplePlan, noise: Noise, s: Tensor) -> Paths:
     def decide(t: Tensor, x: Tensor, s: Tensor, k: Tensor, first: Tensor, steps: Tensor, then: Tensor) -> Tensor:
         a = torch.where(k < steps, first, then)
         return model.admit(t, x, a, s) if model.limits else a
@@ -79,13 +79,13 @@ def _follow(model: Model, plan: Plan, noise: Noise, s: Tensor) -> Paths:
 
 def constant_rewards(model: Model, controls: Tensor, noise: Noise) -> Tensor:
     """`plan_rewards` of holding each of the controls (n, l) throughout."""
-    return plan_rewards(model, Plan(controls, controls.new_full((1,), model.steps), controls[0]), noise)
+    return plan_rewards(model, SimplePlan(controls, controls.new_full((1,), model.steps), controls[0]), noise)
 
 
-def best_plan(model: Model, a0: Tensor, noise: Noise, durations: int) -> Plan:
+def best_plan(model: Model, a0: Tensor, noise: Noise, durations: int) -> SimplePlan:
     """The best of holding some control for one of `durations` lengths of time, and a⁰ (l,) after it."""
     if not len(a0):
-        return Plan(a0[None], a0.new_full((1,), model.steps), a0)
+        return SimplePlan(a0[None], a0.new_full((1,), model.steps), a0)
     points = torch.cat([cover(model.controls, 8, a0), corners(model.controls, 8, a0)])
     points = model.controls.project(torch.cat([points, torch.lerp(a0, points[:4], 0.1)])).unique(dim=0)
     points = torch.cat([a0[None], points])
@@ -93,8 +93,8 @@ def best_plan(model: Model, a0: Tensor, noise: Noise, durations: int) -> Plan:
     lengths = (torch.arange(durations, 0, -1, device=a0.device) * model.steps / durations).ceil()
     first, steps = points.repeat(durations, 1), lengths.repeat_interleave(len(points))[:, None]
     noise = _judges(model, noise).select(slice(_JUDGES // 6 if _is_dear(model) else None))
-    best = _means(plan_rewards(model, Plan(first, steps, a0), noise), noise).argmax()
-    return Plan(first[best][None], steps[best], a0)
+    best = _means(plan_rewards(model, SimplePlan(first, steps, a0), noise), noise).argmax()
+    return SimplePlan(first[best][None], steps[best], a0)
 
 
 def _is_dear(model: Model) -> bool:

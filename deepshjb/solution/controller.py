@@ -14,7 +14,7 @@ from ..model import Model
 from ..model.at_risk import AtRisk
 from ..model.noise import path_of
 from ..simulation.policy import Policy
-from .decision import Decision
+from .decision import CompiledStep
 from .query import as_series, as_tensor, factors_along, known_at, query, question, step_of
 
 _KEPT = "_calls", "_first", "_is_placed", "_next", "_path", "_earned", "_observes", "_dw", "stopped"
@@ -28,7 +28,7 @@ class Controller:
     """
 
     def __init__(self, policy: Policy, past: Any = None, t: float | None = None) -> None:
-        self._policy, self._decision = policy, Decision(policy)
+        self._policy, self._decision = policy, CompiledStep(policy)
         self.reset(past, t)
 
     def reset(self, past: Any = None, t: float | None = None) -> None:

@@ -30,14 +30,14 @@ def context_at(policy: Policy, k: Tensor, w: Tensor, s: Tensor) -> tuple[Tensor,
     return policy.context(w[1:] - w[:-1], s[source.past : end], unplayed, k)[0], s[k + source.past][0]
 
 
-class Decision:
+class CompiledStep:
     """All of one step of a controller in one call of the engine, if the policy reads only rows of the factors."""
 
     def __init__(self, policy: Policy) -> None:
         self.policy = policy
 
     def __reduce__(self) -> tuple:
-        return Decision, (self.policy,)
+        return CompiledStep, (self.policy,)
 
     @cached_property
     def _decide(self) -> Decide | None:

@@ -127,15 +127,15 @@ class _Loop:
             self.contest = examined(self.run, self.contest)
         if not self.run.validation.neighbour and rules.needs_second_opinion(self.contest) and rules.seconds_left > 0:
             rivals = [i for i, entry in enumerate(self.contest.entries) if i != leader and entry.ended != "failed"]
-            rivals = [i for i in rivals if rules.deserves_turn(self.contest, self.contest.entries[i])] or rivals
+            rivals = [i for i in rivals if rules.is_worth_a_turn(self.contest, self.contest.entries[i])] or rivals
             none_left = all(self.contest.entries[i].ended not in (None, "settled") for i in (leader, *rivals))
             if (none_left or not rivals) and (method := next(self.waiting, None)):
                 rivals = [self.enter(method)]
-            if rivals and rules.deserves_turn(self.contest, self.contest.entries[rivals[0]]):
+            if rivals and rules.is_worth_a_turn(self.contest, self.contest.entries[rivals[0]]):
                 return rivals[0]
             if self.may_follow and (actor := follower(self.run.checked, self.settings, self.run.validation)):
                 index = self.enter(actor)
-                return index if rules.deserves_turn(self.contest, self.contest.entries[index]) else None
+                return index if rules.is_worth_a_turn(self.contest, self.contest.entries[index]) else None
         return None if self.contest.entries[leader].ended else leader
 
     @property
@@ -224,14 +224,14 @@ class _Loop:
         try:
             again = revised(entry, ending=entry.ended is not None)
             if again.ended == "settled":
-                again = self.looked_at_again(index, again, rules)
+                again = self.verified(index, again, rules)
         except OutOfTime:
             return entry
         self.contest = self.contest.with_entry(index, **vars(again))
         return entry
 
-    def looked_at_again(self, index: int, entry: Entry, rules: Rules) -> Entry:
-        """A method's guess is not yet proof of a good policy."""
+    def verified(self, index: int, entry: Entry, rules: Rules) -> Entry:
+        """The entry, or a stalled one if the checks of its policy contradict its method's guess that little is left."""
         if entry.behind > DOUBTFUL * rules.scale and not entry.method.model.source.finite:
             note = f"The iterates settled {entry.behind / rules.scale:.0%} below an earlier policy, which is returned."
             return replace(entry, ended="stalled", note=f"{note} Raise paths, or try another method.")

@@ -44,9 +44,9 @@ class Rules:
         assert entry.state is not None
         if entry.method.model.source.finite and is_idle(entry):
             return True
-        dearness = max(entry.method.next_work(entry.state) / _QUICK_ITERATION, entry.work / _QUICK_RUN)
-        dearness = max(1.0, dearness, min(dearness / entry.method.patience, _IMPATIENT))
-        leniency = min(dearness, LENIENCY) if self.can_go_on(contest, entry) and not last else LENIENCY
+        expense = max(entry.method.next_work(entry.state) / _QUICK_ITERATION, entry.work / _QUICK_RUN)
+        expense = max(1.0, expense, min(expense / entry.method.patience, _IMPATIENT))
+        leniency = min(expense, LENIENCY) if self.can_go_on(contest, entry) and not last else LENIENCY
         wanted = max(self.settings.tolerance * leniency * self.scale, contest.best.rounding)
         return entry.left <= wanted and (value_settled or leniency > _ROUGH_VALUE)
 
@@ -74,8 +74,8 @@ class Rules:
         is_slow = leader.work > patience and leader.left > DOUBTFUL * self.scale and not leader.closing
         return is_idle(leader) or is_slow
 
-    def deserves_turn(self, contest: Contest, rival: Entry) -> bool:
-        """The runner-up. If no method has settled and the leader cannot go on, it gets all that is left."""
+    def is_worth_a_turn(self, contest: Contest, rival: Entry) -> bool:
+        """Whether the runner-up costs little beside the leader. If no method has settled, it gets all that is left."""
         leader = contest.entries[contest.holder]
         if rival.ended or not self.can_go_on(contest, rival):
             return False

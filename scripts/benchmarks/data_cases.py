@@ -1,9 +1,11 @@
 """Problems that are given only as scenarios, drawn from a law that the judge knows."""
 
+import numpy as np
 import torch
 
 import deepshjb as ds
 from deepshjb.drivers import autoregression, loadings, rough_kernel
+from deepshjb.problems.heat_pump import USUAL_DEMAND
 
 
 class Follow(ds.Problem):
@@ -122,3 +124,9 @@ def sunshine(hours):
     clouds = autoregression(t[:, None], noise.double().cumsum(1), 0.95)[0, :, 0]
     height = (-torch.cos(t * torch.pi / 12) - 0.3 * torch.cos(t * torch.pi / 4380)).relu() / 1.3
     return (2.5 * height * torch.sigmoid(1 + 0.4 * clouds))[:, None]
+
+
+def with_demand(prices):
+    """Prices (rows, 1) from a midnight, beside a made-up demand for heat: (rows, 2)."""
+    noise = np.exp(0.5 * np.random.default_rng(0).standard_normal(len(prices)) - 0.125)
+    return np.c_[prices, np.array(USUAL_DEMAND)[(np.arange(len(prices)) - 1) % 24] * noise]

@@ -9,6 +9,8 @@ import torch
 import deepshjb as ds
 from deepshjb.problems import LostSales, Tracking
 
+SAMPLE = 3  # items that are also solved alone
+
 
 def catalogue(count, seed=0):
     random = np.random.default_rng(seed)
@@ -93,7 +95,7 @@ def items(count, seed, settings):
     rows = catalogue(count)
     family, result = timed(LostSales, rows, settings, seed, capped_base_stock)
     table, behind = family.to_pandas(), []
-    for i in range(3):
+    for i in range(SAMPLE):
         own = family[i].evaluate(4096, policy=ds.solve(LostSales(**rows[i]), settings, seed=seed))
         behind.append(own.difference.mean / abs(own.mean))
     saving = table.saving / -table.reward

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import ablation
 import data_cases
+import family_cases
 import figure_cases
 import forever_cases
 import gradients
@@ -221,6 +222,19 @@ def market(name, seed, device):
     return result | {"ours": 24 * ours.mean(), "share": run.total / best}
 
 
+def heat_pump(name, seed, device):
+    """Trained on 2023, with a made-up demand. The costs are those of 2024."""
+    series = data_cases.with_demand(ds.read_series(name.split(" | ")[1], columns=["Deutschland"]).numpy())
+    solution, result = timed(problems.HeatPump(series[:8760]), seed, device)
+    run = solution.backtest(series[8760 - 168 :])
+    rule = solution.backtest(series[8760 - 168 :], policy=lambda t, x, s: ((12 - x) / 3).clamp(0, 2))
+    return result | {"cost": -run.total, "foresight": -run.foresight, "thermostat": -rule.total}
+
+
+def family(name, seed, device):
+    return family_cases.CASES[name](seed, ds.Settings(device=device))
+
+
 def gradient(name, seed, device):
     return gradients.measure(name, seed, device)
 
@@ -235,7 +249,7 @@ def controller(name, seed, device):
         if not (k := hour if forever else hour % 48):
             own.reset(prices[None, hour : hour + 168])
             level = torch.zeros(1, 1)
-        rows, started = prices[None, hour + 168 + ahead * (k > 0) : hour + 169 + ahead], time.perf_counter()
+        rows, started = prices[None, hour + 168 : hour + 169 + ahead], time.perf_counter()
         a = own.step(level, s=rows)
         times.append(1e3 * (time.perf_counter() - started))
         level = level + a[:, :1] - a[:, 1:]

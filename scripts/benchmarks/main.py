@@ -2,8 +2,8 @@
 [release=DIR] [timed=no]
 
 Sections: theorems gradients controller traps surprises figures long_run deadlines stores choices lost_sales networks
-plans many forever accuracy limits hard generated data markets reading coverage large scaling warm race. None means all,
-and `quick` the ten-minute tier, with one seed.
+plans many forever accuracy limits hard generated data markets heating families reading coverage large scaling warm race.
+None means all, and `quick` the ten-minute tier, with one seed.
 These run only on request: `ablation`; `export`, which exports each gallery problem; `tune`, which
 chooses the baselines' settings; `release`, which times the checkout DIR; and `tables`, which only rewrites the tables.
 Each job runs in a process of its own, so that times and peak memory are its alone. With `timed=no`, jobs run two at a
@@ -22,6 +22,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
 import ablation
+import family_cases
 import gradients
 import jobs
 import long_cases
@@ -36,7 +37,13 @@ from deepshjb.solution.files import strict
 
 OPTIONS = {"seeds", "only", "device", "out", "prices", "brazil", "release", "timed"}
 # For each kind of job that reads files, the option that says where they are.
-PATH_OPTIONS = {"brazil": "brazil", "brazil_deadline": "brazil", "market": "prices", "release": "release"}
+PATH_OPTIONS = {
+    "brazil": "brazil",
+    "brazil_deadline": "brazil",
+    "market": "prices",
+    "heat_pump": "prices",
+    "release": "release",
+}
 ON_REQUEST = ("ablation", "export", "tune", "release", "tables")
 ONE_SEED = (
     "theorems",
@@ -44,6 +51,7 @@ ONE_SEED = (
     "long_run",
     "deadlines",
     "warm",
+    "families",
     "plans",
     "generated",
     "coverage",
@@ -52,7 +60,7 @@ ONE_SEED = (
     "tune",
 )
 # Seed 0 runs alone, and is timed. The other seeds run two at a time on one thread each. The exceptions:
-ALWAYS_ALONE = ("gradients", "controller", "stores", "race", "reading", "release")
+ALWAYS_ALONE = ("gradients", "controller", "stores", "heating", "families", "race", "reading", "release")
 NEVER_ALONE = ("surprises", "long_run", "plans", "generated", "coverage", "export", "ablation")
 SURPRISES = 100  # generated problems with rare events, loose bounds and odd money
 SHORT = 30  # seconds: a longer run gets one seed
@@ -74,6 +82,8 @@ def sections(options):
         "many": dict.fromkeys(rows.MANY, "choice"),
         "forever": dict.fromkeys(rows.FOREVER, "forever"),
         "markets": dict.fromkeys(rows.MARKETS if "prices" in options else (), "market"),
+        "heating": dict.fromkeys(["heat_pump"] * ("prices" in options), "heat_pump"),
+        "families": dict.fromkeys(family_cases.CASES, "family"),
         "warm": {"supply_chain": "warm"},
         "stores": dict.fromkeys(rows.STORES, "store"),
         "choices": dict.fromkeys(rows.CHOICES, "choice"),

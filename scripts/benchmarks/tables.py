@@ -181,6 +181,32 @@ def markets(section):
     return solves(section, **columns)
 
 
+def heating(section):
+    keys = {"Its cost, €": "cost", "A thermostat's": "thermostat", "With foresight": "foresight"}
+    return solves(section, **{k: lambda runs, v=v: f"{max(run[v] for run in runs):.1f}" for k, v in keys.items()})
+
+
+def families(section):
+    notes = {
+        "least_saving": "the least saving over the rule is {:.2%}",
+        "mean_saving": "the mean saving is {:.2%}",
+        "value_error": "v at the start is within {:.2%}",
+        "new_member_seconds": "a new member takes {:.1f} s",
+        "loop_seconds": "a loop over `solve` takes {:.0f} s",
+    }
+    rows = [
+        [
+            name,
+            f"{run['converged']} of {run['members']}",
+            worst([run], "regret", 2),
+            "; ".join(text.format(run[key]) for key, text in notes.items() if key in run),
+            f"{run['seconds']:.0f}",
+        ]
+        for name, (run,) in section.items()
+    ]
+    return table(["Family", "`converged`", "Regret %", "Also", "s"], rows)
+
+
 def warm(section):
     cold, started = (
         f"{v:.1f} s" if (v := section["supply_chain"][0][key]) else "more than its run" for key in ("cold", "warm")
@@ -189,7 +215,7 @@ def warm(section):
 
 
 def export(section):
-    written = {name: runs[0] for name, runs in section.items() if runs[0].get("onnx")}
+    written = {name: runs[0] for name, runs in section.items() if runs[0].get("bytes")}
     parts = []
     for suffix in ("onnx", "pt2"):
         slowest = max(written, key=lambda name: written[name][suffix])
@@ -197,7 +223,7 @@ def export(section):
         parts.append(
             f"as .{suffix} takes {middle:.1f} s in the median, and {written[slowest][suffix]:.0f} s for `{slowest}`"
         )
-    return f"On one thread, writing one of the gallery's {len(written)} exportable policies {'; '.join(parts)}."
+    return f"On one thread, writing the policy of one of {len(written)} problems from the gallery {'; '.join(parts)}."
 
 
 def ablation(section):
@@ -247,6 +273,8 @@ def write(results, folder):
             section, **REWARD, **{"Excess cost %": _percent("excess", 2), "Against": lambda runs: runs[0]["note"]}
         ),
         "markets": markets,
+        "heating": heating,
+        "families": families,
         "warm": warm,
         "export": export,
         "stores": stores,

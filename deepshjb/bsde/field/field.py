@@ -15,7 +15,7 @@ from ...memory.outlook import Outlook
 from ...model import Model
 from ...numerics.splines import time_blocks
 from ...settings import Network, Settings
-from .heads import DenseHead, Head, Layout, LinearHead, ProductHead, SplineHead
+from .heads import DenseHead, Head, HeadSizes, LinearHead, ProductHead, SplineHead
 from .hidden import HiddenLayers
 from .units import Outputs, Sizes, Steps, Units
 
@@ -77,7 +77,7 @@ class Field(nn.Module):
         boundary = factors + self.memory.of_factors
         own = slice(0 if factors % d == 0 else boundary, end or boundary)
         present = self.context_dim if isinstance(self.memory, Forecasts | Outlook) else factors
-        self.heads = nn.ModuleDict(_heads(Layout(n, self.sizes, self.context_dim, present, own), settings.network))
+        self.heads = nn.ModuleDict(_heads(HeadSizes(n, self.sizes, self.context_dim, present, own), settings.network))
 
     def using(self, *names: str) -> list[Head]:
         """Those of the named heads, or of all, that are in use and have any weights."""
@@ -131,7 +131,7 @@ class Field(nn.Module):
         return self.units.gradient(p, x), psi * self.units.of("psi")
 
 
-def _heads(layout: Layout, size: Network) -> dict[str, Head]:
+def _heads(layout: HeadSizes, size: Network) -> dict[str, Head]:
     d, knots = layout.d, size.time_knots
     dense_knots = max(1, min(knots, int(_WORK / (1 + layout.context + d + size.width) ** 3)))
     terms, squares = min(18 if d <= 2 else 9, 2 + layout.own_outputs + layout.own_inputs), 1 < d <= 16

@@ -21,7 +21,7 @@ _SPLINE_DIMS = 12  # with more coordinates each spline gets fewer knots, so that
 
 
 @dataclass(frozen=True)
-class Layout:
+class HeadSizes:
     """The sizes that all heads share."""
 
     steps: int
@@ -67,7 +67,7 @@ class Head(TimeWeights):
     smooth = False  # neighbouring features should get similar weights
     by_path = 1  # how many of the first tensors of `prepare` have an axis of paths
 
-    def __init__(self, layout: Layout, knots: int, groups: int, features: int, span: slice) -> None:
+    def __init__(self, layout: HeadSizes, knots: int, groups: int, features: int, span: slice) -> None:
         super().__init__(layout.steps, knots, groups, features, (span.stop - span.start) // groups)
         self.layout, self.span = layout, span
 
@@ -94,7 +94,7 @@ class Head(TimeWeights):
 class LinearHead(Head):
     """Coordinate i of p and ψ is linear in x_i, and in the factors and memory that line up with it."""
 
-    def __init__(self, layout: Layout, knots: int) -> None:
+    def __init__(self, layout: HeadSizes, knots: int) -> None:
         features = 2 + layout.radial + layout.own_inputs
         super().__init__(layout, knots, layout.d, features, slice(0, layout.own_outputs * layout.d))
 
@@ -132,7 +132,7 @@ class SplineHead(Head):
 
     smooth, by_path = True, 0
 
-    def __init__(self, layout: Layout, knots: int, state_knots: int) -> None:
+    def __init__(self, layout: HeadSizes, knots: int, state_knots: int) -> None:
         share = min(1.0, _SPLINE_DIMS / layout.d) ** (1 / 3)
         nodes = max(2, math.ceil(share * state_knots))
         super().__init__(layout, math.ceil(share * knots), layout.d, nodes, slice(0, layout.d))
@@ -160,7 +160,7 @@ class SplineHead(Head):
 class DenseHead(Head):
     """Every output is linear in every input."""
 
-    def __init__(self, layout: Layout, knots: int) -> None:
+    def __init__(self, layout: HeadSizes, knots: int) -> None:
         super().__init__(layout, knots, 1, 1 + layout.context + layout.d, slice(0, sum(layout.sizes)))
 
     def features(self, x: Tensor, context: Tensor, k: Steps, out: Tensor) -> Tensor:
@@ -184,12 +184,12 @@ class ProductHead(Head):
     It reads the other heads' outputs, so it has no `prepare`.
     """
 
-    def __init__(self, layout: Layout, knots: int, terms: range, *, squares: bool) -> None:
+    def __init__(self, layout: HeadSizes, knots: int, terms: range, *, squares: bool) -> None:
         super().__init__(layout, knots, 1, self.count(layout, terms, squares), layout.sizes.columns("value"))
         self.terms, self.squares = terms, squares
 
     @staticmethod
-    def count(layout: Layout, terms: range, squares: bool) -> int:
+    def count(layout: HeadSizes, terms: range, squares: bool) -> int:
         return sum(terms) + len(terms) + 2 * layout.d * squares
 
     def features(self, x: Tensor, context: Tensor, k: Steps, out: Tensor) -> Tensor:

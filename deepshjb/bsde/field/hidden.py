@@ -7,7 +7,7 @@ from torch.nn.functional import silu
 from ...numerics.own import Own
 from ...numerics.splines import time_basis
 from ...settings import Network
-from .heads import LEARNED, Head, Layout
+from .heads import LEARNED, Head, HeadSizes
 from .units import Steps
 
 _CLOCK = 1.7  # a uniform variable on ± this has unit variance
@@ -18,7 +18,7 @@ class HiddenLayers(Head):
 
     clock: Tensor  # (N, 2): time, plain and stretched at both ends
 
-    def __init__(self, layout: Layout, knots: int, size: Network) -> None:
+    def __init__(self, layout: HeadSizes, knots: int, size: Network) -> None:
         super().__init__(layout, knots, 1, size.width, slice(0, sum(layout.sizes)))
         basis, d, factors = time_basis(layout.steps, size.time_knots), layout.d, layout.present
         stretched = basis @ torch.linspace(-_CLOCK, _CLOCK, basis.shape[1], dtype=torch.float64)

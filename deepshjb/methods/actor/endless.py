@@ -21,8 +21,8 @@ from ...simulation.policy import Policy
 from ...simulation.validation import Score
 from ...timed import LONG
 from ..base import Proposal, Turn
-from .method import Actor, State
-from .network import Network, Prepared
+from .method import Actor, ActorState
+from .network import PolicyNetwork, PreparedNetwork
 from .training import Batch, Trainer
 
 _WINDOW, _LONGEST = 24, 2048  # steps on which the weights act, at first and at most
@@ -91,7 +91,7 @@ class Chains(Trainer):
     def acting(self) -> int:
         return self.model.steps // 2
 
-    def pieces(self, prepared: Prepared) -> list[tuple[slice, Prepared]]:
+    def pieces(self, prepared: PreparedNetwork) -> list[tuple[slice, PreparedNetwork]]:
         (context, timing, centre, weights, *_), steps = prepared, self.model.steps
         early, late = slice(0, steps // 2), slice(steps // 2, steps)
         return [
@@ -103,7 +103,7 @@ class Chains(Trainer):
         self.states[:] = [states[-1]]
 
     @torch.enable_grad()
-    def lingering(self, network: Network, stream: Stream) -> float:
+    def lingering(self, network: PolicyNetwork, stream: Stream) -> float:
         """The effect of a window's first state on the rewards of its second half, as a share of that on the first."""
         batch, unit = self.batch(self.paths(0), stream), network.x_scale.nan_to_num(0, 0)
         assert batch.start is not None
@@ -119,7 +119,7 @@ class Chains(Trainer):
 
 
 class EndlessActor(Actor):
-    def _made(self, described: Field, network: Network) -> Policy:
+    def _made(self, described: Field, network: PolicyNetwork) -> Policy:
         return Repeated(self.model, super()._made(described, network))
 
     @cached_property
@@ -132,13 +132,13 @@ class EndlessActor(Actor):
         usual, changed = (hold(model, a, noise).x for a in (self.like, others))
         return self.team.agree(int((usual != changed).any(1).int().argmax(0).max()))
 
-    def _trained_steps(self, state: State | None) -> int:
+    def _trained_steps(self, state: ActorState | None) -> int:
         model = self.model
         half = max(_WINDOW, 2 * self._delay, state.window if state else 0)
         half = min(half, _LONGEST, model.first_steps // 2 if model.source.finite else half)
         return 2 * math.ceil(half / model.period) * model.period
 
-    def _trainer(self, state: State, paths: Paths) -> Chains:
+    def _trainer(self, state: ActorState, paths: Paths) -> Chains:
         plain, steps = super()._trainer(state, paths), self._trained_steps(state)
         unit, long, later = plain.layer.unit, self.model.short, None
         long = long if long.source.finite else long.lasting(4 * steps, tail=False)
@@ -155,7 +155,7 @@ class EndlessActor(Actor):
         own: dict[str, Any] = vars(plain) | {"model": model, "layer": Layer(model, unit)}
         return Chains(**own, long=long, visited=paths.x[:: model.period].flatten(0, 1), later=later)
 
-    def propose(self, state: State, turn: Turn) -> Proposal:
+    def propose(self, state: ActorState, turn: Turn) -> Proposal:
         proposal = super().propose(state, turn)
         after = longer = proposal.state
         if not proposal.accepted or after.iterations < 2 + bool(self.validation.neighbour):

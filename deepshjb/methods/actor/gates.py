@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from ...model.noise import Stream
-from .network import Network
+from .network import PolicyNetwork
 
 _FORCED = 1e9  # added to a gate's output
 _WEIGHT = 16.0  # of the choices' loss: a pair tries one choice, and its reward has the amounts of dozens of steps
@@ -23,7 +23,7 @@ def forced(jitter: Tensor, gates: int, steps: int, stream: Stream) -> Tensor:
     return torch.cat([torch.cat([jitter, side * force], -1) for side in (1, -1)], 1)
 
 
-def gate_loss(network: Network, x: Tensor, context: Tensor, force: Tensor, rewards: Tensor) -> Tensor:
+def gate_loss(network: PolicyNetwork, x: Tensor, context: Tensor, force: Tensor, rewards: Tensor) -> Tensor:
     """A logistic loss on which path of each pair earned more, weighted by how much more.
 
     It is least where a gate's output has the sign of the mean advantage of opening it. The paths have the states x

@@ -11,13 +11,15 @@ from ...model.noise import Stream
 from ...model.rollout import Paths
 from ...numerics.own import trainable
 from ...numerics.soap import Soap
-from .network import Network
+from .network import PolicyNetwork
 
 _STEPS, _POINTS, _RATE = 200, 2048, 0.03
 
 
 @torch.enable_grad()
-def imitating(network: Network, paths: Paths, context: Tensor, box: tuple[Tensor, Tensor], stream: Stream) -> Network:
+def imitating(
+    network: PolicyNetwork, paths: Paths, context: Tensor, box: tuple[Tensor, Tensor], stream: Stream
+) -> PolicyNetwork:
     """By least squares on the controls along some paths, which have a context (N, B, C)."""
     network, (low, high) = copy.deepcopy(network).requires_grad_(), box
     optimiser, count = Soap(trainable(network)), max(4, _POINTS // len(context))

@@ -39,7 +39,7 @@ from .. import base
 from ..base import Method, Proposal, Turn, group, named
 from ..record import Record
 from .imitation import imitating
-from .network import Network
+from .network import PolicyNetwork
 from .policy import NETWORK, ActorPolicy, Projection
 from .training import Pace, Trainer
 
@@ -73,9 +73,9 @@ _LARGE = 3e4  # weights, beyond which each costs less, since large products are 
 
 
 @dataclass(frozen=True, kw_only=True)
-class State(base.State):
+class ActorState(base.State):
     policy: Any  # with the average of the last weights
-    network: Network  # with the last weights
+    network: PolicyNetwork  # with the last weights
     kept: dict[str, Tensor] = field(default_factory=dict)  # see `Trainer.train`
     steps: int = 0
     total: int = 0  # of steps, with those that were taken back
@@ -99,7 +99,7 @@ class State(base.State):
         return data, tensors | named("network", self.network.state_dict()) | named("optimiser", self.kept)
 
 
-class Actor(Method[State]):
+class Actor(Method[ActorState]):
     """For many states with limits, kinks or a risk measure. It climbs the hill that it starts on."""
 
     name, ends_early = "actor", True
@@ -158,16 +158,16 @@ class Actor(Method[State]):
             bands[[0, 1 + state], control] = 1
         return bands if self.checked.positions else None
 
-    def _new_network(self, described: Field, width: int, gates: Tensor | None, bands: Tensor | None) -> Network:
+    def _new_network(self, described: Field, width: int, gates: Tensor | None, bands: Tensor | None) -> PolicyNetwork:
         model, size = self.model, self.settings.network
         with torch.random.fork_rng(devices=[]), torch.device("cpu"):
             torch.default_generator.manual_seed(seed_for(self.seed, "actor"))
             sizes = model.state_dim, described.factors, described.context_dim, model.controls.dim
-            network = Network(model.period, *sizes, width, size.depth, size.module, gates, bands)
+            network = PolicyNetwork(model.period, *sizes, width, size.depth, size.module, gates, bands)
         network.repeats = model.forever
         return network.to(self.like).requires_grad_(False)
 
-    def _made(self, described: Field, network: Network) -> Any:
+    def _made(self, described: Field, network: PolicyNetwork) -> Any:
         network.warped = bool(network.logarithmic.any())
         return ActorPolicy(self.one_round, described, Projection(network.scale), network=network)
 
@@ -176,16 +176,16 @@ class Actor(Method[State]):
         """The steps that the network and its field have: all, or those of one cycle."""
         return self.model.cycle if self.model.forever else self.model
 
-    def _trained_steps(self, state: State | None) -> int:
+    def _trained_steps(self, state: ActorState | None) -> int:
         return self.model.steps
 
-    def first_state(self) -> State:
+    def first_state(self) -> ActorState:
         start = self.validation.start
         if self.validation.neighbour:
             return self._beside(self._cold(), self.validation.neighbour)
         return self._warm(self._cold(), start) if start else self._cold()
 
-    def _cold(self) -> State:
+    def _cold(self) -> ActorState:
         model, checked, stream = self.model, self.checked, Stream(self.like, self.seed, "actor")
         described = self._new_field(self.one_round)
         scale_inputs(
@@ -221,20 +221,22 @@ class Actor(Method[State]):
             )
         network.standardise(stray(network.scale).x[:-1].flatten(0, 1))
         network.load_state_dict(self.team.agree(network.state_dict()))
-        return State(policy=self._made(described, copy.deepcopy(network)), network=network)
+        return ActorState(policy=self._made(described, copy.deepcopy(network)), network=network)
 
-    def _warm(self, cold: State, start: Start) -> State:
+    def _warm(self, cold: ActorState, start: Start) -> ActorState:
         """With the start's own weights if they fit, or else imitating it. Training goes on at a later, calmer pace."""
         own, paths = start.policy and one_cycle(start.policy), self.start_paths()
         if isinstance(own, ActorPolicy):
             with suppress(RuntimeError):  # other sizes
                 policy = self.policy_from(own.tensors(), constant=False)
                 network, steps = copy.deepcopy(one_cycle(policy).network), min(start.steps, _WARM_STEPS)
-                return State(policy=policy, network=network, steps=steps, restarted=True, skipped=steps, caution=2.0)
+                return ActorState(
+                    policy=policy, network=network, steps=steps, restarted=True, skipped=steps, caution=2.0
+                )
         assert paths is not None
         return self._imitation(cold, paths)
 
-    def _beside(self, cold: State, neighbour: Neighbour) -> State:
+    def _beside(self, cold: ActorState, neighbour: Neighbour) -> ActorState:
         """With a neighbour's weights, in whichever unit earns most here. Training goes on at a late, calm pace."""
         described = one_cycle(cold.policy).field
         tensors = {key.removeprefix(NETWORK): v for key, v in neighbour.tensors.items() if key.startswith(NETWORK)}
@@ -252,13 +254,13 @@ class Actor(Method[State]):
             tried |= {ratio: scaled(ratio) for ratio in (best * step, best / step)}
         policy, steps = max(tried.values(), key=lambda one: one[0])[1], _NEIGHBOURS_STEPS
         network, window = copy.deepcopy(one_cycle(policy).network), neighbour.state.get("window", 0)
-        return State(policy=policy, network=network, steps=steps, restarted=True, skipped=steps, window=window)
+        return ActorState(policy=policy, network=network, steps=steps, restarted=True, skipped=steps, window=window)
 
-    def state_after(self, policy: Policy) -> State:
+    def state_after(self, policy: Policy) -> ActorState:
         count = policy.model.at_most(min(_IMITATED // policy.model.steps + 16, self.validation_paths))
         return self._imitation(self._cold(), follow(policy, policy.model.draw(count, self.stream("winner")))[0])
 
-    def _imitation(self, cold: State, paths: Paths) -> State:
+    def _imitation(self, cold: ActorState, paths: Paths) -> ActorState:
         described, network = one_cycle(cold.policy).field, copy.deepcopy(cold.network)
         network.standardise(paths.x[:-1].flatten(0, 1))
         context, box = described.context(paths.dw, paths.s[:-1], paths.past), bounds(self.model.controls, self.like)
@@ -268,12 +270,12 @@ class Actor(Method[State]):
         network = imitating(network, paths, context, box, self.stream("start"))
         network.load_state_dict(self.team.agree(network.state_dict()))
         policy, steps = self._made(described, copy.deepcopy(network)), _FIRST_STEPS
-        return State(policy=policy, network=network, steps=steps, restarted=True, skipped=steps)
+        return ActorState(policy=policy, network=network, steps=steps, restarted=True, skipped=steps)
 
     def _cycles(self, paths: Paths, count: int) -> Folding:
         return Folding.sampled(self.model, paths.x.shape[1], count, Stream(self.like, self.seed, "cycles"), early=True)
 
-    def _trainer(self, state: State, paths: Paths) -> Trainer:
+    def _trainer(self, state: ActorState, paths: Paths) -> Trainer:
         """It trains on the convex set that whole numbers are rounded from, and on secants where a coefficient jumps."""
         hull, policy = relaxed(self.model.controls, self.like), one_cycle(state.policy)
         assert hull is not None
@@ -309,7 +311,7 @@ class Actor(Method[State]):
         usual = max(_FIRST_STEPS, round(_GROWTH * done))
         return usual if self.settings.fit_steps is None else self.settings.fit_steps
 
-    def _step_work(self, state: State | None) -> float:
+    def _step_work(self, state: ActorState | None) -> float:
         model, limits = self.model, self.model.limits
         paths = self.batch(state.steps, state.caution, state.window) if state else self.batch(0, 1.0)
         colours = len(limits.colours) * (1 if len(limits.colours) < 2 else 2) if limits else 0
@@ -332,12 +334,12 @@ class Actor(Method[State]):
         size = self.width * (self.width + 3 * inputs) + layer
         return model.steps * _WEIGHT * min(size, _LARGE * (size / _LARGE) ** 0.3) / 2
 
-    def next_work(self, state: State | None) -> float:
+    def next_work(self, state: ActorState | None) -> float:
         return (self._steps(state.steps - state.skipped if state else 0) + 8) * self._step_work(
             state
         ) + self.validation_work
 
-    def propose(self, state: State, turn: Turn) -> Proposal:
+    def propose(self, state: ActorState, turn: Turn) -> Proposal:
         judges, each = max(state.judges, self.validation_paths), self._step_work(state)
         old, last = self.validation.score(state.policy, judges), one_cycle(state.policy)
         network, average = copy.deepcopy(state.network), copy.deepcopy(last.network)
@@ -399,7 +401,7 @@ class Actor(Method[State]):
             after, policy, work, left, paths, count, 1 / state.caution, value_settled=sharp, compared_on=judges
         )
 
-    def _from_inside(self, state: State) -> State:
+    def _from_inside(self, state: ActorState) -> ActorState:
         """A constant on the edge of the set may be a local optimum, so training starts again one unit inside."""
         first, middle = self._cold(), cover(self.model.controls, 16, self.like).mean(0)
         for network in (first.network, one_cycle(first.policy).network):
@@ -461,10 +463,10 @@ class Actor(Method[State]):
         state = self._cold()
         if isinstance(own := one_cycle(policy), ActorPolicy):
             steps = sum(v.fit_steps for v in history if v.method == self.name)
-            state = State(policy=self._made(own.field, own.network), network=own.network, steps=steps)
+            state = ActorState(policy=self._made(own.field, own.network), network=own.network, steps=steps)
         return rival_gain(policy, self.propose(state, Turn(allowance=5.0)).policy, noises)
 
-    def _network_from(self, described: Field, tensors: dict[str, Tensor]) -> Network:
+    def _network_from(self, described: Field, tensors: dict[str, Tensor]) -> PolicyNetwork:
         network = self._new_network(described, tensors["first"].shape[1], tensors.get("gates"), tensors.get("bands"))
         network.load_state_dict(tensors)
         network.warped = bool(network.logarithmic.any())
@@ -476,11 +478,11 @@ class Actor(Method[State]):
         described = field_from(rest, self.one_round, self.settings, self.like)
         return self._made(described, self._network_from(described, own))
 
-    def read_state(self, data: dict[str, Any], tensors: dict[str, Tensor]) -> State:
+    def read_state(self, data: dict[str, Any], tensors: dict[str, Tensor]) -> ActorState:
         policy = self.policy_from(group(tensors, "current"), constant=False)
-        numbers = {field.name: data[field.name] for field in fields(State) if field.name in data}
+        numbers = {field.name: data[field.name] for field in fields(ActorState) if field.name in data}
         network = self._network_from(one_cycle(policy).field, group(tensors, "network"))
-        return State(policy=policy, network=network, kept=group(tensors, "optimiser"), **numbers)
+        return ActorState(policy=policy, network=network, kept=group(tensors, "optimiser"), **numbers)
 
 
 def _in_blocks(plain: Policy, t: Tensor, x: Tensor, s: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ _AJAR = 0.1  # each gate's output at the start, so that it is open
 _SHARPENING = 2  # the gain's logarithm moves this many times faster than a weight, since many policies switch sharply
 
 
-class Prepared(NamedTuple):
+class PreparedNetwork(NamedTuple):
     """The network as a function of x alone, for a block of times or for one. The inputs' units are in its weights."""
 
     context: Tensor  # (..., B, C)
@@ -65,12 +65,14 @@ class Prepared(NamedTuple):
         """Of a block of times, for the engine."""
         return [self.context, Shared(self.timing), Shared(self.centre), *fixed(*self.weights)]
 
-    def at(self, context: Tensor, timing: Tensor, centre: Tensor, *weights: Tensor) -> "Prepared":
+    def at(self, context: Tensor, timing: Tensor, centre: Tensor, *weights: Tensor) -> "PreparedNetwork":
         """For one time, from its rows of the `inputs`."""
-        return Prepared(context, timing, centre, list(weights), self.logarithmic, self.own, self.gates, self.bands)
+        return PreparedNetwork(
+            context, timing, centre, list(weights), self.logarithmic, self.own, self.gates, self.bands
+        )
 
 
-class Network(nn.Module):
+class PolicyNetwork(nn.Module):
     """Hidden layers beside a linear map, which alone gives a base stock or a threshold in a price."""
 
     x_mean: Tensor  # (d,), after any logarithm
@@ -80,7 +82,7 @@ class Network(nn.Module):
     scale: Tensor  # (l,): the unit of the anchor, and of distance in its projection
     emphasis: Tensor  # (C, 1)
     clock: Tensor  # (N, T)
-    gates: Tensor | None  # see `Prepared`
+    gates: Tensor | None  # see `PreparedNetwork`
     bands: Tensor | None
 
     def __init__(
@@ -130,7 +132,7 @@ class Network(nn.Module):
         """All that a trace of its decision holds besides the inputs. See `Engine`."""
         return self.own, *self.scale.tolist(), *self.logarithmic.tolist()
 
-    def prepare(self, context: Tensor, k: Steps) -> Prepared:
+    def prepare(self, context: Tensor, k: Steps) -> PreparedNetwork:
         """For a context (K, B, C) at the steps k."""
         if self.repeats and isinstance(k, slice):
             k = (torch.arange(len(context), device=context.device) + (k.start or 0)) % len(self.offset)
@@ -144,12 +146,12 @@ class Network(nn.Module):
         inner = [part for layer in self.inner for part in (layer[:-1], layer[-1])]
         weights = [first, top, *(self.own.parameters() if self.own else inner)]
         logarithmic = self.logarithmic if self.warped else None
-        return Prepared(
+        return PreparedNetwork(
             context, timing[:, None], centre[:, None], weights, logarithmic, self.own, self.gates, self.bands
         )
 
     @torch.no_grad()
-    def in_units(self, ratio: float, scale: Tensor) -> "Network":
+    def in_units(self, ratio: float, scale: Tensor) -> "PolicyNetwork":
         """A copy for states and controls that are `ratio` times as large, whose anchor has the unit `scale` (l,)."""
         made, count, change = copy.deepcopy(self), len(scale), ratio * self.scale / scale
         made.x_mean = torch.where(self.logarithmic, self.x_mean + math.log(ratio), ratio * self.x_mean)

@@ -13,7 +13,7 @@ from ...engine import may_look
 from ...model import Model
 from ...model.rollout import Rule
 from ...simulation.policy import Point
-from .network import Network
+from .network import PolicyNetwork
 
 NETWORK = "actor."
 
@@ -29,7 +29,7 @@ class Projection:
 
 @dataclass(frozen=True, kw_only=True)
 class ActorPolicy(FieldPolicy):
-    network: Network
+    network: PolicyNetwork
 
     @property
     def may_jump(self) -> bool:

@@ -23,7 +23,7 @@ from ...numerics.replay import Replay
 from ...numerics.soap import Soap
 from ...team import Team
 from .gates import forced, gate_loss
-from .network import Network, Prepared
+from .network import PolicyNetwork, PreparedNetwork
 
 _WARM_UP = 10  # steps
 _COOLING = 60  # steps, over which the schedule's first changes take place
@@ -99,14 +99,14 @@ class Trainer:
         """The steps on which the weights act."""
         return self.model.steps
 
-    def pieces(self, prepared: Prepared) -> list[tuple[slice, Prepared]]:
+    def pieces(self, prepared: PreparedNetwork) -> list[tuple[slice, PreparedNetwork]]:
         """The steps, with the network that acts on them."""
         return [(slice(0, self.model.steps), prepared)]
 
     def went_through(self, states: Tensor) -> None:
         """Those (n+1, B, d) of the first piece. Each batch starts afresh."""
 
-    def step(self, prepared: Prepared, x: Tensor, t: Tensor, s: Tensor, *given: Tensor) -> tuple[Tensor, ...]:
+    def step(self, prepared: PreparedNetwork, x: Tensor, t: Tensor, s: Tensor, *given: Tensor) -> tuple[Tensor, ...]:
         """The next state, the step's reward, and what else the loss counts.
 
         A control on a limit gets no gradient, and would stay there. So the anchors get noise, the `jitter`, and those
@@ -124,7 +124,7 @@ class Trainer:
             loss = loss + (shock * adjoint).sum(-1) * weight
         return model.step(t, x, a, s, news) + nudge, model.reward(t, x, a, s, news), loss
 
-    def simulate(self, network: Network, batch: Batch, own: list[Tensor], penalty: Tensor) -> list[list[Tensor]]:
+    def simulate(self, network: PolicyNetwork, batch: Batch, own: list[Tensor], penalty: Tensor) -> list[list[Tensor]]:
         """The results of `step` on each piece. `own` has the jitter, the push, the nudge and the adjoint."""
         (noise, s, context, x), found = batch, []
         x = self.model.start(noise) if x is None else x
@@ -137,7 +137,9 @@ class Trainer:
         return found
 
     @torch.enable_grad()
-    def gradient(self, network: Network, batch: Batch, jitter: Tensor, penalty: Tensor, adjoint: Tensor) -> Gradient:
+    def gradient(
+        self, network: PolicyNetwork, batch: Batch, jitter: Tensor, penalty: Tensor, adjoint: Tensor
+    ) -> Gradient:
         """On one batch. The `jitter` (N, B, l + G) and the `penalty`, a share of the usual force, fade with time."""
         problem, chances, controls = self.model.problem, batch.noise.weight(), len(network.scale)
         push, nudge = (
@@ -166,8 +168,8 @@ class Trainer:
 
     def train(
         self,
-        network: Network,
-        average: Network,
+        network: PolicyNetwork,
+        average: PolicyNetwork,
         kept: dict[str, Tensor],
         steps: range,
         stream: Stream,

@@ -22,8 +22,8 @@ from ...simulation.policy import Policy
 from ...simulation.structure import post_decision
 from ..base import Proposal, Turn
 from ..record import Record
-from .method import PENALTY, RAISES, Cuts, State, no_planes
-from .passes import Passes
+from .method import PENALTY, RAISES, Cuts, CutsState, no_planes
+from .passes import CutPasses
 from .policy import CutPolicy, Planes, Setting
 from .reading import Array
 
@@ -35,7 +35,7 @@ _SAME = 1e-7  # of the value's range: cuts that differ by less at each point are
 Points = list[list[Array]]  # for each step and group, post-decision states (n, d)
 
 
-class _Sweeps(Passes):
+class _Sweeps(CutPasses):
     def __init__(self, setting: Setting, planes: list[list[Planes]], penalty: float, starts: tuple) -> None:
         super().__init__(setting, planes, penalty, starts)
         model = setting.reader.model
@@ -75,14 +75,14 @@ class EndlessCuts(Cuts):
     def description(self) -> str:
         return "value iteration on cuts"
 
-    def _passes(self, state: State) -> tuple[int, float]:
+    def _passes(self, state: CutsState) -> tuple[int, float]:
         """How many new points each step gets, and the work for each."""
         levels, period = self._futures[0].levels, self.model.period
         solves = 2 * len(levels[-1].s) * max(_STEPS, 3 * period)
         count = max(1, min(_POINTS * 2**state.iterations, _MOST_SOLVES * (1 + state.iterations) // solves))
         return count, solves * self.path_work() / self.model.steps
 
-    def _improved(self, policy: Policy, state: State, allowance: float) -> tuple[Repeated, int, float]:
+    def _improved(self, policy: Policy, state: CutsState, allowance: float) -> tuple[Repeated, int, float]:
         model, cycle, old = self.model, self.swept.model, policy.cycle if isinstance(policy, Repeated) else None
         setting, paths = old.setting if old else self._futures[0], self.score(policy).episode.paths
         penalty = PENALTY * 10**state.raises * float(setting.reader.money.sum()) * max(1, _STEPS / cycle.steps)
@@ -113,7 +113,7 @@ class EndlessCuts(Cuts):
         planes = [[v._replace(cuts=v.cuts + raised) for v in now] for now in sweeps.planes()]
         return Repeated(model, CutPolicy(cycle, setting, planes, penalty)), count, count * each
 
-    def propose(self, state: State, turn: Turn) -> Proposal:
+    def propose(self, state: CutsState, turn: Turn) -> Proposal:
         old = self.score(state.policy)
         policy, count, work = self._improved(state.policy, state, turn.allowance)
         new = self.score(policy)
@@ -129,7 +129,7 @@ class EndlessCuts(Cuts):
     def certify(
         self, policy: Policy, checked: Checked, history: Sequence[Record], paths: int, *key: object, enough: float = 0.0
     ) -> Certificate:
-        rival = self._improved(policy, State(policy=policy, iterations=len(history)), 10.0)[0]
+        rival = self._improved(policy, CutsState(policy=policy, iterations=len(history)), 10.0)[0]
         return rival_gain(policy, rival, fresh_noise(policy, self.settings, max(32, paths // 4), "certificate", *key))
 
     def policy_from(self, tensors: dict[str, Tensor], *, constant: bool) -> Policy:

@@ -26,7 +26,7 @@ from .. import base
 from ..base import Method, Proposal, Turn
 from ..record import Record
 from .lattice import SAMPLED, Level, grouped, independent
-from .passes import Passes
+from .passes import CutPasses
 from .policy import CutPolicy, Planes, Setting
 from .reading import Reader, Shape
 
@@ -36,7 +36,7 @@ _GROUPING = 0.1  # for each step, of grouping the forecasts and of setting up ea
 _TANGENTS = 10  # times that, if rewards are curved
 PENALTY, RAISES = 1e-2, 3  # for a thousandth of a row's size, in the money of all steps; how often it grows tenfold
 _SETTLED = 0.025  # of the promised value: limits that are broken although it falls by less need a higher penalty
-_DOUBLING = 256  # passes, whose cuts make a programme twice as dear
+_DOUBLING = 256  # passes, whose cuts make a programme twice as expensive
 _SEARCHES, _SEARCHED, _SEARCH_WORK, _REPAIRS = (
     4,
     4096,
@@ -51,18 +51,18 @@ _MOST_VARIABLES = 1000  # states and controls; the programmes are read as dense 
 
 
 @dataclass(frozen=True, kw_only=True)
-class State(base.State):
+class CutsState(base.State):
     raises: int = 0  # of the penalty
     has_broken: bool = False  # whether a policy so far has run into a later limit
 
 
-class Cuts(Method[State]):
+class Cuts(Method[CutsState]):
     """Stochastic dual dynamic programming (Pereira and Pinto), on HiGHS and on the CPU.
 
     For concave problems with many states and controls, shared limits, linear or kinked costs and few kinds of future.
     """
 
-    name, state_type, ends_early, validation_paths = "cuts", State, True, 192
+    name, state_type, ends_early, validation_paths = "cuts", CutsState, True, 192
     judges_by_reward = True  # linear models price a shortage steeply, and a constant control runs into it
 
     @cached_property
@@ -148,7 +148,7 @@ class Cuts(Method[State]):
         whole = isinstance(policy, CutPolicy) and policy.outcomes is not None
         return self.path_work() / 100 if whole else super().bound_work(policy) / 4
 
-    def _passes(self, state: State) -> tuple[int, float]:
+    def _passes(self, state: CutsState) -> tuple[int, float]:
         """How many the next iteration takes, and the work of each."""
         known = isinstance(state.policy, CutPolicy) or "_futures" in vars(self)
         setting = state.policy.setting if isinstance(state.policy, CutPolicy) else self._futures[0] if known else None
@@ -156,26 +156,26 @@ class Cuts(Method[State]):
         count = min(_FIRST_PASSES * 2**state.iterations, _MOST_SOLVES // (draws * self.model.steps))
         return max(1, count), draws * self.path_work() * (1 + count / _DOUBLING)
 
-    def next_work(self, state: State | None) -> float:
+    def next_work(self, state: CutsState | None) -> float:
         setup = _GROUPING * self.model.period * (state is None and not self._is_plain)
         return setup + math.prod(self._passes(state or self.first_state())) + self.validation_paths * self.path_work()
 
-    def _resumed(self, old: Policy, raises: int) -> Passes:
+    def _resumed(self, old: Policy, raises: int) -> CutPasses:
         model, noise = self.model, self.validation.noise(self.validation_paths)
         setting = old.setting if isinstance(old, CutPolicy) else self._futures[0]
         penalty, s = PENALTY * 10**raises * float(setting.reader.money.sum()), model.factors(noise)
         context = setting.recall.context(noise.dw, s[:-1], noise.past)[0].cpu()
         starts = model.start(noise).cpu().double().numpy(), s[0].cpu().double(), setting.levels[0].group_of(context)
-        return Passes(setting, old.planes if isinstance(old, CutPolicy) else no_planes(setting), penalty, starts)
+        return CutPasses(setting, old.planes if isinstance(old, CutPolicy) else no_planes(setting), penalty, starts)
 
-    def _limit_tangents(self, passes: Passes) -> None:
+    def _limit_tangents(self, passes: CutPasses) -> None:
         """Far more than `path_work` expects would overrun every budget, so another method should take over."""
         can_hand_over = self.settings.method == "auto" and self.team.size == 1 and not self.checked.dead_end
         if can_hand_over and not passes.setting.shape.polyhedral:
             for programme in chain.from_iterable(passes.programmes):
                 programme.rounds_allowed = 2 * _TANGENTS
 
-    def _back_along(self, passes: Passes, paths: Paths) -> None:
+    def _back_along(self, passes: CutPasses, paths: Paths) -> None:
         """Cuts at the states of paths that are given."""
         setting = passes.setting
         after = post_decision(self.model, *paths.points, setting.reader.usual[1:, None].to(paths.x)).cpu().double()
@@ -184,7 +184,7 @@ class Cuts(Method[State]):
         for i, z in enumerate(after.transpose(0, 1).numpy()):
             passes.backwards([(k, groups[k][i], point) for k, point in enumerate(z)])
 
-    def _more_cuts(self, state: State, allowance: float) -> tuple[CutPolicy, int, float]:
+    def _more_cuts(self, state: CutsState, allowance: float) -> tuple[CutPolicy, int, float]:
         """Also returns how many passes it took, and their work."""
         passes, (count, each) = self._resumed(state.policy, state.raises), self._passes(state)
         self._limit_tangents(passes)
@@ -194,10 +194,10 @@ class Cuts(Method[State]):
         count = passes.run(max(1, int(min(count, allowance / each))), random)
         return self._made(passes), count, count * each
 
-    def _made(self, passes: Passes) -> CutPolicy:
+    def _made(self, passes: CutPasses) -> CutPolicy:
         return CutPolicy(self.model, passes.setting, passes.planes(), passes.penalty)
 
-    def _repaired(self, state: State) -> tuple[State, bool, float]:
+    def _repaired(self, state: CutsState) -> tuple[CutsState, bool, float]:
         """With cuts along the rare paths that run into a later limit. Also whether some are left, and the work.
 
         A rare branch pays the penalty only by its chance, so that is raised too.
@@ -214,7 +214,7 @@ class Cuts(Method[State]):
             state = replace(state, policy=self._made(passes), raises=raises)
         return state, len(broken) > 0, number * count * self.path_work() / 2  # paths share their first programmes
 
-    def propose(self, state: State, turn: Turn) -> Proposal:
+    def propose(self, state: CutsState, turn: Turn) -> Proposal:
         old = self.score(state.policy)
         policy, passes, work = self._more_cuts(state, turn.allowance)
         state, breaks, whole = replace(state, policy=policy), self.score(policy).breaks_limits, policy.setting.whole

@@ -13,7 +13,7 @@ Trail = list[tuple[int, int, Array]]  # for each step: k, the group, and the pos
 _NEW = 1e-9  # of the value: a cut that lowers it by less is not kept
 
 
-class Passes:
+class CutPasses:
     """It builds its programmes from the planes, so that a resumed run goes on exactly."""
 
     def __init__(self, setting: Setting, planes: list[list[Planes]], penalty: float, starts: tuple) -> None:

@@ -63,7 +63,7 @@ class Programme:
         own = np.diag(np.r_[-np.ones(d), np.ones(rows - d)])
         self._add(np.c_[self.matrix * self.unit / self.row_unit[:, None], own], np.zeros(rows))
         self.index, self.tangents, self.cuts = np.arange(max(n, rows), dtype=np.int32), planes[0][:0], planes[1][:0]
-        self.planes, self.dearest = np.zeros((0, n + d + 2)), penalty / self.row_unit[d:]  # see `_by_duality`
+        self.planes, self.most_price = np.zeros((0, n + d + 2)), penalty / self.row_unit[d:]  # see `_by_duality`
         self.low, self.high = reader.low.numpy(), reader.high.numpy()
         self.add_cuts(planes[1])
         if shape.priced:
@@ -216,7 +216,9 @@ class Programme:
         weights, planes = duals[rows + active], self.planes[active]
         of_cuts = weights @ planes[:, -1]
         plane = (weights / np.where(planes[:, -1], of_cuts, weights.sum() - of_cuts)) @ planes
-        prices = np.concatenate([plane[n:-2], (duals[d:rows] * -self.money / self.row_unit[d:]).clip(0, self.dearest)])
+        prices = np.concatenate(
+            [plane[n:-2], (duals[d:rows] * -self.money / self.row_unit[d:]).clip(0, self.most_price)]
+        )
         slope = terms.prices[i] + plane[:n] + prices @ self.matrix
         moves = (np.where(slope[d:] > 0, self.high, self.low) - v[d:]) / self.unit[d:]
         untaken = (slope[d:] * self.unit[d:]) @ moves.clip(-_FARTHEST, _FARTHEST)

@@ -70,7 +70,7 @@ class Reader:
 
     @cached_property
     def money(self) -> Array:
-        """For each step (N,): what the dearest variable's own size is worth, then or at the end.
+        """For each step (N,): what the most expensive variable's own size is worth, then or at the end.
 
         A step that pays little still has a value, so it gets at least the share `least_money` of the largest.
         """

@@ -16,14 +16,14 @@ from .evaluation import Evaluation
 from .fitting import all_heads
 from .review import review
 from .rounds import after_round
-from .run import Run
-from .state import State
+from .run import NetworksSetup
+from .state import NetworksState
 
 _FORECAST_PATHS = 2048
 _RUINOUS, _HARMFUL, _HELPFUL = 0.15, 0.003, 0.01  # of the gain: a step is taken back; shortened; or made longer
 
 
-def first_state(run: Run) -> State:
+def first_state(run: NetworksSetup) -> NetworksState:
     field, noise = run.new_field(), run.model.draw(run.validation_paths, Stream(run.like, run.seed, "units"))
     scale_inputs(field.units, run.checked, noise, run.team)
     fit_forecasts(field, run.model, run.share(_FORECAST_PATHS), Stream(run.like, run.seed, "forecasts"))
@@ -41,10 +41,10 @@ def first_state(run: Run) -> State:
         )
     if (warm := _warm_field(run)) and (tried := run.validate(warm, Schedule())).gain_over(start).mean > 0:
         start = tried
-    return State(policy=policy_of(start), current=start, anchor=start)
+    return NetworksState(policy=policy_of(start), current=start, anchor=start)
 
 
-def _warm_field(run: Run) -> Field | None:
+def _warm_field(run: NetworksSetup) -> Field | None:
     """That of the user's start, if the same step acts on it and it has this run's sizes."""
     policy = run.validation.start and run.validation.start.policy
     if not isinstance(policy, FieldPolicy) or type(policy.layer) is not type(run.step) or policy.given is not None:
@@ -66,7 +66,9 @@ def clear_loss(step: Estimate, scale: float) -> float:
     return loss / scale if math.isfinite(loss) else math.inf
 
 
-def advance(run: Run, state: State, evaluation: Evaluation, new: Score, scale: float) -> State:
+def advance(
+    run: NetworksSetup, state: NetworksState, evaluation: Evaluation, new: Score, scale: float
+) -> NetworksState:
     """Go on from the new policy, or take it back. The paper proves that no exact step loses reward."""
     step, errors = new.gain_over(state.current), evaluation.measures.errors
     scale = max(scale, run.validation.scale(new)) if step.mean > 0 else scale
@@ -91,7 +93,7 @@ def advance(run: Run, state: State, evaluation: Evaluation, new: Score, scale: f
     return replace(state, anchor=new, schedule=schedule)
 
 
-def with_enough_paths(run: Run, state: State) -> State:
+def with_enough_paths(run: NetworksSetup, state: NetworksState) -> NetworksState:
     """A new level has more validation paths, so the stored policies are tried again."""
     if len(run.validation.noise(run.paths_for(state.schedule)).z) == len(state.current.noise.z):
         return state

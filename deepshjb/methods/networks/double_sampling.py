@@ -12,7 +12,7 @@ from ...bsde.labels.pool import Pool, relabel
 from ...bsde.policy import FieldPolicy
 from ...simulation.tally import Tally
 from .improvement import Residual
-from .run import Run
+from .run import NetworksSetup
 
 _RESOLUTION = 4  # standard errors in the loss that is to be ruled out
 _FEWEST, _BATCH = 128, 512  # futures; a batch may also have as many as the pool has paths
@@ -20,9 +20,9 @@ _BATCHES = 6  # together they cost about one iteration
 
 
 def double_sample(
-    run: Run, policy: FieldPolicy, pool: Pool, residual: Residual | None, iteration: int, matters: float
+    run: NetworksSetup, policy: FieldPolicy, pool: Pool, residual: Residual | None, iteration: int, matters: float
 ) -> float:
-    """An upper estimate of what the pool's policy loses; infinite if ruling out a loss that `matters` is too dear."""
+    """An upper estimate of the policy's loss. It is infinite if ruling out one that `matters` costs too much."""
     if residual is None or run.model.source.finite or run.model.source.rare:  # a second future needs plain noise
         return math.inf
     team, (_, paths, width) = run.team, residual.move.shape

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from ...settings import Settings
 
 
-class Effort(NamedTuple):
+class Level(NamedTuple):
     paths: int
     fit_steps: int
     rate: float  # times the learning rate
@@ -20,12 +20,12 @@ class Effort(NamedTuple):
 
 
 _LEVELS = (
-    Effort(256, 96, 1.0, 1.0),
-    Effort(512, 128, 1.0, 1.0),
-    Effort(1024, 192, 1.0, 1.0),
-    Effort(2048, 256, 0.8, 1.0),
-    Effort(4096, 384, 0.6, 0.7),
-    Effort(4096, 384, 0.4, 0.35),
+    Level(256, 96, 1.0, 1.0),
+    Level(512, 128, 1.0, 1.0),
+    Level(1024, 192, 1.0, 1.0),
+    Level(2048, 256, 0.8, 1.0),
+    Level(4096, 384, 0.6, 0.7),
+    Level(4096, 384, 0.4, 0.35),
 )
 TOP = len(_LEVELS) - 1
 _USUAL_STEPS = 50  # the grid that the levels' paths are meant for
@@ -70,7 +70,7 @@ class Schedule:
         return cls(**{f.name: values[f.name] for f in fields(cls) if f.name in values})
 
     @property
-    def effort(self) -> Effort:
+    def effort(self) -> Level:
         return _LEVELS[self.level]
 
     def paths(self, steps: int, inputs: int, alike: int, *, dense: bool = False) -> int:

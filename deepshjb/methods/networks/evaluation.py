@@ -7,16 +7,16 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ...bsde.descent import Descent, Trainer
+from ...bsde.descent import Descent, FieldTrainer
 from ...bsde.field.field import EARLY, Field
 from ...bsde.labels.pool import Pool, make_pool
 from ...bsde.measure import Measures, measure
 from .double_sampling import double_sample
 from .effort import Schedule
 from .fitting import fit_field, starting_field
-from .improvement import Proposal
-from .run import Run
-from .state import State
+from .improvement import Target
+from .run import NetworksSetup
+from .state import NetworksState
 
 _BATCH = 1024  # points; a smaller one costs as much on a CPU
 _NOISY = 0.7  # relative squared error of p above which its labels are mostly noise
@@ -35,7 +35,7 @@ class Evaluation(NamedTuple):
     double_sample: Callable[[float], float]  # see `double_sample`, given the loss that matters
 
 
-def simulate(run: Run, state: State) -> Pool:
+def simulate(run: NetworksSetup, state: NetworksState) -> Pool:
     policy, model = state.policy, run.model
     alike = model.state_dim if {*policy.field.in_use} <= {*EARLY, "products"} else 1
     usual = run.pool_size(state.schedule, alike)
@@ -44,17 +44,17 @@ def simulate(run: Run, state: State) -> Pool:
 
 
 def evaluate(
-    run: Run,
-    state: State,
+    run: NetworksSetup,
+    state: NetworksState,
     pool: Pool,
-    proposal: Proposal,
+    proposal: Target,
     after_step: Callable[[Descent, Tensor], None],
 ) -> Evaluation:
     settings, schedule, team = run.settings, state.schedule, run.team
     measures = measure(state.policy.field.units, pool, proposal.shortfall, team)
     field, warm = starting_field(state.policy, state.current.episode.paths.x, run.new_field, settings, schedule, team)
     steps, rate = schedule.fit_steps(settings), settings.learning_rate * schedule.effort.rate
-    train = Trainer(
+    train = FieldTrainer(
         loss=settings.loss,
         signal=run.step.acts_on,
         steps=steps * _descends(field, run, schedule, proposal, measures.errors),
@@ -72,7 +72,7 @@ def evaluate(
     return Evaluation(field, descent, measures, proposal.step_size, paths, second_look)
 
 
-def _descends(field: Field, run: Run, schedule: Schedule, proposal: Proposal, errors: Sequence[float]) -> bool:
+def _descends(field: Field, run: NetworksSetup, schedule: Schedule, proposal: Target, errors: Sequence[float]) -> bool:
     """Whether to train the hidden features. Least squares on them as they are is five times cheaper."""
     if run.settings.fit_steps is not None or not run.step.damped or run.settings.network.module:
         return True

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ...bsde.descent import Descent, Trainer
+from ...bsde.descent import Descent, FieldTrainer
 from ...bsde.field.field import FULL, Field
 from ...bsde.field.fit import Fit
 from ...bsde.labels.pool import Pool
@@ -18,7 +18,7 @@ from ...numerics.sums import tail_sums
 from ...settings import Settings
 from ...team import Team
 from .effort import Schedule
-from .improvement import Proposal
+from .improvement import Target
 
 _STUCK = 0.85  # the linear head has done what it can once it leaves this share of the error
 _NEAR = 0.1  # of the gain: a larger shortfall is too coarse a guide
@@ -50,11 +50,11 @@ def starting_field(
 def fit_field(
     field: Field,
     pool: Pool,
-    proposal: Proposal,
+    proposal: Target,
     errors: Sequence[float],
     settings: Settings,
     schedule: Schedule,
-    train: Trainer,
+    train: FieldTrainer,
     team: Team,
     *,
     warm: bool,
@@ -91,7 +91,7 @@ def fit_field(
 
 
 def all_heads(field: Field) -> tuple[str, ...]:
-    """A policy that acts on a choice has little use for the last digit of v, which is the dearest."""
+    """A policy that acts on a choice has little use for the last digit of v, which is the most expensive."""
     return tuple(name for name in FULL if name != "products" or not field.sizes.choice)
 
 
@@ -99,7 +99,7 @@ def _weights(field: Field) -> list[Tensor]:
     return [field.units.v_mean, *field.parameters()]
 
 
-def _fit_plainly(fit: Fit, pool: Pool, train: Trainer) -> Descent:
+def _fit_plainly(fit: Fit, pool: Pool, train: FieldTrainer) -> Descent:
     """The paper's policy evaluation: every head, at every iteration, in one order."""
     field, start = fit.field, fit.now.clone()
     field.in_use = FULL
@@ -133,7 +133,7 @@ def _fit_linear(fit: Fit, errors: Sequence[float], settings: Settings, schedule:
             fit.refresh()
 
 
-def _fit_the_rest(fit: Fit, pool: Pool, train: Trainer) -> Descent:
+def _fit_the_rest(fit: Fit, pool: Pool, train: FieldTrainer) -> Descent:
     """Heads that are not in use are passed over."""
     fit.solve("spline")
     descent = train(fit, pool) if fit.field.using("hidden") else train.start.finished

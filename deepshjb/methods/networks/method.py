@@ -22,8 +22,8 @@ from .advance import advance, first_state, policy_of, with_enough_paths
 from .critic import next_gain
 from .effort import REJECTIONS, Schedule, work
 from .evaluation import evaluate, simulate
-from .run import Run
-from .state import State
+from .run import NetworksSetup
+from .state import NetworksState
 
 _STEP, _INPUT = 2e-6, 4e-8  # the work of playing one step of one path, and of each input
 _CRITIC_PATHS = 4096
@@ -35,7 +35,7 @@ _BIGGER = (
 )
 
 
-class Networks(Run):
+class Networks(NetworksSetup):
     """Networks for v, ∇v and ψ, fitted at all times at once to labels on the policy's own paths.
 
     For many states, and for smooth problems with a `best_control`. It climbs the hill that it starts on.
@@ -59,10 +59,10 @@ class Networks(Run):
     def manifest(self) -> dict[str, Any]:
         return super().manifest() | {"improvement": self.step.name}
 
-    def first_state(self) -> State:
+    def first_state(self) -> NetworksState:
         return first_state(self)
 
-    def propose(self, state: State, turn: Turn) -> Proposal:
+    def propose(self, state: NetworksState, turn: Turn) -> Proposal:
         def watch(descent: Descent, losses: Tensor) -> None:
             turn.after_step(replace(state, descent=descent), losses)
 
@@ -107,7 +107,7 @@ class Networks(Run):
             cost *= 3 if model.controls.dim == 1 else 30  # for its search
         return cost * (1 if model.limits is None else 2 if model.limits.shared == () else 20)
 
-    def doubt(self, state: State, best: Score, scale: float) -> Doubt:
+    def doubt(self, state: NetworksState, best: Score, scale: float) -> Doubt:
         """The shortfall counts the labels' noise as lost reward, so a small one settles the matter."""
         if state.schedule.shortfall <= _LITTLE or self.model.source.finite:
             return Doubt()
@@ -143,7 +143,7 @@ class Networks(Run):
     def policy_from(self, tensors: dict[str, Tensor], *, constant: bool) -> FieldPolicy:
         return policy_from(tensors, self.model, self.step, self.settings, self.like, constant=constant)
 
-    def read_state(self, data: dict[str, Any], tensors: dict[str, Tensor]) -> State:
+    def read_state(self, data: dict[str, Any], tensors: dict[str, Tensor]) -> NetworksState:
         stored, schedule, previous = (
             data["schedule"],
             Schedule.from_stored(data["schedule"]),
@@ -152,7 +152,7 @@ class Networks(Run):
         policies = (self.policy_from(group(tensors, v), constant=data["constant"][v]) for v in ("anchor", "current"))
         anchor, current = (self.validate(policy.field, schedule, policy.given) for policy in policies)
         optimiser, unfinished = group(tensors, "optimiser"), group(tensors, "unfinished")
-        return State(
+        return NetworksState(
             policy=policy_of(current),
             iterations=data["iterations"],
             current=current,

@@ -1,4 +1,4 @@
-"""What a round did, and how much is left. Each dearer measure is taken only if it could end the run."""
+"""What a round did, and how much is left. Each more expensive measure is taken only if it could end the run."""
 
 import math
 from dataclasses import replace
@@ -9,13 +9,13 @@ from ...simulation.tally import Estimate, Tally
 from ...simulation.validation import Score
 from .evaluation import Evaluation
 from .rounds import NEGLIGIBLE, Round
-from .run import Run
-from .state import State
+from .run import NetworksSetup
+from .state import NetworksState
 
 _QUICK_PATHS, _QUICK_SWEEPS = 64, 16
 
 
-def review(run: Run, state: State, evaluation: Evaluation, scale: float) -> Round:
+def review(run: NetworksSetup, state: NetworksState, evaluation: Evaluation, scale: float) -> Round:
     """Of the round from `state.anchor` to `state.current`, whose last step was `evaluation`."""
     new, old = state.current, state.anchor
     gain, moved = new.gain_over(old), Estimate(math.inf, 0.0, 0)
@@ -47,7 +47,7 @@ def _movement(new: Score, old: Score) -> Estimate:
     return replace(found, mean=abs(found.mean)) if math.isfinite(found.mean) else Estimate(math.inf, 0.0, 0)
 
 
-def _quick_gap(run: Run, policy: FieldPolicy, iteration: int) -> float:
+def _quick_gap(run: NetworksSetup, policy: FieldPolicy, iteration: int) -> float:
     """A rough certified gap, where one is cheap and can be tight; else infinite."""
     if not (run.checked.concave and run.step.acts_on == "gradient") or run.model.source.finite:
         return math.inf

@@ -17,7 +17,7 @@ from ...simulation.validation import Score, Validation
 from ..base import Method
 from .effort import Schedule, work
 from .improvement import choose
-from .state import State
+from .state import NetworksState
 
 _GPU_FACTOR = 8  # a GPU's time goes on launches, so larger batches are nearly free
 _VALIDATION_PATHS = 384  # with common random numbers, enough to see a gain of a thousandth
@@ -25,7 +25,7 @@ _SCENARIO_PATHS = 1024  # a pool may always have so many, for its restarts and i
 _FEWEST_PATHS = 32  # on one rank
 
 
-class Run(Method[State]):
+class NetworksSetup(Method[NetworksState]):
     """The part of `Networks` that its steps share: sizes, random streams and the validation."""
 
     def __init__(
@@ -50,7 +50,7 @@ class Run(Method[State]):
         source = self.model.source
         return min(paths, max(_SCENARIO_PATHS, source.independent("train"))) if isinstance(source, Recorded) else paths
 
-    def next_work(self, state: State | None) -> float:
+    def next_work(self, state: NetworksState | None) -> float:
         schedule, steps = state.schedule if state else Schedule(), self.model.steps
         paths = self.settings.paths or self.pool_size(schedule)
         return work(paths * steps, self.inputs, steps, schedule.fit_steps(self.settings) * (schedule.level > 0))

@@ -15,7 +15,7 @@ from .effort import Schedule
 
 
 @dataclass(frozen=True, kw_only=True)
-class State(base.State):
+class NetworksState(base.State):
     policy: FieldPolicy
     current: Score  # of that policy
     anchor: Score  # at the start of this round

@@ -19,8 +19,11 @@ EVALUATION = 6e-8  # the work of evaluating f dt + C at one point
 # At level 0, and the factor for each level:
 _EVALUATIONS, _MORE_EVALUATIONS = 1.5e5, (3, 4)  # for each step; it grows faster from three states on
 _NODES, _MORE_NODES = 40, 2  # the most on an axis
-_FEWEST_NODES, _MORE_FEWEST = 160, 1.6  # in all, however dear; with fewer, a pass costs hardly less and shows nothing
-_DEAR_NODE = 9  # so many times fewer, where each node needs a regression or a third axis
+_FEWEST_NODES, _MORE_FEWEST = (
+    160,
+    1.6,
+)  # in all, however expensive; with fewer, a pass costs hardly less and shows nothing
+_COSTLY_NODE = 9  # so many times fewer, where each node needs a regression or a third axis
 _KNOTS, _MORE_KNOTS, _MOST_KNOTS = 12, 1.4, 64  # of a spline in one factor
 _HINGES, _MOST_HINGES = 24, 96  # of a regression on many; these and the paths double
 _PATHS_ONE_FACTOR, _PATHS, _MOST_PATHS, _USUAL_STEPS = 1536, 1024, 2**14, 32
@@ -58,8 +61,8 @@ class Sizing(NamedTuple):
         while True:
             states, posts = self._nodes(nodes)
             evaluations, overhead, stored = self._costs(nodes, sampled, knots)
-            dear = self.future == "any" or model.state_dim > 2 or posts > states
-            fewest = _FEWEST_NODES * _MORE_FEWEST**level / (_DEAR_NODE if dear else 1)
+            is_costly = self.future == "any" or model.state_dim > 2 or posts > states
+            fewest = _FEWEST_NODES * _MORE_FEWEST**level / (_COSTLY_NODE if is_costly else 1)
             if (evaluations <= wanted and stored <= _MOST_NUMBERS) or nodes <= 3 or states <= fewest:
                 break
             nodes = min(nodes - 1, int(nodes * 0.95))

@@ -27,7 +27,7 @@ from ..base import Proposal, Turn
 from .effort import Sizing
 from .expectation import Effort, Expectation, Quadrature, Regression
 from .explore import held_back
-from .method import State, Table
+from .method import Table, TableState
 from .outlook import OnOutlook
 from .passes import Passes
 from .policy import TablePolicy
@@ -206,7 +206,7 @@ class EndlessTable(Table):
         slow = self.model.period >= _LONG_CYCLE and not self.model.source.finite
         return not (slow and self._is_smooth and self.checked.differentiable) and super().suits()
 
-    def propose(self, state: State, turn: Turn) -> Proposal:
+    def propose(self, state: TableState, turn: Turn) -> Proposal:
         """Leaving the nodes looks cheap to a table, so its paths must be long enough to show how far the states go."""
         proposal, model = super().propose(state, turn), self.model
         if model.source.finite or model.steps >= LONG:

@@ -39,18 +39,18 @@ _NOISE_FLOOR = 3  # a loss that no longer halves from pass to pass is taken to b
 
 
 @dataclass(frozen=True, kw_only=True)
-class State(base.State):
+class TableState(base.State):
     loss: float = math.inf  # that the last pass found in the policy before it
     strictness: float = 0.0  # see `sweep`
 
 
-class Table(Method[State]):
+class Table(Method[TableState]):
     """v is a table in x and a regression on the memory, as in Tsitsiklis and Van Roy's value iteration.
 
     For a few states, with any number of factors. It needs no derivative, and sees every hill that its nodes cover.
     """
 
-    name, state_type = "table", State
+    name, state_type = "table", TableState
 
     @cached_property
     def passes(self) -> Passes:
@@ -87,7 +87,7 @@ class Table(Method[State]):
     def description(self) -> str:
         return "a backward sweep over a table"
 
-    def propose(self, state: State, turn: Turn) -> Proposal:
+    def propose(self, state: TableState, turn: Turn) -> Proposal:
         old, warm = (
             self.score(state.policy),
             not state.iterations and self.validation.start_score(self.validation_paths),
@@ -145,7 +145,7 @@ class Table(Method[State]):
             losses.append((policy.best(*point)[1] - worth)[:, 0].clamp(min=0).nan_to_num(0.0, 0.0) * paths.running[k])
         return torch.stack(losses).mean(0) * steps
 
-    def next_work(self, state: State | None) -> float:
+    def next_work(self, state: TableState | None) -> float:
         return self.passes.first_effort(min(state.iterations, TOP) if state else 0).work + self.validation_work
 
     def path_work(self) -> float:

@@ -4,11 +4,11 @@ from ....checks import Checked
 from ....controls import Finite
 from ....settings import Settings
 from .argmax import Argmax
-from .base import Improvement, Proposal, Residual, is_damped
+from .base import Improvement, Residual, Target, is_damped
 from .lookahead import Lookahead
 from .proximal import Proximal
 
-__all__ = ["Improvement", "Proposal", "Residual", "choose"]
+__all__ = ["Improvement", "Residual", "Target", "choose"]
 
 
 def choose(checked: Checked, settings: Settings, name: str | None = None) -> Improvement:

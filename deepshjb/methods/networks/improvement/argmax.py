@@ -13,9 +13,9 @@ from ....model import Model
 from ....model.rollout import shortfall
 from ....numerics.quantiles import quantile
 from ....team import Team
-from .base import Improvement, Proposal, Residual
+from .base import Improvement, Residual, Target
 
-_JUDGES = 256  # paths for the shortfall, since an argmax at every point can be dear
+_JUDGES = 256  # paths for the shortfall, since an argmax at every point can be expensive
 _STIFFEST = 0.9  # the quantile of κ that sets η; the rest may overshoot, but are too few to matter
 _SWITCHING = 3  # times the mean of κ: a switching control responds on few paths, but strongly
 _LARGEST_SWITCH = 10  # caps one bumped path's κ in that mean, since a jump's κ grows as the nudge shrinks
@@ -34,10 +34,10 @@ class Argmax(Improvement):
             return SecantFeedback(policy, context)
         return (LimitedFeedback if policy.given is None and self.settings.damping else Feedback)(policy, context)
 
-    def propose(self, policy: FieldPolicy, previous: Field | None, pool: Pool, trust: float, team: Team) -> Proposal:
+    def propose(self, policy: FieldPolicy, previous: Field | None, pool: Pool, trust: float, team: Team) -> Target:
         model, labels, few = policy.model, pool.labels, slice(_JUDGES)
         lost, move = shortfall(model, pool.paths.select(few), labels.gradient[:, few])
-        whole = Proposal(labels, 1.0, lost.nan_to_num(0.0, 0.0).sum(0))
+        whole = Target(labels, 1.0, lost.nan_to_num(0.0, 0.0).sum(0))
         if policy.given is None:
             p = policy.field.units.unscale(pool.now, pool.x).gradient
             whole = whole._replace(residual=Residual(labels.gradient[:, few] - p[:, few], move))

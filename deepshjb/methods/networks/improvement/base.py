@@ -29,7 +29,7 @@ class Residual(NamedTuple):
     move: Tensor  # the same shape: the change of b dt, or of a, that it calls for
 
 
-class Proposal(NamedTuple):
+class Target(NamedTuple):
     """A field that fits `target` on the pool gives the next policy."""
 
     target: Outputs
@@ -64,7 +64,7 @@ class Improvement(ABC):
         return Feedback(policy, context)
 
     @abstractmethod
-    def propose(self, policy: FieldPolicy, previous: Field | None, pool: Pool, trust: float, team: Team) -> Proposal:
+    def propose(self, policy: FieldPolicy, previous: Field | None, pool: Pool, trust: float, team: Team) -> Target:
         """One step from the policy that made the pool. `previous` is the field before that policy's, if any.
 
         `trust` multiplies the length that the step would choose.

@@ -16,7 +16,7 @@ from ....model import Model, News
 from ....model.noise import Noise
 from ....settings import Settings
 from ....team import Team
-from .base import Improvement, Proposal, evaluated
+from .base import Improvement, Target, evaluated
 
 _OPTIONS = 33  # that stand in for a continuous set
 _LENGTH = 0.7  # v is that of the last policy but one, so a full step overshoots
@@ -42,7 +42,7 @@ class Lookahead(Improvement):
     def feedback_term(self, policy: FieldPolicy, context: Tensor) -> Feedback:
         return NoFeedback(policy, context)
 
-    def propose(self, policy: FieldPolicy, previous: Field | None, pool: Pool, trust: float, team: Team) -> Proposal:
+    def propose(self, policy: FieldPolicy, previous: Field | None, pool: Pool, trust: float, team: Team) -> Target:
         policy = evaluated(policy, pool, "value", team)
         model, field, (t, x, a, s) = policy.model, policy.field, pool.paths.points
         options = field.step_state["options"]
@@ -50,7 +50,7 @@ class Lookahead(Improvement):
         gains = ((worth - _worth(policy, pool, a)[..., None]) * pool.weight[..., None]).nan_to_num(0.0, 0.0, 0.0)
         scores, length = gains - gains.mean(-1, keepdim=True), _LENGTH * min(trust, 1.0)
         target = pool.labels._replace(choice=torch.lerp(pool.labels.choice, scores, length))
-        return Proposal(target, length, gains.amax(-1).clamp(min=0).sum(0), None, field.step_state)
+        return Target(target, length, gains.amax(-1).clamp(min=0).sum(0), None, field.step_state)
 
 
 def _worth(policy: FieldPolicy, pool: Pool, a: Tensor) -> Tensor:

@@ -22,9 +22,9 @@ from ....numerics.quantiles import quantile
 from ....settings import Settings
 from ....simulation.plans import control_scale
 from ....team import Team
-from .base import Improvement, Proposal, Residual, evaluated
+from .base import Improvement, Residual, Target, evaluated
 
-_JUDGES = 256  # paths for the shortfall, since a projection at every point can be dear
+_JUDGES = 256  # paths for the shortfall, since a projection at every point can be expensive
 _STEP_SIZE_PATHS = 1024  # and for the pace
 _FLAT = 0.05  # where c vanishes, a usual slope moves the anchor by the control's scale over this
 _FLAT_ON_DATA = 0.3  # and over this on scenarios, where a sharp switch would be learned by heart
@@ -98,7 +98,7 @@ class Proximal(Improvement):
     def feedback_term(self, policy: FieldPolicy, context: Tensor) -> Feedback:
         return BrakedFeedback(policy, context, _probe(policy.field), self._rate)
 
-    def propose(self, policy: FieldPolicy, previous: Field | None, pool: Pool, trust: float, team: Team) -> Proposal:
+    def propose(self, policy: FieldPolicy, previous: Field | None, pool: Pool, trust: float, team: Team) -> Target:
         field, signal = policy.field, pool.labels.choice
         step_state, g = self._next_state(field, pool, team), pool.slope
         c, step_state["metric"] = self._curvature(policy, pool, _METRIC_PACE * min(trust, 1) if previous else 1, team)
@@ -118,7 +118,7 @@ class Proximal(Improvement):
         move = length * (step * pool.weight[..., None]).nan_to_num(0.0, 0.0, 0.0)
         lost, residual = _shortfall(policy.model, pool, step_state["metric"], g, reach, wanted)
         target = pool.labels._replace(choice=signal + rebased + move)
-        return Proposal(target, length, lost, emphasis[..., 0] / team.mean(emphasis.mean()), step_state, residual)
+        return Target(target, length, lost, emphasis[..., 0] / team.mean(emphasis.mean()), step_state, residual)
 
     def _newton_step(
         self, pool: Pool, step_state: dict[str, Tensor], wanted: Tensor, g: Tensor, reach: Tensor
