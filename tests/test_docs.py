@@ -93,7 +93,7 @@ def test_the_deep_learning_page(tmp_path, monkeypatch):
         ds, "solve", lambda problem, given, **more: solve(problem, replace(given, max_iterations=1), **more)
     )
     exec("\n".join(blocks("docs/deep-learning.md", "python")), names)
-    assert names["x"].grad.any() and names["dearer"].gain.mean > 0 and not names["terminated"]
+    assert names["x"].grad.any() and names["costlier"].gain.mean > 0 and not names["terminated"]
 
 
 def test_the_families_page(tmp_path, monkeypatch):

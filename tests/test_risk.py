@@ -37,6 +37,7 @@ def test_each_measure_is_its_certainty_equivalent(seed):
 
 def test_the_newsvendor_orders_less_and_the_figures_say_why(vendor):
     assert vendor.at(0.0, [[0.0]]).control.item() == pytest.approx(20, abs=3) and vendor.certificate is None
+    assert vendor.status == "converged"
     assert vendor.reward.mean == pytest.approx(20, abs=0.2 + 3 * vendor.reward.stderr)
     assert vendor.tail.worst.mean == pytest.approx(vendor.reward.mean, abs=0.3 + 3 * vendor.tail.worst.stderr)
     assert vendor.tail.mean.mean == pytest.approx(34, abs=4) and isinstance(vendor.problem, Newsvendor)

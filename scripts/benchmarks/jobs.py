@@ -246,7 +246,7 @@ def controller(name, seed, device):
     own, ahead = ds.solve(problem, ds.Settings(device=device), seed=seed).controller(), 24 * forever
     times = []
     for hour in range(1440):
-        if not (k := hour if forever else hour % 48):
+        if not (hour if forever else hour % 48):
             own.reset(prices[None, hour : hour + 168])
             level = torch.zeros(1, 1)
         rows, started = prices[None, hour + 168 : hour + 169 + ahead], time.perf_counter()

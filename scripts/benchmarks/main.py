@@ -2,8 +2,8 @@
 [release=DIR] [timed=no]
 
 Sections: theorems gradients controller traps surprises figures long_run deadlines stores choices lost_sales networks
-plans many forever accuracy limits hard generated data markets heating families reading coverage large scaling warm race.
-None means all, and `quick` the ten-minute tier, with one seed.
+plans many forever accuracy limits hard generated data markets heating families reading coverage large
+scaling warm race. None means all, and `quick` the ten-minute tier, with one seed.
 These run only on request: `ablation`; `export`, which exports each gallery problem; `tune`, which
 chooses the baselines' settings; `release`, which times the checkout DIR; and `tables`, which only rewrites the tables.
 Each job runs in a process of its own, so that times and peak memory are its alone. With `timed=no`, jobs run two at a

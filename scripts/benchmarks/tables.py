@@ -3,6 +3,7 @@
 from statistics import geometric_mean, mean, median, stdev
 
 import race_tables
+from headline import headline
 from pages import fill, table
 
 from deepshjb.figures import with_error
@@ -298,6 +299,8 @@ def write(results, folder):
     sections = [results.get(name, {}) for name in (*done, "coverage")]
     wall = sum(run["wall"] / (2 - run["alone"]) for v in sections for runs in v.values() for run in runs)
     fill(folder / "benchmarks.md", "machine", f"Measured on: {results['machine']}, in {wall / 60:.0f} minutes.")
+    if (readme := folder.parent / "README.md").exists() and folder.name == "docs":
+        fill(readme, "headline", headline(results))
     if results.get("ablation"):
         fill(folder / "networks.md", "ablation", ablation(results["ablation"]))
     if results.get("race"):

@@ -61,6 +61,8 @@ _JUDGED = 4  # paths of training, at least, for each one of validation
 _STEEPEST = 4  # what is left falls at most so many times in an iteration; more is a pause, or two gains that cancel
 _SHARES = 0.5, 0.75  # the range of that share: the loss falls between as 1/steps, and as its 0.4th power
 _SETBACK, _HARMLESS = 0.1, 0.01  # of the gain; and of the reward's spread, for where there is nothing to gain
+_IN_VAIN = 400  # gradient steps, after which a policy that is level with the best constant control will stay so
+_NO_GAIN = 1e-3  # of the reward's spread: a gain that a million paths would hardly show
 _STUCK = 1e-3  # of the jitter: a policy that differs less from the constant has not left it
 _SHARPER = 1.0  # tolerances, as a share of the reward itself, which it goes on for while that is cheap
 # The work of a gradient step on the engine: its calls; and at each point, of a weight and of any other number.
@@ -364,7 +366,7 @@ class Actor(Method[ActorState]):
         work, paths = (count + 8) * each + self.validation_work, count * trainer.paths(state.steps) * self.team.size
         setback = max(
             _SETBACK * abs(won.mean),
-            _HARMLESS * spread_of(old.episode.reward, old.noise.weight()),
+            _HARMLESS * (spread := spread_of(old.episode.reward, old.noise.weight())),
             old.rounding / _HARMLESS,
         )
         # A few ruinous paths make the error as large as the loss itself.
@@ -394,6 +396,8 @@ class Actor(Method[ActorState]):
         left = doubled * share / (1 - share) * max(1.0, _GROWTH * state.steps / max(count, 1))
         left = max(left, state.left / _STEEPEST)
         after = replace(after, left=left, doubled=doubled, decay=decay) if math.isfinite(left) else after
+        if taken >= _IN_VAIN and abs(won.mean) + doubled <= _NO_GAIN * spread:
+            left = 0.0  # a constant control is the best, and a share of no gain could never be resolved
         if self.validation.neighbour:  # it began near the top, so its last gain shows what is left
             left = 2 * max(gain.mean, 0.0)
         sharp = left <= _SHARPER * self.settings.tolerance * abs(new.reward.mean)
