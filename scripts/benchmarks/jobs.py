@@ -37,6 +37,7 @@ from deepshjb.problems._accuracy import accuracy
 from deepshjb.simulation.policy import follow, play
 from deepshjb.simulation.tally import Tally
 from deepshjb.solution.solution import policy_of
+from deepshjb.solver.start import begin
 
 _TRIALS = 20
 _PRODUCTS = ("aten::mm", "aten::bmm", "aten::addmm", "aten::addmm_", "aten::baddbmm", "aten::mv")
@@ -334,9 +335,9 @@ def export(name, seed, device):
     """Export checks its file against `at`, and raises if they differ by more than 1e-4 of the control's range."""
     settings = ds.Settings(device=device, max_iterations=2, fit_steps=8, paths=64, evaluation_paths=32)
     kind = getattr(problems, name)
-    solution = ds.solve(type(name, (kind,), {"concave": False})(), settings, seed=seed)  # no certificate is needed
-    if solution.method == "cuts":
+    if begin(kind(), settings, seed).first.name == "cuts":
         return {"bytes": None}
+    solution = ds.solve(type(name, (kind,), {"concave": False})(), settings, seed=seed)  # no certificate is needed
     with tempfile.TemporaryDirectory() as folder:
         found = {}
         for suffix in ("onnx", "pt2"):
