@@ -16,10 +16,12 @@ from forked import Started
 from support import quick, run, wait_for
 
 import deepshjb as ds
+from deepshjb.family.neighbours import actor_first
 from deepshjb.family.rows import rows_from, teachers
 from deepshjb.problems import LostSales
 from deepshjb.series.options import Options
 from deepshjb.series.records import read_records
+from deepshjb.solver.start import begin
 
 ROWS = [{"name": f"cell {i}", "cost": cost, "volatility": 0.4} for i, cost in enumerate((0.05, 0.2, "free", 0.8))]
 
@@ -222,3 +224,10 @@ def test_the_command_resumes_after_a_kill_and_keeps_names_as_text(tmp_path):
     ]
     assert "Reward on 100" in run(tmp_path, "evaluate", "broken/members/2", "--paths", "100").stdout
     assert "one of its members" in run(tmp_path, "evaluate", "broken", ok=False).stderr
+
+
+def test_in_a_large_family_the_actor_takes_the_place_of_an_expensive_table():
+    run = begin(LostSales(3, forever=True), ds.Settings(), 0)
+    assert (run.first.name, actor_first(run).first.name) == ("table", "actor")
+    named = begin(LostSales(3, forever=True), ds.Settings(method="table"), 0)
+    assert actor_first(named).first.name == "table"

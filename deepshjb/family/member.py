@@ -25,14 +25,14 @@ from ..solution.solve import watched
 from ..solution.warm import start_from
 from ..solver.contest import Contest, pack_policy
 from ..solver.start import Run, begin
-from .neighbours import as_actor, beside, kind_of
+from .neighbours import actor_first, beside, kind_of, level_actor
 from .rows import made
 
 RECORD, LESSON = "member.json", "lesson.npz"
 Files = dict[str, bytes]  # of a member's folder, by name
 
 _PATHS = 1024  # for the metrics, and for the saving over the rule
-_MANY = 6  # members of one shape: so many win back the time that it takes to train an actor for them
+_MANY = 6  # members of one shape: with so many, it pays to find a policy that the others can begin from
 _ONE_AT_A_TIME = threading.Lock()  # threads of one process share torch's settings, and Python's warnings
 
 
@@ -91,14 +91,14 @@ def _solved(recipe: Recipe, arguments: dict, neighbours: list[Files], alike: int
             break
     is_guided = found is not None and found.is_good
     if found is None or not (is_guided or found.is_behind):
-        found = _attempt(run if found is None else begin(problem, settings, recipe.seed), rule)
+        run = run if found is None else begin(problem, settings, recipe.seed)
+        found = _attempt(actor_first(run) if alike >= _MANY else run, rule)
     if found.is_behind:
         found = _attempt(begin(problem, settings, recipe.seed, start_from(rule, problem, settings)), rule)
     found.solution.save(folder)
-    contest = found.contest
-    if found.is_good and not is_guided and alike >= _MANY and (cheaper := as_actor(found.run, contest)):
-        write_archive(folder / LESSON, *pack_policy((contest := cheaper).entries[0].method, cheaper.best.policy))
-    state = contest.entries[contest.holder].state
+    state = found.contest.entries[found.contest.holder].state
+    if (actor := level_actor(found.run, found.contest)) and (state := actor.state):
+        write_archive(folder / LESSON, *pack_policy(actor.method, state.policy))
     own = {"kind": kind, "numbers": numbers, "state": state.pack()[0] if state else {}, "beside_a_neighbour": is_guided}
     return _figures(found.solution, found.rule) | own
 

@@ -14,13 +14,11 @@ from ..simulation.agents import policy_agent
 from ..simulation.start import Neighbour, Start
 from ..solution.files import read_archive
 from ..solver.choice import follower
-from ..solver.contest import Contest
-from ..solver.loop import compete
+from ..solver.contest import Contest, Entry
 from ..solver.start import Run, validation_for
 
-_EXPENSIVE = 4.0  # work: about twice that of an actor that begins from a neighbour's weights
-_LEVEL = 2  # tolerances, as a share of the reward, by which the actor may be behind
-_COMPARED = 2048  # paths
+_CHEAP = 1.0  # the work of a first pass: about that of an actor that begins from a neighbour's weights
+_LEVEL = 2  # tolerances, by which the actor may be behind
 
 
 def kind_of(run: Run) -> list[Any]:
@@ -55,24 +53,22 @@ def beside(run: Run, record: dict[str, Any], policy_file: bytes, numbers: dict[s
     return replace(run, validation=validation, first=method)
 
 
-@torch.no_grad()
-def as_actor(run: Run, contest: Contest) -> Contest | None:
-    """An actor that earns what an expensive winner does, if one can.
+def actor_first(run: Run) -> Run:
+    """For a member that many will learn from, if its first method would be an expensive table or cuts.
 
-    A table or cuts must be made anew for each member, while an actor's weights need only a few steps.
+    Those must be made anew for each member, while an actor's weights need only a few more steps. The other method
+    is then the runner-up.
     """
-    winner, policy = contest.entries[contest.holder], contest.best.policy
-    checked, settings = run.validation.checked, run.settings
-    is_cheap = contest.work < _EXPENSIVE and not checked.model.forever  # without an end, a pass has many sweeps
-    if winner.method.name == "actor" or is_cheap or checked.model.source.finite:
-        return None
-    if follower(checked, settings, run.validation) is None:
-        return None
-    settings = replace(settings, method="actor")
-    validation = validation_for(checked, run.validation.seed, Start(policy_agent(policy), policy, winner.method.name))
-    actor = follower(checked, settings, validation)
-    assert actor is not None
-    found = compete(replace(run, checked=checked, settings=settings, validation=validation, first=actor))
-    ours, theirs = (validation.fair_score(v, _COMPARED) for v in (found.best.policy, policy))
-    lag, size = theirs.gain_over(ours), min(abs(theirs.reward.mean), validation.scale(theirs))
-    return found if lag.mean - lag.stderr <= _LEVEL * settings.tolerance * size else None
+    checked, first = run.checked, run.first
+    if first.name not in ("table", "cuts") or not checked.complete or checked.hills or checked.model.source.finite:
+        return run
+    is_cheap = not checked.model.forever and first.next_work(None) < _CHEAP  # without an end, a pass has many sweeps
+    actor = None if is_cheap else follower(checked, run.settings, run.validation)
+    return replace(run, first=actor) if actor else run
+
+
+def level_actor(run: Run, contest: Contest) -> Entry | None:
+    """The actor that went first, if another method has won but by no more than a few tolerances."""
+    entry, level = contest.entries[0], _LEVEL * run.settings.tolerance * run.validation.scale(contest.best)
+    is_level = entry.method.name == "actor" and entry.ended == "settled" and entry.behind <= level
+    return entry if contest.holder and is_level else None

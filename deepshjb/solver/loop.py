@@ -44,13 +44,6 @@ def iterate(run: Run, stored: Contest | None = None, watchers: Watchers = Watche
     return _Loop(run, watchers, stored).solve()
 
 
-@torch.no_grad()
-def compete(run: Run) -> Contest:
-    """The iterations alone, without the final figures."""
-    (loop := _Loop(run, Watchers(), None)).compete()
-    return loop.contest
-
-
 class _Loop:
     def __init__(self, run: Run, watchers: Watchers, stored: Contest | None) -> None:
         self.run, self.watchers, self.settings, self.team = run, watchers, run.settings, run.first.team

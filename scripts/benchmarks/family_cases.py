@@ -2,6 +2,7 @@
 
 import resource
 import time
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -96,7 +97,9 @@ def items(count, seed, settings):
     family, result = timed(LostSales, rows, settings, seed, capped_base_stock)
     table, behind = family.to_pandas(), []
     for i in range(SAMPLE):
-        own = family[i].evaluate(4096, policy=ds.solve(LostSales(**rows[i]), settings, seed=seed))
+        own = family[i].evaluate(
+            4096, policy=ds.solve(LostSales(**rows[i]), replace(settings, max_seconds=60), seed=seed)
+        )
         behind.append(own.difference.mean / abs(own.mean))
     saving = table.saving / -table.reward
     return result | {"regret": max(behind), "least_saving": float(saving.min()), "mean_saving": float(saving.mean())}
