@@ -83,18 +83,21 @@ def _solved(recipe: Recipe, arguments: dict, neighbours: list[Files], alike: int
     if recipe.start and not callable(rule):
         raise ProblemError(f"start: expected it to return a function rule(t, x, s), found {rule!r:.60}")
     numbers = {name: float(v) for name, v in arguments.items() if isinstance(v, Real) and 0 < float(v) < float("inf")}
-    kind, found = kind_of(run), None
+    order = actor_first if alike >= _MANY else lambda run: run
+    kind, found, wants_actor = kind_of(run), None, order(run).first.name == "actor" != run.first.name
     for files in neighbours:
-        if (theirs := json.loads(files[RECORD])).get("kind") == kind and theirs["status"] == "converged":
+        theirs = json.loads(files[RECORD])
+        if theirs.get("kind") != kind or theirs["status"] != "converged":
+            continue
+        if not wants_actor or theirs["method"] == "actor" or LESSON in files:
             with suppress(RuntimeError, KeyError):  # its arrays have other sizes, or its policy is no method's own
                 found = _attempt(beside(run, theirs, files.get(LESSON) or files[SOLUTION], numbers), rule)
             break
     is_guided = found is not None and found.is_good
     if found is None or not (is_guided or found.is_behind):
-        run = run if found is None else begin(problem, settings, recipe.seed)
-        found = _attempt(actor_first(run) if alike >= _MANY else run, rule)
+        found = _attempt(order(run if found is None else begin(problem, settings, recipe.seed)), rule)
     if found.is_behind:
-        found = _attempt(begin(problem, settings, recipe.seed, start_from(rule, problem, settings)), rule)
+        found = _attempt(order(begin(problem, settings, recipe.seed, start_from(rule, problem, settings))), rule)
     found.solution.save(folder)
     state = found.contest.entries[found.contest.holder].state
     if (actor := level_actor(found.run, found.contest)) and (state := actor.state):

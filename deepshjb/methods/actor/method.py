@@ -54,7 +54,7 @@ _SHAKEN = 512  # points at which it is tried whether the control changes the noi
 _BAND = 0.2  # of a control's unit: that of its band's width
 _SHORT_WINDOW = 128  # steps
 _WARM_STEPS = 240  # a warm start's weights count as having had at most so many
-_NEIGHBOURS_STEPS = 300  # and a neighbour's so many
+_NEIGHBOURS_STEPS, _NEIGHBOURS_PATHS = 300, 384  # a neighbour's count as so many, and batches then stay so small
 _TRIAL_PATHS, _FINER_RATIOS = 64, (1.1, 1.04)  # for choosing the unit of a neighbour's weights
 _CAUTION, _MOST_CAUTION = 4.0, 300.0  # after a setback; and at most
 _JUDGED = 4  # paths of training, at least, for each one of validation
@@ -141,6 +141,7 @@ class Actor(Method[ActorState]):
     def batch(self, step: int, caution: float, window: int = 0) -> int:
         """Paths on this rank. A long `window` tells as much as several short ones."""
         usual = 32 if self.validation.is_deterministic else self.first_batch * Pace.at(step, caution).paths * self.boost
+        usual = min(usual, _NEIGHBOURS_PATHS * self.boost) if self.validation.neighbour else usual
         usual = max(32, usual * min(1, _SHORT_WINDOW / max(window, 1)))
         return max(16, min(int(self.settings.paths or usual) // self.team.size, self._most_paths))
 
@@ -399,7 +400,7 @@ class Actor(Method[ActorState]):
         if taken >= _IN_VAIN and abs(won.mean) + doubled <= _NO_GAIN * spread:
             left = 0.0  # a constant control is the best, and a share of no gain could never be resolved
         if self.validation.neighbour:  # it began near the top, so its last gain shows what is left
-            left = 2 * max(gain.mean, 0.0)
+            left = 2 * max(gain.mean - gain.stderr, 0.0)
         sharp = left <= _SHARPER * self.settings.tolerance * abs(new.reward.mean)
         return Proposal(
             after, policy, work, left, paths, count, 1 / state.caution, value_settled=sharp, compared_on=judges
