@@ -11,6 +11,7 @@ from deepshjb.problems import Tracking
 os.environ.setdefault("CUDA_VISIBLE_DEVICES", "")
 # Two test workers share two cores; subprocesses inherit this.
 os.environ["OMP_NUM_THREADS"] = "1"
+os.environ["LOKY_MAX_CPU_COUNT"] = "1"  # a family's workers would spend most of a test on importing torch
 torch.set_num_threads(1)
 
 

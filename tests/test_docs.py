@@ -98,7 +98,6 @@ def test_the_deep_learning_page(tmp_path, monkeypatch):
 
 def test_the_families_page(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
     exec(blocks("docs/families.md", "python")[0], names := {})
     assert (names["again"].to_pandas()["saving"] > 0).all()
 

@@ -30,14 +30,6 @@ def rule_for(problem):
     return lambda t, x, s: -x
 
 
-@pytest.fixture(autouse=True, scope="module")
-def one_core():
-    """A pool of workers would spend most of a test on importing torch."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("LOKY_MAX_CPU_COUNT", "1")
-        yield
-
-
 @pytest.fixture(scope="module")
 def family():
     with pytest.warns(RuntimeWarning, match="1 members have not converged"):
@@ -134,7 +126,6 @@ def killing(marker):
 def test_a_killed_worker_changes_no_result(family, tmp_path, monkeypatch, workers):
     make = killing(tmp_path / "killed")
     if workers == "own":
-        monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "2")
         monkeypatch.setattr("loky.cpu_count", lambda: 2)
         found = ds.solve_many(make, ROWS, start=rule_for)
     else:

@@ -7,6 +7,7 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from numbers import Real
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -83,7 +84,7 @@ def _solved(recipe: Recipe, arguments: dict, neighbours: list[Files], alike: int
     if recipe.start and not callable(rule):
         raise ProblemError(f"start: expected it to return a function rule(t, x, s), found {rule!r:.60}")
     numbers = {name: float(v) for name, v in arguments.items() if isinstance(v, Real) and 0 < float(v) < float("inf")}
-    order = actor_first if alike >= _MANY else lambda run: run
+    order = partial(actor_first, alone=bool(neighbours)) if alike >= _MANY else lambda run: run
     kind, found, wants_actor = kind_of(run), None, order(run).first.name == "actor" != run.first.name
     for files in neighbours:
         theirs = json.loads(files[RECORD])

@@ -53,18 +53,19 @@ def beside(run: Run, record: dict[str, Any], policy_file: bytes, numbers: dict[s
     return replace(run, validation=validation, first=method)
 
 
-def actor_first(run: Run) -> Run:
+def actor_first(run: Run, *, alone: bool = False) -> Run:
     """For a member that many will learn from, if its first method would be an expensive table or cuts.
 
     Those must be made anew for each member, while an actor's weights need only a few more steps. The other method
-    is then the runner-up.
+    is then the runner-up, unless the actor goes `alone`, since an earlier member has had that comparison.
     """
     checked, first = run.checked, run.first
     if first.name not in ("table", "cuts") or not checked.complete or checked.hills or checked.model.source.finite:
         return run
     is_cheap = not checked.model.forever and first.next_work(None) < _CHEAP  # without an end, a pass has many sweeps
     actor = None if is_cheap else follower(checked, run.settings, run.validation)
-    return replace(run, first=actor) if actor else run
+    settings = replace(run.settings, method="actor") if alone else run.settings
+    return replace(run, first=actor, settings=settings) if actor else run
 
 
 def level_actor(run: Run, contest: Contest) -> Entry | None:

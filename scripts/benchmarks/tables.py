@@ -71,14 +71,6 @@ def stores(section):
     return text
 
 
-def lost_sales(section):
-    columns = {
-        "Cost a period": lambda runs: figure(max(runs, key=lambda run: run["cost"]), "cost"),
-        "Published": lambda runs: f"{runs[0]['published']:.2f}",
-    }
-    return solves(section, **columns)
-
-
 def choices(section):
     columns = {"Gap": lambda runs: figure(lowest(runs), "bound"), "Known": lambda runs: runs[0]["known"]}
     return solves(section, **REWARD, **columns)
@@ -133,11 +125,6 @@ def data(section, coverage):
     rows = [[run["seed"], *(figure(run, key) for key in keys), seconds([run], 0)] for run in section.get("battery", [])]
     header = ["`battery`, seed", "deepshjb", "Planning again each hour", "Our lead", "Perfect foresight", "s"]
     return f"{text}\n\n{table(header, rows)}" if rows else text
-
-
-def traps(section):
-    off = {"Reward's miss, in standard errors": lambda runs: f"{max(run['errors_off'] for run in runs):.1f}"}
-    return solves(section, **REGRET, **off)
 
 
 def surprises(section):
@@ -244,11 +231,6 @@ def ablation(section):
     return table(["Part", "Problem", "Seeds", "Gain lost without it, %", "s: with, without"], rows)
 
 
-def scaling(section):
-    rows = [[name, f"{timed(v):.2f}", worst(v, "products", 0), f"{timed(v, 'gb'):.2f}"] for name, v in section.items()]
-    return table(["tracking", "Seconds an iteration", "In matrix products, %", "GB"], rows)
-
-
 def gradients(section):
     keys = "engine", "jax", "torch", "products"
     rows = [[name, *(f"{timed(v, key):.1f}" if key in v[0] else "–" for key in keys)] for name, v in section.items()]
@@ -264,11 +246,9 @@ def write(results, folder):
     makers = {
         "gradients": gradients,
         "controller": controller,
-        "traps": traps,
         "surprises": surprises,
         "figures": figures,
         "long_run": long_run,
-        "deadlines": lambda section: solves(section, **MEMORY),
         "many": choices,
         "forever": lambda section: solves(
             section, **REWARD, **{"Excess cost %": _percent("excess", 2), "Against": lambda runs: runs[0]["note"]}
@@ -279,24 +259,20 @@ def write(results, folder):
         "warm": warm,
         "export": export,
         "stores": stores,
-        "lost_sales": lost_sales,
         "networks": networks,
-        "plans": lambda section: family(section, "excess", 0.002),
         "choices": choices,
         "accuracy": lambda section: solves(section, **REGRET, **ERRORS, **MEMORY),
         "limits": limits,
         "hard": lambda section: solves(section, **REWARD, **REGRET),
-        "generated": lambda section: family(section, "regret", 0.005),
         "data": lambda section: data(section, results.get("coverage", {})),
         "reading": lambda section: f"A CSV file of a million rows is read in {timed(section['a million rows']):.1f} s.",
         "race": race_tables.races,
         "large": lambda section: solves(section, **REWARD, **REGRET, **MEMORY),
-        "scaling": scaling,
     }
     done = [name for name in makers if results.get(name)]
     for name in done:
         fill(folder / "benchmarks.md", name, makers[name](results[name]))
-    sections = [results.get(name, {}) for name in (*done, "coverage")]
+    sections = [v for name, v in results.items() if name not in ("machine", "ablation", "release")]
     wall = sum(run["wall"] / (2 - run["alone"]) for v in sections for runs in v.values() for run in runs)
     fill(folder / "benchmarks.md", "machine", f"Measured on: {results['machine']}, in {wall / 60:.0f} minutes.")
     if (readme := folder.parent / "README.md").exists() and folder.name == "docs":
