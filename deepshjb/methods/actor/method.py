@@ -62,7 +62,7 @@ _STEEPEST = 4  # what is left falls at most so many times in an iteration; more 
 _SHARES = 0.5, 0.75  # the range of that share: the loss falls between as 1/steps, and as its 0.4th power
 _SETBACK, _HARMLESS = 0.1, 0.01  # of the gain; and of the reward's spread, for where there is nothing to gain
 _IN_VAIN = 400  # gradient steps, after which a policy that is level with the best constant control will stay so
-_NO_GAIN = 1e-3  # of the reward's spread: a gain that a million paths would hardly show
+_NO_GAIN = 3e-3  # of the reward's spread: a gain that 100,000 paths would hardly show
 _STUCK = 1e-3  # of the jitter: a policy that differs less from the constant has not left it
 _SHARPER = 1.0  # tolerances, as a share of the reward itself, which it goes on for while that is cheap
 # The work of a gradient step on the engine: its calls; and at each point, of a weight and of any other number.
