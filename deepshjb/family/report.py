@@ -59,9 +59,9 @@ def _in_short(found: pandas.DataFrame) -> str:
         cards[title] = with_error(abs(found["reward"].sum()), found["reward_stderr"].sum())
     if "saving" in found:
         cards["Saving over today's rule"] = with_error(found["saving"].sum(), found["saving_stderr"].sum())
-    note = "The sums are in the reward's own units, over the members that have a solution. ± is at most one standard"
+    note = "The sums are in the reward's own units, over the members that have a solution. ± sums their standard"
     boxes = "".join(f"<div>{escape(title)}<b>{escape(text)}</b></div>" for title, text in cards.items())
-    return f'<div class="cards">{boxes}</div>\n<p class="note">{note} error.</p>'
+    return f'<div class="cards">{boxes}</div>\n<p class="note">{note} errors.</p>'
 
 
 def _members(rows: list[Row], found: pandas.DataFrame, given: pandas.DataFrame, figures: list[str]) -> str:
