@@ -107,7 +107,7 @@ def measure(name, seed, device):
         prepared = network.prepare(batch.context, slice(None))
         prepared = prepared._replace(weights=[v.clone() for v in prepared.weights])
     zeros = network.scale.new_zeros
-    given = zeros(model.steps, PATHS // 2, model.controls.dim), zeros(()), zeros(model.steps, model.state_dim)
+    given = zeros(model.steps, PATHS, len(network.gain)), zeros(()), zeros(model.steps, model.state_dim)
     own, square = model.engine, torch.randn(1024, 1024, device=device)
 
     def ours(engine):
