@@ -185,6 +185,7 @@ def test_a_table_as_people_save_it(tmp_path, content):
     [
         (b"sku;demand\na;1.200\nb;3\n", "ambiguous"),
         (b"sku,demand\na,1,5\nb,3\nc,4\n", "row 2: it has more cells"),
+        (b"sku,demand\na,5\nb,3\nTotal,8\n", "row 4: it looks like a total"),
         (b"sku,demand\na,5%\n", "without %"),
         (b"demand,demand\n1,2\n", "two columns"),
         (b"sku,size\na,5\n", "no column is named"),

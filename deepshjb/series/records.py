@@ -1,6 +1,7 @@
 """A table whose rows are things, such as products, and not times."""
 
 import math
+import re
 from collections.abc import Callable
 from itertools import islice
 from pathlib import Path
@@ -13,6 +14,7 @@ from .options import Options
 from .table import opened
 
 _TITLE_ROWS = 20  # that may stand above the header
+_TOTAL = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt):?", re.IGNORECASE)
 _TRUTHS = {"true": True, "yes": True, "wahr": True, "1": True, "false": False, "no": False, "falsch": False, "0": False}
 
 
@@ -28,7 +30,10 @@ def read_records(path: Path, options: Options, kind_of: Callable[[str], Any], mo
             raise DataError("it is empty")
         heads = (i for i, (_, cells) in enumerate(found[:_TITLE_ROWS]) if any(kind_of(_text(c)) for c in cells))
         if (first := next(heads, None)) is None:
-            raise DataError(f"no column is named after an argument. The first row is {found[0][1]!r:.200}.")
+            raise DataError(
+                f"no column is named after an argument. The first row is {found[0][1]!r:.200}. If that is split "
+                "wrongly, say separator=."
+            )
         names = [_text(cell) for cell in found[first][1]]
         body = [row for row in found[first + 1 :] if row[1] != found[first][1]]  # an export may repeat its header
         for name in (name for name in names if name and names.count(name) > 1):
@@ -36,6 +41,8 @@ def read_records(path: Path, options: Options, kind_of: Callable[[str], Any], mo
         for line, cells in body:
             if any(cell != "" for cell in cells[len(names) :]):
                 raise DataError(f"row {line}: it has more cells than the header. Is a {separator!r} not in quotes?")
+            if any(_TOTAL.fullmatch(_text(cell)) for cell in cells[:2]):
+                raise DataError(f"row {line}: it looks like a total. Remove it, or say last_row={line - 1}.")
         lines = [line for line, _ in body]
         columns = {
             name or f"column {i}": [cells[i] if i < len(cells) else "" for _, cells in body]
