@@ -4,46 +4,27 @@ Its value is v = top(h) − c·(x − H(h))², and H, top and the control are re
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 from torch import Tensor
 
-from ..memory.recall import Recall
 from ..model.rollout import Rule
 from ..simulation.policy import Decide, Point, Policy
 from ..simulation.validation import Score
 from .actor.method import Actor
 from .base import Method
+from .table.nodeless import NodelessPolicy
 from .table.stage import Stage
-from .table.stored import Stack, pack, unpack
+from .table.stored import pack
 
 
 @dataclass(frozen=True)
-class HedgingPolicy(Policy):
+class HedgingPolicy(NodelessPolicy):
     """A stage's columns are H, top and the control. Its `level` is c."""
-
-    stages: list[Stage]
-    recall: Recall
-
-    @property
-    def like(self) -> Tensor:
-        return self.recall.mean
-
-    @property
-    def factors(self) -> int:
-        return len(self.like)
 
     @property
     def may_jump(self) -> bool:
         return False
-
-    def context(self, dw: Tensor, s: Tensor, past: Tensor, k: Tensor | None = None) -> Tensor:
-        return self.recall.context(dw, s, past, k)
-
-    @cached_property
-    def _stack(self) -> Stack:
-        return Stack(self.stages)
 
     def rule(self, context: Tensor, k: slice) -> Rule:
         return Rule(
@@ -81,8 +62,7 @@ class StoredHedge(Actor):
         return super().manifest() | {"sweep": "hedging"}
 
     def policy_from(self, tensors: dict[str, Tensor], *, constant: bool) -> Policy:
-        stages, _, kept = unpack(tensors, self.like)
-        return HedgingPolicy(self.model, stages, Recall.stored(self.model, self.settings.memory, kept, self.like))
+        return HedgingPolicy.stored(self.model, self.settings.memory, tensors, self.like)
 
     def finished(self, best: Score, work: float) -> Policy:
         return best.policy

@@ -1,7 +1,6 @@
 """The sweep where the only choice is when to stop: Longstaff and Schwartz's regression, on learned features."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -13,14 +12,15 @@ from ...model import Model
 from ...model.noise import Noise, Stream
 from ...model.rollout import Paths, Rule, hold
 from ...numerics.ridge import standardisation
-from ...simulation.policy import Decide, Point, Policy
+from ...simulation.policy import Decide, Point
 from .expectation import Regression
 from .features import surprises
 from .grid import Grid
 from .hinges import trained
+from .nodeless import NodelessPolicy
 from .policy import or_stopping
 from .stage import Stage
-from .stored import Stack, pack
+from .stored import pack
 
 _RATE = 0.01
 
@@ -31,26 +31,8 @@ def seen_by(model: Model, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> T
 
 
 @dataclass(frozen=True)
-class StoppingPolicy(Policy):
+class StoppingPolicy(NodelessPolicy):
     """A stage has one node. Its `level` is the least that going on has ever earned, below which no fit is believed."""
-
-    stages: list[Stage]
-    recall: Recall
-
-    @property
-    def like(self) -> Tensor:
-        return self.recall.mean
-
-    @property
-    def factors(self) -> int:
-        return len(self.like)
-
-    def context(self, dw: Tensor, s: Tensor, past: Tensor, k: Tensor | None = None) -> Tensor:
-        return self.recall.context(dw, s, past, k)
-
-    @cached_property
-    def _stack(self) -> Stack:
-        return Stack(self.stages)
 
     def rule(self, context: Tensor, k: slice) -> Rule:
         return Rule(

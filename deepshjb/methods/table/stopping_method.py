@@ -19,7 +19,6 @@ from ..base import Method, Proposal, State, Turn
 from ..record import Record
 from .duality import path_gaps
 from .stopping import StoppingPolicy, stopping_sweep
-from .stored import unpack
 
 _MOST_NUMBERS = 2**26  # in a pass's context
 _STEPS = 1200  # gradient steps of the second pass, over all times
@@ -88,8 +87,7 @@ class Stopping(Method[State]):
         return Proposal(after, policy, share * self.next_work(state), left, paths, steps * self.model.steps)
 
     def policy_from(self, tensors: dict[str, Tensor], *, constant: bool) -> Policy:
-        stages, _, kept = unpack(tensors, self.like)
-        return StoppingPolicy(self.model, stages, Recall.stored(self.model, self.settings.memory, kept, self.like))
+        return StoppingPolicy.stored(self.model, self.settings.memory, tensors, self.like)
 
     def suits(self) -> bool:
         return True
