@@ -42,7 +42,7 @@ def read_records(path: Path, options: Options, kind_of: Callable[[str], Any], mo
             if any(cell != "" for cell in cells[len(names) :]):
                 raise DataError(f"row {line}: it has more cells than the header. Is a {separator!r} not in quotes?")
             if any(_TOTAL.fullmatch(_text(cell)) for cell in cells[:2]):
-                raise DataError(f"row {line}: it looks like a total. Remove it, or say last_row={line - 1}.")
+                raise DataError(f"row {line}: it looks like a total. Remove it, or rename it if it is a member.")
         lines = [line for line, _ in body]
         columns = {
             name or f"column {i}": [cells[i] if i < len(cells) else "" for _, cells in body]
