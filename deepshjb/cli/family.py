@@ -23,7 +23,7 @@ from ..series.records import read_records
 from ..series.table import Series
 from ..settings import Settings
 from ..solution.files import write_json
-from ..solution.manifest import GALLERY
+from ..solution.manifest import is_in_gallery
 from .check import as_yaml
 from .data import labelled, series_from
 from .launch import is_distributed
@@ -114,7 +114,7 @@ def resume_family(folder: Path, config: dict[str, Any], settings: Settings, *, t
 
 def _imports(config: dict[str, Any]) -> bool:
     home, _, name = str(config["problem"].get("_target_")).rpartition(".")
-    return home != GALLERY or name.startswith("_") or bool(config.get("start") or config["network"].get("module"))
+    return not is_in_gallery(home, name) or bool(config.get("start") or config["network"].get("module"))
 
 
 def _train(family: Family, folder: Path, config: dict[str, Any]) -> int:

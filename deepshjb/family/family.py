@@ -27,7 +27,7 @@ from ..problem import Problem
 from ..risk import Risk
 from ..settings import Settings
 from ..solution.files import read_json, reading, replacing, write_text
-from ..solution.manifest import FAMILY, FORMAT, GALLERY, SOLUTION, settings_of
+from ..solution.manifest import FAMILY, FORMAT, SOLUTION, is_in_gallery, settings_of
 from ..solution.solution import Solution, load
 from ..solution.solve import checked_arguments
 from .member import LESSON, RECORD, Files, Recipe, failure, solve_member
@@ -204,7 +204,7 @@ def load_family(folder: Path, make: Any, *, trust: bool, device: str, module: An
         home, name, seed = manifest["problem"]["module"], manifest["problem"]["name"], manifest["seed"]
         settings = settings_of(manifest, trust=trust, module=module)
     if make is None:
-        if not name or not (trust or (home == GALLERY and name in import_module(GALLERY).__all__)):
+        if not name or not (trust or is_in_gallery(home, name)):
             advice = ", or if you trust the folder, use trust=True (--trust on the command line)" * bool(name)
             raise RunError(f"this family's problem is your own. Pass its class as load(folder, problem=...){advice}.")
         try:

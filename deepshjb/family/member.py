@@ -129,7 +129,7 @@ def _attempt(run: Run, rule: Any) -> _Attempt:
 
 
 def _figures(solution: Solution, rule: Comparison | None) -> dict[str, Any]:
-    """A member's row of the table. The value and the controls are those at the start, on average over the paths."""
+    """A member's row of the table. Its `policy` has the first controls and the mean states, for the report."""
     assert solution.reward is not None
     certificate, model = solution.certificate, policy_of(solution).model
     found: dict[str, Any] = {"status": solution.status, "message": solution.message, "method": solution.method}

@@ -137,10 +137,15 @@ def settings_of(manifest: dict[str, Any], *, trust: bool, module: Any = None) ->
     return settings if keeps else replace(settings, network=replace(settings.network, module=module))
 
 
+def is_in_gallery(module: str, name: str) -> bool:
+    """Whether a class that a folder names may be imported without `trust`."""
+    return module == GALLERY and name in import_module(GALLERY).__all__
+
+
 def rebuild(manifest: dict[str, Any], folder: Path, *, trust: bool, **changes: Any) -> Problem:
     """The stored problem. Only the gallery is imported without `trust`."""
     module, name, arguments = (manifest["problem"].get(key) for key in ("module", "name", "arguments"))
-    if not trust and not (module == GALLERY and name in import_module(GALLERY).__all__):
+    if not trust and not is_in_gallery(module, name):
         raise RunError(
             f"this run's problem is {module}.{name}, and importing it would run its code. Pass it as "
             "load(folder, problem=...), or if you trust the folder, use trust=True (--trust on the command line)."
