@@ -109,7 +109,7 @@ def uninspected(problem: Problem, settings: Settings) -> Checked:
     like = like.float() if settings.dtype == "float32" else like
     problem = placed(problem, like)
     model = Model(AtRisk(problem) if risk_of(problem) else problem, like)
-    model = model.lasting(model.steps) if model.forever else model
+    model = model.lasting(model.steps)
     noise, a0 = model.draw(2, Stream(like)), _initial_control(problem.controls, settings, like)
     states, factors = model.start(noise), model.factors(noise).shape[-1]
     return Checked(model, a0, a0, factors, (), True, False, True, 0 * states[0], states, complete=False)

@@ -33,7 +33,7 @@ class Plan(nn.Module):
 
     def __init__(self, model: Model, nodes: Tensor, controls: Tensor, reads: Tensor, **noise: Tensor) -> None:
         super().__init__()
-        self.model, (self.step_reads_s, self.masks) = model.cycle if model.forever else model, reads.tolist()
+        self.model, (self.step_reads_s, self.masks) = model.cycle, reads.tolist()
         for name, value in {"nodes": nodes, "controls": controls, "reads": reads}.items():
             self.register_buffer(name, value)
         for name in ("usual", "draws", "chances", "additive"):

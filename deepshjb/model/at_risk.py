@@ -144,10 +144,10 @@ def variant_of(model: Model) -> dict[str, Any]:
     problem, found = model.problem, dict[str, Any](region=region_of(model))
     if isinstance(problem, AtRisk):
         found["threshold"] = [problem.threshold, problem.spread, problem.shift]
-    return found | ({"steps": model.steps} if model.forever else {})
+    return found | {"steps": model.steps}
 
 
 def as_variant(model: Model, header: dict[str, Any], like: Tensor) -> Model:
     """The inverse of `variant_of`."""
-    model = in_region(model.lasting(header["steps"]) if model.forever else model, header.get("region"), like)
+    model = in_region(model.lasting(header.get("steps", model.steps)), header.get("region"), like)
     return at_threshold(model, *header["threshold"]) if isinstance(model.problem, AtRisk) else model

@@ -28,6 +28,7 @@ from ..scenarios import Scenarios
 from ..timed import LONG, Timed, cycle_weights, first_steps, timed
 from .argmax import numerical_argmax
 from .dynamics import Euler, Transition
+from .horizon import horizon_of
 from .limits import Limits, Rows
 from .noise import News, Noise, Stream
 from .observed import Inverse
@@ -44,7 +45,7 @@ class Model:
         """`problem` has the dtype and device of `like`."""
         problem = timed(problem)
         self.source = source or source_of(problem, like)
-        self.forever, self.discount = is_forever(problem), discount_of(problem)
+        self.horizon, self.forever, self.discount = horizon_of(problem), is_forever(problem), discount_of(problem)
         self.period, self._like = stated(problem).steps, like.new_empty(0)
         self.dynamics = Transition(problem, self.source, like) if has_transition(problem) else Euler(problem)
         self.limits = Limits(problem, problem.controls, like, rows) if has_constraints(problem) else None
@@ -74,6 +75,11 @@ class Model:
     def is_narrowed(self) -> bool:
         """Whether `controls` is a trust region inside the problem's own set."""
         return self.controls is not self.problem.controls
+
+    @property
+    def runs_on_rows(self) -> bool:
+        """Whether a deployed policy is given only rows of the factors, and never W."""
+        return self.forever or self.source.finite
 
     def is_deterministic(self, like: Tensor) -> bool:
         """Whether all paths are the same."""
@@ -112,10 +118,12 @@ class Model:
         clone.source = source
         return clone
 
-    # Problems without an end
+    # The length of paths. A problem that ends has only its own, so each of these then gives the model itself.
 
     def lasting(self, steps: int, *, tail: bool = True) -> "Model":
         """On paths of so many steps. With a `tail`, a path's reward stands for all time; else it is the plain sum."""
+        if not self.forever:
+            return self
         clone, plain, like = copy.copy(self), stated(self.problem), self._like
         weights = cycle_weights(plain, steps // self.period).to(like) if tail else None
         clone.problem = clone._traced = problem = Timed(plain, steps, weights)
@@ -144,6 +152,11 @@ class Model:
         """On paths of which many fit. On data, they are windows that do not go round."""
         return self.lasting(self.first_steps) if self.is_long else self
 
+    @property
+    def without_repeats(self) -> "Model":
+        """On paths that never go round the data, so that each row is seen once on each."""
+        return self.short if self.source.finite else self
+
     def at_most(self, paths: int) -> int:
         """So many paths, or fewer if they are long."""
         return min(paths, max(_FEWEST, _POINTS // self.steps // 2 * 2)) if self.is_long else paths
@@ -156,7 +169,7 @@ class Model:
     @property
     def brief(self) -> "Model":
         """For trying constant controls. Held for ever, even a tiny one would move a stock far."""
-        return self.lasting(self.whole_cycles(8 + 2 * self.state_dim), tail=False) if self.forever else self
+        return self.lasting(self.whole_cycles(8 + 2 * self.state_dim), tail=False)
 
     def weight(self, t: Tensor) -> Tensor:
         """Of the rewards at the times t (..., 1), in the same shape."""

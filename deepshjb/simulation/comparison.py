@@ -90,7 +90,7 @@ def world_of(policy: Policy, problem: Problem | None = None) -> Model:
         world.limits = own.limits and world.limits
         return world
     world = Model(placed(problem, policy.like), policy.like)
-    world = world.lasting(own.steps) if own.forever and world.forever and world.period == own.period else world
+    world = world.lasting(own.steps) if world.horizon == own.horizon else world
     if (scenarios_of(problem) is None) != (scenarios_of(own.problem) is None):
         raise ProblemError("problem: only one of the two has scenarios")
     require_alike(policy, world, "problem")

@@ -28,6 +28,8 @@ class Folding:
     @classmethod
     def sampled(cls, model: Model, paths: int, count: int, stream: Stream, *, early: bool = False) -> "Folding":
         """`count` of them, and never a path's last. If `early`, the first cycles get more than their share."""
+        if not model.forever:
+            return _Whole()
         shares = torch.special.ndtr(stream.normal(count)) ** (1 + early)
         cycle = (shares * (last := model.steps // model.period - 1)).long().clamp(max=last - 1)
         return cls(model.period, torch.arange(count, device=cycle.device) * paths // count, cycle)
@@ -35,6 +37,8 @@ class Folding:
     @staticmethod
     def paths_for(model: Model, count: int) -> int:
         """How many long paths to take `count` cycles from."""
+        if not model.forever:
+            return count
         cycles = model.steps // model.period - 1
         return max(8, math.ceil(count / (cycles if cycles <= _FEW_CYCLES else cycles // 4)))
 
@@ -53,6 +57,22 @@ class Folding:
         if len(long.weights) > 1:
             return found._replace(weights=self.of(long.weights))
         return found._replace(weights=long.weights[:, self.path]) if long.weights.numel() else found
+
+
+class _Whole(Folding):
+    """The paths of a problem that ends are one cycle each, so they stay as they are."""
+
+    def __init__(self) -> None:
+        pass
+
+    def of(self, values: Tensor, *, ends: bool = False) -> Tensor:
+        return values
+
+    def paths(self, long: Paths) -> Paths:
+        return long
+
+    def noise(self, long: Noise) -> Noise:
+        return long
 
 
 @dataclass(frozen=True)
@@ -123,7 +143,13 @@ class Repeated(Policy):
         return self.cycle.tensors()
 
 
+def repeated(model: Model, policy: Policy) -> Policy:
+    """A policy for `model.cycle`, as one for the whole model."""
+    return Repeated(model, policy) if model.forever else policy
+
+
 def one_cycle(policy: Policy) -> Any:
+    """The inverse of `repeated`."""
     return policy.cycle if isinstance(policy, Repeated) else policy
 
 

@@ -41,7 +41,7 @@ class Controller:
         if past is not None and not model.source.finite:
             raise ValueError("past: only a problem with scenarios has one")
         k, (rows, times) = None if t is None else step_of(model, t), (None, None) if past is None else self._rows(past)
-        if k and not (model.forever or model.source.finite) and self._policy.factors:
+        if k and not model.runs_on_rows and self._policy.factors:
             raise ValueError("t: this policy reads the path since t = 0. Feed it from there, or use Solution.at.")
         due = None
         if times is not None and len(times):
@@ -104,7 +104,7 @@ class Controller:
 
     def _step(self, x: Any, dw: Any, s: Any, earned: Any) -> Tensor:
         policy, model = self._policy, self._policy.model
-        if self._calls >= model.steps and not model.forever:
+        if self._calls >= model.horizon.end:
             raise ValueError(f"all {model.steps} steps have been taken; call reset() to start again")
         observes, known = self._observes or (s is not None and not self._has_begun), self._dw
         if not model.source.finite and (dw if observes else s) is not None:
@@ -116,7 +116,7 @@ class Controller:
         w, rows = (None, path) if observes else (path, None)
         if model.forever and path is not None and not observes:
             w, rows = None, factors_along(model, path, policy.like)[:, -policy.lags :]
-        elif rows is not None and not model.source.finite and not model.forever and policy.reads_w:
+        elif rows is not None and not model.runs_on_rows and policy.reads_w:
             known = policy.inverse(rows.to(policy.like).transpose(0, 1), known)
             w, rows = path_of(known), None
         so_far = self._so_far(earned)
@@ -178,7 +178,7 @@ class Controller:
             old = old[:, : old.shape[1] - max(known_at(model, self._calls - 1), default=0)]
         present = self._present(old, new.shape[1], times)
         count = 1 + max(known_at(model, self._calls), default=0)
-        before = model.source.past + (0 if model.forever else self._calls)
+        before = model.source.past + model.horizon.rows_since_start(self._calls)
         old = new[:, :present] if old is None else old
         is_dated = times is not None and model.calendar.is_exact
         short = not self._has_begun and (old.shape[1] < before if is_dated or model.forever else old.shape[1] != before)
@@ -199,7 +199,7 @@ class Controller:
     def _present(self, old: Tensor | None, rows: int, times: Any) -> int:
         """Which of so many new rows is the present. In the first call, their times may still set the step."""
         model, calendar = self._policy.model, self._policy.model.calendar
-        present = 0 if old is not None else model.source.past + (0 if model.forever else self._calls)
+        present = 0 if old is not None else model.source.past + model.horizon.rows_since_start(self._calls)
         if times is None or present >= rows:
             return present
         if self._next is not None and calendar.is_exact:

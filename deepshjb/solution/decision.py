@@ -43,7 +43,7 @@ class CompiledStep:
     def _decide(self) -> Decide | None:
         model = self.policy.model
         try:
-            return self.policy.graph() if model.engine.is_on and (model.forever or model.source.finite) else None
+            return self.policy.graph() if model.engine.is_on and model.runs_on_rows else None
         except RunError:
             return None
 

@@ -156,7 +156,7 @@ def _cases(policy: Policy) -> Iterator[tuple[Inputs, Tensor]]:
             latest = torch.arange(1 - policy.lags, 1 + source.ahead) + k + source.past
             arrays = {"x": x, "s": s[rows, latest.clamp(min=0)]}
         inputs = {name: v.contiguous().clone() for name, v in arrays.items() if v.numel()}
-        path, series = (None, arrays["s"]) if source.finite or model.forever else (inputs.get("w"), None)
+        path, series = (None, arrays["s"]) if model.runs_on_rows else (inputs.get("w"), None)
         if series is not None and model.forever:
             series = series[:, : policy.lags + max(known_at(model, int(k)), default=0)]
         point, stops, _ = query(policy, int(k) * model.dt, x, path, series, more.get("earned"))

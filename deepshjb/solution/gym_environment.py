@@ -10,13 +10,12 @@ from torch import Tensor
 
 from ..checks import inspect
 from ..controls import Finite, bounds
-from ..errors import ProblemError
 from ..memory.bank import in_order
 from ..model import Model, News
 from ..model.at_risk import plain_problem
 from ..model.limits import Rows
 from ..model.noise import Stream, path_of
-from ..problem import Problem, stated, whole_number
+from ..problem import Problem, stated
 from ..settings import Settings
 from .query import as_seen, known_at
 from .solution import Solution, policy_of
@@ -35,14 +34,8 @@ class Environment(gymnasium.Env):
         checked = inspect(problem, Settings(device="cpu"))
         self._like, limits = checked.initial_control, checked.model.limits
         model = Model(plain_problem(checked.problem), self._like, limits.rows if limits else Rows())
-        if steps is not None and not model.forever:
-            raise ProblemError(f"steps: only a problem with forever=True takes it. This one has {model.steps}.")
-        self._steps = (
-            model.steps
-            if steps is None
-            else whole_number("steps", steps, 1, model.steps if model.source.finite else 10**7)
-        )
-        self._model = model.lasting(self._steps, tail=False) if model.forever else model
+        self._steps = model.horizon.steps_to_play(steps, model.steps, model.steps if model.source.finite else 10**7)
+        self._model = model.lasting(self._steps, tail=False)
         self.gamma, self._k = model.discount**model.dt, -1
         size = 1 + model.state_dim + checked.factors * (1 + model.source.ahead)
         self.observation_space = spaces.Box(-_LARGEST, _LARGEST, (size,), np.float32)
@@ -82,15 +75,15 @@ class Environment(gymnasium.Env):
         self._x = model.step(t, x, a, s, news := News(self._s[k + 1], noise.dw[k], noise.dw_private[k]))
         reward += float(plain.transition(t, x, a, s, news)[1]) if model.pays else 0.0  # type: ignore[operator]
         self._k, self._earned, self._over = k + 1, self._earned + self.gamma**k * reward, k + 1 == self._steps
-        if self._over and not model.forever:
+        if has_ended := self._k == model.horizon.end:
             reward += float(plain.terminal_reward(self._x, self._s[-1]))
         observation, info = self._seen()
-        return observation, reward, self._over and not model.forever, self._over and model.forever, info
+        return observation, reward, has_ended, self._over and not has_ended, info
 
     def action_of(self, solution: Solution) -> Any:
         """What a solution does now, in the form that `step` takes."""
         model, info, own = self._model, self._seen()[1], policy_of(solution).model
-        path = {"s": info["s"]} if model.source.finite or model.forever else {"w": info["w"]}
+        path = {"s": info["s"]} if model.runs_on_rows else {"w": info["w"]}
         if own.can_stop and solution.stops(info["t"], info["x"], **path):
             space = self.action_space
             return space.n - 1 if isinstance(space, spaces.Discrete) else space.high.copy()  # type: ignore[attr-defined]
@@ -116,7 +109,7 @@ class Environment(gymnasium.Env):
     def _time(self) -> Tensor:
         """(1, 1), as the coefficients get it."""
         model = self._model
-        return self._like.new_full((1, 1), (self._k % model.period if model.forever else self._k) * model.dt)
+        return self._like.new_full((1, 1), model.horizon.within_cycle(self._k) * model.dt)
 
     def _seen(self) -> tuple[np.ndarray, dict[str, Any]]:
         model, k = self._model, self._k

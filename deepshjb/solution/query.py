@@ -63,7 +63,8 @@ def columns_for(policy: Policy, names: list[str] | None) -> list[int] | slice:
 
 def step_of(model: Model, t: float) -> int:
     position = float(t) / model.dt
-    last, end = (math.inf, "on") if model.forever else (model.steps, f"to {model.steps * model.dt:g}")
+    last = model.horizon.end
+    end = "on" if math.isinf(last) else f"to {last * model.dt:g}"
     if not -0.5 < position < last + 0.5 or abs(position - round(position)) > 1e-3 + 2e-7 * position:
         raise ValueError(f"t must lie on the grid: expected a multiple of {model.dt:g} from 0 {end}, found {t}")
     return round(position)

@@ -13,7 +13,7 @@ from ..model import News
 from ..model.at_risk import users_problem
 from ..model.noise import Stream
 from ..model.sources import Recorded
-from ..problem import Problem, scenarios_of, whole_number
+from ..problem import Problem, scenarios_of
 from ..scenarios import Scenarios
 from ..simulation.agents import Agent, policy_agent, rule_agent
 from ..simulation.comparison import Comparison, Entrant, Results, compare, own_noises, require_alike, world_of
@@ -39,10 +39,10 @@ def history_for(policy: Policy, series: Any) -> Scenarios:
 
 def _too_short(policy: Policy, history: Scenarios) -> NoReturn:
     model = policy.model
-    steps = 1 if model.forever else model.steps
+    steps = model.horizon.shortest_run
     raise ProblemError(
         f"expected at least {model.source.past + steps + 1} rows, found {len(history.rows)}: the policy reads "
-        f"{model.source.past} before it starts, and {'a step ends' if model.forever else f'its {steps} steps end'} on "
+        f"{model.source.past} before it starts, and {'a step ends' if steps == 1 else f'its {steps} steps end'} on "
         "one more. Put the rows that came before in front."
     )
 
@@ -55,7 +55,7 @@ def matched(policy: Policy, history: Scenarios) -> Scenarios:
     if (position := calendar.position(history.times, history.past)) is not None:
         history = history._from_row(-position % calendar.cycle)
         history.stride = math.lcm(history.stride, calendar.cycle)
-    if len(history.rows) <= history.past + (1 if policy.model.forever else policy.model.steps):
+    if len(history.rows) <= history.past + policy.model.horizon.shortest_run:
         _too_short(policy, history)
     return history
 
@@ -84,13 +84,10 @@ def on_data(policy: Policy, scenarios: Any) -> Policy:
 def on_plain_paths(policy: Policy, steps: int | None, scenarios: Any = None) -> Policy:
     """On the given scenarios, if any. Without an end, on so many steps, whose rewards stand for no later ones."""
     model = policy.model
-    if steps is not None and not model.forever:
-        raise ProblemError(f"steps: only a problem with forever=True takes it. This one has {model.steps}.")
-    if model.forever:
-        steps = model.steps if steps is None else whole_number("steps", steps, 1, _MOST_STEPS)
-        if scenarios is None and steps > model.steps and (rest := held_out_rows(policy)):
-            scenarios = rest._lasting(model.period)
-        policy = replace(policy, model=model.lasting(steps, tail=False))
+    steps = model.horizon.steps_to_play(steps, model.steps, _MOST_STEPS)
+    if scenarios is None and steps > model.steps and (rest := held_out_rows(policy)):
+        scenarios = rest._lasting(model.period)
+    policy = replace(policy, model=model.lasting(steps, tail=False))
     return policy if scenarios is None else on_data(policy, scenarios)
 
 

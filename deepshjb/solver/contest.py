@@ -128,7 +128,7 @@ def unpack(
     """The inverse of `Contest.pack`. An older checkpoint's header must have the `method` of its run's manifest."""
     header, tensors = (header, tensors) if "entries" in header else as_contest(header, tensors)
     entries = []
-    if checked.model.forever and header["steps"] != validation.model.steps:
+    if header.get("steps", validation.model.steps) != validation.model.steps:
         constant = checked.baseline_control.new_tensor(header.get("baseline", checked.baseline_control.tolist()))
         validation.begin(checked := replace(validation.checked.lasting(header["steps"]), baseline_control=constant))
     for i, stored in enumerate(header["entries"]):

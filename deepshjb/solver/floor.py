@@ -37,7 +37,7 @@ def _as_policy(run: Run, method: Method) -> tuple[Method, Policy] | None:
     if start.stored is None:  # a neighbour's policy, whose v is that of another problem
         return None
     header, tensors = start.stored
-    header = header | ({"steps": checked.model.steps} if checked.model.forever else {})
+    header = header | {"steps": checked.model.steps}
     tensors = {name: v.to(checked.initial_control.device) for name, v in tensors.items()}
     try:
         owner = method_from(header, checked, run.settings, run.validation)

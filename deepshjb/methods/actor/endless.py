@@ -16,7 +16,6 @@ from ...model import Model
 from ...model.layer import Layer
 from ...model.noise import Noise, Stream
 from ...model.rollout import Paths, hold
-from ...simulation.cycles import Repeated
 from ...simulation.policy import Policy
 from ...simulation.validation import Score
 from ...timed import LONG
@@ -34,6 +33,7 @@ _LEARNING = 0.05  # of the rewards' size: while an iteration gains more, the win
 _SHORT = 64  # steps: such a window costs little
 _LINGERS = 0.15  # of a state's effect on the rewards: if more comes in a window's second half, the window doubles
 _LATER_PATHS = 256
+_SHAKEN = 512  # points at which it is tried whether the control changes the noise
 _FROM_THE_START = 8  # one chain in so many goes back to the problem's own start whenever the noise does
 _TIMED = "basis", "clock", "v_mean"  # a field's tensors that have a row for each step
 
@@ -119,9 +119,6 @@ class Chains(Trainer):
 
 
 class EndlessActor(Actor):
-    def _made(self, described: Field, network: PolicyNetwork) -> Policy:
-        return Repeated(self.model, super()._made(described, network))
-
     @cached_property
     def _delay(self) -> int:
         """The steps until a change of the controls has reached every state that it reaches, as through a pipeline."""
@@ -137,6 +134,9 @@ class EndlessActor(Actor):
         half = max(_WINDOW, 2 * self._delay, state.window if state else 0)
         half = min(half, _LONGEST, model.first_steps // 2 if model.source.finite else half)
         return 2 * math.ceil(half / model.period) * model.period
+
+    def _few_cycles(self, paths: Paths) -> Paths:
+        return self._cycles(paths, 1 + _SHAKEN // self.model.period).paths(paths)
 
     def _trainer(self, state: ActorState, paths: Paths) -> Chains:
         plain, steps = super()._trainer(state, paths), self._trained_steps(state)
@@ -194,7 +194,7 @@ class EndlessActor(Actor):
         wide = self._field(own.field, cut_off, None)
         checked, states = replace(self.checked, model=cut_off), visited.episode.paths.x[: length + 1]
         fitted = self._fitted(replace(own, model=cut_off, field=wide), checked, states, paths, steps, stream)
-        described = self._field(fitted.field, self.one_round, first)
+        described = self._field(fitted.field, self.cycle, first)
         worth = model.discount ** (-first * model.dt)
         described.units.out_scale, described.units.v_mean = (
             worth * described.units.out_scale,
@@ -204,6 +204,10 @@ class EndlessActor(Actor):
         if model.discount < 1:
             seen = visited.episode
             described.units.v_mean += visited.reward.mean - policy.values(seen.paths, seen.context, [0]).mean()
+        return policy
+
+    def _levelled(self, policy: Any, best: Score) -> Policy:
+        """`_evaluated` has set the level already."""
         return policy
 
     def _field(self, other: Field, model: Model, first: int | None) -> Field:

@@ -29,7 +29,7 @@ from ...model.rollout import Paths, Rule, hold, rollout
 from ...numerics.sums import tail_sums
 from ...risk import CVaR, spread_of
 from ...settings import Memory, Settings
-from ...simulation.cycles import Folding, Repeated, one_cycle
+from ...simulation.cycles import Folding, one_cycle, repeated
 from ...simulation.evaluation import fresh_noise
 from ...simulation.plans import control_scale
 from ...simulation.policy import Constant, Policy, follow
@@ -50,7 +50,6 @@ _RATE = 0.05 / Settings.learning_rate  # times `learning_rate`
 _FIELD_PATHS, _FINAL_PATHS, _FINAL_STEPS, _FINAL_SHARE = 96, 1024, 96, 0.12  # of the work, for the field at the end
 _UNITS_A_CONTROL, _NARROWEST, _WIDEST = 4, 0.5, 2  # hidden units, between so many times `network.width`
 _IMITATED = 2**15  # points on the paths of a policy that it goes on from
-_SHAKEN = 512  # points at which it is tried whether the control changes the noise
 _BAND = 0.2  # of a control's unit: that of its band's width
 _SHORT_WINDOW = 128  # steps
 _WARM_STEPS = 240  # a warm start's weights count as having had at most so many
@@ -172,12 +171,12 @@ class Actor(Method[ActorState]):
 
     def _made(self, described: Field, network: PolicyNetwork) -> Any:
         network.warped = bool(network.logarithmic.any())
-        return ActorPolicy(self.one_round, described, Projection(network.scale), network=network)
+        return repeated(self.model, ActorPolicy(self.cycle, described, Projection(network.scale), network=network))
 
     @cached_property
-    def one_round(self) -> Model:
+    def cycle(self) -> Model:
         """The steps that the network and its field have: all, or those of one cycle."""
-        return self.model.cycle if self.model.forever else self.model
+        return self.model.cycle
 
     def _trained_steps(self, state: ActorState | None) -> int:
         return self.model.steps
@@ -190,7 +189,7 @@ class Actor(Method[ActorState]):
 
     def _cold(self) -> ActorState:
         model, checked, stream = self.model, self.checked, Stream(self.like, self.seed, "actor")
-        described = self._new_field(self.one_round)
+        described = self._new_field(self.cycle)
         scale_inputs(
             described.units, checked, noise := model.draw(model.at_most(min(64, self._most_paths)), stream), self.team
         )
@@ -267,10 +266,8 @@ class Actor(Method[ActorState]):
         described, network = one_cycle(cold.policy).field, copy.deepcopy(cold.network)
         network.standardise(paths.x[:-1].flatten(0, 1))
         context, box = described.context(paths.dw, paths.s[:-1], paths.past), bounds(self.model.controls, self.like)
-        if self.model.forever:
-            some = self._cycles(paths, 1 + _IMITATED // self.model.period)
-            paths, context = some.paths(paths), some.of(context)
-        network = imitating(network, paths, context, box, self.stream("start"))
+        some = self._cycles(paths, 1 + _IMITATED // self.model.period)
+        network = imitating(network, some.paths(paths), some.of(context), box, self.stream("start"))
         network.load_state_dict(self.team.agree(network.state_dict()))
         policy, steps = self._made(described, copy.deepcopy(network)), _FIRST_STEPS
         return ActorState(policy=policy, network=network, steps=steps, restarted=True, skipped=steps)
@@ -278,16 +275,17 @@ class Actor(Method[ActorState]):
     def _cycles(self, paths: Paths, count: int) -> Folding:
         return Folding.sampled(self.model, paths.x.shape[1], count, Stream(self.like, self.seed, "cycles"), early=True)
 
+    def _few_cycles(self, paths: Paths) -> Paths:
+        return paths.select(slice(8))
+
     def _trainer(self, state: ActorState, paths: Paths) -> Trainer:
         """It trains on the convex set that whole numbers are rounded from, and on secants where a coefficient jumps."""
         hull, policy = relaxed(self.model.controls, self.like), one_cycle(state.policy)
         assert hull is not None
         model = self.model.within(hull, self.like).smoothed(self.checked.jumping, policy.field.units.x_unit)
-        layer, few, shaken = Layer(model, policy.network.scale), paths.select(slice(8)), model
-        if model.forever:
-            few, shaken = self._cycles(paths, 1 + _SHAKEN // model.period).paths(paths), model.cycle
+        layer, few = Layer(model, policy.network.scale), self._few_cycles(paths)
         shocks, others = (
-            few._replace(a=hull.project(few.a + side * policy.network.scale)).shocks(shaken) for side in (1, -1)
+            few._replace(a=hull.project(few.a + side * policy.network.scale)).shocks(model.cycle) for side in (1, -1)
         )
         risks = bool((shocks - others).abs().mean() > 1e-3 * shocks.abs().mean())
         rate, batch = (
@@ -420,8 +418,7 @@ class Actor(Method[ActorState]):
             self.validation.score(replace(plain, model=self.model), _FIELD_PATHS),
         )
         given = plain.control if isinstance(plain, Constant) else partial(_in_blocks, plain)
-        policy = replace(cold, given=given)
-        policy = Repeated(self.model, policy) if self.model.forever else policy
+        policy = repeated(self.model, replace(cold, given=given))
         fitted = self._evaluated(policy, seen, min(4 * _FIELD_PATHS, self._most_paths), 8, self.stream("field"))
         return self._made(one_cycle(fitted).field, cold.network)
 
@@ -432,7 +429,7 @@ class Actor(Method[ActorState]):
             (min(_FIELD_PATHS, self._most_paths), 0) if self.validation.neighbour else self._final_effort(work)
         )
         policy = self._evaluated(policy, best, paths, steps, self.stream("field"))
-        return policy if self.model.forever else self._levelled(policy, best)
+        return self._levelled(policy, best)
 
     def _final_effort(self, work: float) -> tuple[int, int]:
         """The paths and the gradient steps of the last fit of v."""
@@ -480,7 +477,7 @@ class Actor(Method[ActorState]):
     def policy_from(self, tensors: dict[str, Tensor], *, constant: bool) -> Policy:
         own = {key.removeprefix(NETWORK): v for key, v in tensors.items() if key.startswith(NETWORK)}
         rest = {key: v for key, v in tensors.items() if not key.startswith(NETWORK)}
-        described = field_from(rest, self.one_round, self.settings, self.like)
+        described = field_from(rest, self.cycle, self.settings, self.like)
         return self._made(described, self._network_from(described, own))
 
     def read_state(self, data: dict[str, Any], tensors: dict[str, Tensor]) -> ActorState:

@@ -10,7 +10,6 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ...certificate.bound import Certificate, rival_gain
 from ...checks import Checked
@@ -131,6 +130,3 @@ class EndlessCuts(Cuts):
     ) -> Certificate:
         rival = self._improved(policy, CutsState(policy=policy, iterations=len(history)), 10.0)[0]
         return rival_gain(policy, rival, fresh_noise(policy, self.settings, max(32, paths // 4), "certificate", *key))
-
-    def policy_from(self, tensors: dict[str, Tensor], *, constant: bool) -> Policy:
-        return Repeated(self.model, super().policy_from(tensors, constant=constant))

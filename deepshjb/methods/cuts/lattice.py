@@ -63,8 +63,8 @@ def independent(model: Model, usual: Tensor, a: Tensor, stream: Stream) -> tuple
 
 def grouped(model: Model, recall: Recall, usual: Tensor, a: Tensor, stream: Stream) -> tuple[list[Level], float]:
     """Paths with like forecasts share their cuts. Also returns the share of the forecasts' variance that is lost."""
-    model = model.short if model.source.finite else model
-    paths = Folding.paths_for(model, _PATHS) if model.forever else _PATHS
+    model = model.without_repeats
+    paths = Folding.paths_for(model, _PATHS)
     noise = model.source.draw_steps(paths, stream) if model.source.rare else model.draw(paths, stream)
     s = model.factors(noise)
     context, levels, lost = recall.context(noise.dw, s[:-1], noise.past), list[Level](), []

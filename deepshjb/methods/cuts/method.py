@@ -18,7 +18,7 @@ from ...model.noise import Noise, Stream, seed_for
 from ...model.region import region_of
 from ...model.rollout import Paths, hold
 from ...problem import has_best_control
-from ...simulation.cycles import Folding
+from ...simulation.cycles import Folding, repeated
 from ...simulation.evaluation import fresh_noise
 from ...simulation.policy import Policy, follow, play
 from ...simulation.structure import Structure, is_independent, post_decision, structure_of, varying
@@ -68,13 +68,13 @@ class Cuts(Method[CutsState]):
     @cached_property
     def swept(self) -> Checked:
         """With the steps that have cuts."""
-        return replace(self.checked, model=self.model.cycle) if self.model.forever else self.checked
+        return replace(self.checked, model=self.model.cycle)
 
     @cached_property
     def _reading(self) -> tuple[Reader, Shape, Structure]:
         noise = self.model.draw(count := self.model.at_most(64), stream := Stream(self.like, self.seed, "reading"))
         paths = hold(self.model, cover(self.model.controls, count, self.like), noise)
-        paths = Folding.sampled(self.model, count, 64, stream, early=True).paths(paths) if self.model.forever else paths
+        paths = Folding.sampled(self.model, count, 64, stream, early=True).paths(paths)
         reader = Reader(self.swept, paths.s[:, 0])
         return reader, reader.shape(paths.s), structure_of(self.swept.model, paths)
 
@@ -264,7 +264,7 @@ class Cuts(Method[CutsState]):
         # Where a programme has several solutions its units choose one, and format 3 had no floor on them.
         reader = Reader(self.swept, tensors["usual"], float(tensors.get("least_money", 0.0)))
         setting = Setting(reader, Shape(*shape), levels, recall, whole)
-        return CutPolicy(self.swept.model, setting, planes, float(tensors["penalty"]))
+        return repeated(self.model, CutPolicy(self.swept.model, setting, planes, float(tensors["penalty"])))
 
 
 def no_planes(setting: Setting) -> list[list[Planes]]:

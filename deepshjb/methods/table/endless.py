@@ -5,7 +5,6 @@ that, and has a closed form, so the work does not grow as the discount nears 1.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -14,10 +13,9 @@ from torch import Tensor
 
 from ...checks.duration import LONGER
 from ...controls import bounds
-from ...model.noise import Stream
 from ...model.rollout import Paths
 from ...numerics.fixed_point import fixed_point, newton
-from ...simulation.cycles import Folding, Repeated, one_cycle
+from ...simulation.cycles import Folding, one_cycle
 from ...simulation.policy import Policy
 from ...simulation.settling import settling
 from ...simulation.structure import Structure
@@ -25,10 +23,9 @@ from ...simulation.validation import Score
 from ...timed import LONG
 from ..base import Proposal, Turn
 from .effort import Sizing
-from .expectation import Effort, Expectation, Quadrature, Regression
+from .expectation import Expectation, Quadrature
 from .explore import held_back
 from .method import Table, TableState
-from .outlook import OnOutlook
 from .passes import Passes
 from .policy import TablePolicy
 from .search import Search
@@ -141,10 +138,6 @@ class _Iteration:
 class EndlessPasses(Passes):
     """It explores on long paths, and lays out the nodes for their cycles."""
 
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self.swept = replace(self.checked, model=self.model.cycle)
-
     @cached_property
     def reward_range(self) -> float:
         rewards = self.first_look[0].rewards(self.swept.model)[:-1].nan_to_num(0.0, 0.0, 0.0)
@@ -159,14 +152,6 @@ class EndlessPasses(Passes):
 
     def _sizing(self, explored: Paths, structure: Structure, search: Search) -> Sizing:
         return super()._sizing(explored, structure, search)._replace(sweeps=max(4, _STEPS / self.model.period))
-
-    def _regression(self, effort: Effort, stream: Stream) -> Regression:
-        model = self.model.short if self.model.source.finite else self.model
-        paths = Folding.paths_for(model, effort.paths)
-        noise, some = model.source.draw_steps(paths, stream), Folding.sampled(model, paths, effort.paths, stream)
-        context = self.recall.context(noise.dw, (s := model.factors(noise))[:-1], noise.past)
-        s, context = (some.of(v, ends=True) for v in (s, context))
-        return OnOutlook(self.swept.model, some.noise(noise), s, context, effort.knots, stream, plan=self.recall.plan)
 
     def _sweep(self, layout: Layout, expectation: Expectation, strictness: float, last: Policy) -> list[Stage]:
         guess = own.stages[0] if isinstance(own := one_cycle(last), TablePolicy) else None
@@ -185,12 +170,6 @@ class EndlessPasses(Passes):
         low, high = low.maximum(search.low - margin), high.minimum(search.high + margin)
         stretch = ((high - low) / (search.high - search.low)).nan_to_num(1.0, 1.0).max()
         return search._replace(low=low, high=high, directions=search.directions * stretch, zooms=search.zooms + 1)
-
-    def one_pass(
-        self, old: Score, number: int, strictness: float, allowance: float, *, warm: bool = False
-    ) -> tuple[Policy, Effort]:
-        policy, effort = super().one_pass(old, number, strictness, allowance, warm=warm)
-        return Repeated(self.model, policy), effort
 
 
 class EndlessTable(Table):
@@ -231,6 +210,3 @@ class EndlessTable(Table):
         context = some.of(policy.context(paths.dw, paths.s[:-1], paths.past))
         weights = self.model.weight(paths.t[:: self.model.period, 0])
         return float(self._losses(policy.cycle, some.paths(paths), context).mean() * weights.sum())
-
-    def policy_from(self, tensors: dict[str, Tensor], *, constant: bool) -> Policy:
-        return Repeated(self.model, replace(super().policy_from(tensors, constant=constant), model=self.model.cycle))

@@ -4,7 +4,6 @@ Under one stopping rule, each step's weights are affine in the next step's. Arou
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -54,6 +53,9 @@ class EndlessStopping(Stopping):
 
     def description(self) -> str:
         return "least-squares policy iteration"
+
+    def reads(self, policy: Policy, history: Sequence[Record]) -> set[str]:
+        return {"paths"}
 
     def _size(self, number: int) -> tuple[int, int]:
         """The cycles that a pass samples."""
@@ -137,6 +139,3 @@ class EndlessStopping(Stopping):
     ) -> Certificate:
         noises = fresh_noise(policy, self.settings, paths, "certificate", *key)
         return rival_gain(policy, self.one_pass(len(history), "rival")[0], noises)
-
-    def policy_from(self, tensors: dict[str, Tensor], *, constant: bool) -> Policy:
-        return Repeated(self.model, replace(super().policy_from(tensors, constant=constant), model=self.model.cycle))

@@ -151,7 +151,7 @@ class OneFactor(Expectation):
 
     def __init__(self, model: Model, structure: Structure, effort: Effort, stream: Stream) -> None:
         """If the model has no end, the samples are cycles of its long paths."""
-        paths = Folding.paths_for(model, effort.paths) if model.forever else effort.paths
+        paths = Folding.paths_for(model, effort.paths)
         noise, z = model.source.draw_steps(paths, stream), stream.normal(paths, model.common_dim)
         tilt = z.clamp(-2.5, 2.5) * (model.dt / max(model.steps, _SHORTEST_TILT) / model.common_dim) ** 0.5
         noise = noise._replace(dw=noise.dw + tilt)
@@ -161,9 +161,8 @@ class OneFactor(Expectation):
             self.private = _private_draws(model, effort.draws, stream)
             noise = noise._replace(dw_private=noise.dw_private[..., :0])
         s = model.factors(noise)
-        if model.forever:
-            some = Folding.sampled(model, paths, effort.paths, stream)
-            model, noise, s, self.weights = model.cycle, some.noise(noise), some.of(s, ends=True), some.of(self.weights)
+        some = Folding.sampled(model, paths, effort.paths, stream)
+        model, noise, s, self.weights = model.cycle, some.noise(noise), some.of(s, ends=True), some.of(self.weights)
         super().__init__(model, noise, s, s[:-1])
         self._rows: tuple[int, Any] = (-1, None)
         self._last: tuple[Any, Any] = (None, None)

@@ -15,6 +15,7 @@ from ...controls import is_convex, listed
 from ...memory.recall import Recall
 from ...model.rollout import Paths
 from ...problem import has_best_control
+from ...simulation.cycles import repeated
 from ...simulation.evaluation import fresh_noise
 from ...simulation.policy import Policy
 from ...simulation.tally import Tally
@@ -168,4 +169,5 @@ class Table(Method[TableState]):
         stages, search, kept = unpack(tensors, self.like)
         assert search is not None
         search = search._replace(points=listed(self.model.controls))
-        return TablePolicy(self.model, stages, search, Recall.stored(self.model, self.settings.memory, kept, self.like))
+        recall = Recall.stored(self.model, self.settings.memory, kept, self.like)
+        return repeated(self.model, TablePolicy(self.model.cycle, stages, search, recall))

@@ -23,7 +23,7 @@ class NodelessPolicy(Policy):
     def stored(cls, model: Model, memory: Memory, tensors: dict[str, Tensor], like: Tensor) -> Self:
         """The inverse of `tensors`, with the dtype and device of `like`."""
         stages, _, kept = unpack(tensors, like)
-        return cls(model, stages, Recall.stored(model, memory, kept, like))
+        return cls(model.cycle, stages, Recall.stored(model, memory, kept, like))
 
     @property
     def like(self) -> Tensor:

@@ -1,6 +1,7 @@
 """One pass: explore around a policy's paths, lay out the nodes, and sweep."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 from torch import Tensor
@@ -12,7 +13,7 @@ from ...model.noise import Noise, Stream
 from ...model.rollout import Paths, hold
 from ...model.sources import Recorded
 from ...settings import Settings
-from ...simulation.cycles import one_cycle
+from ...simulation.cycles import Folding, one_cycle, repeated
 from ...simulation.plans import control_scale
 from ...simulation.policy import Policy
 from ...simulation.structure import Structure, is_independent, structure_of, varying
@@ -41,7 +42,7 @@ class Passes:
         self.validation = validation
         self.checked, self.settings, self.seed, self.team = checked, settings, seed, team
         self.model, self.like = checked.model, checked.initial_control
-        self.swept = checked  # the model that a sweep goes through
+        self.swept = replace(checked, model=self.model.cycle)  # the model that a sweep goes through
 
     @cached_property
     def first_look(self) -> tuple[Paths, Structure, Search]:
@@ -124,12 +125,15 @@ class Passes:
         return self._regression(effort, stream)
 
     def _regression(self, effort: Effort, stream: Stream) -> Regression:
-        model, noise = self.model, self.model.source.draw_steps(effort.paths, stream)
-        s = model.factors(noise)
-        parts = model, noise, s, self.recall.context(noise.dw, s[:-1], noise.past), effort.knots, stream
-        return (
-            OnOutlook(*parts, plan=self.recall.plan) if isinstance(self.recall.memory, Outlook) else Regression(*parts)
-        )
+        model = self.model.without_repeats
+        paths = Folding.paths_for(model, effort.paths)
+        noise, some = model.source.draw_steps(paths, stream), Folding.sampled(model, paths, effort.paths, stream)
+        context = self.recall.context(noise.dw, (s := model.factors(noise))[:-1], noise.past)
+        s, context = (some.of(v, ends=True) for v in (s, context))
+        parts = self.swept.model, some.noise(noise), s, context, effort.knots, stream
+        if self.model.forever or isinstance(self.recall.memory, Outlook):
+            return OnOutlook(*parts, plan=self.recall.plan)
+        return Regression(*parts)
 
     def one_pass(
         self, old: Score, number: int, strictness: float, allowance: float, *, warm: bool = False
@@ -162,4 +166,4 @@ class Passes:
             zooms=search.zooms
             + (2 if len(search.low) == 1 < self.model.state_dim else len(search.low) == 1 or not search.concave)
         )
-        return TablePolicy(self.swept.model, stages, finer, self.recall), effort
+        return repeated(self.model, TablePolicy(self.swept.model, stages, finer, self.recall)), effort

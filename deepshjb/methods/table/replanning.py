@@ -12,7 +12,7 @@ from ...model import Model
 from ...model.noise import Stream
 from ...model.rollout import Paths
 from ...settings import Memory
-from ...simulation.cycles import Repeated, one_cycle
+from ...simulation.cycles import Repeated, one_cycle, repeated
 from ...simulation.policy import Policy, follow
 from ...simulation.structure import Structure
 from .features import Features
@@ -78,7 +78,7 @@ def recall_with_plan(
 
     They may go far beyond any sensible state. The nodes are then laid out again, where the plan itself goes.
     """
-    model, swept, window = model.short, model.cycle if model.forever else model, (search.low, search.high)
+    model, swept, window = model.short, model.cycle, (search.low, search.high)
     if not (plan := plan_for(swept, explored, window, range_of(explored.x), stream)):
         return None
     recall = Recall(model, explored.s.shape[-1], memory, plan).to(search.low)
@@ -91,7 +91,7 @@ def recall_with_plan(
     def tried(plan: Plan) -> Paths:
         recall.plan = plan.with_noise(usual, draws, structure.additive) if structure.noisy else plan
         policy = _planned(swept, recall, search, usual[1:], usual.new_zeros(swept.steps))
-        return follow(Repeated(model, policy) if model.forever else policy, few)[0]
+        return follow(repeated(model, policy), few)[0]
 
     paths, wide = tried(plan), recall.plan
     least, most = paths.x.min(), paths.x.max()

@@ -13,6 +13,7 @@ from ...checks import Checked
 from ...clock import seconds_left
 from ...memory.recall import Recall
 from ...model.noise import Stream
+from ...simulation.cycles import repeated
 from ...simulation.evaluation import fresh_noise
 from ...simulation.policy import Policy
 from ..base import Method, Proposal, State, Turn
@@ -64,7 +65,7 @@ class Stopping(Method[State]):
         return self.model.steps * (paths * _POINT + steps * _STEP)
 
     def reads(self, policy: Policy, history: Sequence[Record]) -> set[str]:
-        return {"paths"} if self.model.forever else {"paths", "fit_steps"}
+        return {"paths", "fit_steps"}
 
     def path_work(self) -> float:
         return self.model.steps * _POINT / 8
@@ -87,7 +88,7 @@ class Stopping(Method[State]):
         return Proposal(after, policy, share * self.next_work(state), left, paths, steps * self.model.steps)
 
     def policy_from(self, tensors: dict[str, Tensor], *, constant: bool) -> Policy:
-        return StoppingPolicy.stored(self.model, self.settings.memory, tensors, self.like)
+        return repeated(self.model, StoppingPolicy.stored(self.model, self.settings.memory, tensors, self.like))
 
     def suits(self) -> bool:
         return True
