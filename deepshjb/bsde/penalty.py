@@ -84,7 +84,7 @@ def penalty(policy: FieldPolicy, correction: Correction | None, episode: Episode
 def has_room_for_correction(policy: FieldPolicy) -> bool:
     model = policy.model
     return (
-        not model.source.finite
+        not model.source.is_data
         and 0 < model.state_dim * (_orders(policy) * model.common_dim + model.private_dim) <= _MOST_LOADINGS
     )
 

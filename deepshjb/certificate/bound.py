@@ -119,7 +119,7 @@ def mean_gap(policy: Policy, noises: Iterable[Noise], gaps: Callable[[Noise], Te
             raise
     gap = tally.estimate()
     figures = (max(gap.mean, 0.0), gap.stderr) if gap.mean < torch.inf else (torch.inf, 0.0)
-    return Certificate(*figures, True, gap.paths, policy.model.source.finite)
+    return Certificate(*figures, True, gap.paths, policy.model.source.is_data)
 
 
 def _has_formula(model: Model, checked: Checked) -> bool:

@@ -222,7 +222,7 @@ def _trial(problem: Problem, settings: Settings, like: Tensor) -> Trial:
     check_size(problem, settings, like)
     contract.check_control_set(problem.controls, like)
     model = Model(problem, like)
-    if model.forever and not model.source.finite:
+    if model.forever and not model.source.is_data:
         contract.check_any_length(model, like)
     try:
         return run_trial(model, _initial_control(problem.controls, settings, like))

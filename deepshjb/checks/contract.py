@@ -65,7 +65,7 @@ def check_any_length(model: Model, like: Tensor) -> None:
 def check_causality(trial: Trial) -> None:
     problem, w, n = trial.problem, trial.w, trial.problem.steps
     s, times = trial.s.transpose(0, 1), grid(trial.problem, trial.w)
-    if not s.numel() or trial.model.source.finite:
+    if not s.numel() or trial.model.source.is_data:
         return
     if _differ(call(problem, "factors", (3, *s.shape[1:]), times, w[:3]), s[:3], s).any():
         raise ProblemError("factors: expected each path's factors to depend on that path alone, found a change")

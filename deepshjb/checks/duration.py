@@ -54,10 +54,10 @@ def _look(model: Model, like: Tensor) -> Duration:
         min(steps, -math.log(factor) / rate) if rate else steps
         for steps, factor in ((_FULL, _CUT_OFF), (_MOST, _UNDERFLOW))
     )
-    if not model.source.finite and most > _PROBE:
+    if not model.source.is_data and most > _PROBE:
         most = min(most, _affordable(model, like))
     full, most = (max(first, model.whole_cycles(steps)) for steps in (min(full, most), most))
-    if model.source.finite or model.can_stop or full <= 2 * first:
+    if model.source.is_data or model.can_stop or full <= 2 * first:
         return Duration(first, full, most)
     count = factors_of(model.problem, like.new_zeros(model.steps, 1, model.common_dim)).shape[-1]
     steps = min(full, max(first, model.whole_cycles(_NUMBERS / (_PATHS * (1 + count + model.common_dim)))))

@@ -18,7 +18,7 @@ def is_markov(trial: Trial) -> bool:
     """
     problem, (paths, _, m), count = trial.problem, trial.w.shape, trial.s.shape[-1]
     most = _MOST_FACTORS * (4 if trial.model.can_stop else 1)  # a basket's many prices
-    if trial.model.source.finite:
+    if trial.model.source.is_data:
         return False
     if not m or not count or problem.steps < 2 or count > most:
         return count <= most
@@ -41,7 +41,7 @@ def is_markov(trial: Trial) -> bool:
 def is_chain(trial: Trial) -> bool:
     """`is_markov` for factors that take a few values: paths that meet, and then share their noise, stay together."""
     problem, met = trial.problem, []
-    if trial.model.source.finite or not trial.s.shape[-1] or not problem.common_dim:
+    if trial.model.source.is_data or not trial.s.shape[-1] or not problem.common_dim:
         return False
     for k in {max(1, round(share * problem.steps)) for share in (0.2, 0.4, 0.6, 0.8)}:
         dw = trial.model.source.draw_steps(_CHAIN_PATHS, Stream(trial.a0, "chain", k)).dw

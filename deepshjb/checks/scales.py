@@ -67,7 +67,7 @@ def _is_sensible(model: Model, paths: Paths, base: Paths) -> Tensor:
 
 def has_rare_events(model: Model, a0: Tensor) -> bool:
     """Whether rare steps carry the variance of a factor, or of the rewards or moves under constant controls."""
-    if model.source.finite or model.is_deterministic(a0):
+    if model.source.is_data or model.is_deterministic(a0):
         return False
     width = model.state_dim + model.common_dim + model.private_dim + len(a0)
     count = max(64, min(1024, _TAIL_NUMBERS // (model.steps * width)))

@@ -144,7 +144,7 @@ def run_trial(model: Model, a0: Tensor) -> Trial:
         dw, private = model.source.draw_steps(batch, Stream(a0, "check"))[1:3]
     w = torch.cat([dw.new_zeros(1, batch, m), dw.cumsum(0)]).transpose(0, 1).contiguous()
     times = grid(problem, a0)
-    if model.source.finite:
+    if model.source.is_data:
         s = model.draw(batch, Stream(a0, "check")).rows
     else:
         s = call(problem, "factors", (batch, n + 1, None), times, w).transpose(0, 1)

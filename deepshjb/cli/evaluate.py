@@ -16,8 +16,8 @@ from ..runs.export import PathWriter, StepWriter, write_steps
 from ..scenarios import Scenarios
 from ..series import Series
 from ..simulation.comparison import Comparison
-from ..simulation.evaluation import WINDOWS, complaint_of, named_noise, require_paths
-from ..simulation.long_run import over_the_long_run, span_of
+from ..simulation.evaluation import complaint_of, named_noise, require_paths
+from ..simulation.long_run import over_the_horizon, span_of, with_error_of_data
 from ..simulation.policy import Policy, play
 from ..simulation.settling import Settling, settling, settling_of
 from ..simulation.tally import Estimate, Tally
@@ -104,7 +104,7 @@ def _figures(
     """On so many paths of the policy's model, with any complaint about the limits."""
     reference = None if series else reference_for(solution.problem)
     model, (a0, constant), complaint = policy.model, constants_of(solution), None
-    constants = {"best constant": constant} | ({} if model.source.finite else {"initial control a0": a0})
+    constants = {"best constant": constant} | ({} if model.source.is_data else {"initial control a0": a0})
     names = ["policy", "best constant", "gain over it", *list(constants)[1:], *["reference"] * bool(reference)]
     tallies, settled = {name: Tally() for name in names}, dict[str, Settling]()
     with (
@@ -143,20 +143,13 @@ def _figures(
 
 def _compare(solution: Solution, arguments: Namespace, target: Path | None, series: Series | None) -> None:
     policy, measure = policy_of(solution), partial(_figures, solution, arguments.seed, target, series)
-    model, steps = policy.model, 0
-    if model.forever:
-        points = require_paths(arguments.paths) * model.first_steps
-        (found, complaint), _, steps, _ = over_the_long_run(policy, measure, points, method_of(solution).point_work)
-        if model.source.finite and steps > model.first_steps:  # see `with_error_of_data`
-            windows = measure(policy, WINDOWS)[0][0]
-            found = {name: Settling(windows[name].stderr).allowed_for(one) for name, one in found.items()}
-    else:
-        found, complaint = measure(policy, arguments.paths)[0]
-    ours = found["policy"]
-    kind = (
-        f"scenarios from {arguments.data}" if series else "held-out scenarios" if model.source.finite else "fresh paths"
+    model, paths = policy.model, require_paths(arguments.paths)
+    ((found, complaint), _, steps, _), windows = over_the_horizon(
+        policy, measure, paths, method_of(solution).point_work
     )
-    kind += span_of(model, steps)
+    found = {name: with_error_of_data(one, windows and windows[0][name]) for name, one in found.items()}
+    ours = found["policy"]
+    kind = (f"scenarios from {arguments.data}" if series else model.source.test_paths) + span_of(model, steps)
     print(f"Reward on {ours.paths:,} {kind}, with its standard error (status: {solution.status})")
     for name, estimate in found.items():
         _show(name, estimate)

@@ -60,7 +60,7 @@ def actor_first(run: Run, *, alone: bool = False) -> Run:
     is then the runner-up, unless the actor goes `alone`, since an earlier member has had that comparison.
     """
     checked, first = run.checked, run.first
-    if first.name not in ("table", "cuts") or not checked.complete or checked.hills or checked.model.source.finite:
+    if first.name not in ("table", "cuts") or not checked.complete or checked.hills or checked.model.source.is_data:
         return run
     is_cheap = not checked.model.forever and first.next_work(None) < _CHEAP  # without an end, a pass has many sweeps
     actor = None if is_cheap else follower(checked, run.settings, run.validation)

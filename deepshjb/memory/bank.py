@@ -111,12 +111,12 @@ class Recurrent(NoMemory):
 
 def build_memory(settings: Memory, model: Model, factors: int) -> NoMemory | Forecasts | Outlook:
     steps, noises = model.steps, model.common_dim
-    if settings.kind == "none" or not (noises or model.source.finite):
+    if settings.kind == "none" or not (noises or model.source.is_data):
         return NoMemory()
     if model.forever or model.source.ahead:
         return Outlook(model, factors, settings.size) if factors else NoMemory()
     if settings.kind == "gru":
         return Recurrent(steps, model.dt, noises, factors, settings.size)
-    if model.source.finite:
+    if model.source.is_data:
         return Forecasts(steps, model.source.past, factors, settings.size)
     return Bank(steps, model.dt, noises, factors, settings.size)

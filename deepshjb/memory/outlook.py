@@ -20,7 +20,7 @@ _PATHS, _CASES, _BLOCK = 512, 2**15, 2**22  # that are fitted to; and numbers in
 
 def lags_of(model: Model, factors: int) -> int:
     """The rows up to t that an `Outlook` reads."""
-    wanted = model.source.past + 1 if model.source.finite else _LAGS
+    wanted = model.source.past + 1 if model.source.is_data else _LAGS
     return max(1, min(wanted, _MOST_LAGS, _MOST_WEIGHTS // max(factors, 1)))
 
 
@@ -107,13 +107,13 @@ class Outlook(nn.Module):
         if seasonal:
             rows = train[self.past :]
             cycles = rows[: len(rows) // period * period].unflatten(0, (-1, period))
-            self.season = cycles[len(cycles) // 4 * (not source.finite) :].mean((0, 2))
-        (a, b), (held_a, held_b) = (self._cases(v, drifts=source.finite) for v in (train, held))
+            self.season = cycles[len(cycles) // 4 * (not source.is_data) :].mean((0, 2))
+        (a, b), (held_a, held_b) = (self._cases(v, drifts=source.is_data) for v in (train, held))
         gram, moments = a.T @ a, a.T @ b
         tried = torch.stack([solve_ridge(gram, moments, r * gram.diagonal().mean() + 1e-30) for r in _RIDGES])
         errors = torch.stack([(held_a @ one - held_b).square().view(-1, train.shape[2]).sum(0) for one in tried])
         weight = tried[errors.argmin(0).repeat(self.horizon), :, torch.arange(b.shape[1], device=b.device)].T
-        if source.finite:  # back from the differences to the window's mean
+        if source.is_data:  # back from the differences to the window's mean
             mean = torch.eye(train.shape[2]).to(weight).repeat(self.lags, 1) / self.lags
             weight = weight - mean.repeat(1, self.lags) @ weight + mean.repeat(1, self.horizon)
         self.weight = weight.to(self.weight).contiguous()

@@ -25,7 +25,7 @@ class Recall(nn.Module):
 
     def __init__(self, model: Model, factors: int, settings: Memory | None, plan: Plan | None = None) -> None:
         super().__init__()
-        if settings and model.source.finite and not plan:  # a table chooses between single steps
+        if settings and model.source.is_data and not plan:  # a table chooses between single steps
             settings = replace(settings, size=min(2 * settings.size, 256))
         self.memory = build_memory(settings, model, factors) if settings else NoMemory()
         self.memory = Outlook(model, factors, settings.size) if settings and plan else self.memory

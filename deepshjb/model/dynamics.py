@@ -9,7 +9,7 @@ from ..engine import untraced
 from ..numerics.ridge import ridge
 from ..problem import Problem, outcome, step_size
 from .noise import News, Stream
-from .sources import Brownian
+from .sources import Source
 
 _FORECAST_POINTS = 2**19  # simulated once, to learn how the factors answer to ΔW
 _MOST_LOADINGS = 128  # features; with more, the factors' volatility is taken not to depend on their level
@@ -45,7 +45,7 @@ class Transition(Euler):
     that is odd in the increments, so its mean is zero by symmetry.
     """
 
-    def __init__(self, problem: Problem, source: Brownian, like: Tensor) -> None:
+    def __init__(self, problem: Problem, source: Source, like: Tensor) -> None:
         super().__init__(problem)
         self.problem, self.source, self.like = problem, source, like
 

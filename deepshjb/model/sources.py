@@ -13,7 +13,7 @@ from ..errors import ProblemError
 from ..problem import Problem, has_transition, outcome, scenarios_of, stated, step_size
 from ..scenarios import Scenarios
 from ..timed import first_steps
-from .noise import News, Noise, Stream, draw, factors_of
+from .noise import News, Noise, Stream, draw, factors_of, mirrored
 from .observed import Inverse
 from .tails import widened, widened_steps
 
@@ -30,21 +30,22 @@ _PROBES = 64  # points that show which columns move the state
 _BLOCK = 2  # horizons: rewards of windows further apart are taken to be independent
 
 
-class Brownian:
-    """Every path is fresh, so all parts are alike. If events that are `rare` matter, the paths have weights."""
+class Source:
+    """Paths of W. Each is fresh, so all parts are alike. If events that are `rare` matter, the paths have weights."""
 
-    finite, is_history, past, ahead = False, False, 0, 0
+    is_data = False  # whether the paths are given scenarios, so that no new ones can be drawn
+    is_history, past, ahead = False, 0, 0
+    test_paths = "fresh paths"  # in the words of a report
 
     def __init__(self, problem: Problem, *, rare: bool = False) -> None:
         self.problem, self.rare = problem, rare
 
-    def with_tails(self, rare: bool) -> "Brownian":
-        """Data have only the tails that they show."""
+    def with_tails(self, rare: bool) -> "Source":
         clone = copy.copy(self)
-        clone.rare = rare and not self.finite
+        clone.rare = rare
         return clone
 
-    def for_problem(self, problem: Problem, *, rounds: bool = False) -> "Brownian":
+    def for_problem(self, problem: Problem, *, rounds: bool = False) -> "Source":
         """For the same problem with another number of steps."""
         clone = copy.copy(self)
         clone.problem = problem
@@ -62,6 +63,14 @@ class Brownian:
         noise = draw(self.problem, paths, stream)
         return widened(noise, step_size(self.problem), stream) if self.rare else noise
 
+    def draw_pairs(self, paths: int, stream: Stream) -> Noise:
+        """To train on. Each path comes with its mirror image, which takes out a gradient's noise of first order."""
+        return mirrored(self.draw(paths // 2, stream, "train"))
+
+    def paired(self, noise: Noise) -> Noise:
+        """As many paths, or one fewer: the first half of these, and then their mirror images."""
+        return mirrored(noise.select(slice(len(noise.z) // 2)))
+
     def draw_steps(self, paths: int, stream: Stream) -> Noise:
         """To fit expectations over one step."""
         if not self.rare:
@@ -77,13 +86,13 @@ class Brownian:
         return factors_of(self.problem, noise.dw)
 
 
-class Recorded(Brownian):
+class Recorded(Source):
     """Scenarios in three parts that share no row: to train on, to choose by, and to report on.
 
     If `unseen`, no choice was made on any of them, so all belong to the test.
     """
 
-    finite, rounds = True, False
+    is_data, rounds, test_paths = True, False, "held-out scenarios"
 
     def __init__(self, problem: Problem, scenarios: Scenarios, like: Tensor, *, unseen: bool = False) -> None:
         super().__init__(problem)
@@ -95,6 +104,17 @@ class Recorded(Brownian):
             )
         parts = {"test": torch.arange(len(scenarios))} if unseen else _split(scenarios)
         self.parts = {name: index.to(like.device) for name, index in parts.items()}
+
+    def with_tails(self, rare: bool) -> "Recorded":
+        """Data have only the tails that they show."""
+        return copy.copy(self)
+
+    def draw_pairs(self, paths: int, stream: Stream) -> Noise:
+        return self.draw(4 * paths // 3 + 2, stream, "fit").select(slice(paths // 2 * 2))
+
+    def paired(self, noise: Noise) -> Noise:
+        """Data have no mirror images, so other scenarios take their place."""
+        return noise.select(slice(len(noise.z) // 2 * 2))
 
     def for_problem(self, problem: Problem, *, rounds: bool = False) -> "Recorded":
         """The windows start where they did, so the parts stay apart if the windows are no longer.
@@ -229,9 +249,9 @@ class Observed(Recorded):
         return noise._replace(dw=self.inverse(noise.rows) if self.inverse else 0 * noise.dw)
 
 
-def source_of(problem: Problem, like: Tensor) -> Brownian:
+def source_of(problem: Problem, like: Tensor) -> Source:
     scenarios = scenarios_of(problem)
-    return Brownian(problem) if scenarios is None else Recorded(problem, scenarios, like)
+    return Source(problem) if scenarios is None else Recorded(problem, scenarios, like)
 
 
 def _split(scenarios: Scenarios) -> dict[str, Tensor]:

@@ -33,7 +33,7 @@ from .limits import Limits, Rows
 from .noise import News, Noise, Stream
 from .observed import Inverse
 from .smoothing import smoothed
-from .sources import Brownian, Observed, Part, Recorded, source_of
+from .sources import Observed, Part, Recorded, Source, source_of
 
 _POINTS, _FEWEST = 2**18, 16  # in the long paths that are simulated at once; and paths, however long
 
@@ -41,7 +41,7 @@ _POINTS, _FEWEST = 2**18, 16  # in the long paths that are simulated at once; an
 class Model:
     """Arrays may have any leading axes: t (..., 1), x and p (..., d), a (..., l), s (..., k)."""
 
-    def __init__(self, problem: Problem, like: Tensor, rows: Rows = Rows(), source: Brownian | None = None) -> None:  # noqa: B008
+    def __init__(self, problem: Problem, like: Tensor, rows: Rows = Rows(), source: Source | None = None) -> None:  # noqa: B008
         """`problem` has the dtype and device of `like`."""
         problem = timed(problem)
         self.source = source or source_of(problem, like)
@@ -79,11 +79,11 @@ class Model:
     @property
     def runs_on_rows(self) -> bool:
         """Whether a deployed policy is given only rows of the factors, and never W."""
-        return self.forever or self.source.finite
+        return self.forever or self.source.is_data
 
     def is_deterministic(self, like: Tensor) -> bool:
         """Whether all paths are the same."""
-        if self.common_dim or self.private_dim or self.source.finite:
+        if self.common_dim or self.private_dim or self.source.is_data:
             return False
         return not self.start(self.short.draw(64, Stream(like, "starts"))).diff(dim=0).any()
 
@@ -113,7 +113,7 @@ class Model:
         """The same model, on paths that do or do not look for rare events."""
         return self.with_source(self.source.with_tails(rare))
 
-    def with_source(self, source: Brownian) -> "Model":
+    def with_source(self, source: Source) -> "Model":
         clone = copy.copy(self)
         clone.source = source
         return clone
@@ -144,7 +144,7 @@ class Model:
     def is_long(self) -> bool:
         """Whether its paths are so long that only a few fit."""
         return self.forever and self.steps > (
-            self.first_steps if self.source.finite else max(2 * LONG, self.first_steps)
+            self.first_steps if self.source.is_data else max(2 * LONG, self.first_steps)
         )
 
     @property
@@ -155,7 +155,7 @@ class Model:
     @property
     def without_repeats(self) -> "Model":
         """On paths that never go round the data, so that each row is seen once on each."""
-        return self.short if self.source.finite else self
+        return self.short if self.source.is_data else self
 
     def at_most(self, paths: int) -> int:
         """So many paths, or fewer if they are long."""

@@ -15,7 +15,7 @@ from ..model.noise import Noise, Portable, Stream
 from ..model.rollout import Paths
 from ..model.sources import Part
 from ..settings import Settings
-from .long_run import PATHS, WINDOWS, over_the_long_run
+from .long_run import PATHS, over_the_horizon, with_error_of_data
 from .policy import Policy, play
 from .settling import Settling, settling_of
 from .tally import NEGLIGIBLE, Estimate, Tally
@@ -57,7 +57,7 @@ def named_noise(policy: Policy, settings: Settings, paths: int, seed: int, *, pl
         raise SettingsError(f"seed must be an integer, found {seed!r}")
     model, chunk = policy.model, _chunk(policy, settings, paths, _CPU_CHUNK)
     block = 16 * max(1, min(16, _BLOCK_NUMBERS // (16 * model.steps * (1 + model.common_dim + model.private_dim))))
-    whole = paths if model.source.finite else -(-paths // block) * block
+    whole = paths if model.source.is_data else -(-paths // block) * block
     source = model.source.with_tails(False) if plain else model.source
     blocks = source.fresh(whole, block, Portable(policy.like, "evaluate", int(seed)), "test")
     while paths > 0 and (some := list(islice(blocks, max(1, chunk // block)))):
@@ -68,21 +68,8 @@ def named_noise(policy: Policy, settings: Settings, paths: int, seed: int, *, pl
 
 def evaluate(policy: Policy, noises: Noises, paths: int, step_work: float) -> Estimate:
     """Without an end, the `paths` are joined into fewer and longer ones. `step_work` is that of one point."""
-    model = policy.model
-    if not model.forever:
-        return _evaluated(policy, noises(policy, paths))[0]
-    reward, settled, steps, _ = over_the_long_run(
-        policy, lambda one, count: _evaluated(one, noises(one, count)), paths * model.first_steps, step_work
-    )
-    return replace(with_error_of_data(settled.allowed_for(reward), policy, noises, steps), steps=steps)
-
-
-def with_error_of_data(estimate: Estimate, policy: Policy, noises: Noises, steps: int) -> Estimate:
-    """Paths of so many steps that go round a history all see the same rows. Its windows show how rows differ."""
-    if not policy.model.source.finite or steps == policy.model.first_steps:
-        return estimate
-    windows = replace(policy, model=policy.model.short)
-    return Settling(_evaluated(windows, noises(windows, WINDOWS))[0].stderr).allowed_for(estimate)
+    run, windows = over_the_horizon(policy, lambda one, count: _evaluated(one, noises(one, count)), paths, step_work)
+    return replace(with_error_of_data(run.settling.allowed_for(run.found), windows), steps=run.steps)
 
 
 def _evaluated(policy: Policy, noises: Iterable[Noise]) -> tuple[Estimate, Settling]:

@@ -10,6 +10,7 @@ from ..clock import OutOfTime, seconds_left, within
 from ..model import Model
 from .policy import Policy
 from .settling import Settling
+from .tally import Estimate
 
 PATHS = 32  # the fewest: they fill one vector of the engine, and give a fair standard error
 WINDOWS = 256  # of a history; they overlap so much that more tell no more
@@ -28,6 +29,35 @@ class LongRun(NamedTuple, Generic[T]):
     hurried: bool = False  # the time did not suffice for longer paths
 
 
+def over_the_horizon(
+    policy: Policy,
+    measure: Callable[[Policy, int], tuple[T, Settling]],
+    paths: int,
+    step_work: float,
+    *,
+    others: Sequence[Model] = (),
+) -> tuple[LongRun[T], T | None]:
+    """What `measure` finds on so many paths. Without an end, they are joined into fewer and longer ones.
+
+    If those go round a history, the second result is what it finds on that history's windows.
+    """
+    model = policy.model
+    if not model.forever:
+        return LongRun(*measure(policy, paths), 0), None
+    run = over_the_long_run(policy, measure, paths * model.first_steps, step_work, others=others)
+    return run, measure(replace(policy, model=model.short), WINDOWS)[0] if goes_round(model, run.steps) else None
+
+
+def goes_round(model: Model, steps: int) -> bool:
+    """Whether paths of so many steps are longer than the windows of the model's history."""
+    return model.source.is_data and steps > model.first_steps
+
+
+def with_error_of_data(estimate: Estimate, on_windows: Estimate | None) -> Estimate:
+    """Paths that go round a history all see the same rows. Only its windows show how the rows differ."""
+    return Settling(on_windows.stderr).allowed_for(estimate) if on_windows else estimate
+
+
 def over_the_long_run(
     policy: Policy,
     measure: Callable[[Policy, int], tuple[T, Settling]],
@@ -43,7 +73,7 @@ def over_the_long_run(
     Any `others` are models whose paths it plays too, step by step.
     """
     model, durations = policy.model, [duration_of(v, policy.like) for v in (policy.model, *others)]
-    if model.source.finite and not model.private_dim:  # more would only see the same rows again
+    if model.source.is_data and not model.private_dim:  # more would only see the same rows again
         points = min(points, WINDOWS * model.first_steps)
     width = PATHS * (1 + model.state_dim + model.controls.dim + model.common_dim + model.private_dim + policy.factors)
     first, most = min(points / PATHS, _NUMBERS / width, durations[0].full), min(v.most for v in durations)

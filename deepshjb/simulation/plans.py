@@ -12,7 +12,7 @@ from ..controls import Finite, bounds, corners, cover
 from ..engine import Input, Shared, fixed, gradients
 from ..model import Model
 from ..model.at_risk import AtRisk
-from ..model.noise import Noise, Stream, mirrored
+from ..model.noise import Noise, Stream
 from ..model.rollout import Paths, Rule, hold, rollout
 
 _JUDGES = 24  # paths that compare the plans
@@ -92,12 +92,12 @@ def best_plan(model: Model, a0: Tensor, noise: Noise, durations: int) -> SimpleP
     durations = 1 if model.forever and model.discount == 1 else durations  # or a plan could live off the warm-up
     lengths = (torch.arange(durations, 0, -1, device=a0.device) * model.steps / durations).ceil()
     first, steps = points.repeat(durations, 1), lengths.repeat_interleave(len(points))[:, None]
-    noise = _judges(model, noise).select(slice(_JUDGES // 6 if _is_dear(model) else None))
+    noise = _judges(model, noise).select(slice(_JUDGES // 6 if _has_costly_projection(model) else None))
     best = _means(plan_rewards(model, SimplePlan(first, steps, a0), noise), noise).argmax()
     return SimplePlan(first[best][None], steps[best], a0)
 
 
-def _is_dear(model: Model) -> bool:
+def _has_costly_projection(model: Model) -> bool:
     """Whether each point costs a large projection."""
     return model.limits is not None and model.limits.shared != () and model.controls.dim > _FEW_AXES
 
@@ -111,13 +111,12 @@ def best_constant(model: Model, a: Tensor, noise: Noise, rounds: int, levels: Le
     if not len(a):
         return a
     controls, (low, high), count = model.controls, bounds(model.controls, a), len(noise.z) // 2
-    noise = mirrored(noise.select(slice(count))) if not model.source.finite else noise.select(slice(2 * count))
-    noise = noise.select(torch.arange(2 * count, device=a.device).view(2, -1).T.flatten())
+    noise = model.source.paired(noise).select(torch.arange(2 * count, device=a.device).view(2, -1).T.flatten())
     lengths, judges = (
         (high - low) * torch.logspace(0, -_DECADES, 2 * _DECADES + 1).to(a)[:, None],
         _judges(model, noise),
     )
-    if _is_dear(model):
+    if _has_costly_projection(model):
         noise, judges, lengths = noise.select(slice(_JUDGES)), judges.select(slice(2)), lengths[:7]
     far = (
         controls.points if isinstance(controls, Finite) else torch.cat([cover(controls, 6, a), corners(controls, 1, a)])

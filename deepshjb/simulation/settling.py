@@ -74,7 +74,7 @@ def settling(model: Model, paths: Paths, noise: Noise, *, mixing: bool = True) -
     whole, weights = figure(cycles), cycle_weights(model.problem, cycles).to(rewards)
     size, noisy = float(weights @ rewards.abs().mean(1)), float(_mean(whole, noise)[1])
     columns = torch.cat([paths.x[: -1 : model.period].double(), rewards[..., None]], -1).nan_to_num(0.0, 0.0, 0.0)
-    moves = _trends(columns, counts, noise) | (mixing and not model.source.finite and _wanders(columns))
+    moves = _trends(columns, counts, noise) | (mixing and not model.source.is_data and _wanders(columns))
     # Where something still moves, nothing is known of the time after the paths' end.
     later = tail_weight(model.problem, cycles) * float(window(cycles, 0.5, 1).to(rewards) @ rewards.abs().mean(1))
     doubt = max(*map(change, counts[1:-1]), later * bool(moves.any()), _FLOOR * size)

@@ -78,7 +78,7 @@ def structure_of(model: Model, paths: Paths) -> Structure:
 
 def is_independent(model: Model, like: Tensor) -> bool:
     """Whether each step's factors come from that step's increment alone, so that the past tells nothing."""
-    if model.source.finite:
+    if model.source.is_data:
         return False
     model = model.short
     numbers = model.steps * max(model.common_dim + model.private_dim, 1)

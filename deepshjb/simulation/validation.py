@@ -141,7 +141,7 @@ class Validation:
 
     def noise(self, paths: int) -> Noise:
         """About so many. Scenarios come in groups, so that their standard errors allow for repeats and overlaps."""
-        if self.model.source.finite:
+        if self.model.source.is_data:
             return self._scenarios
         paths, block = self.model.at_most(paths), self.model.at_most(_BLOCK)
         while len(self._blocks) * block < paths:

@@ -38,7 +38,7 @@ class Controller:
         for each step before t.
         """
         model = self._policy.model
-        if past is not None and not model.source.finite:
+        if past is not None and not model.source.is_data:
             raise ValueError("past: only a problem with scenarios has one")
         k, (rows, times) = None if t is None else step_of(model, t), (None, None) if past is None else self._rows(past)
         if k and not model.runs_on_rows and self._policy.factors:
@@ -48,7 +48,7 @@ class Controller:
             k, due = self._start(k, times, -1, 1), self._due(times, -1) if model.calendar.is_exact else None
         self._calls, self._first, self._is_placed, self._path, self._next = k or 0, k or 0, k is not None, rows, due
         self._earned: Tensor | None = None
-        self._observes = model.source.finite  # so `_path` holds factors, and not W
+        self._observes = model.source.is_data  # so `_path` holds factors, and not W
         self._dw: Tensor | None = None  # (steps so far, B, m), as a model's factors have shown them
         self.stopped = torch.zeros(0, dtype=torch.bool)  # (B,) after each step: which paths have stopped
 
@@ -107,7 +107,7 @@ class Controller:
         if self._calls >= model.horizon.end:
             raise ValueError(f"all {model.steps} steps have been taken; call reset() to start again")
         observes, known = self._observes or (s is not None and not self._has_begun), self._dw
-        if not model.source.finite and (dw if observes else s) is not None:
+        if not model.source.is_data and (dw if observes else s) is not None:
             raise ValueError("expected either increments dw or factors s, the same in every call")
         if model.forever and not policy.factors:
             path = None

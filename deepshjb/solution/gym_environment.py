@@ -34,7 +34,7 @@ class Environment(gymnasium.Env):
         checked = inspect(problem, Settings(device="cpu"))
         self._like, limits = checked.initial_control, checked.model.limits
         model = Model(plain_problem(checked.problem), self._like, limits.rows if limits else Rows())
-        self._steps = model.horizon.steps_to_play(steps, model.steps, model.steps if model.source.finite else 10**7)
+        self._steps = model.horizon.steps_to_play(steps, model.steps, model.steps if model.source.is_data else 10**7)
         self._model = model.lasting(self._steps, tail=False)
         self.gamma, self._k = model.discount**model.dt, -1
         size = 1 + model.state_dim + checked.factors * (1 + model.source.ahead)

@@ -8,8 +8,8 @@ import torch
 from ..model.metrics import has_metrics, metrics_along
 from ..simulation.agents import act_in
 from ..simulation.comparison import world_of
-from ..simulation.evaluation import WINDOWS, Noises
-from ..simulation.long_run import PATHS
+from ..simulation.evaluation import Noises
+from ..simulation.long_run import PATHS, WINDOWS
 from ..simulation.policy import Policy, follow
 from ..simulation.tally import Estimate, Tally
 from .questions import agent_for
@@ -21,7 +21,7 @@ def mean_metrics(policy: Policy, noises: Noises, paths: int, steps: int, other: 
     model, tallies = policy.model, dict[str, Tally]()
     if not has_metrics(model):
         return {}
-    if model.forever and model.source.finite:  # only its windows show how the rows differ
+    if model.forever and model.source.is_data:  # only its windows show how the rows differ
         paths = min(paths, WINDOWS)
     elif model.forever and steps:
         policy, paths = replace(policy, model=model.lasting(steps)), max(PATHS, paths * model.first_steps // steps)

@@ -121,7 +121,7 @@ def _latest_rows(policy: Policy, k: int, x: Tensor, w: Any, s: Any, t: float) ->
     model, ahead = policy.model, max(known_at(policy.model, k), default=0)
     if not policy.factors:
         return x.new_zeros(len(x), 1, 0)
-    if s is None and not model.source.finite:
+    if s is None and not model.source.is_data:
         if w is None and k and model.common_dim:
             raise ValueError(f"expected the latest {policy.lags} rows s of the factors, or the whole path w")
         return factors_along(model, _path_of_w(model, w, x, k, t), x)[:, -policy.lags :]
@@ -156,17 +156,17 @@ def question(policy: Policy, t: float, x: Any, w: Any, s: Any, earned: Any) -> Q
     if not x.isfinite().all():
         raise ValueError("x: expected finite values, found nan or inf")
     given, x = x, _with_surplus(model, x.to(like), earned, k)
-    if s is not None and w is not None and not model.source.finite:
+    if s is not None and w is not None and not model.source.is_data:
         raise ValueError("expected the path w or the observed factors s, found both")
     if model.forever:
         path = _latest_rows(policy, k, x, w, s, t)
-    elif model.source.finite or s is not None:
+    elif model.source.is_data or s is not None:
         count = model.source.past + k + 1 + max(known_at(model, k), default=0) * (k < model.steps)
         rows, times = (None, None) if s is None else as_series(policy, s)
         path = _history("s", rows, len(x), count, policy.factors, t)
         model.calendar.require_position(times, model.source.past, 0, model.dt)
         path = _finite("s", as_seen(model, k, path) if k < model.steps else pad(path, (0, 0, 0, model.source.ahead)))
-        if not model.source.finite and policy.reads_w:
+        if not model.source.is_data and policy.reads_w:
             path, s = path_of(policy.inverse(path.to(like).transpose(0, 1))), None
     else:
         path = _path_of_w(model, w, x, k, t)

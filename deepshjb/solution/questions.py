@@ -17,8 +17,8 @@ from ..problem import Problem, scenarios_of
 from ..scenarios import Scenarios
 from ..simulation.agents import Agent, policy_agent, rule_agent
 from ..simulation.comparison import Comparison, Entrant, Results, compare, own_noises, require_alike, world_of
-from ..simulation.evaluation import WINDOWS, Noises, warn_of
-from ..simulation.long_run import over_the_long_run
+from ..simulation.evaluation import Noises, warn_of
+from ..simulation.long_run import over_the_horizon, with_error_of_data
 from ..simulation.policy import Policy, follow
 from ..simulation.settling import Settling
 from .query import columns_for, own_columns
@@ -134,21 +134,13 @@ def comparison(
         )
         return found, max(found.settlings, key=lambda v: v.wants_more)
 
-    if (model := policy.model).forever:
-        others = [world_of(policy, problem)]
-        found, _, steps, _ = over_the_long_run(policy, measure, paths * model.first_steps, step_work, others=others)
-    else:
-        found, steps = measure(policy, paths)[0], 0
-    ours, theirs = found.settlings
-    reward, difference = (
-        theirs.allowed_for(found.estimate(0, 1)),
-        ours.allowed_for(theirs.allowed_for(found.estimate(-1, 1))),
+    (found, _, steps, _), windows = over_the_horizon(
+        policy, measure, paths, step_work, others=[world_of(policy, problem)]
     )
-    if model.source.finite and steps > model.first_steps:  # see `with_error_of_data`
-        windows = measure(replace(policy, model=model.short), WINDOWS)[0]
-        reward, difference = (
-            Settling(windows.estimate(w, 1).stderr).allowed_for(v) for w, v in ((0, reward), (-1, difference))
-        )
+    ours, theirs = found.settlings
+    reward = with_error_of_data(theirs.allowed_for(found.estimate(0, 1)), windows and windows.estimate(0, 1))
+    difference = ours.allowed_for(theirs.allowed_for(found.estimate(-1, 1)))
+    difference = with_error_of_data(difference, windows and windows.estimate(-1, 1))
     warn_of(found.complaints[0])
     if found.changed[0]:
         message = f"deepshjb: {found.changed[0]:.2%} of the controls were not admissible, and the nearest was taken"

@@ -19,7 +19,7 @@ from ..simulation.tally import Estimate, Tally
 
 @torch.no_grad()
 def time_step_bias(policy: Policy, settings: Settings, finer: Problem, paths: int, *key: object) -> Estimate:
-    if policy.model.source.finite:
+    if policy.model.source.is_data:
         raise ProblemError("scenarios have one time step, so there is no finer grid to try")
     if policy.model.forever:
         raise ProblemError("forever: there is no check of the time step. Solve the finer problem, and compare.")

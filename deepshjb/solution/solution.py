@@ -198,7 +198,7 @@ class Solution:
 
         build, values = builder(self.problem, names)
         policy, model = self._policy, self._policy.model
-        if model.forever and not model.source.finite:  # on paths as long as those that it was chosen on
+        if model.forever and not model.source.is_data:  # on paths as long as those that it was chosen on
             policy = replace(policy, model=model.lasting(steps := max(self._needed_steps, model.steps)))
             paths = max(PATHS, require_paths(paths) * model.first_steps // steps)
         noises = partial(named_noise, settings=self.settings, paths=paths, seed=seed)

@@ -97,7 +97,7 @@ def conclude(run: Run, contest: Contest, playing: float) -> tuple[Result, Settli
         if entry.state or entry.ended
     ]
     result.needed_steps = checked.model.steps
-    if source.finite:
+    if source.is_data:
         with suppress(OutOfTime), within(seconds_left(), strictly=True):
             seen = partial(_fresh, method, "training", "train")
             result.training_reward = evaluate(policy, seen, scenario_paths(policy) // 2, method.point_work)
@@ -166,7 +166,7 @@ def _with_better_baseline(run: Run) -> Checked:
     checked, model = run.checked, run.checked.model
     if run.validation.neighbour:
         return checked
-    if model.forever and not model.is_long and not model.source.finite and not model.can_stop:
+    if model.forever and not model.is_long and not model.source.is_data and not model.can_stop:
         steps = min(
             duration_of(model, checked.states).full, _CONSTANT_POINTS // 4 // (model.state_dim + model.controls.dim)
         )

@@ -22,7 +22,7 @@ _MOST_WORK, _FEWEST_PATHS = 10.0, 16  # of validating one policy on so many
 def steps_after_turn(run: Run, contest: Contest, index: int) -> int:
     """More steps, if the best policy has not settled on the validation paths and that matters by now; else 0."""
     model, entry, best = run.validation.model, contest.entries[index], contest.best
-    if not model.forever or model.source.finite or entry.state is None:
+    if not model.forever or model.source.is_data or entry.state is None:
         return 0
     if (wanted := min(entry.steps_wanted, _most_steps(run, entry.method))) >= 2 * model.steps:
         return wanted
@@ -53,7 +53,7 @@ def steps_after_run(run: Run, contest: Contest, reward: Estimate, found: Settlin
     model, own, method = run.validation.model, contest.best.reward, contest.entries[contest.holder].method
     if not model.forever or model.can_stop or contest.outcome != "ended":
         return 0
-    noise = (2 + 2 * model.source.finite) * own.stderr + 2 * (reward.stderr**2 - found.doubt**2) ** 0.5
+    noise = (2 + 2 * model.source.is_data) * own.stderr + 2 * (reward.stderr**2 - found.doubt**2) ** 0.5
     if not abs(own.mean - reward.mean) > noise.real + DOUBTFUL / 2 * run.validation.scale(contest.best):
         return 0
     steps = min(found.needed, _most_steps(run, method))

@@ -225,7 +225,7 @@ class _Loop:
 
     def verified(self, index: int, entry: Entry, rules: Rules) -> Entry:
         """The entry, or a stalled one if the checks of its policy contradict its method's guess that little is left."""
-        if entry.behind > DOUBTFUL * rules.scale and not entry.method.model.source.finite:
+        if entry.behind > DOUBTFUL * rules.scale and not entry.method.model.source.is_data:
             note = f"The iterates settled {entry.behind / rules.scale:.0%} below an earlier policy, which is returned."
             return replace(entry, ended="stalled", note=f"{note} Raise paths, or try another method.")
         if index != self.contest.holder:

@@ -15,8 +15,8 @@ from ..clock import seconds_left
 from ..methods.base import Method
 from ..model.at_risk import AtRisk, at_threshold
 from ..model.noise import Noise
-from ..simulation.evaluation import WINDOWS, complaint_of, fresh_noise
-from ..simulation.long_run import PATHS, LongRun, over_the_long_run
+from ..simulation.evaluation import complaint_of, fresh_noise
+from ..simulation.long_run import PATHS, WINDOWS, LongRun, goes_round, over_the_long_run, with_error_of_data
 from ..simulation.policy import Constant, Policy, play
 from ..simulation.settling import Settling, settling, settling_of
 from ..simulation.tails import Tail, tail_of
@@ -49,14 +49,14 @@ def measured(method: Method, policy: Policy, checked: Checked, contest: Contest,
     """By default, simulate until the error is a small share of the gain, or the budget is spent."""
     model, asked = policy.model, method.settings.evaluation_paths
     chunk = USUAL if seconds_left() == math.inf else max(64, len(contest.best.noise.z))
-    measure = partial(_measure, method, checked, 0.0 if asked or model.source.finite else PRECISION * scale)
+    measure = partial(_measure, method, checked, 0.0 if asked or model.source.is_data else PRECISION * scale)
     if model.forever:
         return _in_the_long_run(method, policy, checked, contest.work, partial(measure, min(chunk, FEWEST), PATHS))
     each = method.path_work() if contest.history else 1e-5 * model.steps
     affordable = int(max(SHARE * contest.work, _LEAST_WORK) / each)
     affordable *= _FOR_A_TAIL if isinstance(model.problem, AtRisk) else 1
     fewest = 2 if model.is_deterministic(policy.like) else min(max(affordable, FEWEST), USUAL)
-    usual = _SCENARIO_PATHS if model.source.finite else min(max(affordable, fewest), _MOST)
+    usual = _SCENARIO_PATHS if model.source.is_data else min(max(affordable, fewest), _MOST)
     paths = asked or (2 if fewest == 2 else usual)
     return LongRun(*measure(128 if fewest == FEWEST else chunk, fewest, policy, paths), 0)
 
@@ -68,14 +68,14 @@ def _in_the_long_run(
     each = min(each, _CONSTANT_WORK) if policy.is_constant and not model.limits else each
     least = 2 * _LEAST_WORK if method.validation.neighbour else _LONG_WORK
     points = asked * model.first_steps if asked else max(max(SHARE * work, least) / each, _LONG_POINTS)
-    points = min(points, WINDOWS * model.first_steps) if model.source.finite and not asked else points
+    points = min(points, WINDOWS * model.first_steps) if model.source.is_data and not asked else points
     run = over_the_long_run(policy, measure, points, each, least=model.steps)
     reward, gain = (replace(v, steps=run.steps) for v in run.found[1:3])
     if run.steps < model.steps:  # the time ran out, on paths that are known to be too short
         reward, gain = (Settling(abs(reward.mean)).allowed_for(v) for v in (reward, gain))
-    if model.source.finite and run.steps > model.first_steps:  # see `with_error_of_data`
+    if goes_round(model, run.steps):
         windows = measure(replace(policy, model=model.short), WINDOWS, settles=False)[0]
-        reward, gain = (Settling(v.stderr).allowed_for(own) for v, own in zip(windows[1:3], (reward, gain)))
+        reward, gain = map(with_error_of_data, (reward, gain), windows[1:3])
     return run._replace(found=run.found._replace(policy=policy, reward=reward, gain=gain))
 
 

@@ -42,7 +42,7 @@ class Rules:
     def has_settled(self, contest: Contest, entry: Entry, *, value_settled: bool, last: bool = False) -> bool:
         """Whether what is left is not worth the next iteration. On data, more work only learns them by heart."""
         assert entry.state is not None
-        if entry.method.model.source.finite and is_idle(entry):
+        if entry.method.model.source.is_data and is_idle(entry):
             return True
         expense = max(entry.method.next_work(entry.state) / _QUICK_ITERATION, entry.work / _QUICK_RUN)
         expense = max(1.0, expense, min(expense / entry.method.patience, _IMPATIENT))

@@ -24,9 +24,9 @@ def is_better(new: Score, best: Score, lead: Estimate, scale: float, *, later: b
         return math.isfinite(new.reward.mean)
     if new.breaks_limits != best.breaks_limits:
         return best.breaks_limits
-    if best.policy.is_constant and not new.policy.model.source.finite and lead.mean >= -best.rounding:
+    if best.policy.is_constant and not new.policy.model.source.is_data and lead.mean >= -best.rounding:
         return True  # where a constant is the best, a policy that is as good knows its value more exactly
-    if new.policy.model.source.finite:  # there it has only seen the same data again
+    if new.policy.model.source.is_data:  # there it has only seen the same data again
         return lead.mean > (0 if later else lead.stderr)
     return (
         lead.mean

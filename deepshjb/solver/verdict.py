@@ -101,7 +101,7 @@ def status_of(contest: Contest, rules: Rules, reward: Estimate, gain: Estimate) 
             for e in contest.entries
             if e.ended == "settled" and (e is leader or e.behind <= DOUBTFUL * rules.scale / 2)
         ]
-        if settled and leader.method.model.source.finite and gain.mean < -2 * gain.stderr:
+        if settled and leader.method.model.source.is_data and gain.mean < -2 * gain.stderr:
             return "stalled", (
                 "On held-out scenarios the best constant control earns more. There is too little data, or its last "
                 "part differs from the rest."
@@ -155,7 +155,7 @@ def _assurance(contest: Contest, rules: Rules, reward: Estimate, gain: Estimate)
         return f"The certificate shows that at most about {share:.1%} of the gain is left."
     if rules.is_proved(certificate, _SMALL):
         return "The certificate shows that little is left to gain."
-    if contest.best.policy.model.source.finite:
+    if contest.best.policy.model.source.is_data:
         return "More training no longer helps on the validation scenarios. With more data a better policy may exist."
     if contest.best.policy.model.forever:
         return "More work finds no better policy. A problem without an end has no bound, so one may exist elsewhere."

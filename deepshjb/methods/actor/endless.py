@@ -72,7 +72,7 @@ class Chains(Trainer):
     def batch(self, paths: int, stream: Stream) -> Batch:
         if self.waiting:
             return self.waiting.pop(0)._replace(start=self.states[0])
-        noise, steps = self.draw(self.long, paths, stream), self.model.steps
+        noise, steps = self.long.source.draw_pairs(paths, stream), self.model.steps
         if self.later is None:
             context = self.field.context(noise.dw, (s := self.long.factors(noise))[:-1], noise.past)
         else:
@@ -132,7 +132,7 @@ class EndlessActor(Actor):
     def _trained_steps(self, state: ActorState | None) -> int:
         model = self.model
         half = max(_WINDOW, 2 * self._delay, state.window if state else 0)
-        half = min(half, _LONGEST, model.first_steps // 2 if model.source.finite else half)
+        half = min(half, _LONGEST, model.first_steps // 2 if model.source.is_data else half)
         return 2 * math.ceil(half / model.period) * model.period
 
     def _few_cycles(self, paths: Paths) -> Paths:
@@ -141,10 +141,10 @@ class EndlessActor(Actor):
     def _trainer(self, state: ActorState, paths: Paths) -> Chains:
         plain, steps = super()._trainer(state, paths), self._trained_steps(state)
         unit, long, later = plain.layer.unit, self.model.short, None
-        long = long if long.source.finite else long.lasting(4 * steps, tail=False)
-        if not long.source.finite and self.checked.factors and self.model.steps > max(2 * long.steps, LONG):
+        long = long if long.source.is_data else long.lasting(4 * steps, tail=False)
+        if not long.source.is_data and self.checked.factors and self.model.steps > max(2 * long.steps, LONG):
             plain_paths, stream = self.model.with_tails(False), self.stream("later", state.iterations)
-            noise = plain.draw(plain_paths, min(_LATER_PATHS, plain_paths.at_most(_LATER_PATHS)), stream)
+            noise = plain_paths.source.draw_pairs(plain_paths.at_most(_LATER_PATHS), stream)
             s = plain_paths.factors(noise)
             later, long = (
                 Later(self.model, noise.dw, s, plain.field.context(noise.dw, s[:-1], noise.past)),
@@ -189,7 +189,7 @@ class EndlessActor(Actor):
         The rest of the value does not depend on the state, so the policy's reward gives it.
         """
         model, own, period = self.model, policy.cycle, self.model.period
-        length = min(model.first_steps if model.source.finite else model.steps, 2 * self._trained_steps(None))
+        length = min(model.first_steps if model.source.is_data else model.steps, 2 * self._trained_steps(None))
         cut_off, first = model.lasting(length, tail=False), length // period // 4 * period
         wide = self._field(own.field, cut_off, None)
         checked, states = replace(self.checked, model=cut_off), visited.episode.paths.x[: length + 1]

@@ -16,7 +16,7 @@ from ...engine import Input, Loop, Shared, fixed, gradients
 from ...model import Model, News
 from ...model.at_risk import AtRisk
 from ...model.layer import Layer
-from ...model.noise import Noise, Stream, mirrored
+from ...model.noise import Noise, Stream
 from ...model.rollout import news_of
 from ...numerics.own import trainable
 from ...numerics.replay import Replay
@@ -83,15 +83,8 @@ class Trainer:
     skipped: int  # steps of the schedule, by a warm start
     key: tuple  # see `Engine`
 
-    @staticmethod
-    def draw(model: Model, paths: int, stream: Stream) -> Noise:
-        """Each path comes with its mirror image, which takes out the gradient's noise of first order."""
-        if model.source.finite:
-            return model.draw(4 * paths // 3 + 2, stream, "fit").select(slice(paths // 2 * 2))
-        return mirrored(model.draw(paths // 2, stream))
-
     def batch(self, paths: int, stream: Stream) -> Batch:
-        s = self.model.factors(noise := self.draw(self.model, paths, stream))
+        s = self.model.factors(noise := self.model.source.draw_pairs(paths, stream))
         return Batch(noise, s, self.field.context(noise.dw, s[:-1], noise.past))
 
     @property

@@ -118,7 +118,7 @@ class EndlessCuts(Cuts):
         new = self.score(policy)
         step, raises = new.gain_over(old), state.raises + (new.breaks_limits and state.iterations > 0)
         left = abs(step.mean) + step.stderr if state.iterations else math.inf
-        error = new.overstatement if self.model.discount < 1 and not self.model.source.finite else step
+        error = new.overstatement if self.model.discount < 1 and not self.model.source.is_data else step
         state = replace(state, policy=policy, iterations=state.iterations + 1, raises=raises)
         sharp = abs(error.mean) <= 2 * error.stderr + self.settings.tolerance * abs(new.reward.mean)
         advice = "No penalty makes the cuts keep the limits." if raises > RAISES else None

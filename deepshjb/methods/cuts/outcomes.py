@@ -32,7 +32,7 @@ class Cells(NamedTuple):
 def outcome_cells(model: Model, a: Tensor) -> Cells | None:
     """None if there are many outcomes, or if paths that look for rare events show news that their cell lacks."""
     noises, stream = model.common_dim + model.private_dim, Stream(a, "outcomes")
-    if model.source.finite or 2**noises > _MOST_CELLS:
+    if model.source.is_data or 2**noises > _MOST_CELLS:
         return None
     edges, points, chances = [], a.new_zeros(model.steps, 1, 0).double(), a.new_ones(model.steps, 1).double()
     for axis in range(noises):

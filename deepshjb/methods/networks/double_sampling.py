@@ -23,7 +23,7 @@ def double_sample(
     run: NetworksSetup, policy: FieldPolicy, pool: Pool, residual: Residual | None, iteration: int, matters: float
 ) -> float:
     """An upper estimate of the policy's loss. It is infinite if ruling out one that `matters` costs too much."""
-    if residual is None or run.model.source.finite or run.model.source.rare:  # a second future needs plain noise
+    if residual is None or run.model.source.is_data or run.model.source.rare:  # a second future needs plain noise
         return math.inf
     team, (_, paths, width) = run.team, residual.move.shape
     losses = ((residual.move * residual.excess).sum(-1) / 2 * pool.fair[:paths]).nan_to_num(0.0, 0.0).clamp(min=0)

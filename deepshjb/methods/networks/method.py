@@ -50,7 +50,7 @@ class Networks(NetworksSetup):
         paper = self.step.acts_on == "gradient" and not self.checked.smooth_in_control
         # Under a power utility a few paths carry the actor's gradient. Labels relative to that power stay tame.
         # The actor would learn a few scenarios by heart, while a regression of the labels averages over them.
-        few = self.model.source.finite and not self.model.limits
+        few = self.model.source.is_data and not self.model.limits
         return paper or few or not self.checked.differentiable or bool(self.checked.elasticity.any())
 
     def description(self) -> str:
@@ -109,7 +109,7 @@ class Networks(NetworksSetup):
 
     def doubt(self, state: NetworksState, best: Score, scale: float) -> Doubt:
         """The shortfall counts the labels' noise as lost reward, so a small one settles the matter."""
-        if state.schedule.shortfall <= _LITTLE or self.model.source.finite:
+        if state.schedule.shortfall <= _LITTLE or self.model.source.is_data:
             return Doubt()
         step = next_gain(state.policy, self.checked, self.step, self.settings, _CRITIC_PATHS, self.seed)
         advice = f"The fit is poor: an independent field finds a step that gains {step.gap / scale:.0%} more. {_BIGGER}"

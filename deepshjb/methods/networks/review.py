@@ -49,7 +49,7 @@ def _movement(new: Score, old: Score) -> Estimate:
 
 def _quick_gap(run: NetworksSetup, policy: FieldPolicy, iteration: int) -> float:
     """A rough certified gap, where one is cheap and can be tight; else infinite."""
-    if not (run.checked.concave and run.step.acts_on == "gradient") or run.model.source.finite:
+    if not (run.checked.concave and run.step.acts_on == "gradient") or run.model.source.is_data:
         return math.inf
     found = field_bound(policy, run.checked, run.settings, _QUICK_PATHS, _QUICK_SWEEPS, run.seed, "quick", iteration)
     return run.team.agree(found.gap + 2 * found.gap_stderr)

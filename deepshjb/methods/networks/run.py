@@ -36,7 +36,7 @@ class NetworksSetup(Method[NetworksState]):
         self.boost = _GPU_FACTOR if self.like.is_cuda else 1
         forgets = checked.markov and settings.memory.kind == "bank"
         self.field_settings = replace(settings, memory=Memory(kind="none")) if forgets else settings
-        remembered = checked.factors if self.model.source.finite else self.model.common_dim
+        remembered = checked.factors if self.model.source.is_data else self.model.common_dim
         self.inputs = self.model.state_dim + checked.factors
         self.inputs += (2 * checked.factors + remembered * settings.memory.size) * (not forgets)
         # A reward that sums many coordinates is less noisy against its gain.

@@ -27,7 +27,7 @@ def path_gaps(policy: Policy, noise: Noise, draws: int, stream: Stream, *, rare:
     model, (paths, context) = policy.model, follow(policy, noise)
     rewards = paths._replace(stopped=paths.stopped[..., :0]).rewards(model).double()
     steps = rewards[:-1]
-    if isinstance(policy, StoppingPolicy) and not model.source.finite:
+    if isinstance(policy, StoppingPolicy) and not model.source.is_data:
         increments = policy.increments(paths, context)
         for k in range(0, model.steps, math.ceil(model.steps / MOST_BRANCHED)):
             increments[k] = _increment(policy, noise, paths, k, draws, stream, rare)

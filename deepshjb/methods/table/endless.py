@@ -115,7 +115,7 @@ class _Iteration:
             )
         else:
             value = self.start(guess, search=True)[0]
-        last, anchor, wanted = torch.inf, _FIRST_ANCHOR, _ON_DATA if self.model.source.finite else _SETTLED
+        last, anchor, wanted = torch.inf, _FIRST_ANCHOR, _ON_DATA if self.model.source.is_data else _SETTLED
         lowest, wanted = _LEAST_ANCHOR, min(wanted * self.model.steps, _ON_DATA)
         anchor /= 100 if self.exact and guess is not None else 1
         for sweep in range(_MOST_SWEEPS):
@@ -124,7 +124,7 @@ class _Iteration:
             change, size = float((after - value).abs().mean()), float((after - after.median()).abs().mean())
             # In a slow problem a small change hides a large error, so a guess is evaluated at least twice.
             small = change <= wanted * size and (sweep > 1 or not (self.exact and self.model.steps == 1))
-            if small or ((self.model.source.finite or (self.exact and sweep > 5)) and change > last / 2):
+            if small or ((self.model.source.is_data or (self.exact and sweep > 5)) and change > last / 2):
                 break
             slow = change > _FAST * last or self.model.steps == 1
             (value, stuck), last = self.evaluated(after, anchor) if slow else (after, False), change
@@ -182,13 +182,13 @@ class EndlessTable(Table):
 
     def suits(self) -> bool:
         """A long cycle must be swept very often, so the actor is faster wherever derivatives point the way."""
-        slow = self.model.period >= _LONG_CYCLE and not self.model.source.finite
+        slow = self.model.period >= _LONG_CYCLE and not self.model.source.is_data
         return not (slow and self._is_smooth and self.checked.differentiable) and super().suits()
 
     def propose(self, state: TableState, turn: Turn) -> Proposal:
         """Leaving the nodes looks cheap to a table, so its paths must be long enough to show how far the states go."""
         proposal, model = super().propose(state, turn), self.model
-        if model.source.finite or model.steps >= LONG:
+        if model.source.is_data or model.steps >= LONG:
             return proposal
         score = self.score(proposal.policy)
         if not self.team.agree(settling(model, score.episode.paths, score.noise).moving):

@@ -93,7 +93,7 @@ class EndlessStopping(Stopping):
             phi = features[k](seen[k]).double()
             design = torch.cat([phi, (news[k, :, :, None] * phi[:, None, :width]).flatten(1)], 1)
             gram = design.T @ design
-            penalty = (_ON_DATA if model.source.finite else _RIDGE) * gram.diagonal() + 1e-30
+            penalty = (_ON_DATA if model.source.is_data else _RIDGE) * gram.diagonal() + 1e-30
             fits.append((design, solve_ridge(gram, torch.eye(len(gram)).to(gram), penalty)))
 
         def fitted(k: int, values: Tensor) -> Tensor:

@@ -271,7 +271,7 @@ class Regression(Expectation):
     def fit(self, k: int, values: Tensor) -> Fitted:
         remembers = self.context.shape[-1] > self.s.shape[-1]
         # Only the forecasts from data have daily peaks and troughs.
-        return self.fit_on(k, self.features(k, nested=remembers and self.model.source.finite), values)
+        return self.fit_on(k, self.features(k, nested=remembers and self.model.source.is_data), values)
 
     def fit_on(self, k: int, features: Features, values: Tensor) -> Fitted:
         cut, parts = self.trained, []
@@ -291,7 +291,7 @@ class Regression(Expectation):
 
         ridges = gram.new_tensor(_RIDGES) * cut
         ridge = ridges[torch.stack([error(_solve(gram, moments, ridge)) for ridge in ridges]).argmin()]
-        if not self.model.source.finite:
+        if not self.model.source.is_data:
             gram, moments = gram + held_gram, moments + held_moments
         return _fitted(features, _solve(gram, moments, ridge), width)
 

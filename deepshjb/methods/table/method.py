@@ -98,7 +98,7 @@ class Table(Method[TableState]):
         )
         new = self.score(policy)
         step = new.gain_over(old)
-        if self.model.source.finite:  # a finer table has only seen the same data again, so its own opinion is no guide
+        if self.model.source.is_data:  # a finer table has only seen the same data again, so its own opinion is no guide
             enough = state.iterations > (self.passes.recall.plan is None)  # a plan makes even the first pass good
             sharp = True
             loss = left = max(step.mean - step.stderr, 0.0) if enough else math.inf

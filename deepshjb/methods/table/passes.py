@@ -67,7 +67,7 @@ class Passes:
         if not columns or is_independent(self.model, self.like):
             return "independent"
         markov = self.checked.markov or self.settings.memory.kind == "none"
-        return "one factor" if markov and len(columns) == 1 and not self.model.source.finite else "any"
+        return "one factor" if markov and len(columns) == 1 and not self.model.source.is_data else "any"
 
     @cached_property
     def recall(self) -> Recall:

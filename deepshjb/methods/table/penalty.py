@@ -25,7 +25,7 @@ def penalty(policy: TablePolicy, stream: Stream, episode: Episode) -> Penalty:
     model, ours = policy.model, episode.paths
     pairs = len(policy.stages[0].grid.axes) > model.state_dim
     independent = all(len(stage.weights) == 1 for stage in policy.stages) and len(policy.stages[0].loadings) > 0
-    inner = independent and not pairs and not model.source.finite and model.steps <= _MOST_STEPS
+    inner = independent and not pairs and not model.source.is_data and model.steps <= _MOST_STEPS
     usual_factors = torch.stack([stage.usual_factors for stage in policy.stages])[:, None]
 
     def after(paths: Paths) -> Tensor:

@@ -57,7 +57,7 @@ class Stopping(Method[State]):
         points = self.points[min(number, len(self.points) - 1)]
         paths = min(max(1024 * 2**number, points // self.model.steps), max(256, _MOST_NUMBERS // self._width))
         steps = max(12, _STEPS * number // self.model.steps) * (number > 0)
-        paths = min(paths, 2**14 if self.model.source.finite else 2**18)
+        paths = min(paths, 2**14 if self.model.source.is_data else 2**18)
         return self.settings.paths or paths, steps if self.settings.fit_steps is None else self.settings.fit_steps
 
     def next_work(self, state: State | None) -> float:

@@ -56,9 +56,7 @@ def headline(solution: Solution, data: Any, rule: Any) -> Headline:
     else:
         period, factor = ("a year", yearly * model.dt) if yearly else (f"per {unit or 'unit of time'}", 1.0)
     measure = f"{risk_of(solution.problem)} of" if solution.tail else "the mean over"
-    paths = (
-        "the given scenarios" if data is not None else "held-out scenarios" if model.source.finite else "fresh paths"
-    )
+    paths = "the given scenarios" if data is not None else model.source.test_paths
     ours, theirs = (
         solution.metrics(scenarios=scenarios),
         solution.metrics(scenarios=scenarios, policy=rule) if other else {},

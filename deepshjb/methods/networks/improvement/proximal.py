@@ -173,7 +173,7 @@ class Proximal(Improvement):
                 torch.where(weight > 0, values, torch.nan).nanmedian(1, keepdim=True).values.nan_to_num(0.0)
             )
 
-        least = _FLAT_ON_DATA if policy.model.source.finite else _FLAT
+        least = _FLAT_ON_DATA if policy.model.source.is_data else _FLAT
         flat = least * (median(g * rate) + (g * rate + by_time(g * rate)) / 10) / (scale * rate)
         flat = flat + 1e-6 * team.mean((flat * scale.square()).mean()) / scale.square() + 1e-30
         each = (by_time(probe * response) / by_time(probe.square())).nan_to_num(0.0, 0.0, 0.0).abs() + by_time(flat)
