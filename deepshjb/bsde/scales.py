@@ -5,12 +5,9 @@ from torch import Tensor
 
 from ..checks import Checked
 from ..controls import Finite, cover
-from ..memory.forecasts import Forecasts, fit_to_scenarios
-from ..memory.outlook import Outlook
 from ..model import Model
 from ..model.noise import Noise, Stream
 from ..model.rollout import hold
-from ..model.sources import Recorded
 from ..team import Team
 from .field.field import Field
 from .field.units import Outputs, Units
@@ -101,10 +98,7 @@ def new_location(units: Units, visited: Tensor, team: Team, *, may_shrink: bool)
 
 def fit_forecasts(field: Field, model: Model, paths: int, stream: Stream) -> None:
     """Fit those inputs of a field that forecast the factors, if it has any. A model's come from `paths` paths."""
-    if isinstance(field.memory, Forecasts) and isinstance(model.source, Recorded):
-        fit_to_scenarios(field.memory, model.source, field.units.factors, stream)
-    if isinstance(field.memory, Outlook):
-        field.memory.fit(model, field.units.factors, stream)
+    field.memory.fit(model, field.units.factors, stream)
     if field.outlook:
         noise = model.draw(paths, stream)
         s = model.factors(noise)

@@ -1,38 +1,15 @@
-"""Causal summaries h_k of the common noise. Each maps dw (K, B, m) and s (past + K, B, k) to h (K, B, size)."""
+"""The memories of a model's noise W: a fixed bank of filters, and a trained GRU."""
 
 import torch
 from torch import Tensor, nn
 
-from ..model import Model
-from ..settings import Memory
-from .forecasts import Forecasts
-from .outlook import Outlook
+from .base import Summary
 
 _SPANS = (0.05, 0.5)  # of the factors' moving averages, as shares of the horizon
 _FFT_ABOVE = 400  # steps; below, one matrix product is faster
 
 
-def in_order(past: Tensor, s: Tensor, ahead: int) -> Tensor:
-    """The series that a memory reads, from s (K, B, k) and a `Noise.past`."""
-    before = past.shape[0] - ahead
-    return torch.cat([past[:before], s, past[before:]]) if past.shape[0] else s
-
-
-class NoMemory(nn.Module):
-    """The policy sees only the current factors."""
-
-    size = 0
-    of_factors = 0  # how many leading entries are laid out like the factors
-
-    def forward(self, dw: Tensor, s: Tensor) -> Tensor:
-        return dw[..., :0]
-
-    def at(self, k: Tensor, dw: Tensor, s: Tensor) -> Tensor:
-        """h at the step k (1,) only: (1, B, size)."""
-        return self(dw, s)[k]
-
-
-class Bank(NoMemory):
+class Bank(Summary):
     """Moving averages of the factors, then whitened Legendre moments of dW in the variable √(lag/T).
 
     The averages keep what moments of dW blur: a nonlinear past, or a sharp feature long ago. The layout is
@@ -86,7 +63,7 @@ def _over_the_past(kernel: Tensor, series: Tensor) -> Tensor:
     return (toeplitz.transpose(1, 2).flatten(0, 1) @ series.flatten(1)).view(times, count, batch, -1).transpose(1, 2)
 
 
-class Recurrent(NoMemory):
+class Recurrent(Summary):
     """A trained GRU over the increments, the level of W and the factors."""
 
     def __init__(self, steps: int, dt: float, noises: int, factors: int, size: int) -> None:
@@ -107,16 +84,3 @@ class Recurrent(NoMemory):
             return 3 * self.gru(inputs)[0][-dw.shape[0] :]
         finally:
             torch.backends.cudnn.enabled = enabled
-
-
-def build_memory(settings: Memory, model: Model, factors: int) -> NoMemory | Forecasts | Outlook:
-    steps, noises = model.steps, model.common_dim
-    if settings.kind == "none" or not (noises or model.source.is_data):
-        return NoMemory()
-    if model.forever or model.source.ahead:
-        return Outlook(model, factors, settings.size) if factors else NoMemory()
-    if settings.kind == "gru":
-        return Recurrent(steps, model.dt, noises, factors, settings.size)
-    if model.source.is_data:
-        return Forecasts(steps, model.source.past, factors, settings.size)
-    return Bank(steps, model.dt, noises, factors, settings.size)

@@ -1,14 +1,14 @@
 """Forecasts of the factors, as inputs of the field. They are fitted once, before the first iteration."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv1d, pad
 
+from ..model import Model
 from ..model.noise import Stream
 from ..model.sources import Part, Recorded
 from ..numerics.ridge import linear_forecast, solve_ridge
+from .base import Standardise, Summary
 
 _MOST_LAGS, _MOST_WEIGHTS = 400, 1024  # the second over all factors
 _RIDGES = (1e-4, 1e-3, 1e-2, 1e-1, 1.0)
@@ -25,12 +25,13 @@ def spans(steps: int, count: int) -> list[int]:
     return edges
 
 
-class Forecasts(nn.Module):
-    """The memory of a series: ridge forecasts of its means over spans of the future, less its present value.
+class Forecasts(Summary):
+    """The memory of scenarios that end: ridge forecasts of its means over spans of the future, less its present value.
 
     A policy needs the past only for what it says of the future, and these say that in few numbers.
     """
 
+    is_forecast = True
     weight: Tensor  # (spans·k, k, lags)
     season: Tensor  # (past + N + 1, k): an ensemble's mean at each time
 
@@ -55,7 +56,14 @@ class Forecasts(nn.Module):
         """(B, k, lags − 1 + K). Before the first row, a series is taken to be at its mean."""
         return pad((s - self.season[: s.shape[0], None]).permute(1, 2, 0), (self.weight.shape[-1] - 1 - self.past, 0))
 
-    def fit(self, train: Tensor, validation: Tensor, *, seasonal: bool) -> None:
+    def fit(self, model: Model, standard: Standardise, stream: Stream) -> None:
+        if isinstance(source := model.source, Recorded):
+            parts: tuple[Part, ...] = ("train", "validation")
+            found = (source.draw(min(len(source.parts[part]), _MOST_SCENARIOS), stream, part) for part in parts)
+            train, validation = (standard(torch.cat([noise.past, noise.rows])) for noise in found)
+            self._fit(train, validation, seasonal=not source.is_history)
+
+    def _fit(self, train: Tensor, validation: Tensor, *, seasonal: bool) -> None:
         """Both are (past + N + 1, B, k) in standard units. The second chooses each forecast's penalty."""
         if seasonal:  # as far as the means differ by more than chance
             mean, doubt = train.mean(1), train.var(1).mean(0) / train.shape[1]
@@ -124,13 +132,3 @@ class LogForecasts(nn.Module):
         slopes = torch.cat(columns, 1)
         shift = -(inputs @ slopes).exp().square().mean((0, 1)).log() / 2  # to unit size
         self.weight = torch.cat([slopes, shift[None]]).to(self.weight.dtype)
-
-
-def fit_to_scenarios(
-    forecasts: Forecasts, source: Recorded, standard: Callable[[Tensor], Tensor], stream: Stream
-) -> None:
-    """`standard` takes the factors (..., k) to the units in which the forecasts will get them."""
-    parts: tuple[Part, ...] = ("train", "validation")
-    found = (source.draw(min(len(source.parts[part]), _MOST_SCENARIOS), stream, part) for part in parts)
-    train, validation = (standard(torch.cat([noise.past, noise.rows])) for noise in found)
-    forecasts.fit(train, validation, seasonal=not source.scenarios.is_history)

@@ -1,4 +1,4 @@
-"""A sweep's context: the factors, and where they are not Markov, the package's memory of their past."""
+"""The choice of a memory, and the context that the table and the cuts read."""
 
 from dataclasses import replace
 
@@ -7,14 +7,27 @@ from torch import Tensor, nn
 
 from ..model import Model
 from ..model.noise import Stream
-from ..model.sources import Recorded
 from ..settings import Memory
-from .bank import NoMemory, build_memory, in_order
-from .forecasts import Forecasts, fit_to_scenarios
-from .outlook import Outlook
+from .bank import Bank, Recurrent
+from .base import Summary, in_order
+from .forecasts import Forecasts
 from .plan import Plan
+from .rolling import RollingForecasts
 
 _PATHS = 256  # that give the factors' units
+
+
+def build_memory(settings: Memory, model: Model, factors: int) -> Summary:
+    steps, noises = model.steps, model.common_dim
+    if settings.kind == "none" or not (noises or model.source.is_data):
+        return Summary()
+    if model.forever or model.source.ahead:
+        return RollingForecasts(model, factors, settings.size) if factors else Summary()
+    if settings.kind == "gru":
+        return Recurrent(steps, model.dt, noises, factors, settings.size)
+    if model.source.is_data:
+        return Forecasts(steps, model.source.past, factors, settings.size)
+    return Bank(steps, model.dt, noises, factors, settings.size)
 
 
 class Recall(nn.Module):
@@ -27,8 +40,8 @@ class Recall(nn.Module):
         super().__init__()
         if settings and model.source.is_data and not plan:  # a table chooses between single steps
             settings = replace(settings, size=min(2 * settings.size, 256))
-        self.memory = build_memory(settings, model, factors) if settings else NoMemory()
-        self.memory = Outlook(model, factors, settings.size) if settings and plan else self.memory
+        self.memory = build_memory(settings, model, factors) if settings else Summary()
+        self.memory = RollingForecasts(model, factors, settings.size) if settings and plan else self.memory
         self.ahead, self.plan = model.source.ahead, plan
         self.register_buffer("mean", torch.zeros(factors))
         self.register_buffer("scale", torch.ones(factors))
@@ -48,14 +61,11 @@ class Recall(nn.Module):
         s = model.factors(model.draw(model.at_most(_PATHS), stream)).flatten(0, 1)
         spread = s.std(0) if s.numel() else self.scale
         self.mean, self.scale = s.mean(0), torch.where(spread > 0, spread, 1)
-        if isinstance(self.memory, Outlook):
-            self.memory.fit(model, lambda s: (s - self.mean) / self.scale, stream)
-        if isinstance(self.memory, Forecasts) and isinstance(model.source, Recorded):
-            fit_to_scenarios(self.memory, model.source, lambda s: (s - self.mean) / self.scale, stream)
+        self.memory.fit(model, lambda s: (s - self.mean) / self.scale, stream)
 
     def errors(self, s: Tensor, past: Tensor, steps: int) -> Tensor:
-        """Of an `Outlook`'s forecasts of the next row, at the first so many steps of s (N+1, B, k): (steps, B, k)."""
-        assert isinstance(self.memory, Outlook)
+        """Of the rolling forecasts of the next row, at the first so many steps of s (N+1, B, k): (steps, B, k)."""
+        assert isinstance(self.memory, RollingForecasts)
         series = (in_order(past, s[:-1], self.ahead) - self.mean) / self.scale
         forecasts = [self.memory.future(k, series)[:, :, 0] for k in torch.arange(steps, device=s.device).split(16)]
         return s[1 : steps + 1] - torch.addcmul(self.mean, torch.cat(forecasts), self.scale)
@@ -65,7 +75,7 @@ class Recall(nn.Module):
         if not self.memory.size:
             return s if k is None else s[k]
         series, outlook, plan = (in_order(past, s, self.ahead) - self.mean) / self.scale, self.memory, self.plan
-        if not (plan and isinstance(outlook, Outlook)):
+        if not (plan and isinstance(outlook, RollingForecasts)):
             return torch.cat([s, outlook(dw, series)] if k is None else [s[k], outlook.at(k, dw, series)], -1)
 
         def at(k: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..engine import Loop, Shared, fixed
-from ..memory.outlook import lags_of
+from ..memory.rolling import lags_of
 from ..model import Model
 from ..model.noise import Noise, Stream
 from ..model.observed import Inverse

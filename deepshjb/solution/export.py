@@ -18,7 +18,7 @@ from torch.nn.functional import pad
 
 from ..controls import bounds
 from ..errors import RunError
-from ..memory.bank import in_order
+from ..memory.base import in_order
 from ..model.at_risk import AtRisk, users_problem
 from ..model.noise import Stream, path_of
 from ..problem import names_of, unit_of

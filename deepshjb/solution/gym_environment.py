@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..checks import inspect
 from ..controls import Finite, bounds
-from ..memory.bank import in_order
+from ..memory.base import in_order
 from ..model import Model, News
 from ..model.at_risk import plain_problem
 from ..model.limits import Rows

@@ -9,9 +9,10 @@ from torch.nn.functional import pad
 
 from ...clock import keep_time
 from ...engine import Input, Shared
-from ...memory.bank import Bank, build_memory, in_order
-from ...memory.forecasts import Forecasts, LogForecasts
-from ...memory.outlook import Outlook
+from ...memory.bank import Bank
+from ...memory.base import in_order
+from ...memory.forecasts import LogForecasts
+from ...memory.recall import build_memory
 from ...model import Model
 from ...numerics.splines import time_blocks
 from ...settings import Network, Settings
@@ -76,7 +77,7 @@ class Field(nn.Module):
         end = self.context_dim if d == 1 else remembered if has_bank and m % d == 0 else None
         boundary = factors + self.memory.of_factors
         own = slice(0 if factors % d == 0 else boundary, end or boundary)
-        present = self.context_dim if isinstance(self.memory, Forecasts | Outlook) else factors
+        present = self.context_dim if self.memory.is_forecast else factors
         self.heads = nn.ModuleDict(_heads(HeadSizes(n, self.sizes, self.context_dim, present, own), settings.network))
 
     def using(self, *names: str) -> list[Head]:

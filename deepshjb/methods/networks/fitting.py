@@ -13,7 +13,6 @@ from ...bsde.labels.pool import Pool
 from ...bsde.policy import FieldPolicy
 from ...bsde.scales import new_location, scale_outputs
 from ...memory.bank import Recurrent
-from ...memory.forecasts import Forecasts
 from ...numerics.sums import tail_sums
 from ...settings import Settings
 from ...team import Team
@@ -41,7 +40,7 @@ def starting_field(
     field = blank()
     field.units, field.in_use, field.step_state = copy.deepcopy(old.units), old.in_use, old.step_state
     field.outlook = old.outlook
-    if isinstance(old.memory, Forecasts):
+    if old.memory.is_forecast:
         field.memory = old.memory
     field.units.x_mean, field.units.x_scale = mean, scale
     return field, False

@@ -7,8 +7,8 @@ from functools import cached_property
 from torch import Tensor
 
 from ...checks import Checked
-from ...memory.outlook import Outlook
 from ...memory.recall import Recall
+from ...memory.rolling import RollingForecasts
 from ...model.noise import Noise, Stream
 from ...model.rollout import Paths, hold
 from ...model.sources import Recorded
@@ -22,9 +22,9 @@ from ...team import Team
 from .effort import TOP, Future, Sizing
 from .expectation import Effort, Expectation, OneFactor, Quadrature, Regression
 from .explore import climb, explore, window_for
+from .forecasts import OnForecasts
 from .layout import count_values, layout_for, nodes_needed, search_for
 from .native import Searcher
-from .outlook import OnOutlook
 from .policy import TablePolicy
 from .replanning import recall_with_plan
 from .search import Search
@@ -131,8 +131,8 @@ class Passes:
         context = self.recall.context(noise.dw, (s := model.factors(noise))[:-1], noise.past)
         s, context = (some.of(v, ends=True) for v in (s, context))
         parts = self.swept.model, some.noise(noise), s, context, effort.knots, stream
-        if self.model.forever or isinstance(self.recall.memory, Outlook):
-            return OnOutlook(*parts, plan=self.recall.plan)
+        if self.model.forever or isinstance(self.recall.memory, RollingForecasts):
+            return OnForecasts(*parts, plan=self.recall.plan)
         return Regression(*parts)
 
     def one_pass(

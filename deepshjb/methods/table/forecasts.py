@@ -1,4 +1,4 @@
-"""The regression on an `Outlook`, whose forecasts are inputs as they come, and on the plan for those forecasts."""
+"""The regression on rolling forecasts, which are its inputs as they come, and on the plan for those forecasts."""
 
 from typing import Any
 
@@ -16,7 +16,7 @@ _RIDGE, _HINGES = 0.3, 24  # of the correction to a plan. One year of prices sup
 _CLEARLY = 0.5  # a regression that does without the plan must have at most this share of its error
 
 
-class OnOutlook(Regression):
+class OnForecasts(Regression):
     """Each step keeps its features, since a cycle may be swept many times."""
 
     def __init__(self, *arguments: Any, plan: Plan | None) -> None:

@@ -3,13 +3,14 @@
 from collections.abc import Callable
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..clock import keep_time
 from ..model import Model
 from ..model.noise import Stream
 from ..model.sources import Recorded
 from ..numerics.ridge import solve_ridge
+from .base import Standardise, Summary
 from .forecasts import spans
 
 _LAGS, _MOST_LAGS, _MOST_WEIGHTS = 48, 400, 1024  # of a model's factors; at most; and over all columns
@@ -19,18 +20,19 @@ _PATHS, _CASES, _BLOCK = 512, 2**15, 2**22  # that are fitted to; and numbers in
 
 
 def lags_of(model: Model, factors: int) -> int:
-    """The rows up to t that an `Outlook` reads."""
+    """The rows up to t that a `RollingForecasts` reads."""
     wanted = model.source.past + 1 if model.source.is_data else _LAGS
     return max(1, min(wanted, _MOST_LAGS, _MOST_WEIGHTS // max(factors, 1)))
 
 
-class Outlook(nn.Module):
+class RollingForecasts(Summary):
     """The factors' means over spans of the future, less their present values. What is known ahead enters as it is.
 
     A series is (past + K + ahead, B, k), in standard units. At step j, column c is read up to the row j + known[j, c],
     and no other part of the package ever reads a row after j.
     """
 
+    is_forecast = True
     weight: Tensor  # (lags·k, horizon·k): from each column's latest rows to those that follow them
     season: Tensor  # (period, k)
     known: Tensor  # (period, k)
@@ -95,8 +97,7 @@ class Outlook(nn.Module):
         season = self.season[steps % len(self.season), torch.arange(s.shape[2], device=s.device)]
         return (self._rows(s, steps) - season[:, None]).flatten(2)
 
-    def fit(self, model: Model, standard: Callable[[Tensor], Tensor], stream: Stream) -> None:
-        """`standard` takes the factors (..., k) to the units in which the series will come."""
+    def fit(self, model: Model, standard: Standardise, stream: Stream) -> None:
         source, period = model.source, len(self.season)
         if isinstance(source, Recorded):
             train, held = (standard(source.stretch(part)[:, None]) for part in ("train", "validation"))
