@@ -8,11 +8,10 @@ import torch
 import deepshjb as ds
 from deepshjb.bsde.field.field import EARLY, FULL
 from deepshjb.bsde.field.fit import Fit
-from deepshjb.methods.networks.advance import clear_loss
-from deepshjb.methods.networks.effort import TOP, Schedule
 from deepshjb.methods.networks.evaluation import simulate
 from deepshjb.methods.networks.improvement.argmax import step_size_for, stiffness
-from deepshjb.methods.networks.rounds import Round, after_round
+from deepshjb.methods.networks.review import clear_loss
+from deepshjb.methods.networks.schedule import TOP, Round, Schedule, after_round
 from deepshjb.problems import Tracking
 from deepshjb.problems.tracking_reference import reference as exact_tracking
 from deepshjb.simulation.tally import Estimate

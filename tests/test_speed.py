@@ -12,9 +12,9 @@ from support import variant
 import deepshjb as ds
 from deepshjb.bsde.field.least_squares import least_squares
 from deepshjb.methods.networks.double_sampling import double_sample
-from deepshjb.methods.networks.effort import Schedule
 from deepshjb.methods.networks.evaluation import simulate
-from deepshjb.methods.networks.state import NetworksState
+from deepshjb.methods.networks.schedule import Schedule
+from deepshjb.methods.networks.setup import NetworksState
 from deepshjb.numerics.splines import time_basis
 from deepshjb.solution.solution import policy_of
 from deepshjb.solver.start import begin

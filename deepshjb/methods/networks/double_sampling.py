@@ -12,7 +12,7 @@ from ...bsde.labels.pool import Pool, relabel
 from ...bsde.policy import FieldPolicy
 from ...simulation.tally import Tally
 from .improvement import Residual
-from .run import NetworksSetup
+from .setup import NetworksSetup
 
 _RESOLUTION = 4  # standard errors in the loss that is to be ruled out
 _FEWEST, _BATCH = 128, 512  # futures; a batch may also have as many as the pool has paths

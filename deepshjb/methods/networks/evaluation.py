@@ -1,27 +1,37 @@
-"""One policy evaluation, at the effort that the schedule and the settings ask for."""
+"""Policy evaluation: simulate a pool of paths, and fit a field to its labels, starting from the last field."""
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ...bsde.descent import Descent, FieldTrainer
-from ...bsde.field.field import EARLY, Field
+from ...bsde.field.field import EARLY, FULL, Field
+from ...bsde.field.fit import Fit
 from ...bsde.labels.pool import Pool, make_pool
 from ...bsde.measure import Measures, measure
+from ...bsde.policy import FieldPolicy
+from ...bsde.scales import new_location, scale_outputs
+from ...memory.bank import Recurrent
+from ...numerics.sums import tail_sums
+from ...settings import Settings
+from ...team import Team
 from .double_sampling import double_sample
-from .effort import Schedule
-from .fitting import fit_field, starting_field
 from .improvement import Target
-from .run import NetworksSetup
-from .state import NetworksState
+from .schedule import Schedule
+from .setup import NetworksSetup, NetworksState
 
 _BATCH = 1024  # points; a smaller one costs as much on a CPU
 _NOISY = 0.7  # relative squared error of p above which its labels are mostly noise
 _LONG = 0.4  # a step above this moves the target enough to need new features
 _SHORT = 0.25  # a step below this asks for less than a descent's own noise
+_STUCK = 0.85  # the linear head has done what it can once it leaves this share of the error
+_NEAR = 0.1  # of the gain: a larger shortfall is too coarse a guide
+_SHRINKING_ROUNDS = range(2, 7)  # before them the policy still moves, and after them a restart loses too much
 
 
 class Evaluation(NamedTuple):
@@ -81,3 +91,127 @@ def _descends(field: Field, run: NetworksSetup, schedule: Schedule, proposal: Ta
         return False
     # New heads get one try without, which is all that an easy problem needs. Short steps share one descent a round.
     return "hidden" in field.in_use and (not schedule.errors or proposal.step_size >= _LONG)
+
+
+def starting_field(
+    policy: FieldPolicy, visited: Tensor, blank: Callable[[], Field], settings: Settings, schedule: Schedule, team: Team
+) -> tuple[Field, bool]:
+    """The field to fit, and whether it is a warm start. It is a new one if the states have outgrown its units."""
+    old = policy.field
+    mean, scale = old.units.x_mean, old.units.x_scale
+    if policy.given is None:
+        # Only least squares can rebuild a field from one pool.
+        rebuildable = settings.loss != "bsde" and not isinstance(old.memory, Recurrent)
+        moved = new_location(old.units, visited, team, may_shrink=schedule.rounds in _SHRINKING_ROUNDS)
+        if moved is None or not rebuildable or schedule.rejections:
+            return copy.deepcopy(old), True
+        mean, scale = moved
+    field = blank()
+    field.units, field.in_use, field.step_state = copy.deepcopy(old.units), old.in_use, old.step_state
+    field.outlook = old.outlook
+    if old.memory.is_forecast:
+        field.memory = old.memory
+    field.units.x_mean, field.units.x_scale = mean, scale
+    return field, False
+
+
+def fit_field(
+    field: Field,
+    pool: Pool,
+    proposal: Target,
+    errors: Sequence[float],
+    settings: Settings,
+    schedule: Schedule,
+    train: FieldTrainer,
+    team: Team,
+    *,
+    warm: bool,
+) -> Descent:
+    """The field changes in place. `errors` are those of the last field's p, ψ and v on this pool."""
+    old = [v.clone() for v in _weights(field)] if warm and settings.damping and schedule.effort.blend < 1 else None
+    if not warm:
+        scale_outputs(field.units, pool.labels, pool.x, pool.weight, team)
+        choice = field.step_state.get("scale", proposal.target.choice.square().mean().sqrt().clamp(min=1e-30))
+        field.units.of("choice").copy_(team.mean(choice))
+    field.step_state = proposal.step_state or {}
+    now = pool.now.clone() if warm else torch.zeros_like(pool.now)
+    target = field.units.scale(proposal.target, pool.x)
+    weight = pool.weight
+    if settings.damping and field.using("dense"):
+        weight = pool.steadiness((target - now)[..., : sum(field.sizes[:2])], field.units, team)
+    fit = Fit(field, pool.x, pool.context, weight, target, now, team, proposal.emphasis, settings.damping)
+    fit.recentre()
+    if settings.loss == "bsde":
+        field.in_use = FULL
+        descent = train(fit, pool)
+    elif not settings.damping:
+        descent = _fit_plainly(fit, pool, train)
+    else:
+        _fit_linear(fit, errors, settings, schedule)
+        if field.using("spline") and any(not head.weight.any() for head in field.using("products")):
+            _fit_products(fit)
+        descent = _fit_the_rest(fit, pool, train)
+    fit.recentre()
+    if old:
+        for new, previous in zip(_weights(field), old):
+            new.lerp_(previous, 1 - schedule.effort.blend)
+    return descent
+
+
+def all_heads(field: Field) -> tuple[str, ...]:
+    """A policy that acts on a choice has little use for the last digit of v, which is the most expensive."""
+    return tuple(name for name in FULL if name != "products" or not field.sizes.choice)
+
+
+def _weights(field: Field) -> list[Tensor]:
+    return [field.units.v_mean, *field.parameters()]
+
+
+def _fit_plainly(fit: Fit, pool: Pool, train: FieldTrainer) -> Descent:
+    """The paper's policy evaluation: every head, at every iteration, in one order."""
+    field, start = fit.field, fit.now.clone()
+    field.in_use = FULL
+    fit.solve("linear")
+    # A full step leaves the old field a poor control variate, so v's labels get the p and ψ just fitted.
+    p, psi, *_ = field.units.unscale(fit.now - start, pool.x)
+    increments = ((p * pool.shocks).sum(-1) + (psi * pool.paths.dw).sum(-1)) * pool.weight
+    fit.target[..., field.sizes.columns("value")] -= tail_sums(increments)[..., None] / field.units.of("value")
+    _fit_products(fit)  # they extrapolate well, so they get v before the others
+    return _fit_the_rest(fit, pool, train)
+
+
+def _fit_linear(fit: Fit, errors: Sequence[float], settings: Settings, schedule: Schedule) -> None:
+    """Fit the linear heads. While they alone gain reward or remove much of the error, no other is worth its time."""
+    field, before = fit.field, fit.errors()[0]
+    if field.using("hidden"):
+        fit.solve("linear")
+        return
+    fit.solve("linear", quick=True)
+    fit.solve("dense", quick=True)
+    moving = schedule.gaining or schedule.is_sharper(errors[:2]) or len(schedule.errors) + schedule.rounds < 2
+    closing = schedule.closing and not schedule.bounded and schedule.shortfall <= _NEAR
+    stuck = not moving and fit.errors()[0] > _STUCK * before
+    if not field.sizes.choice and schedule.is_nearly_done(errors, settings.tolerance):
+        field.in_use = tuple(name for name in FULL if name in (*field.in_use, "products"))
+    elif (schedule.level > 0 or stuck) and not closing:
+        field.in_use = all_heads(field)
+        for head in field.using("dense") if field.sizes.choice else ():
+            # What it has learned of a curve is junk that the hidden layers would have to cancel.
+            head.weight.zero_()
+            fit.refresh()
+
+
+def _fit_the_rest(fit: Fit, pool: Pool, train: FieldTrainer) -> Descent:
+    """Heads that are not in use are passed over."""
+    fit.solve("spline")
+    descent = train(fit, pool) if fit.field.using("hidden") else train.start.finished
+    if fit.field.using("spline"):
+        fit.solve("dense", "hidden")
+    if fit.field.using("quadratic"):
+        _fit_products(fit)
+    return descent
+
+
+def _fit_products(fit: Fit) -> None:
+    fit.refresh()  # their features read p and ψ
+    fit.solve("quadratic", "products", quick=True)

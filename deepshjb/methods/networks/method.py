@@ -8,22 +8,26 @@ from typing import Any
 from torch import Tensor
 
 from ...bsde.descent import Descent
+from ...bsde.field.field import EARLY, Field
+from ...bsde.field.stored import field_from, field_tensors
 from ...bsde.penalty import field_bound
 from ...bsde.policy import FieldPolicy, policy_from
+from ...bsde.scales import fit_forecasts, scale_inputs
 from ...certificate.bound import Certificate
 from ...checks import Checked
 from ...controls import Finite
+from ...errors import ProblemError
+from ...model.noise import Stream
 from ...problem import has_best_control
 from ...simulation.policy import Policy
 from ...simulation.validation import Score
 from ..base import Doubt, Proposal, Turn, group
 from ..record import Record
-from .advance import advance, first_state, policy_of, with_enough_paths
 from .critic import next_gain
-from .effort import REJECTIONS, Schedule, work
-from .evaluation import evaluate, simulate
-from .run import NetworksSetup
-from .state import NetworksState
+from .evaluation import all_heads, evaluate, simulate
+from .review import advance
+from .schedule import REJECTIONS, Schedule, work
+from .setup import NetworksSetup, NetworksState, policy_of, with_enough_paths
 
 _STEP, _INPUT = 2e-6, 4e-8  # the work of playing one step of one path, and of each input
 _CRITIC_PATHS = 4096
@@ -33,6 +37,7 @@ _BIGGER = (
     "Raise network.width, network.time_knots or memory.size, use memory=bank or gru, "
     "or give the policy what it lacks as a factor."
 )
+_FORECAST_PATHS = 2048
 
 
 class Networks(NetworksSetup):
@@ -161,3 +166,35 @@ class Networks(NetworksSetup):
             descent=Descent(optimiser, stored["steps_taken"], data["steps_done"], unfinished),
             previous=self.policy_from(previous, constant=False).field if previous else None,
         )
+
+
+def first_state(run: NetworksSetup) -> NetworksState:
+    field, noise = run.new_field(), run.model.draw(run.validation_paths, Stream(run.like, run.seed, "units"))
+    scale_inputs(field.units, run.checked, noise, run.team)
+    fit_forecasts(field, run.model, run.share(_FORECAST_PATHS), Stream(run.like, run.seed, "forecasts"))
+    field.step_state = run.step.first_step_state(noise, run.team)
+    # On hills, linear steps would send every path to one of them, and later steps cannot undo that.
+    if run.checked.hills or run.settings.network.module:
+        field.in_use = all_heads(field)
+    elif run.step.choices or run.checked.coupled:  # the linear head has no outputs for one, nor inputs for the other
+        field.in_use = (*EARLY, "dense")
+    start = run.validate(field, Schedule(), run.checked.initial_control)
+    if not math.isfinite(start.reward.mean):
+        raise ProblemError(
+            "running_reward, terminal_reward: expected finite rewards under the initial control, "
+            "found non-finite ones on some paths. Keep the state in its domain, or raise steps."
+        )
+    if (warm := _warm_field(run)) and (tried := run.validate(warm, Schedule())).gain_over(start).mean > 0:
+        start = tried
+    return NetworksState(policy=policy_of(start), current=start, anchor=start)
+
+
+def _warm_field(run: NetworksSetup) -> Field | None:
+    """That of the user's start, if the same step acts on it and it has this run's sizes."""
+    policy = run.validation.start and run.validation.start.policy
+    if not isinstance(policy, FieldPolicy) or type(policy.layer) is not type(run.step) or policy.given is not None:
+        return None
+    try:
+        return field_from(field_tensors(policy.field), run.model, run.settings, run.like)
+    except RuntimeError:
+        return None

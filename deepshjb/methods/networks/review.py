@@ -1,4 +1,4 @@
-"""What a round did, and how much is left. Each more expensive measure is taken only if it could end the run."""
+"""What follows a new policy: it is kept or taken back, and at the end of a round, what is left is measured."""
 
 import math
 from dataclasses import replace
@@ -8,15 +8,51 @@ from ...bsde.policy import FieldPolicy, mixture
 from ...simulation.tally import Estimate, Tally
 from ...simulation.validation import Score
 from .evaluation import Evaluation
-from .rounds import NEGLIGIBLE, Round
-from .run import NetworksSetup
-from .state import NetworksState
+from .schedule import NEGLIGIBLE, Round, after_round
+from .setup import NetworksSetup, NetworksState, policy_of
 
 _QUICK_PATHS, _QUICK_SWEEPS = 64, 16
+_RUINOUS, _HARMFUL, _HELPFUL = 0.15, 0.003, 0.01  # of the gain: a step is taken back; shortened; or made longer
+
+
+def clear_loss(step: Estimate, scale: float) -> float:
+    """As a share of the gain. A few ruined paths inflate the standard error along with the loss, hence the cap."""
+    loss = -step.mean - min(2 * step.stderr, max(abs(step.mean) / 2, scale))
+    return loss / scale if math.isfinite(loss) else math.inf
+
+
+def advance(
+    run: NetworksSetup, state: NetworksState, evaluation: Evaluation, new: Score, scale: float
+) -> NetworksState:
+    """Go on from the new policy, or take it back. The paper proves that no exact step loses reward."""
+    step, errors = new.gain_over(state.current), evaluation.measures.errors
+    scale = max(scale, run.validation.scale(new)) if step.mean > 0 else scale
+    loss, state = clear_loss(step, scale), replace(state, iterations=state.iterations + 1)
+    finite = all(map(math.isfinite, [loss, *errors])) and bool(new.start_values.isfinite().all())
+    if not finite or (run.step.damped and loss > _RUINOUS):
+        descent = replace(evaluation.descent, optimiser=state.descent.optimiser)
+        return replace(state, descent=descent, schedule=state.schedule.rejected())
+    helpful = step.mean > 4 * step.stderr + _HELPFUL * scale
+    schedule = state.schedule.accepted(evaluation.step_size, errors, harmful=loss > _HARMFUL, helpful=helpful)
+    state = replace(
+        state,
+        policy=policy_of(new),
+        current=new,
+        previous=state.policy.field,
+        schedule=schedule,
+        descent=evaluation.descent,
+    )
+    if not schedule.round_is_over:
+        return state
+    schedule = after_round(schedule, review(run, state, evaluation, scale), evaluation.field.in_use)
+    return replace(state, anchor=new, schedule=schedule)
 
 
 def review(run: NetworksSetup, state: NetworksState, evaluation: Evaluation, scale: float) -> Round:
-    """Of the round from `state.anchor` to `state.current`, whose last step was `evaluation`."""
+    """Of the round from `state.anchor` to `state.current`, whose last step was `evaluation`.
+
+    Each more expensive measure is taken only if it could end the run.
+    """
     new, old = state.current, state.anchor
     gain, moved = new.gain_over(old), Estimate(math.inf, 0.0, 0)
     shortfall, matters = evaluation.measures.shortfall, NEGLIGIBLE * scale

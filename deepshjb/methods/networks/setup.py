@@ -1,12 +1,15 @@
-"""What stays fixed during one solve."""
+"""The networks' state and their sizes."""
 
-from dataclasses import replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import torch
+from torch import Tensor
 
+from ...bsde.descent import Descent
 from ...bsde.field.field import Field, new_field
+from ...bsde.field.stored import field_tensors
 from ...bsde.policy import FieldPolicy, Given
 from ...checks import Checked
 from ...checks.resources import most_paths
@@ -14,15 +17,41 @@ from ...model.noise import Stream, seed_for
 from ...model.sources import Recorded
 from ...settings import Memory, Settings
 from ...simulation.validation import Score, Validation
+from .. import base
 from ..base import Method
-from .effort import Schedule, work
 from .improvement import choose
-from .state import NetworksState
+from .schedule import Schedule, work
 
 _GPU_FACTOR = 8  # a GPU's time goes on launches, so larger batches are nearly free
 _VALIDATION_PATHS = 384  # with common random numbers, enough to see a gain of a thousandth
 _SCENARIO_PATHS = 1024  # a pool may always have so many, for its restarts and its private noise
 _FEWEST_PATHS = 32  # on one rank
+
+
+@dataclass(frozen=True, kw_only=True)
+class NetworksState(base.State):
+    policy: FieldPolicy
+    current: Score  # of that policy
+    anchor: Score  # at the start of this round
+    schedule: Schedule = field(default_factory=Schedule)
+    descent: Descent = field(default_factory=Descent)
+    previous: Field | None = None  # that of the policy before
+
+    @property
+    def gradient_steps(self) -> tuple[int, int]:
+        return self.descent.taken, self.descent.done
+
+    def pack(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        data, tensors = super().pack()
+        groups = {"optimiser": self.descent.optimiser, "unfinished": self.descent.unfinished}
+        groups |= {
+            "anchor": self.anchor.policy.tensors(),
+            "previous": field_tensors(self.previous) if self.previous else {},
+        }
+        more = {"steps_taken": self.descent.taken}
+        data["constant"]["anchor"] = self.anchor.policy.is_constant
+        data |= {"schedule": asdict(self.schedule) | more, "steps_done": self.descent.done}
+        return data, tensors | {key: v for name, found in groups.items() for key, v in base.named(name, found).items()}
 
 
 class NetworksSetup(Method[NetworksState]):
@@ -89,3 +118,18 @@ class NetworksSetup(Method[NetworksState]):
 
     def stream(self, *purpose: object) -> Stream:
         return Stream(self.like, self.seed, self.team.rank, *purpose)
+
+
+def policy_of(score: Score) -> FieldPolicy:
+    assert isinstance(score.policy, FieldPolicy)
+    return score.policy
+
+
+def with_enough_paths(run: NetworksSetup, state: NetworksState) -> NetworksState:
+    """A new level has more validation paths, so the stored policies are tried again."""
+    if len(run.validation.noise(run.paths_for(state.schedule)).z) == len(state.current.noise.z):
+        return state
+    current = run.validate(state.policy.field, state.schedule, state.policy.given)
+    old = policy_of(state.anchor)
+    anchor = current if state.anchor is state.current else run.validate(old.field, state.schedule, old.given)
+    return replace(state, policy=policy_of(current), current=current, anchor=anchor)
