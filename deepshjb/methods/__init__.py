@@ -14,9 +14,9 @@ from .cuts.method import Cuts
 from .networks.method import Networks
 from .stored_hedge import StoredHedge
 from .table.endless import EndlessTable
-from .table.endless_stopping import EndlessStopping
 from .table.method import Table
-from .table.stopping_method import Stopping
+from .table.stopping.endless import EndlessStopping
+from .table.stopping.method import Stopping
 
 METHODS: dict[str, type[Method]] = {
     "stopping": Stopping,

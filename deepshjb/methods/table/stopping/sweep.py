@@ -5,24 +5,25 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...clock import keep_time
-from ...engine import Loop, gradients
-from ...memory.recall import Recall
-from ...model import Model
-from ...model.noise import Noise, Stream
-from ...model.rollout import Paths, Rule, hold
-from ...numerics.ridge import standardisation
-from ...simulation.policy import Decide, Point
-from .expectation import Regression
-from .features import surprises
-from .grid import Grid
-from .hinges import trained
-from .nodeless import NodelessPolicy
-from .policy import or_stopping
-from .stage import Stage
-from .stored import pack
+from ....clock import keep_time
+from ....engine import Loop, gradients
+from ....memory.recall import Recall
+from ....model import Model
+from ....model.noise import Noise, Stream
+from ....model.rollout import Paths, Rule, hold
+from ....numerics.ridge import ridge, standardisation
+from ....simulation.policy import Decide, Point
+from ..expectation import Regression
+from ..features import Features, surprises
+from ..grid import Grid
+from ..nodeless import NodelessPolicy
+from ..policy import or_stopping
+from ..stage import Stage
+from ..stored import pack
 
 _RATE = 0.01
+_BATCH, _SAMPLE = 1024, 8192  # paths for a gradient step, and for the weights that it starts from
+_FIRST = 4  # times the usual gradient steps, where no later time has hinges to start from
 
 
 def seen_by(model: Model, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Tensor:
@@ -134,3 +135,35 @@ def stopping_sweep(
         steady = torch.where(stops, paid[k], running[k] + steady - _surprise(stage, phi, news[k]))
         earned = torch.where(stops, paid[k], running[k] + earned)
     return StoppingPolicy(model, stages[::-1], recall)
+
+
+def trained(
+    features: Features,
+    later: Features | None,
+    context: Tensor,
+    target: Tensor,
+    steps: int,
+    rate: float,
+    stream: Stream,
+) -> Features:
+    """Fit φ·out to a target (B,) on a context (B, C). It starts from the `later` step's hinges."""
+    is_new = later is None or later.weight.shape != features.weight.shape
+    if later is not None and not is_new:
+        features = features._replace(weight=later.weight, bias=later.bias)
+    if not (steps and features.bias.numel() and target.std() > 0):
+        return features
+    v, target = features.inputs(context), (target - target.mean()) / target.std()
+    out = ridge(features(context[:_SAMPLE]), target[:_SAMPLE, None], 1e-3)
+    weights = [one.clone().requires_grad_() for one in (features.weight, features.bias, out)]
+    steps, (mean, square) = steps * _FIRST**is_new, ([torch.zeros_like(one) for one in weights] for _ in range(2))
+    for step in range(steps):
+        rows, (weight, bias, out) = stream.integers(len(v), _BATCH), weights
+        with torch.enable_grad():
+            phi = torch.cat([v.new_ones(_BATCH, 1), v[rows], torch.addmm(bias, v[rows], weight).relu()], 1)
+            slopes = torch.autograd.grad(((phi @ out)[:, 0] - target[rows]).square().mean(), weights)
+        now = rate * (1 if is_new else 0.5) * min(1 - step / steps, 0.1 + step / 10)
+        for one, slope, first, second in zip(weights, slopes, mean, square):  # Adam; torch's takes seconds to import
+            first.lerp_(slope, max(0.1, 1 / (1 + step)))
+            second.lerp_(slope.square(), max(0.01, 1 / (1 + step)))
+            one -= now * first / (second.sqrt() + 1e-9) / (len(one) ** 0.5 / 3 if one is not bias else 1)
+    return features._replace(weight=weights[0].detach(), bias=weights[1].detach())

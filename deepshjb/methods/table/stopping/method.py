@@ -8,18 +8,18 @@ from typing import Any
 
 from torch import Tensor
 
-from ...certificate.bound import Certificate, mean_gap
-from ...checks import Checked
-from ...clock import seconds_left
-from ...memory.recall import Recall
-from ...model.noise import Stream
-from ...simulation.cycles import repeated
-from ...simulation.evaluation import fresh_noise
-from ...simulation.policy import Policy
-from ..base import Method, Proposal, State, Turn
-from ..record import Record
-from .duality import path_gaps
-from .stopping import StoppingPolicy, stopping_sweep
+from ....certificate.bound import Certificate, mean_gap
+from ....checks import Checked
+from ....clock import seconds_left
+from ....memory.recall import Recall
+from ....model.noise import Stream
+from ....simulation.cycles import repeated
+from ....simulation.evaluation import fresh_noise
+from ....simulation.policy import Policy
+from ...base import Method, Proposal, State, Turn
+from ...record import Record
+from .bound import path_gaps
+from .sweep import StoppingPolicy, stopping_sweep
 
 _MOST_NUMBERS = 2**26  # in a pass's context
 _STEPS = 1200  # gradient steps of the second pass, over all times

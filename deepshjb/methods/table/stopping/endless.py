@@ -8,22 +8,22 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ...certificate.bound import Certificate, rival_gain
-from ...checks import Checked
-from ...clock import keep_time
-from ...model.noise import Stream
-from ...model.rollout import Paths, hold
-from ...numerics.ridge import solve_ridge, standardisation
-from ...simulation.cycles import Folding, Repeated
-from ...simulation.evaluation import fresh_noise
-from ...simulation.policy import Policy
-from ..base import State
-from ..record import Record
-from .features import Features, surprises
-from .grid import Grid
-from .stage import Stage
-from .stopping import StoppingPolicy, seen_by
-from .stopping_method import Stopping
+from ....certificate.bound import Certificate, rival_gain
+from ....checks import Checked
+from ....clock import keep_time
+from ....model.noise import Stream
+from ....model.rollout import Paths, hold
+from ....numerics.ridge import solve_ridge, standardisation
+from ....simulation.cycles import Folding, Repeated
+from ....simulation.evaluation import fresh_noise
+from ....simulation.policy import Policy
+from ...base import State
+from ...record import Record
+from ..features import Features, surprises
+from ..grid import Grid
+from ..stage import Stage
+from .method import Stopping
+from .sweep import StoppingPolicy, seen_by
 
 _RIDGE, _ON_DATA = 1e-7, 1e-3  # of each feature's own size
 _MOST_RULES, _LOADINGS = 30, 256

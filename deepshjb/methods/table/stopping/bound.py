@@ -10,13 +10,13 @@ import math
 import torch
 from torch import Tensor
 
-from ...clock import keep_time
-from ...model import News
-from ...model.noise import Noise, Stream
-from ...model.rollout import Paths
-from ...simulation.policy import Policy, follow
-from ...simulation.quadrature import weighted
-from .stopping import StoppingPolicy
+from ....clock import keep_time
+from ....model import News
+from ....model.noise import Noise, Stream
+from ....model.rollout import Paths
+from ....simulation.policy import Policy, follow
+from ....simulation.quadrature import weighted
+from .sweep import StoppingPolicy
 
 MOST_BRANCHED = 128  # steps with inner draws. Each needs the factors of whole paths, so all would cost N²
 _NUMBERS = 2**21  # in the paths of one batch of inner draws

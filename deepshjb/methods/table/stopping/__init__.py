@@ -1,0 +1,1 @@
+"""Problems whose only choice is when to stop. They need regressions, and no nodes in x."""
