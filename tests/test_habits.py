@@ -15,7 +15,7 @@ from torch import nn
 
 import deepshjb as ds
 from deepshjb import problems
-from deepshjb.numerics.quantiles import quantile
+from deepshjb.numerics.arrays import quantile
 from deepshjb.problems.battery import made_up_prices
 
 TRACKING = problems.Tracking(steps=6)

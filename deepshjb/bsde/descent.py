@@ -11,9 +11,9 @@ from ..clock import keep_time
 from ..engine import gradients
 from ..memory.bank import Recurrent
 from ..model.noise import Stream
+from ..numerics.arrays import tail_sums
 from ..numerics.own import trainable
 from ..numerics.soap import Soap
-from ..numerics.sums import tail_sums
 from .field.field import Field
 from .field.fit import Fit, by_output
 from .field.least_squares import held_out, precision

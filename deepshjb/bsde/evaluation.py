@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..checks import Checked
+from ..methods.networks.evaluation import measure
 from ..model.noise import Stream
 from ..team import Team
 from .descent import Descent, FieldTrainer
@@ -15,7 +16,6 @@ from .field.field import FULL
 from .field.fit import Fit
 from .labels.feedback import FeedbackFactory
 from .labels.pool import make_pool
-from .measure import measure
 from .policy import FieldPolicy
 from .scales import new_location, scale_outputs
 

@@ -25,12 +25,11 @@ from .engine import with_engine
 from .factors import is_chain, is_markov, skewed_factors
 from .jumps import jumps_in_control, jumps_in_factors, jumps_in_noise, jumps_in_state
 from .mistakes import check_intent, control_in_diffusion
-from .reach import segments
 from .resources import check_size, pick_device
 from .scales import has_rare_events, trust_region
 from .thresholds import Groups, Levels, compared_levels, fixed_costs, held_positions
 from .traits import elasticities, has_hills, has_walls, kinks, power_laws, switches
-from .trial import Trial, run_trial
+from .trial import Trial, run_trial, segments
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,7 @@ from torch import Tensor
 
 from ..controls import cover, is_convex
 from ..errors import ProblemError
-from .reach import segments
-from .trial import Trial
+from .trial import Trial, segments
 
 
 def check_concavity(trial: Trial) -> tuple[bool, bool]:

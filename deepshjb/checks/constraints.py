@@ -6,8 +6,7 @@ from torch import Tensor
 from ..controls import Finite, cover
 from ..errors import ProblemError, show
 from ..model.limits import SAME, Rows
-from .reach import reachable
-from .trial import Trial
+from .trial import Trial, reachable
 
 _MOST_POINTS, _MOST_SLOPES = 2**15, 2**23
 

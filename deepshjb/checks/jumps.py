@@ -9,8 +9,7 @@ from torch import Tensor
 from ..controls import ControlSet, cover
 from ..errors import ProblemError
 from ..problem import grid
-from .reach import segments
-from .trial import Trial
+from .trial import Trial, segments
 
 _HALVINGS = 9
 

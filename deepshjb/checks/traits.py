@@ -6,8 +6,7 @@ from torch import Tensor
 from ..controls import Box, Finite, cover
 from ..problem import hamiltonian
 from .contract import costates
-from .reach import segments
-from .trial import Trial
+from .trial import Trial, segments
 
 _MOST_AXES = 16  # that are tried for a power law
 _STIFF, _LOCAL = 0.25, 0.3  # the next reward's curvature in a over this one's, across this share of the states' spread

@@ -13,9 +13,8 @@ from ..simulation.policy import Decide, Point, Policy
 from ..simulation.validation import Score
 from .actor.method import Actor
 from .base import Method
-from .table.nodeless import NodelessPolicy
 from .table.stage import Stage
-from .table.stored import pack
+from .table.stored import NodelessPolicy, pack
 
 
 @dataclass(frozen=True)

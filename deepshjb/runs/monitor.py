@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from ..errors import RunError
 from ..figures import with_error
-from ..methods.record import Record
+from ..methods.base import Record
 from ..problem import Problem, risk_of
 from ..problems._accuracy import accuracy, reference_for
 from ..solution.callback import Callback

@@ -5,7 +5,7 @@ import warnings
 from torch import Tensor
 
 from ..figures import with_error
-from ..methods.record import Record
+from ..methods.base import Record
 from .solution import Solution
 
 

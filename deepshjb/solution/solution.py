@@ -17,8 +17,7 @@ from ..certificate.challenge import challenged
 from ..checks import Checked, inspect
 from ..checks.resources import pick_device
 from ..errors import ProblemError, RunError
-from ..methods.base import Method
-from ..methods.record import Record
+from ..methods.base import Method, Record
 from ..model.at_risk import users_problem
 from ..problem import Problem
 from ..scenarios import Scenarios

@@ -11,8 +11,7 @@ from ..checks import Checked
 from ..errors import RunError
 from ..legacy.checkpoints import as_contest
 from ..methods import describer, stored_method
-from ..methods.base import Method, State, group, named
-from ..methods.record import Record
+from ..methods.base import Method, Record, State, group, named
 from ..model.at_risk import as_variant, variant_of
 from ..settings import Settings
 from ..simulation.given import PRINT, VALUE, Followed, Valued

@@ -10,19 +10,20 @@ from ..checks import Checked
 from ..checks.duration import duration_of
 from ..checks.resources import most_paths
 from ..clock import OutOfTime, seconds_left, within
-from ..methods.base import Method
-from ..methods.record import Record
+from ..errors import ProblemError, RunError
+from ..methods import describer
+from ..methods.base import Method, Record
 from ..model.at_risk import AtRisk, at_threshold, users_problem
 from ..model.noise import Noise, Stream
 from ..model.rollout import hold
 from ..model.sources import Part, Recorded
 from ..simulation.evaluation import evaluate, fresh_noise
+from ..simulation.given import Followed, Valued
 from ..simulation.policy import Constant, Policy
 from ..simulation.settling import Settling, settling
 from ..simulation.tails import Tail
 from ..simulation.tally import Estimate
-from .contest import Contest
-from .floor import start_if_better, with_value
+from .contest import Contest, method_from, unpack_policy
 from .measurement import FEWEST, SHARE, USUAL, measured, scenario_paths
 from .revision import best_start
 from .start import Run, with_best_constant
@@ -32,6 +33,7 @@ from .verdict import examined, start_kept, status_of, unsettled
 _CONSTANT_POINTS, _LONG_PATHS = 2**17, 16  # for the last search for the best constant control
 _OF_A_METHOD = "paths", "fit_steps", "batch_size", "learning_rate"
 _ENOUGH = 20  # held-out scenarios; with fewer, the standard error is itself off by over a sixth
+_PATHS = 1024  # on which the start and the run's own policy are compared, at least
 
 
 @dataclass(eq=False)
@@ -195,4 +197,44 @@ def _final_policy(method: Method, contest: Contest, checked: Checked) -> Policy:
         noise = method.validation.noise(int(min(USUAL, max(FEWEST, SHARE * contest.work / method.path_work() / 7))))
         ranging = replace(policy, model=at_threshold(policy.model, policy.model.problem.threshold, problem.spread))  # type: ignore[arg-type]
         return replace(policy, model=at_threshold(policy.model, best_start(ranging, noise, 1.5).threshold))
+    return policy
+
+
+def start_if_better(run: Run, method: Method, policy: Policy, paths: int) -> tuple[Method, Policy, Estimate] | None:
+    """The start as a policy of this run's problem, with the method that stores it and its lead, if it has one."""
+    validation, start = run.validation, run.validation.start
+    if start is None or (found := _as_policy(run, method)) is None:
+        return None
+    for count in (max(paths, _PATHS), paths):
+        with suppress(OutOfTime), within(seconds_left() / 4, strictly=True), within(seconds_left()):
+            ours, theirs = (validation.fair_score(v, count) for v in (policy, found[1]))
+            lead = theirs.gain_over(ours)
+            wins = ours.breaks_limits if ours.breaks_limits != theirs.breaks_limits else not lead.mean <= 0
+            return (found[0], theirs.policy, lead) if method.team.agree(wins and theirs.is_finite) else None
+    return (*found, Estimate(0.0, float("inf"), 0))  # there was no time to show that the run has caught up
+
+
+def _as_policy(run: Run, method: Method) -> tuple[Method, Policy] | None:
+    checked, start = run.validation.checked, run.validation.start
+    assert start is not None
+    if start.rule:
+        return method, Followed(checked.model, start.rule, checked.initial_control, checked.factors)
+    if start.stored is None:  # a neighbour's policy, whose v is that of another problem
+        return None
+    header, tensors = start.stored
+    header = header | {"steps": checked.model.steps}
+    tensors = {name: v.to(checked.initial_control.device) for name, v in tensors.items()}
+    try:
+        owner = method_from(header, checked, run.settings, run.validation)
+        return owner, unpack_policy(owner, header, tensors, start.own_rule)
+    except (RuntimeError, KeyError, ProblemError, RunError):  # as where only one of the two has a risk measure
+        return None
+
+
+def with_value(method: Method, policy: Policy) -> Policy:
+    """A constant or a rule gets its v from one linear BSDE, as the actor's policies do."""
+    if not isinstance(policy, Constant | Followed) or policy.model.can_stop or not method.checked.complete:
+        return policy
+    with suppress(OutOfTime, RuntimeError, ProblemError), within(seconds_left() / 2, strictly=True):
+        return Valued(policy.model, policy, describer(method).described(policy))
     return policy

@@ -3,8 +3,7 @@
 import math
 from dataclasses import replace
 
-from ..methods.base import Proposal
-from ..methods.record import Record
+from ..methods.base import Proposal, Record
 from ..simulation.policy import Policy
 from ..simulation.tally import Estimate
 from ..simulation.validation import Score, Validation

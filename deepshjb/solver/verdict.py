@@ -8,8 +8,7 @@ from ..certificate.bound import Certificate
 from ..certificate.challenge import Rival, best_simple_plan, challenged
 from ..checks import Checked
 from ..clock import OutOfTime, seconds_left, within
-from ..methods.base import Method
-from ..methods.record import Record
+from ..methods.base import Method, Record
 from ..simulation.policy import Policy
 from ..simulation.tally import Estimate
 from ..simulation.validation import Score

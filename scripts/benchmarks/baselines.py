@@ -14,7 +14,7 @@ from deepshjb.bsde.scales import scale_outputs
 from deepshjb.methods.networks.evaluation import simulate
 from deepshjb.methods.networks.improvement import choose
 from deepshjb.model.rollout import rollout
-from deepshjb.numerics.sums import tail_sums
+from deepshjb.numerics.arrays import tail_sums
 from deepshjb.problem import has_best_control
 from deepshjb.solver.start import begin
 

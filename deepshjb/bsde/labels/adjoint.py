@@ -18,7 +18,7 @@ from ...engine import Loop, Shared, gradients
 from ...model import Model, News
 from ...model.noise import Noise
 from ...model.rollout import Moves, Paths, news_of, rollout
-from ...numerics.sums import tail_sums
+from ...numerics.arrays import tail_sums
 from ..field.field import Field
 from ..field.units import Outputs, Units
 from ..policy import FieldPolicy

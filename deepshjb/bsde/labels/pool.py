@@ -9,8 +9,7 @@ from torch import Tensor
 from ...checks import Checked
 from ...model.noise import Noise, Stream
 from ...model.rollout import Moves, Paths
-from ...numerics.quantiles import quantile
-from ...numerics.sums import tail_sums
+from ...numerics.arrays import quantile, tail_sums
 from ...team import Team
 from ..field.scatter import steadiness
 from ..field.units import Outputs, Units

@@ -26,7 +26,7 @@ from ...model.at_risk import AtRisk, at_threshold
 from ...model.layer import Layer
 from ...model.noise import Stream, seed_for
 from ...model.rollout import Paths, Rule, hold, rollout
-from ...numerics.sums import tail_sums
+from ...numerics.arrays import tail_sums
 from ...risk import CVaR, spread_of
 from ...settings import Memory, Settings
 from ...simulation.cycles import Folding, one_cycle, repeated
@@ -36,8 +36,7 @@ from ...simulation.policy import Constant, Policy, follow
 from ...simulation.start import Neighbour, Start
 from ...simulation.validation import Score, Validation
 from .. import base
-from ..base import Method, Proposal, Turn, group, named
-from ..record import Record
+from ..base import Method, Proposal, Record, Turn, group, named
 from .imitation import imitating
 from .network import PolicyNetwork
 from .policy import NETWORK, ActorPolicy, Projection

@@ -19,8 +19,7 @@ from ...simulation.cycles import Repeated
 from ...simulation.evaluation import fresh_noise
 from ...simulation.policy import Policy
 from ...simulation.structure import post_decision
-from ..base import Proposal, Turn
-from ..record import Record
+from ..base import Proposal, Record, Turn
 from .method import PENALTY, RAISES, Cuts, CutsState, no_planes
 from .passes import CutPasses
 from .policy import CutPolicy, Planes, Setting

@@ -23,8 +23,7 @@ from ...simulation.evaluation import fresh_noise
 from ...simulation.policy import Policy, follow, play
 from ...simulation.structure import Structure, is_independent, post_decision, structure_of, varying
 from .. import base
-from ..base import Method, Proposal, Turn
-from ..record import Record
+from ..base import Method, Proposal, Record, Turn
 from .lattice import SAMPLED, Level, grouped, independent
 from .passes import CutPasses
 from .policy import CutPolicy, Planes, Setting

@@ -21,8 +21,7 @@ from ...model.noise import Stream
 from ...problem import has_best_control
 from ...simulation.policy import Policy
 from ...simulation.validation import Score
-from ..base import Doubt, Proposal, Turn, group
-from ..record import Record
+from ..base import Doubt, Proposal, Record, Turn, group
 from .critic import next_gain
 from .evaluation import all_heads, evaluate, simulate
 from .review import advance

@@ -21,8 +21,7 @@ from ...simulation.policy import Policy
 from ...simulation.tally import Tally
 from ...simulation.validation import Score
 from .. import base
-from ..base import Method, Proposal, Turn
-from ..record import Record
+from ..base import Method, Proposal, Record, Turn
 from .effort import EVALUATION, TOP
 from .passes import Passes
 from .penalty import penalty

@@ -2,12 +2,18 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from ...engine import Shared
 from ...memory.recall import Recall
+from ...model import Model
+from ...settings import Memory
+from ...simulation.policy import Policy
 from .features import Features
 from .grid import Grid
 from .search import Search
@@ -119,3 +125,30 @@ def _widened(stage: Stage, inputs: int, ranks: int) -> Stage:
     assert ranked in (0, ranks)  # or sorting would mix padding with real values
     features = features._replace(weight=spread(features.weight, 0))
     return stage._replace(features=features, weights=spread(stage.weights, 1), loadings=stage.loadings[:0, :0, :0])
+
+
+@dataclass(frozen=True)
+class NodelessPolicy(Policy):
+    stages: list[Stage]
+    recall: Recall
+
+    @classmethod
+    def stored(cls, model: Model, memory: Memory, tensors: dict[str, Tensor], like: Tensor) -> Self:
+        """The inverse of `tensors`, with the dtype and device of `like`."""
+        stages, _, kept = unpack(tensors, like)
+        return cls(model.cycle, stages, Recall.stored(model, memory, kept, like))
+
+    @property
+    def like(self) -> Tensor:
+        return self.recall.mean
+
+    @property
+    def factors(self) -> int:
+        return len(self.like)
+
+    def context(self, dw: Tensor, s: Tensor, past: Tensor, k: Tensor | None = None) -> Tensor:
+        return self.recall.context(dw, s, past, k)
+
+    @cached_property
+    def _stack(self) -> Stack:
+        return Stack(self.stages)

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from ...methods.record import Record
+from ...methods.base import Record
 from ...model.noise import Stream
 from ...model.rollout import Paths, hold
 from ...problem import names_of

@@ -11,7 +11,7 @@ from ....controls import Finite
 from ....engine import gradients
 from ....model import Model
 from ....model.rollout import shortfall
-from ....numerics.quantiles import quantile
+from ....numerics.arrays import quantile
 from ....team import Team
 from .base import Improvement, Residual, Target
 

@@ -18,7 +18,7 @@ from ....checks import Checked
 from ....controls import Box, bounds
 from ....model import Model
 from ....model.noise import Noise, Stream
-from ....numerics.quantiles import quantile
+from ....numerics.arrays import quantile
 from ....settings import Settings
 from ....simulation.plans import control_scale
 from ....team import Team

@@ -17,8 +17,7 @@ from ....numerics.ridge import solve_ridge, standardisation
 from ....simulation.cycles import Folding, Repeated
 from ....simulation.evaluation import fresh_noise
 from ....simulation.policy import Policy
-from ...base import State
-from ...record import Record
+from ...base import Record, State
 from ..features import Features, surprises
 from ..grid import Grid
 from ..stage import Stage

@@ -16,8 +16,7 @@ from ....model.noise import Stream
 from ....simulation.cycles import repeated
 from ....simulation.evaluation import fresh_noise
 from ....simulation.policy import Policy
-from ...base import Method, Proposal, State, Turn
-from ...record import Record
+from ...base import Method, Proposal, Record, State, Turn
 from .bound import path_gaps
 from .sweep import StoppingPolicy, stopping_sweep
 

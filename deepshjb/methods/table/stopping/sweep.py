@@ -16,10 +16,9 @@ from ....simulation.policy import Decide, Point
 from ..expectation import Regression
 from ..features import Features, surprises
 from ..grid import Grid
-from ..nodeless import NodelessPolicy
 from ..policy import or_stopping
 from ..stage import Stage
-from ..stored import pack
+from ..stored import NodelessPolicy, pack
 
 _RATE = 0.01
 _BATCH, _SAMPLE = 1024, 8192  # paths for a gradient step, and for the weights that it starts from
