@@ -20,8 +20,9 @@ from ...simulation.policy import Policy
 from ...simulation.validation import Score
 from ...timed import LONG
 from ..base import Proposal, Turn
-from .method import Actor, ActorState
+from .method import Actor
 from .network import PolicyNetwork, PreparedNetwork
+from .setup import ActorState
 from .training import Batch, Trainer
 
 _WINDOW, _LONGEST = 24, 2048  # steps on which the weights act, at first and at most

@@ -3,120 +3,57 @@
 import copy
 import math
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field, fields, replace
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...bsde.evaluation import evaluated
-from ...bsde.field.field import Field, new_field
-from ...bsde.field.stored import field_from
 from ...bsde.labels.feedback import BrakedFeedback
 from ...bsde.penalty import field_bound
-from ...bsde.scales import fit_forecasts, scale_inputs
 from ...certificate.bound import Certificate, bound, no_penalty, rival_gain
 from ...checks import Checked
-from ...checks.resources import most_paths
-from ...controls import Box, bounds, cover, relaxed
-from ...model import Model
-from ...model.at_risk import AtRisk, at_threshold
+from ...controls import relaxed
 from ...model.layer import Layer
-from ...model.noise import Stream, seed_for
-from ...model.rollout import Paths, Rule, hold, rollout
+from ...model.noise import Stream
+from ...model.rollout import Paths
 from ...numerics.arrays import tail_sums
-from ...risk import CVaR, spread_of
-from ...settings import Memory, Settings
-from ...simulation.cycles import Folding, one_cycle, repeated
+from ...risk import spread_of
+from ...settings import Settings
+from ...simulation.cycles import one_cycle, repeated
 from ...simulation.evaluation import fresh_noise
-from ...simulation.plans import control_scale
-from ...simulation.policy import Constant, Policy, follow
-from ...simulation.start import Neighbour, Start
-from ...simulation.validation import Score, Validation
-from .. import base
-from ..base import Method, Proposal, Record, Turn, group, named
-from .imitation import imitating
-from .network import PolicyNetwork
-from .policy import NETWORK, ActorPolicy, Projection
-from .training import Pace, Trainer
+from ...simulation.policy import Constant, Policy
+from ...simulation.validation import Score
+from ..base import Proposal, Record, Turn
+from .policy import ActorPolicy
+from .progress import (
+    is_setback,
+    next_caution,
+    with_progress,
+)
+from .setup import (
+    CAUTION,
+    FIRST_STEPS,
+    MOST_CAUTION,
+    OVERHEAD,
+    ActorSetup,
+    ActorState,
+)
+from .training import Trainer
 
-_FIRST_STEPS, _GROWTH = 24, 0.4  # an iteration adds this share of the steps so far, so two of them about double those
-_PATHS, _GPU_FACTOR = 128, 32  # in the first batches; a GPU's time goes on launches, so larger ones are nearly free
-_IN_THE_TAIL = 24  # paths of a batch that a CVaR must rest on
 _RATE = 0.05 / Settings.learning_rate  # times `learning_rate`
 _FIELD_PATHS, _FINAL_PATHS, _FINAL_STEPS, _FINAL_SHARE = 96, 1024, 96, 0.12  # of the work, for the field at the end
-_UNITS_A_CONTROL, _NARROWEST, _WIDEST = 4, 0.5, 2  # hidden units, between so many times `network.width`
-_IMITATED = 2**15  # points on the paths of a policy that it goes on from
-_BAND = 0.2  # of a control's unit: that of its band's width
-_SHORT_WINDOW = 128  # steps
-_WARM_STEPS = 240  # a warm start's weights count as having had at most so many
-_NEIGHBOURS_STEPS, _NEIGHBOURS_PATHS = 300, 384  # a neighbour's count as so many, and batches then stay so small
-_TRIAL_PATHS, _FINER_RATIOS = 64, (1.1, 1.04)  # for choosing the unit of a neighbour's weights
-_CAUTION, _MOST_CAUTION = 4.0, 300.0  # after a setback; and at most
 _JUDGED = 4  # paths of training, at least, for each one of validation
-_STEEPEST = 4  # what is left falls at most so many times in an iteration; more is a pause, or two gains that cancel
-_SHARES = 0.5, 0.75  # the range of that share: the loss falls between as 1/steps, and as its 0.4th power
-_SETBACK, _HARMLESS = 0.1, 0.01  # of the gain; and of the reward's spread, for where there is nothing to gain
-_IN_VAIN = 400  # gradient steps, after which a policy that is level with the best constant control will stay so
-_NO_GAIN = 3e-3  # of the reward's spread: a gain that 100,000 paths would hardly show
 _STUCK = 1e-3  # of the jitter: a policy that differs less from the constant has not left it
-_SHARPER = 1.0  # tolerances, as a share of the reward itself, which it goes on for while that is cheap
-# The work of a gradient step on the engine: its calls; and at each point, of a weight and of any other number.
-_GRADIENT, _PRODUCT, _SCALAR = 4e-3, 1.5e-10, 1e-8
-_PATIENCE = 0.25  # on the engine its steps cost at most this share of what they do in torch
 _REFIT = 4  # v is fitted again each time the steps have grown so many times
-# The work of one step of time in torch: alone, for limits, for each sweep of a colour, and for a weight and path.
-_CALLS, _LIMITS, _COLOUR, _WEIGHT = 4e-4, 2e-4, 5e-4, 3e-10
-_LARGE = 3e4  # weights, beyond which each costs less, since large products are more efficient
 
 
-@dataclass(frozen=True, kw_only=True)
-class ActorState(base.State):
-    policy: Any  # with the average of the last weights
-    network: PolicyNetwork  # with the last weights
-    kept: dict[str, Tensor] = field(default_factory=dict)  # see `Trainer.train`
-    steps: int = 0
-    total: int = 0  # of steps, with those that were taken back
-    last_gain: float = math.inf
-    doubled: float = math.inf  # what the last doubling of the steps gained
-    decay: float = 0.0  # of that, from one iteration to the next
-    left: float = 0.0  # the last finite guess of what is still to gain
-    caution: float = 1.0  # see `Pace.at`
-    judges: int = 0  # validation paths, if the usual ones no longer show the progress
-    restarted: bool = False
-    skipped: int = 0  # of the `steps`, thanks to a warm start
-    fitted: int = 0  # the `steps` when v was last fitted
-    window: int = 0  # see `EndlessActor`
-
-    @property
-    def gradient_steps(self) -> tuple[int, int]:
-        return self.total, 0
-
-    def pack(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        data, tensors = super().pack()
-        return data, tensors | named("network", self.network.state_dict()) | named("optimiser", self.kept)
-
-
-class Actor(Method[ActorState]):
+class Actor(ActorSetup):
     """For many states with limits, kinks or a risk measure. It climbs the hill that it starts on."""
 
     name, ends_early = "actor", True
-
-    def __init__(self, checked: Checked, settings: Settings, validation: Validation, stored: Any = None) -> None:
-        if isinstance(problem := checked.problem, AtRisk):  # each batch takes its own best threshold
-            checked = replace(checked, model=at_threshold(checked.model, problem.threshold, 0.0, problem.shift))
-        super().__init__(checked, settings, validation)
-        self.boost, risk = _GPU_FACTOR if self.like.is_cuda else 1, getattr(problem, "risk", None)
-        tail = _IN_THE_TAIL / risk.tail if isinstance(problem, AtRisk) and isinstance(risk, CVaR) else 0
-        self.first_batch = int(min(max(_PATHS * (4 if self.model.source.rare else 1), tail), 16 * _PATHS))
-        self.patience = _PATIENCE if self.model.engine.is_on else 1.0
-        self.validation_paths = min((2 if checked.fixed_costs else 4) * self.first_batch * self.boost, self._most_paths)
-        wanted = _UNITS_A_CONTROL * self.model.controls.dim * (settings.network.width / 64)
-        self.width = int(
-            min(max(math.ceil(_NARROWEST * settings.network.width), wanted), _WIDEST * settings.network.width)
-        )
 
     def obstacle(self) -> str | None:
         if not (self.checked.differentiable or self.checked.fixed_costs):
@@ -128,151 +65,6 @@ class Actor(Method[ActorState]):
 
     def description(self) -> str:
         return "a policy network"
-
-    def stream(self, *purpose: object) -> Stream:
-        return Stream(self.like, self.seed, self.team.rank, "actor", *purpose)
-
-    @cached_property
-    def _most_paths(self) -> int:
-        return self.team.agree(most_paths(self.model.short.problem, self.settings, self.like, self.checked.factors))
-
-    def batch(self, step: int, caution: float, window: int = 0) -> int:
-        """Paths on this rank. A long `window` tells as much as several short ones."""
-        usual = 32 if self.validation.is_deterministic else self.first_batch * Pace.at(step, caution).paths * self.boost
-        usual = min(usual, _NEIGHBOURS_PATHS * self.boost) if self.validation.neighbour else usual
-        usual = max(32, usual * min(1, _SHORT_WINDOW / max(window, 1)))
-        return max(16, min(int(self.settings.paths or usual) // self.team.size, self._most_paths))
-
-    def _new_field(self, model: Model) -> Field:
-        settings = replace(self.settings, memory=Memory(kind="none")) if self.checked.markov else self.settings
-        return new_field(model, self.checked.factors, 0, settings, self.like, self.seed, self.checked.skewed)
-
-    @property
-    def _gates(self) -> Tensor | None:
-        rows = [[i in group for i in range(self.model.controls.dim)] for group in self.checked.fixed_costs]
-        return torch.tensor(rows, dtype=self.like.dtype, device="cpu") if rows else None
-
-    @property
-    def _bands(self) -> Tensor | None:
-        bands = torch.zeros(1 + self.model.state_dim, self.model.controls.dim, dtype=self.like.dtype, device="cpu")
-        for control, state in self.checked.positions:
-            bands[[0, 1 + state], control] = 1
-        return bands if self.checked.positions else None
-
-    def _new_network(self, described: Field, width: int, gates: Tensor | None, bands: Tensor | None) -> PolicyNetwork:
-        model, size = self.model, self.settings.network
-        with torch.random.fork_rng(devices=[]), torch.device("cpu"):
-            torch.default_generator.manual_seed(seed_for(self.seed, "actor"))
-            sizes = model.state_dim, described.factors, described.context_dim, model.controls.dim
-            network = PolicyNetwork(model.period, *sizes, width, size.depth, size.module, gates, bands)
-        network.repeats = model.forever
-        return network.to(self.like).requires_grad_(False)
-
-    def _made(self, described: Field, network: PolicyNetwork) -> Any:
-        network.warped = bool(network.logarithmic.any())
-        return repeated(self.model, ActorPolicy(self.cycle, described, Projection(network.scale), network=network))
-
-    @cached_property
-    def cycle(self) -> Model:
-        """The steps that the network and its field have: all, or those of one cycle."""
-        return self.model.cycle
-
-    def _trained_steps(self, state: ActorState | None) -> int:
-        return self.model.steps
-
-    def first_state(self) -> ActorState:
-        start = self.validation.start
-        if self.validation.neighbour:
-            return self._beside(self._cold(), self.validation.neighbour)
-        return self._warm(self._cold(), start) if start else self._cold()
-
-    def _cold(self) -> ActorState:
-        model, checked, stream = self.model, self.checked, Stream(self.like, self.seed, "actor")
-        described = self._new_field(self.cycle)
-        scale_inputs(
-            described.units, checked, noise := model.draw(model.at_most(min(64, self._most_paths)), stream), self.team
-        )
-        fit_forecasts(described, model, model.at_most(min(2048, self._most_paths)), stream)
-        network, (low, high), idle = (
-            self._new_network(described, self.width, self._gates, self._bands),
-            bounds(model.controls, self.like),
-            hold(model, self.like, noise),
-        )
-        network.centre, network.logarithmic = idle.a.mean((0, 1)), checked.elasticity != 0
-
-        def stray(scale: Tensor) -> Paths:
-            layer, moves = Layer(model, scale), scale * stream.normal(*idle.a.shape)
-            return rollout(model, noise, idle.s, Rule(lambda t, x, s, a: layer(t, x, a, s), [network.centre + moves]))
-
-        # A control's unit is how far it can move before that matters much, or before the limits hold it back.
-        scale = control_scale(model, self.like, noise).minimum((high - low) / 2).where(high > low, 1)
-        boxed = isinstance(relaxed(model.controls, low), Box)
-        scale = scale if boxed else scale.mean().expand_as(scale).clone()
-        moved = (stray(scale).a - idle.a).square().nanmean((0, 1)).sqrt()
-        scale = scale.minimum(1.5 * moved).maximum(scale / 10) if model.limits else scale
-        # Half of what the control usually is tells as much.
-        usual = ((network.centre - torch.zeros_like(low).clamp(low, high)).abs() / 2).clamp(max=4 * scale)
-        network.scale = torch.where(usual > scale / 10, (scale * usual).sqrt(), scale) if boxed else scale
-        if network.bands is not None:
-            network.bands[0] *= _BAND * network.scale
-        if network.gates is not None:  # an amount of 0 would make both choices the same
-            inside = (network.centre + torch.where(high > 0, network.scale, -network.scale)).clamp(low, high)
-            network.centre = inside.where(
-                network.gates.any(0) & (network.centre.abs() < network.scale / 2), network.centre
-            )
-        network.standardise(stray(network.scale).x[:-1].flatten(0, 1))
-        network.load_state_dict(self.team.agree(network.state_dict()))
-        return ActorState(policy=self._made(described, copy.deepcopy(network)), network=network)
-
-    def _warm(self, cold: ActorState, start: Start) -> ActorState:
-        """With the start's own weights if they fit, or else imitating it. Training goes on at a later, calmer pace."""
-        own, paths = start.policy and one_cycle(start.policy), self.start_paths()
-        if isinstance(own, ActorPolicy):
-            with suppress(RuntimeError):  # other sizes
-                policy = self.policy_from(own.tensors(), constant=False)
-                network, steps = copy.deepcopy(one_cycle(policy).network), min(start.steps, _WARM_STEPS)
-                return ActorState(
-                    policy=policy, network=network, steps=steps, restarted=True, skipped=steps, caution=2.0
-                )
-        assert paths is not None
-        return self._imitation(cold, paths)
-
-    def _beside(self, cold: ActorState, neighbour: Neighbour) -> ActorState:
-        """With a neighbour's weights, in whichever unit earns most here. Training goes on at a late, calm pace."""
-        described = one_cycle(cold.policy).field
-        tensors = {key.removeprefix(NETWORK): v for key, v in neighbour.tensors.items() if key.startswith(NETWORK)}
-        theirs = self._network_from(described, tensors)
-        ratios = sorted({1.0, float((cold.network.scale / theirs.scale).median()), *neighbour.ratios})
-
-        def scaled(ratio: float) -> tuple[float, Policy]:
-            policy = self._made(described, theirs.in_units(ratio, cold.network.scale))
-            reward = self.validation.fair_score(policy, _TRIAL_PATHS).reward.mean
-            return reward if math.isfinite(reward) else -math.inf, policy
-
-        tried = {ratio: scaled(ratio) for ratio in ratios}
-        for step in _FINER_RATIOS:
-            best = max(tried, key=lambda ratio: tried[ratio][0])
-            tried |= {ratio: scaled(ratio) for ratio in (best * step, best / step)}
-        policy, steps = max(tried.values(), key=lambda one: one[0])[1], _NEIGHBOURS_STEPS
-        network, window = copy.deepcopy(one_cycle(policy).network), neighbour.state.get("window", 0)
-        return ActorState(policy=policy, network=network, steps=steps, restarted=True, skipped=steps, window=window)
-
-    def state_after(self, policy: Policy) -> ActorState:
-        count = policy.model.at_most(min(_IMITATED // policy.model.steps + 16, self.validation_paths))
-        return self._imitation(self._cold(), follow(policy, policy.model.draw(count, self.stream("winner")))[0])
-
-    def _imitation(self, cold: ActorState, paths: Paths) -> ActorState:
-        described, network = one_cycle(cold.policy).field, copy.deepcopy(cold.network)
-        network.standardise(paths.x[:-1].flatten(0, 1))
-        context, box = described.context(paths.dw, paths.s[:-1], paths.past), bounds(self.model.controls, self.like)
-        some = self._cycles(paths, 1 + _IMITATED // self.model.period)
-        network = imitating(network, some.paths(paths), some.of(context), box, self.stream("start"))
-        network.load_state_dict(self.team.agree(network.state_dict()))
-        policy, steps = self._made(described, copy.deepcopy(network)), _FIRST_STEPS
-        return ActorState(policy=policy, network=network, steps=steps, restarted=True, skipped=steps)
-
-    def _cycles(self, paths: Paths, count: int) -> Folding:
-        return Folding.sampled(self.model, paths.x.shape[1], count, Stream(self.like, self.seed, "cycles"), early=True)
 
     def _few_cycles(self, paths: Paths) -> Paths:
         return paths.select(slice(8))
@@ -307,108 +99,60 @@ class Actor(Method[ActorState]):
             policy = evaluated(policy, make_feedback, checked, visited, paths, steps, stream)[0]
         return policy
 
-    def _steps(self, done: int) -> int:
-        usual = max(_FIRST_STEPS, round(_GROWTH * done))
-        return usual if self.settings.fit_steps is None else self.settings.fit_steps
-
-    def _step_work(self, state: ActorState | None) -> float:
-        model, limits = self.model, self.model.limits
-        paths = self.batch(state.steps, state.caution, state.window) if state else self.batch(0, 1.0)
-        colours = len(limits.colours) * (1 if len(limits.colours) < 2 else 2) if limits else 0
-        calls = _CALLS + (_LIMITS + _COLOUR * colours) * (0 if limits is None else 1 if limits.rows.fixed else 3)
-        if model.engine.is_on:
-            sizes = model.state_dim + self.checked.factors + model.controls.dim
-            scalars = sizes + model.common_dim * self.settings.memory.size + 3 * colours * model.controls.dim
-            point = _PRODUCT * self.width * (self.width + sizes) + _SCALAR * scalars
-            return _GRADIENT + self._trained_steps(state) * paths / self.boost * point
-        return self._trained_steps(state) * (calls + 3 * paths / self.boost * self.path_work() / self.model.steps)
-
     def reads(self, policy: Policy, history: Sequence[Record]) -> set[str]:
         sizes = {f"network.{name}" for name in vars(self.settings.network)}
         return {"paths", "fit_steps", "learning_rate"} | sizes
 
-    def path_work(self) -> float:
-        model, limits = self.model, self.model.limits
-        inputs = model.state_dim + self.checked.factors + model.controls.dim
-        layer = 600 * model.controls.dim * (1 + len(limits.colours)) if limits else 0
-        size = self.width * (self.width + 3 * inputs) + layer
-        return model.steps * _WEIGHT * min(size, _LARGE * (size / _LARGE) ** 0.3) / 2
-
-    def next_work(self, state: ActorState | None) -> float:
-        return (self._steps(state.steps - state.skipped if state else 0) + 8) * self._step_work(
-            state
-        ) + self.validation_work
-
     def propose(self, state: ActorState, turn: Turn) -> Proposal:
         judges, each = max(state.judges, self.validation_paths), self._step_work(state)
-        old, last = self.validation.score(state.policy, judges), one_cycle(state.policy)
+        old = self.validation.score(state.policy, judges)
+        trained, count, paths, jitter = self._trained(state, old, turn)
+        new = self.validation.score(trained.policy, judges)
+        won = new.at_best_threshold().gain_over(self.validation.baseline(judges))
+        gain = new.at_best_threshold().gain_over(old.at_best_threshold())
+        spread = spread_of(old.episode.reward, old.noise.weight())
+
+        after = replace(state, iterations=state.iterations + 1, total=state.total + count)
+        work = (count + OVERHEAD) * each + self.validation_work
+        proposal = Proposal(after, trained.policy, work, math.inf, paths, count, 1 / state.caution)
+        if is_setback(gain, won, old, spread, turn.scale):  # the steps were too long, so they are taken back
+            after = replace(after, network=one_cycle(state.policy).network, kept={}, caution=state.caution * CAUTION)
+            hopeless = "Training diverges. Lower learning_rate." if after.caution > MOST_CAUTION else None
+            return proposal._replace(state=after, accepted=False, exhausted=hopeless)
+        if not state.restarted and abs(won.mean) <= _STUCK * jitter:
+            return proposal._replace(state=self._from_inside(after))
+
+        caution = next_caution(trained, jitter, won)
+        after = replace(trained, iterations=after.iterations, total=after.total, caution=caution)
+        is_noisy = gain.stderr > max(abs(gain.mean) / 3, self.settings.tolerance * abs(won.mean))
+        if is_noisy and 4 * judges * _JUDGED <= paths:
+            after = replace(after, judges=min(4 * judges, self._most_paths))
+        after, left = with_progress(after, count, gain, won, spread)
+        if self.validation.neighbour:  # it began near the top, so its last gain shows what is left
+            left = 2 * max(gain.mean - gain.stderr, 0.0)
+        sharp = left <= self.settings.tolerance * abs(new.reward.mean)  # it goes on for this while that is cheap
+        return proposal._replace(state=after, left=left, value_settled=sharp, compared_on=judges)
+
+    def _trained(self, state: ActorState, old: Score, turn: Turn) -> tuple[ActorState, int, int, float]:
+        """The state after one iteration's gradient steps; their number, their paths, and their `Trainer.jitter`."""
+        last = one_cycle(state.policy)
         network, average = copy.deepcopy(state.network), copy.deepcopy(last.network)
         for one in (network, average) if state.steps else ():
             one.standardise(old.episode.paths.x[:-1].flatten(0, 1))
-        count = int(min(self._steps(state.steps - state.skipped), max(turn.allowance / each - 8, _FIRST_STEPS / 3)))
-        trainer = self._trainer(state, old.episode.paths)
+        affordable = max(turn.allowance / self._step_work(state) - OVERHEAD, FIRST_STEPS / 3)
+        steps = range(state.steps, state.steps + int(min(self._steps(state.steps - state.skipped), affordable)))
+        trainer, stream = self._trainer(state, old.episode.paths), self.stream(state.iterations)
 
         def watch(step: int, reward: Tensor) -> None:
             turn.after_step(replace(state, total=state.total + step - state.steps), -reward)
 
-        steps, stream = range(state.steps, state.steps + count), self.stream(state.iterations)
         kept, taken = trainer.train(network, average, state.kept, steps, stream, watch)
-        policy, paths = self._made(last.field, average), min(_FIELD_PATHS * self.boost, self._most_paths)
-        if refits := taken >= _REFIT * state.fitted and not self.validation.neighbour:
-            policy = self._evaluated(policy, old, paths, 0, stream)
-        new, count = self.validation.score(policy, judges), taken - state.steps
-        won = new.at_best_threshold().gain_over(self.validation.baseline(judges))
-        gain = new.at_best_threshold().gain_over(old.at_best_threshold())
-        after = replace(state, iterations=state.iterations + 1, total=state.total + count)
-        jitter = self.team.agree(trainer.jitter(kept, taken))
-        work, paths = (count + 8) * each + self.validation_work, count * trainer.paths(state.steps) * self.team.size
-        setback = max(
-            _SETBACK * abs(won.mean),
-            _HARMLESS * (spread := spread_of(old.episode.reward, old.noise.weight())),
-            old.rounding / _HARMLESS,
-        )
-        # A few ruinous paths make the error as large as the loss itself.
-        if (
-            not gain.mean >= -min(3 * gain.stderr, max(turn.scale, 3 * old.reward.stderr)) - setback
-        ):  # the steps were too long, so they are taken back
-            after = replace(after, network=last.network, kept={}, caution=state.caution * _CAUTION)
-            hopeless = "Training diverges. Lower learning_rate." if after.caution > _MOST_CAUTION else None
-            return Proposal(after, policy, work, math.inf, paths, count, 1 / state.caution, False, exhausted=hopeless)
-        if not state.restarted and abs(won.mean) <= _STUCK * jitter:
-            return Proposal(self._from_inside(after), policy, work, math.inf, paths, count, 1 / state.caution)
-        allowed = Pace.at(taken, state.caution).jitter * max(abs(won.mean), won.stderr, 1e-300)
-        caution = min(max(state.caution * min(max(jitter / allowed, 0.5), _CAUTION / 2), 1), _MOST_CAUTION)
-        after = replace(
-            after, policy=policy, network=network, kept=kept, steps=taken, last_gain=gain.mean, caution=caution
-        )
-        after = replace(after, fitted=max(taken, 1)) if refits else after
-        if (
-            gain.stderr > max(abs(gain.mean) / 3, self.settings.tolerance * abs(won.mean))
-            and 4 * judges * _JUDGED <= paths
-        ):
-            after = replace(after, judges=min(4 * judges, self._most_paths))
-        doubled = max(abs(gain.mean + state.last_gain), gain.stderr) if taken >= 5 * _FIRST_STEPS else math.inf
-        # If each doubling of the steps gains a share of what the last one did, what is left is a geometric series.
-        decay = min(doubled / state.doubled, 1.0) if 0 < state.doubled < math.inf else 1.0
-        share = min(max(decay * (state.decay or decay), _SHARES[0]), _SHARES[1])
-        left = doubled * share / (1 - share) * max(1.0, _GROWTH * state.steps / max(count, 1))
-        left = max(left, state.left / _STEEPEST)
-        after = replace(after, left=left, doubled=doubled, decay=decay) if math.isfinite(left) else after
-        if taken >= _IN_VAIN and abs(won.mean) + doubled <= _NO_GAIN * spread:
-            left = 0.0  # a constant control is the best, and a share of no gain could never be resolved
-        if self.validation.neighbour:  # it began near the top, so its last gain shows what is left
-            left = 2 * max(gain.mean - gain.stderr, 0.0)
-        sharp = left <= _SHARPER * self.settings.tolerance * abs(new.reward.mean)
-        return Proposal(
-            after, policy, work, left, paths, count, 1 / state.caution, value_settled=sharp, compared_on=judges
-        )
-
-    def _from_inside(self, state: ActorState) -> ActorState:
-        """A constant on the edge of the set may be a local optimum, so training starts again one unit inside."""
-        first, middle = self._cold(), cover(self.model.controls, 16, self.like).mean(0)
-        for network in (first.network, one_cycle(first.policy).network):
-            network.centre = middle.clamp(network.centre - network.scale, network.centre + network.scale)
-        return replace(first, iterations=state.iterations, total=state.total, restarted=True, caution=2 * _CAUTION)
+        after = replace(state, policy=self._made(last.field, average), network=network, kept=kept, steps=taken)
+        if taken >= _REFIT * state.fitted and not self.validation.neighbour:
+            policy = self._evaluated(after.policy, old, min(_FIELD_PATHS * self.boost, self._most_paths), 0, stream)
+            after = replace(after, policy=policy, fitted=max(taken, 1))
+        count, jitter = taken - state.steps, self.team.agree(trainer.jitter(kept, taken))
+        return after, count, count * trainer.paths(state.steps) * self.team.size, jitter
 
     def described(self, plain: Policy) -> Policy:
         """A policy whose field has the v, ∇v and ψ of a `plain` one, which reads only (t, x, s)."""
@@ -466,24 +210,6 @@ class Actor(Method[ActorState]):
             steps = sum(v.fit_steps for v in history if v.method == self.name)
             state = ActorState(policy=self._made(own.field, own.network), network=own.network, steps=steps)
         return rival_gain(policy, self.propose(state, Turn(allowance=5.0)).policy, noises)
-
-    def _network_from(self, described: Field, tensors: dict[str, Tensor]) -> PolicyNetwork:
-        network = self._new_network(described, tensors["first"].shape[1], tensors.get("gates"), tensors.get("bands"))
-        network.load_state_dict(tensors)
-        network.warped = bool(network.logarithmic.any())
-        return network
-
-    def policy_from(self, tensors: dict[str, Tensor], *, constant: bool) -> Policy:
-        own = {key.removeprefix(NETWORK): v for key, v in tensors.items() if key.startswith(NETWORK)}
-        rest = {key: v for key, v in tensors.items() if not key.startswith(NETWORK)}
-        described = field_from(rest, self.cycle, self.settings, self.like)
-        return self._made(described, self._network_from(described, own))
-
-    def read_state(self, data: dict[str, Any], tensors: dict[str, Tensor]) -> ActorState:
-        policy = self.policy_from(group(tensors, "current"), constant=False)
-        numbers = {field.name: data[field.name] for field in fields(ActorState) if field.name in data}
-        network = self._network_from(one_cycle(policy).field, group(tensors, "network"))
-        return ActorState(policy=policy, network=network, kept=group(tensors, "optimiser"), **numbers)
 
 
 def _in_blocks(plain: Policy, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
