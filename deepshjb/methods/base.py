@@ -88,6 +88,7 @@ class Proposal(NamedTuple):
     compared_on: int = 0  # validation paths, if it wants more than its usual ones
     steps_wanted: int = 0  # of the validation paths, if the problem has no end and shorter ones would mislead
     start: Policy | None = None  # the first policy, now with its value
+    overrun: float = 1.0  # the work that it counted, as a multiple of what it had estimated
 
 
 class Doubt(NamedTuple):

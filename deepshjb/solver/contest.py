@@ -40,6 +40,12 @@ class Entry:
     follows: int | None = None  # the entry whose policy it began with
     ended: str | None = None  # "settled", "stalled", "diverged", "spent" or "failed"
     note: str = ""  # why, in words
+    overrun: float = 1.0  # see `Proposal`
+
+    @property
+    def next_work(self) -> float:
+        """The method's estimate for its next iteration, corrected by the count of its last one."""
+        return self.overrun * self.method.next_work(self.state)
 
     def summary(self, winner: str | None) -> str:
         """`winner` names the policy that is returned, unless it is one of this method's own."""

@@ -196,8 +196,10 @@ class _Loop:
             method.first_state() if entry.follows is None else method.state_after(contest.best.policy)
         )
         with within(self.team.agree(rules.seconds_left - 3 * self.playing)):
-            proposal = entry.method.propose(state, Turn(rules.scale, rules.allowance(contest, entry), after_step))
-        proposal = proposal._replace(left=self.team.agree(proposal.left))
+            allowance = rules.allowance(contest, entry) / entry.overrun
+            proposal = method.propose(state, Turn(rules.scale, allowance, after_step))
+        left, work, overrun = self.team.agree((proposal.left, proposal.work, proposal.overrun))
+        proposal = proposal._replace(left=left, work=work, overrun=overrun)
         contest = with_proposal(contest, index, proposal, state.policy, run.validation, self.settings.tolerance)
         self.playing = max(self.playing, run.validation.seconds) if contest.holder == index else self.playing
         self.contest = contest = contest.with_entry(index, seconds=entry.seconds + time.perf_counter() - before)

@@ -37,14 +37,14 @@ class Rules:
         """Whether the budget allows an iteration that is worth taking: the usual one, or one like the last."""
         if entry.state is None or not entry.state.iterations or entry.method.ends_early:
             return self.allowance(contest, entry) > 0
-        return self.allowance(contest, entry) >= min(entry.method.next_work(entry.state), 1.2 * entry.last_work)
+        return self.allowance(contest, entry) >= min(entry.next_work, 1.2 * entry.last_work)
 
     def has_settled(self, contest: Contest, entry: Entry, *, value_settled: bool, last: bool = False) -> bool:
         """Whether what is left is not worth the next iteration. On data, more work only learns them by heart."""
         assert entry.state is not None
         if entry.method.model.source.is_data and is_idle(entry):
             return True
-        expense = max(entry.method.next_work(entry.state) / _QUICK_ITERATION, entry.work / _QUICK_RUN)
+        expense = max(entry.next_work / _QUICK_ITERATION, entry.work / _QUICK_RUN)
         expense = max(1.0, expense, min(expense / entry.method.patience, _IMPATIENT))
         leniency = min(expense, LENIENCY) if self.can_go_on(contest, entry) and not last else LENIENCY
         wanted = max(self.settings.tolerance * leniency * self.scale, contest.best.rounding)
@@ -83,7 +83,7 @@ class Rules:
             return not is_idle(rival)
         if rival.follows is not None and rival.work < _FOLLOWING:
             return True
-        work = rival.work + rival.method.next_work(rival.state)
+        work = rival.work + rival.next_work
         to_come = rival.rise if rival.closing else rival.rise / 3
         on_course = rival.work > 0 and to_come > rival.behind + LENIENCY * self.settings.tolerance * self.scale
         return work <= (max(_LONG_TURN, leader.work) if on_course else max(_SHORT_TURN, _SHARE * leader.work))

@@ -81,6 +81,7 @@ def with_proposal(
         state=proposal.state,
         work=work,
         last_work=proposal.work,
+        overrun=proposal.overrun,
         steps_wanted=proposal.steps_wanted,
         left=math.inf if math.isnan(proposal.left) or new.breaks_limits else left,
         closing=left < _CLOSING * entry.left < math.inf,

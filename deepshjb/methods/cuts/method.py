@@ -183,15 +183,15 @@ class Cuts(Method[CutsState]):
         for i, z in enumerate(after.transpose(0, 1).numpy()):
             passes.backwards([(k, groups[k][i], point) for k, point in enumerate(z)])
 
-    def _more_cuts(self, state: CutsState, allowance: float) -> tuple[CutPolicy, int, float]:
-        """Also returns how many passes it took, and their work."""
+    def _more_cuts(self, state: CutsState, allowance: float) -> tuple[CutPolicy, int, float, float]:
+        """Also returns how many passes it took, their estimated work, and their `Proposal.overrun`."""
         passes, (count, each) = self._resumed(state.policy, state.raises), self._passes(state)
         self._limit_tangents(passes)
         random = np.random.default_rng(seed_for(self.seed, state.iterations))
         if not state.iterations and (warm := self.start_paths()):
             self._back_along(passes, warm.select(slice(count)))  # its cuts were another problem's, but its states serve
-        count = passes.run(max(1, int(min(count, allowance / each))), random)
-        return self._made(passes), count, count * each
+        before, count = passes.work, passes.run(max(1, int(min(count, allowance / each))), random)
+        return self._made(passes), count, count * each, max(1.0, (passes.work - before) / (count * each))
 
     def _made(self, passes: CutPasses) -> CutPolicy:
         return CutPolicy(self.model, passes.setting, passes.planes(), passes.penalty)
@@ -215,7 +215,7 @@ class Cuts(Method[CutsState]):
 
     def propose(self, state: CutsState, turn: Turn) -> Proposal:
         old = self.score(state.policy)
-        policy, passes, work = self._more_cuts(state, turn.allowance)
+        policy, passes, work, overrun = self._more_cuts(state, turn.allowance)
         state, breaks, whole = replace(state, policy=policy), self.score(policy).breaks_limits, policy.setting.whole
         if state.has_broken and not breaks and not is_late():
             state, breaks, more = self._repaired(state)
@@ -229,8 +229,8 @@ class Cuts(Method[CutsState]):
         raises, broke = state.raises + (new.breaks_limits and settled), state.has_broken or breaks
         state = replace(state, iterations=state.iterations + 1, raises=raises, has_broken=broke)
         advice = "No penalty makes the cuts keep the limits." if state.raises > RAISES else None
-        work += self.validation_paths * self.path_work()
-        return Proposal(state, state.policy, work, math.inf if breaks else left, passes, exhausted=advice)
+        work, left = overrun * (work + self.validation_paths * self.path_work()), math.inf if breaks else left
+        return Proposal(state, state.policy, work, left, passes, exhausted=advice, overrun=overrun)
 
     def certify(
         self, policy: Policy, checked: Checked, history: Sequence[Record], paths: int, *key: object, enough: float = 0.0

@@ -27,6 +27,11 @@ class CutPasses:
         self.factors = [starts[1], *(level.s for level in setting.levels)]
         self.terms = [setting.reader.terms(k, s, setting.shape) for k, s in enumerate(self.factors[:-1])]
 
+    @property
+    def work(self) -> float:
+        """Of all solves so far."""
+        return sum(one.work for now in self.programmes for one in now)
+
     def planes(self) -> list[list[Planes]]:
         return [
             [Planes(one.tangents, np.array(cuts) if cuts else none) for one, cuts, none in zip(*now)]

@@ -25,6 +25,8 @@ _SMALLEST = 1e-12  # HiGHS drops smaller entries; in these units these are round
 _REMEDIES = ("simplex_strategy", 4), ("presolve", "on"), ("solver", "ipm")  # where the dual simplex method gets lost
 _FARTHEST = 1e3 / _UNIT  # that a control may move, since a looser bound would only multiply rounding
 _INFINITY = highspy.kHighsInf
+# The work of a solve, of each entry of its matrix, and of one call of the reward. Fitted to the times of six problems.
+_SOLVE, _ENTRY, _REWARD = 1.7e-4, 9e-8, 5.8e-4
 
 
 class Solved(NamedTuple):
@@ -70,6 +72,7 @@ class Programme:
             self.add_tangents(planes[0] if len(planes[0]) else self._tangents(reader.probes[:1], reader.usual[k]))
         self.start: highspy.HighsBasis | None = None
         self.rounds_left: float = _ROUNDS
+        self.work = 0.0  # of its solves so far
 
     def _add(self, rows: Array, upper: Array) -> None:
         rows = rows * (np.abs(rows) > _SMALLEST)
@@ -123,6 +126,7 @@ class Programme:
         columns = np.array([one[0] for one in found])
         v = torch.from_numpy(columns[:, : self.n] * self.unit)
         true = self.reader.reward(self.k, v, s).numpy()
+        self.work += _REWARD
         slack = (
             _TIGHT * (1 if self.shape.polyhedral else 100) * (np.abs(true) + self.money / _UNIT * len(self.unit) ** 0.5)
         )
@@ -173,6 +177,7 @@ class Programme:
     def _once(self, x: Array, terms: Terms, i: int) -> tuple[Array, float, Array]:
         keep_time()
         self.rounds_left -= 1
+        self.work += _SOLVE + _ENTRY * self.highs.getNumNz()
         if self.rounds_left < 0:
             raise RunError("The reward is curved in too many controls for tangents to describe it.")
         highs, d, index, rows = self.highs, self.d, self.index, len(self.matrix)

@@ -60,7 +60,8 @@ class Sizing(NamedTuple):
         wanted = min(_EVALUATIONS * _MORE_EVALUATIONS[model.state_dim > 2] ** level, allowance / steps / EVALUATION)
         while True:
             states, posts = self._nodes(nodes)
-            evaluations, overhead, stored = self._costs(nodes, sampled, knots)
+            searching, averaging, overhead, stored = self._costs(nodes, sampled, knots)
+            evaluations = searching + averaging
             is_costly = self.future == "any" or model.state_dim > 2 or posts > states
             fewest = _FEWEST_NODES * _MORE_FEWEST**level / (_COSTLY_NODE if is_costly else 1)
             if (evaluations <= wanted and stored <= _MOST_NUMBERS) or nodes <= 3 or states <= fewest:
@@ -69,7 +70,7 @@ class Sizing(NamedTuple):
         work = (evaluations + overhead) * steps * EVALUATION
         if level and work > 1.5 * allowance:
             return self.effort(level - 1, most_nodes, paths, allowance)
-        return Effort(nodes, sampled, knots, self._draws(nodes), work)
+        return Effort(nodes, sampled, knots, self._draws(nodes), work, averaging * model.steps * EVALUATION)
 
     def _nodes(self, nodes: int) -> tuple[int, int]:
         """How many states, and how many post-decision states, with at most so many nodes on an axis."""
@@ -83,8 +84,8 @@ class Sizing(NamedTuple):
             return min(2 * nodes, _MOST_DRAWS if self.model.forever else _MOST_CHEAP_DRAWS)  # more sharpen the bound
         return min(max(nodes // 3, _FEWEST_DRAWS), _MOST_DRAWS)
 
-    def _costs(self, nodes: int, paths: int, knots: int) -> tuple[float, float, float]:
-        """For each step, the evaluations that depend on the nodes and those that do not; then the numbers stored."""
+    def _costs(self, nodes: int, paths: int, knots: int) -> tuple[float, float, float, float]:
+        """A step's evaluations: for its searches, for its expectations, and for the rest. Then the numbers stored."""
         model, structure, one, d = self.model, self.structure, self.future == "one factor", self.model.state_dim
         (states, posts), draws, noises = self._nodes(nodes), self._draws(nodes), model.common_dim + model.private_dim
         news, features = count_surprises(model.common_dim, model.private_dim), knots + 2
@@ -103,7 +104,8 @@ class Sizing(NamedTuple):
         else:
             outcomes = structure.noisy * paths * (1 + columns * _FIT_COLUMN)
         return (
-            states * searches * reading * _SEARCHED + posts * outcomes * (1 + d) * _READ,
+            states * searches * reading * _SEARCHED,
+            posts * outcomes * (1 + d) * _READ,
             _OVERHEAD * tried + paths * columns * (columns + rows * one) * _PRODUCT,
             model.steps * posts * (1 + (news if posts <= LARGE else model.common_dim)) * features,
         )

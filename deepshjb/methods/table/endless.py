@@ -55,6 +55,7 @@ class _Iteration:
         self.exact = isinstance(expectation, Quadrature)  # so no regression disturbs the contraction
         self.is_slow = False  # whether Anderson's acceleration has needed so many calls that a linear solve is faster
         self.strictness = strictness * passes.reward_range if strictness else 0.0
+        self.sweeps = 0  # so far, with or without a search
         self.decided: dict[int, tuple[Sequence[Tensor], Tensor]] = {}  # each step's post-decision states and rewards
 
     def values(self, k: int, stage: Stage, *, search: bool) -> Tensor:
@@ -78,6 +79,7 @@ class _Iteration:
         return value - level, float(level.detach()) + float(stage.level.detach())
 
     def stages(self, value: Tensor, *, search: bool) -> list[Stage]:
+        self.sweeps += 1
         return backwards(
             self.model,
             self.layout,
@@ -153,9 +155,12 @@ class EndlessPasses(Passes):
     def _sizing(self, explored: Paths, structure: Structure, search: Search) -> Sizing:
         return super()._sizing(explored, structure, search)._replace(sweeps=max(4, _STEPS / self.model.period))
 
-    def _sweep(self, layout: Layout, expectation: Expectation, strictness: float, last: Policy) -> list[Stage]:
+    def _sweep(
+        self, layout: Layout, expectation: Expectation, strictness: float, last: Policy
+    ) -> tuple[list[Stage], int]:
         guess = own.stages[0] if isinstance(own := one_cycle(last), TablePolicy) else None
-        return _Iteration(self, layout._replace(cautious=False), expectation, strictness).solved(guess)
+        iteration = _Iteration(self, layout._replace(cautious=False), expectation, strictness)
+        return iteration.solved(guess), iteration.sweeps
 
     def _wider(self, policy: TablePolicy, visited: Paths) -> Search | None:
         """The last policy may have been made for shorter paths, and then tells little of the controls to come."""

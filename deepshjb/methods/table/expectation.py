@@ -37,6 +37,7 @@ class Effort(NamedTuple):
     knots: int  # or hinges
     draws: int
     work: float  # of the whole pass
+    averaging: float = 0.0  # the work of taking one sweep's expectations over the noise in the state
 
 
 class Step(NamedTuple):

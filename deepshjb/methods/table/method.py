@@ -92,7 +92,7 @@ class Table(Method[TableState]):
             self.score(state.policy),
             not state.iterations and self.validation.start_score(self.validation_paths),
         )
-        policy, effort = self.passes.one_pass(
+        policy, effort, overrun = self.passes.one_pass(
             warm or old, state.iterations, state.strictness, turn.allowance, warm=bool(warm)
         )
         new = self.score(policy)
@@ -114,7 +114,7 @@ class Table(Method[TableState]):
         state = replace(state, policy=policy, iterations=state.iterations + 1, loss=loss, strictness=strictness)
         finest = state.iterations > TOP and self.settings.max_iterations is None
         advice = "The finest table is still too coarse. Try another method." if finest else None
-        work = effort.work + self.validation_work
+        work = overrun * effort.work + self.validation_work
         if state.iterations == 1 and (rival := replanning(policy)):  # later passes must then beat the better one
             # A safety stock rests on rare shortfalls. The validation rows show few, but the plan knows their law.
             planned, knows_more = self.score(rival), self.passes.first_look[1].noisy
@@ -123,7 +123,7 @@ class Table(Method[TableState]):
                 policy, left = rival, 0.0 if knows_more else left
             else:
                 self.validation.keep(new)
-        return Proposal(state, policy, work, left, effort.paths, value_settled=sharp, exhausted=advice)
+        return Proposal(state, policy, work, left, effort.paths, value_settled=sharp, exhausted=advice, overrun=overrun)
 
     def _value_error(self, new: Score) -> float:
         return abs(new.overstatement.mean) - 3 * new.overstatement.stderr

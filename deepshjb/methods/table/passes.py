@@ -100,8 +100,11 @@ class Passes:
     def _as_swept(self, paths: Paths) -> Paths:
         return paths
 
-    def _sweep(self, layout: Layout, expectation: Expectation, strictness: float, last: Policy) -> list[Stage]:
-        return sweep(self.model, layout, expectation, self.team, strictness)
+    def _sweep(
+        self, layout: Layout, expectation: Expectation, strictness: float, last: Policy
+    ) -> tuple[list[Stage], int]:
+        """The stages, and how often it went through the steps for them."""
+        return sweep(self.model, layout, expectation, self.team, strictness), 1
 
     def _wider(self, policy: TablePolicy, visited: Paths) -> Search | None:
         """A search to repeat the sweep with. With a horizon, the next pass is soon enough."""
@@ -137,8 +140,8 @@ class Passes:
 
     def one_pass(
         self, old: Score, number: int, strictness: float, allowance: float, *, warm: bool = False
-    ) -> tuple[Policy, Effort]:
-        """If `warm`, `old` has the paths of a start that the user gave, and not those of a⁰."""
+    ) -> tuple[Policy, Effort, float]:
+        """Also returns its `Proposal.overrun`. If `warm`, `old` has the paths of the user's start, not those of a⁰."""
         level, last, visited = min(number, TOP), old.policy, old.episode.paths
         if isinstance(last, TablePolicy) and self.checked.hills and not self.model.limits:
             visited = visited.joined(climb(last, _EXPLORERS, self.stream("hills", number)))
@@ -155,15 +158,17 @@ class Passes:
         )
         expectation = self._expectation(structure, effort, self.stream("paths", number))
         expectation.grids, expectation.usual_factors = layout.posts, layout.usual_factors
-        stages = self._sweep(layout, expectation, strictness, last)
+        stages, sweeps = self._sweep(layout, expectation, strictness, last)
         for _ in range(_WIDENINGS):
             last = TablePolicy(self.swept.model, stages, search, self.recall)
             if (wider := self._wider(last, old.episode.paths)) is None:
                 break
             layout = layout._replace(search=(search := wider), searcher=Searcher(wider, layout.posts))
-            stages = self._sweep(layout, expectation, strictness, last)
+            stages, more = self._sweep(layout, expectation, strictness, last)
+            sweeps += more
         finer = search._replace(
             zooms=search.zooms
             + (2 if len(search.low) == 1 < self.model.state_dim else len(search.low) == 1 or not search.concave)
         )
-        return repeated(self.model, TablePolicy(self.swept.model, stages, finer, self.recall)), effort
+        policy = repeated(self.model, TablePolicy(self.swept.model, stages, finer, self.recall))
+        return policy, effort, max(1.0, sweeps * effort.averaging / effort.work)
