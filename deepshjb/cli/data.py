@@ -40,6 +40,19 @@ def series_from(section: dict[str, Any]) -> Series | None:
         ) from error
 
 
+def series_of(config: dict[str, Any]) -> Series | None:
+    """For a new run. The config gets the file's absolute path, so that the run can be resumed from any folder."""
+    if series := series_from(data := config.get("data") or {}):
+        config["data"] = data | {"path": str(Path(str(data["path"])).expanduser().absolute())}
+    return series
+
+
+def series_if_present(config: dict[str, Any]) -> Series | None:
+    """For a resumed run. Without its file, that goes on from its own copy of the numbers."""
+    data = config.get("data") or {}
+    return series_from(data) if data.get("path") and Path(data["path"]).exists() else None
+
+
 def labelled(problem: "Problem", series: Series) -> "Problem":
     """Its scenarios get the file's names and times."""
     from ..problem import scenarios_of

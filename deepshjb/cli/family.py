@@ -25,7 +25,7 @@ from ..settings import Settings
 from ..solution.files import write_json
 from ..solution.manifest import is_in_gallery
 from .check import as_yaml
-from .data import labelled, series_from
+from .data import labelled, series_if_present, series_of
 from .launch import is_distributed
 from .schema import Job, call_of, function_named, hint_of, with_data
 
@@ -51,10 +51,8 @@ def family_job(config: dict[str, Any], settings: Settings) -> Job:
         raise SettingsError(f"unknown key family.{key}. {suggest(key, _KEYS)}")
     if not isinstance(section.get("path"), str):
         raise SettingsError(f"family must name a file, such as products.csv, found {config['family']!r}")
-    path, series = Path(section["path"]).expanduser().absolute(), series_from(config.get("data") or {})
+    path, series = Path(section["path"]).expanduser().absolute(), series_of(config)
     config["family"] = section | {"path": str(path)}
-    if series:
-        config["data"] = config["data"] | {"path": str(Path(str(config["data"]["path"])).expanduser().absolute())}
     target, shared = call_of("problem", with_data(config["problem"], series and series.values))
     parameters = inspect.signature(target).parameters
 
@@ -107,8 +105,7 @@ def resume_family(folder: Path, config: dict[str, Any], settings: Settings, *, t
     """From the folder's own copy of the rows."""
     if _imports(config) and not trust:
         raise RunError(f"{folder} names code of your own. If you trust the folder, add --trust.")
-    target, data = call_of("problem", {"_target_": config["problem"]["_target_"]})[0], config.get("data") or {}
-    series = series_from(data) if data.get("path") and Path(data["path"]).exists() else None
+    target, series = call_of("problem", {"_target_": config["problem"]["_target_"]})[0], series_if_present(config)
     return _train(Family(folder, _recipe(config, settings, target, series), read_rows(folder)), folder, config)
 
 

@@ -10,7 +10,7 @@ from ..errors import RunError
 from ..runs.folder import CONFIG, RESULT
 from ..solution.files import read_json, reading
 from ..solution.manifest import FAMILY, read_manifest, settings_of
-from .data import series_from
+from .data import series_if_present
 from .launch import carry_on
 from .schema import Job, settings_from
 from .sources import read_yaml
@@ -34,8 +34,6 @@ def run(arguments: Namespace) -> int:
         from .family import resume_family
 
         return resume_family(folder, config, settings, trust=arguments.trust)
-    # Without its file, the run goes on from its own copy of the numbers.
-    data = config.get("data") or {}
-    series = series_from(data) if data.get("path") and Path(data["path"]).exists() else None
+    series = series_if_present(config)
     changes = {} if series is None else {"data": torch.from_numpy(series.values)}
     return carry_on(Job(config, settings, stored_problem(arguments, **changes)), folder)

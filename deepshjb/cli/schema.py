@@ -42,11 +42,10 @@ def job_from(config: dict[str, Any]) -> Job:
     data = config.get("data") or {}
     if isinstance(data, dict) and not any(value is not None for value in data.values()):
         return Job(config, settings, problem_from(config["problem"]))
-    from .data import labelled, series_from  # numpy loads only if it is needed
+    from .data import labelled, series_of  # numpy loads only if it is needed
 
-    if (series := series_from(data)) is None:
+    if (series := series_of(config)) is None:
         return Job(config, settings, problem_from(config["problem"]))
-    config["data"] = data | {"path": str(Path(str(data["path"])).expanduser().absolute())}
     return Job(config, settings, labelled(problem_from(config["problem"], series.values), series))
 
 

@@ -11,7 +11,6 @@ from .graph import ARITHMETIC, Graph, Node
 
 LANES = 32  # paths in one register. With fewer the instructions' own cost shows, and with more the cache overflows
 OPCODES = ["stop", "jump", "load", "store", "share", "read", "pick", "product", "outer", "sum", "copy", *ARITHMETIC]
-FLAGS = 0  # the register that marks the paths which torch must play again
 
 
 class Instruction(NamedTuple):
@@ -100,6 +99,7 @@ def _allocated(steps: list[Instruction], numbers: list[int]) -> tuple[tuple[Inst
         elif op == "jump":  # what a loop reads from before it must last to its end
             begin = labels[detail]
             last.update({node: at for node, read in last.items() if read > begin > made.get(node, math.inf)})
+    # Register 0 marks the paths that torch must play again.
     register, free, found = {node: 1 + i for i, node in enumerate(numbers)}, list[int](), []
     ending = defaultdict[int, list[int]](list)
     for node in made:

@@ -30,7 +30,7 @@ from ..solution.files import read_json, reading, replacing, write_text
 from ..solution.manifest import FAMILY, FORMAT, SOLUTION, is_in_gallery, settings_of
 from ..solution.solution import Solution, load
 from ..solution.solve import checked_arguments
-from .member import LESSON, RECORD, Files, Recipe, failure, solve_member
+from .member import RECORD, Files, Recipe, failure, solve_member
 from .rows import Row, coordinates, made, nearest, rows_from, shape_of, teachers
 from .stored import read_record, read_rows, write_family
 from .table import table_of
@@ -111,7 +111,7 @@ class Family:
 
     def _lesson(self, i: int) -> Files:
         """What another member needs of this one."""
-        paths = (self._place(i) / name for name in (RECORD, SOLUTION, LESSON))
+        paths = (self._place(i) / name for name in (RECORD, SOLUTION))
         return {path.name: path.read_bytes() for path in paths if path.exists()}
 
     def _opened(self, place: Path, arguments: dict[str, Any]) -> Solution:

@@ -19,17 +19,17 @@ from ..errors import ProblemError
 from ..problem import Problem, names_of
 from ..settings import Settings
 from ..simulation.comparison import Comparison
-from ..solution.files import strict, write_archive
+from ..solution.files import strict
 from ..solution.manifest import SOLUTION
 from ..solution.solution import Solution, policy_of
 from ..solution.solve import watched
 from ..solution.warm import start_from
-from ..solver.contest import Contest, pack_policy
+from ..solver.contest import Contest
 from ..solver.start import Run, begin
-from .neighbours import actor_first, beside, kind_of, level_actor
+from .neighbours import actor_first, beside, kind_of
 from .rows import made
 
-RECORD, LESSON = "member.json", "lesson.npz"
+RECORD = "member.json"
 Files = dict[str, bytes]  # of a member's folder, by name
 
 _PATHS = 1024  # for the metrics, and for the saving over the rule
@@ -90,9 +90,9 @@ def _solved(recipe: Recipe, arguments: dict, neighbours: list[Files], alike: int
         theirs = json.loads(files[RECORD])
         if theirs.get("kind") != kind or theirs["status"] != "converged":
             continue
-        if not wants_actor or theirs["method"] == "actor" or LESSON in files:
+        if not wants_actor or theirs["method"] == "actor":
             with suppress(RuntimeError, KeyError):  # its arrays have other sizes, or its policy is no method's own
-                found = _attempt(beside(run, theirs, files.get(LESSON) or files[SOLUTION], numbers), rule)
+                found = _attempt(beside(run, theirs, files[SOLUTION], numbers), rule)
             break
     is_guided = found is not None and found.is_good
     if found is None or not (is_guided or found.is_behind):
@@ -101,8 +101,6 @@ def _solved(recipe: Recipe, arguments: dict, neighbours: list[Files], alike: int
         found = _attempt(order(begin(problem, settings, recipe.seed, start_from(rule, problem, settings))), rule)
     found.solution.save(folder)
     state = found.contest.entries[found.contest.holder].state
-    if (actor := level_actor(found.run, found.contest)) and (state := actor.state):
-        write_archive(folder / LESSON, *pack_policy(actor.method, state.policy))
     own = {"kind": kind, "numbers": numbers, "state": state.pack()[0] if state else {}, "beside_a_neighbour": is_guided}
     return _figures(found.solution, found.rule) | own
 

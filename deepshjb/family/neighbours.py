@@ -14,11 +14,9 @@ from ..simulation.agents import policy_agent
 from ..simulation.start import Neighbour, Start
 from ..solution.files import read_archive
 from ..solver.choice import follower
-from ..solver.contest import Contest, Entry
 from ..solver.start import Run, validation_for
 
 _CHEAP = 1.0  # the work of a first pass: about that of an actor that begins from a neighbour's weights
-_LEVEL = 2  # tolerances, by which the actor may be behind
 
 
 def kind_of(run: Run) -> list[Any]:
@@ -66,10 +64,3 @@ def actor_first(run: Run, *, alone: bool = False) -> Run:
     actor = None if is_cheap else follower(checked, run.settings, run.validation)
     settings = replace(run.settings, method="actor") if alone else run.settings
     return replace(run, first=actor, settings=settings) if actor else run
-
-
-def level_actor(run: Run, contest: Contest) -> Entry | None:
-    """The actor that went first, if another method has won but by no more than a few tolerances."""
-    entry, level = contest.entries[0], _LEVEL * run.settings.tolerance * run.validation.scale(contest.best)
-    is_level = entry.method.name == "actor" and entry.ended == "settled" and entry.behind <= level
-    return entry if contest.holder and is_level else None
