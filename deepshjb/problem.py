@@ -15,7 +15,7 @@ from .errors import ProblemError
 from .risk import Risk
 from .scenarios import Scenarios
 
-MAX_STEPS = 100_000
+MAX_STEPS = 100_000  # the limits of size in docs/config.md
 MAX_DIM = 10_000
 
 

@@ -19,7 +19,7 @@ from .labels.pool import make_pool
 from .policy import FieldPolicy
 from .scales import new_location, scale_outputs
 
-_RATE, _BATCH = 5e-3, 1024
+_RATE, _BATCH = 5e-3, 1024  # the learning rate of the hidden layers, and the points of a gradient step
 
 P = TypeVar("P", bound=FieldPolicy)
 

@@ -23,7 +23,7 @@ from .policy import FieldPolicy
 
 _LARGEST_GAIN, _TERMS = 0.7, 3  # of the series in `_per_move`; a longer one mostly amplifies the field's errors
 _MOST_LOADINGS = 128  # numbers of the correction at one point; beyond, it costs more than the training
-_KNOTS, _PASSES = 13, 2
+_KNOTS, _PASSES = 13, 2  # of the penalty's regression: as many knots in time as a field has, and two fits
 _PILOTS, _CORRECTION_POINTS = 64, 2**17  # paths that tell if the penalty needs a correction, and points that fit it
 
 

@@ -17,7 +17,7 @@ from ..engine import Input, Loop, Shared, gradients, in_torch
 from ..model import Model, News
 from ..model.rollout import Paths
 
-_ITERATIONS = 30
+_ITERATIONS = 30  # of the interior-point method; an unfinished solve only loosens the bound
 _CENTRING, _INSIDE = 0.12, 0.99  # each step aims at this share of the barrier, and stops this short of the boundary
 _MOST_TRACED = 32  # variables: with more, the Riccati recursion's time is in its matrix products
 _ROOM = 1e-5  # of a row's size: gives an equality an inside

@@ -10,7 +10,7 @@ from ..model import News
 from .trial import Trial
 
 _MOST_STATES = 128  # the derivatives below take d² numbers at each point
-_POINTS = 4
+_POINTS = 4  # at which the Jacobians are taken, each of which costs d gradients
 _APART = 1e-3  # off the diagonal, a share of the squares below this is rounding
 _SIMPLER = 0.5  # other axes must leave less than this share of the interaction
 

@@ -8,7 +8,7 @@ from ..errors import ProblemError, show
 from ..model.limits import SAME, Rows
 from .trial import Trial, reachable
 
-_MOST_POINTS, _MOST_SLOPES = 2**15, 2**23
+_MOST_POINTS, _MOST_SLOPES = 2**15, 2**23  # that are looked at, which caps the check's memory
 
 
 def check_constraints(trial: Trial) -> Rows | None:

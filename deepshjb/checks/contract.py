@@ -11,7 +11,7 @@ from ..model.noise import Stream, path_of
 from ..problem import grid, has_best_control, step_size
 from .trial import Trial, call
 
-_CAUSALITY_ATTEMPTS = 8
+_CAUSALITY_ATTEMPTS = 8  # each cuts the trial paths at other times
 
 
 def _differ(found: Tensor, expected: Tensor, size: Tensor | None = None) -> Tensor:

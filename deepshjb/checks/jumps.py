@@ -11,7 +11,7 @@ from ..errors import ProblemError
 from ..problem import grid
 from .trial import Trial, segments
 
-_HALVINGS = 9
+_HALVINGS = 9  # of a segment: a smooth change shrinks 512 times by then, and a jump stays
 
 
 def _misses(trial: Trial, function: Callable[[Tensor], Tensor], start: Tensor, end: Tensor) -> bool:

@@ -10,8 +10,8 @@ from ..errors import SettingsError
 from ..problem import Problem
 from ..settings import Settings
 
-FEWEST_PATHS = 64
-_CPU_BUDGET_GB = 1.3
+FEWEST_PATHS = 64  # in a pool, whatever the memory budget
+_CPU_BUDGET_GB = 1.3  # so that a process, with torch itself, stays near 2 GB
 
 
 def pick_device(name: str) -> torch.device:

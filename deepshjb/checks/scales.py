@@ -13,7 +13,7 @@ from ..model.rollout import Paths, hold
 
 _ROOM = 32  # a trust region is this many times as wide as the boldest sensible constant control
 _RATIO, _SIZES = 8, 18  # between the sizes of control that are tried, and how many there are
-_PATHS, _MOST_AXES = 6, 16
+_PATHS, _MOST_AXES = 6, 16  # for each control that is tried; with more controls, they move only together
 _RARE, _CARRIED = 0.005, 0.6  # events are rare if so small a share of all steps carries so much of a variance
 _LARGE = 0.5  # of a quantity's spread over all times: a smaller surprise does not count
 _TAIL_NUMBERS = 2**18  # in the paths that look for them

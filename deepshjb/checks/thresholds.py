@@ -15,7 +15,7 @@ Levels = tuple[tuple[int, float], ...]  # a control, and one of its values
 _MOST_CONTROLS, _POINTS = 64, 4  # that are looked at, and (t, x, s) at which they are
 _SMALL, _STEEPER = (1e-7, 1e-5, 1e-3), 20.0  # of a control's range: steps from 0; and see `_charged`
 _CLEAR = 0.05  # of a control's whole charge: the least part that counts
-_CELLS, _HALVINGS, _MOST_LEVELS = 64, 40, 32
+_CELLS, _HALVINGS, _MOST_LEVELS = 64, 40, 32  # of the first look along a control; to find a level; and found
 _COMPARISONS = {"gt", "ge", "lt", "le", "greater", "greater_equal", "less", "less_equal", "eq", "ne"}
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-_PATHS = 256
+_PATHS = 256  # on which an old checkpoint's best policy is scored again
 
 
 def as_contest(header: dict[str, Any], tensors: dict[str, Tensor]) -> tuple[dict[str, Any], dict[str, Tensor]]:

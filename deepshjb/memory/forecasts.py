@@ -11,8 +11,8 @@ from ..numerics.ridge import linear_forecast, solve_ridge
 from .base import Standardise, Summary
 
 _MOST_LAGS, _MOST_WEIGHTS = 400, 1024  # the second over all factors
-_RIDGES = (1e-4, 1e-3, 1e-2, 1e-1, 1.0)
-_MOST_POINTS, _MOST_SCENARIOS = 2**16, 2**14
+_RIDGES = (1e-4, 1e-3, 1e-2, 1e-1, 1.0)  # penalties, among which the validation scenarios choose
+_MOST_POINTS, _MOST_SCENARIOS = 2**16, 2**14  # in the fit, which caps its time and memory
 _HORIZONS = 6  # of a `LogForecasts`
 
 

@@ -15,7 +15,7 @@ from .forecasts import spans
 
 _LAGS, _MOST_LAGS, _MOST_WEIGHTS = 48, 400, 1024  # of a model's factors; at most; and over all columns
 _HORIZONS = 48, 96, 192  # steps that are forecast: at least, at most, and at most if they are known
-_RIDGES = 1e-5, 1e-3, 1e-2, 3e-2, 1e-1, 3e-1, 1.0
+_RIDGES = 1e-5, 1e-3, 1e-2, 3e-2, 1e-1, 3e-1, 1.0  # penalties, among which held-out rows choose
 _PATHS, _CASES, _BLOCK = 512, 2**15, 2**22  # that are fitted to; and numbers in the windows of one block
 
 

@@ -16,7 +16,7 @@ Score = Callable[[Tensor], Tensor]  # candidates (n, B, l) -> their Hamiltonians
 Objective = Callable[[Tensor, Tensor, Tensor, Tensor, Tensor], Tensor]  # (t, x, a, p, s) -> (...)
 
 _BLOCK = 2**21  # numbers in one array of candidates
-_SAMPLES, _STARTS, _ASCENT_STEPS = 64, 3, 80
+_SAMPLES, _STARTS, _ASCENT_STEPS = 64, 3, 80  # controls that are tried; the best so many then climb for so long
 
 
 def numerical_argmax(

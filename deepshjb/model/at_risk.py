@@ -28,7 +28,7 @@ from .region import in_region, region_of
 from .rollout import Paths, hold
 from .view import Model
 
-_PATHS = 512
+_PATHS = 512  # that give the first threshold and its spread
 
 
 class AtRisk(Problem):

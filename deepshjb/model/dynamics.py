@@ -13,7 +13,7 @@ from .sources import Source
 
 _FORECAST_POINTS = 2**19  # simulated once, to learn how the factors answer to ΔW
 _MOST_LOADINGS = 128  # features; with more, the factors' volatility is taken not to depend on their level
-_RIDGE = 1e-6
+_RIDGE = 1e-6  # it only keeps the equations regular
 
 
 class Euler:

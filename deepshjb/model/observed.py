@@ -7,7 +7,7 @@ from ..errors import ProblemError
 from ..problem import Problem, step_size
 from .noise import Stream, factors_of
 
-_PATHS, _ROUNDS = 16, 40
+_PATHS, _ROUNDS = 16, 40  # on which the inverse is tried; and the most iterations for one increment
 # In standard deviations of one step:
 _NUDGE, _LONGEST, _EXACT, _CLOSE = 0.05, 2.0, 1e-3, 0.05
 

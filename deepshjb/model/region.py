@@ -6,7 +6,7 @@ from torch import Tensor
 from ..controls import Ball, Box, ControlSet, bounds, whole_of
 from .view import Model
 
-_GROWTH = 16
+_GROWTH = 16  # widths that a trust region gains where it binds, so that a few revisions cover many decades
 _WORTH_NARROWING = 8  # a bound stays unless it lies this many times further out than the region's
 
 

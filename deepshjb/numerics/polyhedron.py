@@ -8,7 +8,7 @@ from ..engine import repeat
 from ..exporting import is_exporting
 
 _SOFT, _HARD = 1e-9, 1e-13  # how far a row yields to a unit multiplier; rows that conflict then share the violation
-_NEWTON_STEPS = 60
+_NEWTON_STEPS = 60  # at most, of the interior-point method
 _MET = 1e-11  # of the problem's size: a violation below this is rounding
 
 

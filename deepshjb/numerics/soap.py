@@ -8,7 +8,7 @@ from torch import Tensor
 
 _LARGEST_SIDE = 256  # a longer side keeps the plain basis
 _REFRESH = 8  # steps between updates of the basis
-_BETA1, _BETA2 = 0.9, 0.97
+_BETA1, _BETA2 = 0.9, 0.97  # the decay of the gradient's mean and of its square, as in Adam
 
 
 class Soap:

@@ -12,7 +12,7 @@ from ..problem import Problem
 from ._grids import autoregression, bilinear, interpolate
 from ._reference import Oracle, Reference, Truth
 
-_NODES = 401
+_NODES = 401  # of the grid
 
 
 class Chain(Reference):

@@ -21,7 +21,7 @@ from ..solution.solution import Solution, policy_of
 from ..solution.summary import errors_text, result_of
 from .board import FINAL, LOSSES, Board
 
-_PICTURE_SECONDS = 60
+_PICTURE_SECONDS = 60  # between two pictures, since drawing one is slow
 
 
 class TensorBoard(Callback):

@@ -20,7 +20,7 @@ from ..model.rollout import Act, Paths, Rule, rollout
 Decide = Callable[[Tensor, Tensor, Tensor, Tensor, Tensor], Tensor]  # (k (1,), t, x, context (B, C), s) -> a
 # Where the problem can stop, a has one more column, which is 1 to stop.
 
-_POINTS = 2**18
+_POINTS = 2**18  # steps times paths in one rule, which caps the memory of its inputs
 
 
 class Point(NamedTuple):

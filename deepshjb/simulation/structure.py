@@ -9,7 +9,7 @@ from ..model import Model, News
 from ..model.noise import Stream
 from ..model.rollout import Paths
 
-_POINTS = 2**15
+_POINTS = 2**15  # at which the dependencies are tried
 _ROUNDING = 64  # ulps
 
 

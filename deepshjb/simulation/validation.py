@@ -25,7 +25,7 @@ _BLOCK = 64  # paths; every score begins with the same ones
 _SCENARIOS = 512  # runs of the validation scenarios, in every score
 _PROBES, _PROBE_TIMES = 128, 6  # paths and times at which values are compared
 _LEAST_GAIN = 0.01  # of the spread of the baseline's reward: with nothing to gain, errors still need a scale
-_ULPS = 100
+_ULPS = 100  # the rounding of a sum of rewards, in units of the last place
 _ROUNDING = 1e-5  # of its size, in case it has no spread
 
 

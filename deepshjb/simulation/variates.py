@@ -7,9 +7,9 @@ from ..model.noise import Noise
 from ..numerics.ridge import ridge
 from ..numerics.splines import time_basis
 
-_KNOTS = 4
+_KNOTS = 4  # of each weight's spline in time
 _APART = 3  # noises of one kind that get weights of their own; more share them
-_PATHS_A_WEIGHT = 16
+_PATHS_A_WEIGHT = 16  # with fewer, the fit would add more noise than it takes out
 
 
 def variate(values: Tensor, martingale: Tensor, noise: Noise, dt: float) -> Tensor:

@@ -23,7 +23,7 @@ from ..simulation.policy import Policy, follow
 from ..simulation.settling import Settling
 from .query import columns_for, own_columns
 
-_MOST_STEPS = 10**7
+_MOST_STEPS = 10**7  # that a user may ask for
 
 
 def history_for(policy: Policy, series: Any) -> Scenarios:

@@ -15,7 +15,7 @@ from .contest import Contest, Entry, unpack
 from .start import Run, with_best_constant
 from .stopping import DOUBTFUL
 
-_CONSTANT_PATHS = 128
+_CONSTANT_PATHS = 128  # of the search for the best constant control, as at the start
 _MOST_WORK, _FEWEST_PATHS = 10.0, 16  # of validating one policy on so many
 
 

@@ -28,7 +28,7 @@ from .verdict import PRECISION
 FEWEST, USUAL, _MOST = 512, 2048, 1_000_000  # paths for the reward: if they are expensive, if they are not, and at most
 SHARE, _LEAST_WORK = 0.2, 0.25  # of the run's work, for the reward; and so much in any case
 _LONG_WORK, _LONG_POINTS = 4.5, 2**14  # without an end: so much work, and so many steps times paths, in any case
-_SCENARIO_PATHS = 4096
+_SCENARIO_PATHS = 4096  # runs of the held-out scenarios, if private noise makes them differ
 _CONSTANT_WORK = 5e-7  # of one step of one path under a constant control
 _FOR_A_TAIL = 4  # times the paths, under a risk measure
 

@@ -16,7 +16,7 @@ from ..simulation.tally import Tally
 from .contest import Entry
 
 _TRIED, _REACH = 7, 2.0  # thresholds, within so many spreads of the centre
-_PATHS = 384
+_PATHS = 384  # on which each threshold is tried
 _SPREADS = 0.1, 0.5  # of the measured reward's: the range that the threshold's spread is kept in
 
 

@@ -7,17 +7,29 @@ from ..certificate.bound import Certificate
 from ..settings import Settings
 from .contest import Contest, Entry
 
-_BUDGET, _MOST_ITERATIONS, _LONGEST_ITERATION = 200.0, 400, 40.0  # unless the user sets a limit
-_QUICK_ITERATION, _QUICK_RUN = 3.0, 20.0  # beyond either, more work must promise more in proportion,
-LENIENCY = 10  # up to this many tolerances, which is the most that `converged` ever leaves by a method's guess
-_ROUGH_VALUE = 3  # from this many on, the policy need not wait for its value to settle
-_IMPATIENT = 3.5  # tolerances, which is the most that a method's own lack of patience may leave
-DOUBTFUL = 0.02  # of the gain: a bound below this settles the matter, and a clear loss above it is never converged
-_SHORT_TURN, _SHARE = 1.0, 0.25  # the runner-up gets this much work, or this share of the leader's
-_LONG_TURN = 5.0  # or up to this much, or as much as the leader's, while it is on course to overtake
-_STAGNANT = 3  # iterations without progress, at least
+# The budget, unless the user sets a limit. It is a few minutes on a laptop.
+_BUDGET = 200.0  # of work, for the whole run
+_LONGEST_ITERATION = 40.0  # of work, so that the budget always allows several
+_MOST_ITERATIONS = 400
+_ALIKE = 1.2  # times the last iteration's work: the least that the next one is worth taking with
+# Under a limit on the time:
+_FIRST_PACE = 0.5  # the work that a second is taken to hold, until an iteration has shown it
+_SAFE = 0.8  # of the time that is left, which one iteration may plan for
+
+# When a method has settled. Beyond either of the first two amounts of work, more work must promise more in proportion.
+_QUICK_ITERATION, _QUICK_RUN = 3.0, 20.0
+LENIENCY = 10  # tolerances: the most that `converged` ever leaves by a method's guess, which is 1% by default
+_ROUGH_VALUE = 3  # tolerances, from which on the policy need not wait for its value to settle
+_IMPATIENT = 3.5  # tolerances: the most that a low `Method.patience` alone may leave
+DOUBTFUL = 0.02  # of the gain: a bound below this is tight, and a clear loss above it is never `converged`
+_STAGNANT = 3  # the fewest iterations without progress that end a method
+
+# When the runner-up gets a turn, and for how long. It should add about a quarter to a run that it does not win.
+_PATIENCE = 12.0  # the work after which a leader that is still far from the optimum is compared with it
+_IDLE = 12  # iterations without progress, after which any leader is
+_SHORT_TURN, _SHARE = 1.0, 0.25  # it gets this much work, or this share of the leader's
+_LONG_TURN = 5.0  # or this much, or as much as the leader's, while it is on course to overtake
 _FOLLOWING = 2.0  # the least work for the actor, when it goes on from the best policy
-_PATIENCE, _IDLE = 12.0, 12  # the work after which a slow leader meets the runner-up; iterations without progress
 
 
 @dataclass(frozen=True)
@@ -28,16 +40,16 @@ class Rules:
 
     def allowance(self, contest: Contest, entry: Entry) -> float:
         """The most work that the entry's next iteration may take."""
-        settings, pace = self.settings, entry.work / entry.seconds if entry.seconds else 0.5
+        settings, pace = self.settings, entry.work / entry.seconds if entry.seconds else _FIRST_PACE
         if settings.max_seconds is None and settings.max_iterations is None:
             return min(_LONGEST_ITERATION, _BUDGET - contest.work) * (len(contest.history) < _MOST_ITERATIONS)
-        return 0.8 * self.seconds_left * pace
+        return _SAFE * self.seconds_left * pace
 
     def can_go_on(self, contest: Contest, entry: Entry) -> bool:
         """Whether the budget allows an iteration that is worth taking: the usual one, or one like the last."""
         if entry.state is None or not entry.state.iterations or entry.method.ends_early:
             return self.allowance(contest, entry) > 0
-        return self.allowance(contest, entry) >= min(entry.next_work, 1.2 * entry.last_work)
+        return self.allowance(contest, entry) >= min(entry.next_work, _ALIKE * entry.last_work)
 
     def has_settled(self, contest: Contest, entry: Entry, *, value_settled: bool, last: bool = False) -> bool:
         """Whether what is left is not worth the next iteration. On data, more work only learns them by heart."""

@@ -26,14 +26,12 @@ from .setup import ActorState
 from .training import Batch, Trainer
 
 _WINDOW, _LONGEST = 24, 2048  # steps on which the weights act, at first and at most
-_DOUBLINGS, _AGAIN = (
-    2,
-    48,
-)  # of the window in one iteration, at most; and the gradient step that the schedule returns to
+_DOUBLINGS = 2  # of the window in one iteration, at most
+_AGAIN = 48  # the gradient step that the schedule returns to when the window has grown
 _LEARNING = 0.05  # of the rewards' size: while an iteration gains more, the window stays
 _SHORT = 64  # steps: such a window costs little
 _LINGERS = 0.15  # of a state's effect on the rewards: if more comes in a window's second half, the window doubles
-_LATER_PATHS = 256
+_LATER_PATHS = 256  # long ones, which the windows' factors are cut from
 _SHAKEN = 512  # points at which it is tried whether the control changes the noise
 _FROM_THE_START = 8  # one chain in so many goes back to the problem's own start whenever the noise does
 _TIMED = "basis", "clock", "v_mean"  # a field's tensors that have a row for each step

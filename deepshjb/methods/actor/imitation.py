@@ -13,7 +13,7 @@ from ...numerics.own import trainable
 from ...numerics.soap import Soap
 from .network import PolicyNetwork
 
-_STEPS, _POINTS, _RATE = 200, 2048, 0.03
+_STEPS, _POINTS, _RATE = 200, 2048, 0.03  # gradient steps, the points of each, and their highest rate
 
 
 @torch.enable_grad()

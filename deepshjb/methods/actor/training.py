@@ -29,7 +29,7 @@ _WARM_UP = 10  # steps
 _COOLING = 60  # steps, over which the schedule's first changes take place
 _NOISE, _PULL, _NEAR = 0.4, 0.05, 0.3  # at the start, and see `Trainer.loss`
 _AVERAGED = 0.08  # of all steps so far: those whose weights make the policy
-_JITTER, _MOST_PATHS = 0.4, 2
+_JITTER, _MOST_PATHS = 0.4, 2  # see `Pace`: its `jitter` at the start, and the most that caution enlarges a batch
 _CLIPPED = 2  # times the usual size of a gradient
 
 

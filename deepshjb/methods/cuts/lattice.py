@@ -16,7 +16,7 @@ from ...simulation.structure import post_decision
 from .outcomes import outcome_cells
 
 SAMPLED = 64  # draws that stand for a law with many outcomes
-_PATHS, GROUPS, _MEMBERS = 4096, 12, 24
+_PATHS, GROUPS, _MEMBERS = 4096, 12, 24  # paths that are grouped, the groups of a step, and the draws for each
 _SPANS = 0.1, 0.4, 1.0  # of the time left: the means that are forecast
 
 

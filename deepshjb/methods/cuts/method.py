@@ -36,12 +36,8 @@ _TANGENTS = 10  # times that, if rewards are curved
 PENALTY, RAISES = 1e-2, 3  # for a thousandth of a row's size, in the money of all steps; how often it grows tenfold
 _SETTLED = 0.025  # of the promised value: limits that are broken although it falls by less need a higher penalty
 _DOUBLING = 256  # passes, whose cuts make a programme twice as expensive
-_SEARCHES, _SEARCHED, _SEARCH_WORK, _REPAIRS = (
-    4,
-    4096,
-    8.0,
-    32,
-)  # for broken limits: rounds; paths, work and mended ones
+_SEARCHES, _REPAIRS = 4, 32  # rounds of the search for broken limits, and the paths that get cuts in each
+_SEARCHED, _SEARCH_WORK = 4096, 8.0  # the most paths and the most work of one such round
 _LOST = 0.2  # of the forecasts' variance: if groups lose more, there are too many kinds of future
 _MANY_CONTROLS = 8  # with shared limits: too many for the networks
 _VERY_MANY_CONTROLS = 24  # likewise for the actor, which otherwise beats the cuts on groups of futures

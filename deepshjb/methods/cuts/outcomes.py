@@ -13,7 +13,7 @@ from ...simulation.quadrature import with_increments
 _REACH = 7.0  # standard deviations, beyond which no outcome is looked for
 _POINTS, _HALVINGS = 2**19, 20  # in the first look along one noise; and to find each edge from there
 _SETTINGS = 3  # of the other noises, during that look
-_MOST_CELLS = 160
+_MOST_CELLS = 160  # outcomes of a step; each costs one programme in every backward pass
 _TRIED, _ON_AN_EDGE = 2**16, 2  # steps that test the result, and how many of them rounding may put in the wrong cell
 
 

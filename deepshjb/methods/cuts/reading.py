@@ -21,7 +21,7 @@ Array = np.ndarray
 
 _BESIDE = 1e-7  # of a variable's size. On a kink, autograd's slope need not be a tangent; just beside it, it is one
 _EXACT, _ROUNDING = 1e-9, 1e-6  # in float64, and in the float32 of simulated states
-_PROBES = 48
+_PROBES = 48  # points at which the problem's shape is tried
 
 
 class Terms(NamedTuple):

@@ -29,14 +29,14 @@ from .schedule import REJECTIONS, Schedule, work
 from .setup import NetworksSetup, NetworksState, policy_of, with_enough_paths
 
 _STEP, _INPUT = 2e-6, 4e-8  # the work of playing one step of one path, and of each input
-_CRITIC_PATHS = 4096
+_CRITIC_PATHS = 4096  # on which the gain of the critic's step is measured
 _LITTLE, _LARGE = 0.025, 0.1  # of the gain: a shortfall that needs no second look; one that the field must explain
 _UNEXPLAINED = 0.4  # of the reward's variance; a rough factor alone leaves less, and a coarse grid 2/N more
 _BIGGER = (
     "Raise network.width, network.time_knots or memory.size, use memory=bank or gru, "
     "or give the policy what it lacks as a factor."
 )
-_FORECAST_PATHS = 2048
+_FORECAST_PATHS = 2048  # that the forecasts of skewed factors are fitted to
 
 
 class Networks(NetworksSetup):

@@ -11,7 +11,7 @@ from .evaluation import Evaluation
 from .schedule import NEGLIGIBLE, Round, after_round
 from .setup import NetworksSetup, NetworksState, policy_of
 
-_QUICK_PATHS, _QUICK_SWEEPS = 64, 16
+_QUICK_PATHS, _QUICK_SWEEPS = 64, 16  # of a rough certificate, which must cost less than an iteration
 _RUINOUS, _HARMFUL, _HELPFUL = 0.15, 0.003, 0.01  # of the gain: a step is taken back; shortened; or made longer
 
 

@@ -19,14 +19,11 @@ EVALUATION = 6e-8  # the work of evaluating f dt + C at one point
 # At level 0, and the factor for each level:
 _EVALUATIONS, _MORE_EVALUATIONS = 1.5e5, (3, 4)  # for each step; it grows faster from three states on
 _NODES, _MORE_NODES = 40, 2  # the most on an axis
-_FEWEST_NODES, _MORE_FEWEST = (
-    160,
-    1.6,
-)  # in all, however expensive; with fewer, a pass costs hardly less and shows nothing
+_FEWEST_NODES, _MORE_FEWEST = 160, 1.6  # in all; with fewer, a pass costs hardly less and shows nothing
 _COSTLY_NODE = 9  # so many times fewer, where each node needs a regression or a third axis
 _KNOTS, _MORE_KNOTS, _MOST_KNOTS = 12, 1.4, 64  # of a spline in one factor
 _HINGES, _MOST_HINGES = 24, 96  # of a regression on many; these and the paths double
-_PATHS_ONE_FACTOR, _PATHS, _MOST_PATHS, _USUAL_STEPS = 1536, 1024, 2**14, 32
+_PATHS_ONE_FACTOR, _PATHS, _MOST_PATHS, _USUAL_STEPS = 1536, 1024, 2**14, 32  # of a regression, on so many steps
 
 _FEWEST_DRAWS, _MOST_DRAWS, _MOST_CHEAP_DRAWS, _SEVERAL_NOISES = 12, 48, 512, 8  # of a quadrature
 _OVERHEAD = 2000  # points that the validation and the calls themselves are worth
@@ -34,7 +31,7 @@ _MOST_NUMBERS = 2**25  # that a policy stores
 # Measured costs, in evaluations:
 _CORNER, _LIMITED_CORNER, _SEARCHED, _READ = 1 / 2, 1 / 4, 1 / 1.5, 1 / 5
 _ROUNDED = 100  # a projection on whole numbers within shared limits
-_FIT_COLUMN, _PRIVATE_ROW, _PRODUCT = 1 / 200, 1 / 8, 1 / 1000
+_FIT_COLUMN, _PRIVATE_ROW, _PRODUCT = 1 / 200, 1 / 8, 1 / 1000  # a regression's column, row and multiplication
 
 
 class Sizing(NamedTuple):

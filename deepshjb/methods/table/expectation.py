@@ -28,7 +28,7 @@ _OUTER_CELLS = 2  # at each end of a factor's levels
 _SHORTEST_TILT = 12  # steps: on fewer, a drift of one standard deviation over the horizon would make weights noisy
 _SMOOTHING = 0.02  # paths' worth of ridge: it only keeps the equations regular
 _RIDGES = (1e-5, 1e-3, 3e-2)  # of the paths, to choose from where the features are many
-_MOST_LOADINGS, _MOST_FORECASTS = 256, 24
+_MOST_LOADINGS, _MOST_FORECASTS = 256, 24  # terms that take out the noise; and forecasts, over all factors
 
 
 class Effort(NamedTuple):

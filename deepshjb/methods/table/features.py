@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...engine import Engine, Loop, fixed
 
-_MANY_PATHS = 4096
+_MANY_PATHS = 4096  # from here on, the engine sorts faster than torch
 _MOST_PAIRS = 3  # noises whose products with each other count as surprises
 _MOST_SQUARES = 64  # and whose squares do
 

@@ -29,7 +29,7 @@ from .policy import TablePolicy
 from .replanning import replanning
 from .stored import unpack
 
-MOST_STATES = 6
+MOST_STATES = 6  # the nodes grow exponentially with the states
 _FAIR_PASS = 15.0  # of work: the table is a first choice if a pass that costs no more has enough nodes on an axis,
 _ENOUGH_NODES = 10, 64  # which are so many: at all, and where networks could serve a smooth problem
 _FEW_NODES = 3  # with no more on an axis, it shows nothing

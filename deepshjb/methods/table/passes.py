@@ -31,7 +31,7 @@ from .search import Search
 from .stage import Stage
 from .sweep import Layout, sweep
 
-_EXPLORERS, _WIDENINGS = 256, 2
+_EXPLORERS, _WIDENINGS = 256, 2  # paths of each kind in `explore`; and repeats of a sweep with a wider search
 _REACH = 3  # control scales around the controls played so far, in the first pass
 
 

@@ -15,7 +15,7 @@ from .stage import Choice
 
 _ZOOM = 4  # points of a later round, which is three times finer than the last
 _PARALLEL = 1e-4  # a limit whose slope along a line is below this share of its terms does not bound it
-_MOST_DIRECTIONS, _LARGEST_SUPPORT = 16, 4
+_MOST_DIRECTIONS, _LARGEST_SUPPORT = 16, 4  # lines of a search, and the controls that one line moves
 _ROUNDING = 16  # ulps of the window
 _SCATTER = 8  # starts for each control, where there may be several hills
 

@@ -20,7 +20,7 @@ _STIFFEST = 0.9  # the quantile of κ that sets η; the rest may overshoot, but 
 _SWITCHING = 3  # times the mean of κ: a switching control responds on few paths, but strongly
 _LARGEST_SWITCH = 10  # caps one bumped path's κ in that mean, since a jump's κ grows as the nudge shrinks
 _NEWTON_FROM = 0.5  # a step as long as this is already the Newton step, so trust cannot lengthen it
-_NEUTRAL_STEPS = 4
+_NEUTRAL_STEPS = 4  # of conjugate gradients in `neutral_costate`, which are exact for so many controls
 
 
 class Argmax(Improvement):

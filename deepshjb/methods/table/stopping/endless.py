@@ -25,7 +25,7 @@ from .method import Stopping
 from .sweep import StoppingPolicy, seen_by
 
 _RIDGE, _ON_DATA = 1e-7, 1e-3  # of each feature's own size
-_MOST_RULES, _LOADINGS = 30, 256
+_MOST_RULES, _LOADINGS = 30, 256  # stopping rules in one pass; and terms that take out the noise
 _POINT = 2e-5  # the work of one sample of one step
 _SIMULATED = 4  # steps of long paths for each one that is sampled
 

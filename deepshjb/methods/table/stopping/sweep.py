@@ -20,7 +20,7 @@ from ..policy import or_stopping
 from ..stage import Stage
 from ..stored import NodelessPolicy, pack
 
-_RATE = 0.01
+_RATE = 0.01  # of Adam, on the hinges
 _BATCH, _SAMPLE = 1024, 8192  # paths for a gradient step, and for the weights that it starts from
 _FIRST = 4  # times the usual gradient steps, where no later time has hinges to start from
 
