@@ -2,26 +2,43 @@
 
 import copy
 from dataclasses import replace
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from ..checks import Checked
-from ..methods.networks.evaluation import measure
 from ..model.noise import Stream
 from ..team import Team
 from .descent import Descent, FieldTrainer
 from .field.field import FULL
 from .field.fit import Fit
+from .field.units import Units
 from .labels.feedback import FeedbackFactory
-from .labels.pool import make_pool
+from .labels.pool import Pool, make_pool
 from .policy import FieldPolicy
 from .scales import new_location, scale_outputs
 
 _RATE, _BATCH = 5e-3, 1024  # the learning rate of the hidden layers, and the points of a gradient step
 
 P = TypeVar("P", bound=FieldPolicy)
+
+
+class Measures(NamedTuple):
+    errors: list[float]  # of p, ψ and v against their labels: squared and relative
+    shortfall: float  # the reward that the labels say is lost; too high by their noise
+
+
+def measure(units: Units, pool: Pool, shortfall: Tensor, team: Team) -> Measures:
+    """Only paths from the problem's own start count. `shortfall` (n,) is that of the pool's first paths."""
+    labels = units.scale(pool.labels, pool.x)
+    squares = (torch.stack([labels - pool.now, labels]).square().sum(1).double() * pool.fair[:, None]).sum(1)
+    parts = team.sum(squares).split(list(units.sizes), 1)[:3]
+    errors = [error / size if size else 0.0 for error, size in (part.sum(1).tolist() for part in parts)]
+
+    fair = pool.fair[: len(shortfall)]
+    lost = team.sum((shortfall * fair).sum()) / team.sum(fair.sum())
+    return Measures(errors, float(lost))
 
 
 def evaluated(

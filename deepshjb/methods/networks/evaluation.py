@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from ...bsde.descent import Descent, FieldTrainer
+from ...bsde.evaluation import Measures, measure
 from ...bsde.field.field import EARLY, FULL, Field
 from ...bsde.field.fit import Fit
-from ...bsde.field.units import Units
 from ...bsde.labels.pool import Pool, make_pool
 from ...bsde.policy import FieldPolicy
 from ...bsde.scales import new_location, scale_outputs
@@ -32,23 +32,6 @@ _SHORT = 0.25  # a step below this asks for less than a descent's own noise
 _STUCK = 0.85  # the linear head has done what it can once it leaves this share of the error
 _NEAR = 0.1  # of the gain: a larger shortfall is too coarse a guide
 _SHRINKING_ROUNDS = range(2, 7)  # before them the policy still moves, and after them a restart loses too much
-
-
-class Measures(NamedTuple):
-    errors: list[float]  # of p, ψ and v against their labels: squared and relative
-    shortfall: float  # the reward that the labels say is lost; too high by their noise
-
-
-def measure(units: Units, pool: Pool, shortfall: Tensor, team: Team) -> Measures:
-    """Only paths from the problem's own start count. `shortfall` (n,) is that of the pool's first paths."""
-    labels = units.scale(pool.labels, pool.x)
-    squares = (torch.stack([labels - pool.now, labels]).square().sum(1).double() * pool.fair[:, None]).sum(1)
-    parts = team.sum(squares).split(list(units.sizes), 1)[:3]
-    errors = [error / size if size else 0.0 for error, size in (part.sum(1).tolist() for part in parts)]
-
-    fair = pool.fair[: len(shortfall)]
-    lost = team.sum((shortfall * fair).sum()) / team.sum(fair.sum())
-    return Measures(errors, float(lost))
 
 
 class Evaluation(NamedTuple):
