@@ -3,15 +3,17 @@
 import gc
 import multiprocessing
 import os
+import socket
 import subprocess
 import sys
 import tempfile
+from contextlib import ExitStack
 from pathlib import Path
 
 from deepshjb.cli import main
 
 _CONTEXT = multiprocessing.get_context("forkserver")
-_COMMANDS = ["certify", "check", "evaluate", "export", "launch", "report", "resume", "train"]
+_COMMANDS = ["certify", "check", "evaluate", "export", "family", "launch", "report", "resume", "train"]
 _LIBRARIES = ["torch._dynamo", "torch.export._trace", "torch.utils.tensorboard", "matplotlib.backends.backend_agg"]
 _CONTEXT.set_forkserver_preload(
     [*_LIBRARIES, *(f"deepshjb.cli.{name}" for name in _COMMANDS), "deepshjb.problems", "forked"]
@@ -33,10 +35,10 @@ def _child(folder, arguments, environment, outputs):
 class Started:
     """Like `subprocess.Popen` with captured text."""
 
-    def __init__(self, folder, *arguments):
+    def __init__(self, folder, *arguments, **variables):
         self.scratch, self.words = tempfile.TemporaryDirectory(), list(map(str, arguments))
         self.outputs = [Path(self.scratch.name, name) for name in ("out", "err")]
-        self.process = _CONTEXT.Process(target=_child, args=(folder, self.words, dict(os.environ), self.outputs))
+        self.process = _CONTEXT.Process(target=_child, args=(folder, self.words, os.environ | variables, self.outputs))
         self.process.start()
         self.kill, self.terminate = self.process.kill, self.process.terminate
 
@@ -66,3 +68,19 @@ def command(folder, *arguments, timeout=240):
     with Started(folder, *arguments) as process:
         outputs = process.communicate(timeout)
         return subprocess.CompletedProcess(process.words, process.poll(), *outputs)
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def on_two_ranks(folder, *arguments, timeout=240):
+    """With the variables that torchrun sets. Itself, it would import torch three more times."""
+    shared = {"WORLD_SIZE": "2", "LOCAL_WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port())}
+    with ExitStack() as stack:
+        ranks = [stack.enter_context(Started(folder, *arguments, RANK=i, LOCAL_RANK=i, **shared)) for i in "01"]
+        for rank in ranks:
+            outputs = rank.communicate(timeout)
+            assert rank.poll() == 0, outputs

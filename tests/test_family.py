@@ -198,7 +198,7 @@ def test_an_ambiguous_table_is_refused(tmp_path, content, words):
 
 def test_the_command_resumes_after_a_kill_and_keeps_names_as_text(tmp_path):
     (tmp_path / "p.csv").write_text("name;cost\n=1+1;0,1\n<b>$x^$;0,2\n007;0,4\nno cost;\n")
-    job = "train", "problem.steps=6", "family=p.csv"
+    job = "train", "problem.steps=12", "solver.tolerance=0.01", "family=p.csv"
     run(tmp_path, *job, "run_dir=whole")
     with Started(tmp_path, *job, "run_dir=broken") as process:
         wait_for((tmp_path / "broken/members/1/member.json").exists, process)

@@ -197,11 +197,11 @@ def test_a_killed_run_resumes(name, stored_problems, tmp_path):
     ours, stored = ds.load(folder, trust=True), ds.load(STORED / name, trust=True)
     assert killed.status == "unfinished" and ours.status in ("converged", "max_iterations", "stalled")
     assert len(ours.history) > len(killed.history) and ours.history[: len(killed.history)] == killed.history
-    # After its five iterations, that run's reward varies by a hundredth of its gain from seed to seed.
-    luck = 0.01 * stored.gain.mean if name == "logarithm" else 0.0
+    # A resume draws other paths than that release did. With six seeds, the release itself ends up to this far below.
+    spread = 0.005 * stored.gain.mean if name == "logarithm" else 0.0
     # The risk run's two iterations end before its threshold has settled, so rounding decides what it earns.
     least = killed.evaluate(2048) if name == "risk" else stored.reward
-    assert ours.reward.mean > least.mean - 5 * math.hypot(least.stderr, ours.reward.stderr) - luck
+    assert ours.reward.mean > least.mean - 5 * math.hypot(least.stderr, ours.reward.stderr) - spread
 
 
 def test_a_killed_risk_run_goes_on_to_beat_its_release(stored_problems, tmp_path):

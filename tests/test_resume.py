@@ -5,18 +5,17 @@ import json
 import os
 import resource
 import signal
-import socket
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
-from forked import Started
+from forked import Started, free_port, on_two_ranks
 from support import events, run, wait_for, weights
 
 import deepshjb as ds
 from deepshjb.runs import lock
-from deepshjb.solution.files import read_archive
 
 JOB = ["problem=ball", "problem.steps=6", "solver.max_iterations=7", "solver.fit_steps=24", "solver.paths=256"]
 JOB += ["solver.evaluation_paths=4096", "checkpoint_seconds=0", "solver.method=networks", "run_dir=run"]
@@ -26,7 +25,8 @@ def progress(folder):
     """(iterations, gradient steps into the next), by the checkpoint."""
     if not (folder / "checkpoint.npz").exists():
         return -1, 0
-    header, _ = read_archive(folder / "checkpoint.npz")
+    with np.load(folder / "checkpoint.npz") as archive:  # only the header, or polling would take a whole core
+        header = json.loads(archive["header"].tobytes())
     return len(header["history"]), header.get("steps_done", 0)
 
 
@@ -105,10 +105,7 @@ def test_a_failed_write_leaves_the_last_checkpoint(tmp_path, unbroken):
 
 
 def torchrun(*arguments):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    flags = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+    flags = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={free_port()}"]
     return [sys.executable, "-m", "torch.distributed.run", *flags, "-m", "deepshjb", *arguments]
 
 
@@ -117,14 +114,14 @@ def test_two_ranks_with_one_killed_midway(tmp_path, monkeypatch, unbroken):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
     whole, broken = tmp_path / "whole", tmp_path / "broken"
     whole.mkdir(), broken.mkdir()
-    subprocess.run(torchrun("train", *JOB, "device=cpu"), cwd=whole, check=True, timeout=240)
+    on_two_ranks(whole, "train", *JOB, "device=cpu")
     with started(broken, *torchrun("train", *JOB, "device=cpu")) as process:
         wait_for(lambda: inside(broken / "run", 3), process)
         ranks = Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split()
         os.kill(int(ranks[-1]), signal.SIGKILL)
         process.communicate(timeout=120)
     assert process.returncode and not (broken / "run" / "result.json").exists()
-    subprocess.run(torchrun("resume", "run"), cwd=broken, check=True, timeout=240)
+    on_two_ranks(broken, "resume", "run")
     assert outcome(broken / "run") == outcome(whole / "run")
     assert [path.name for path in whole.iterdir()] == ["run"]
     assert weights(whole / "run") != unbroken[1]  # the second rank's paths count
@@ -141,7 +138,7 @@ def test_sigterm_under_torchrun_saves_a_run_with_limits(tmp_path, monkeypatch):
         process.terminate()
         message = process.communicate(timeout=120)[1]
     assert "the checkpoint is saved" in message and "Connection" not in message
-    subprocess.run(torchrun("resume", "run"), cwd=tmp_path, check=True, timeout=240)
+    on_two_ranks(tmp_path, "resume", "run")
     assert outcome(tmp_path / "run")[0]["regret"] < 0.1
 
 
@@ -157,7 +154,7 @@ def test_a_table_resumes_exactly_and_two_ranks_agree_with_one(tmp_path, monkeypa
     assert ds.load(tmp_path / "run").status == "unfinished"
     run(tmp_path, "resume", "run")
     assert outcome(tmp_path / "run") == outcome(tmp_path / "whole")
-    subprocess.run(torchrun("train", *job, "run_dir=two"), cwd=tmp_path, check=True, timeout=240)
+    on_two_ranks(tmp_path, "train", *job, "run_dir=two")
     assert outcome(tmp_path / "two")[0]["reward"] == pytest.approx(outcome(tmp_path / "whole")[0]["reward"], rel=1e-3)
 
 
