@@ -39,6 +39,9 @@ class _Spelling(TorchFunctionMode):
         if func is Tensor.diff and len(args) == 1 and (kwargs or {}).keys() <= {"dim"}:
             values = args[0].transpose(0, dim := (kwargs or {}).get("dim", -1))
             return (values[1:] - values[:-1]).transpose(0, dim)
+        if func in (Tensor.diag, torch.diag) and len(args) == 1 and not kwargs and args[0].ndim == 1:
+            index = torch.arange(args[0].shape[0], device=args[0].device)
+            return torch.where(index[:, None] == index, args[0], torch.zeros_like(args[0]))
         return func(*args, **kwargs or {})
 
 
