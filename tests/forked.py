@@ -7,7 +7,9 @@ import socket
 import subprocess
 import sys
 import tempfile
+from base64 import b64decode
 from contextlib import ExitStack
+from importlib import import_module
 from pathlib import Path
 
 from deepshjb.cli import main
@@ -18,6 +20,7 @@ _LIBRARIES = ["torch._dynamo", "torch.export._trace", "torch.utils.tensorboard",
 _CONTEXT.set_forkserver_preload(
     [*_LIBRARIES, *(f"deepshjb.cli.{name}" for name in _COMMANDS), "deepshjb.problems", "forked"]
 )
+_PIXEL = b64decode("iVBORw0KGgoAAAANSUhEUgAAAAEAAAABCAAAAAA6fptVAAAACklEQVR4nGNgAAAAAgABSK+kcQAAAABJRU5ErkJggg==")
 
 
 def _child(folder, arguments, environment, outputs):
@@ -28,6 +31,9 @@ def _child(folder, arguments, environment, outputs):
     os.environ.update(environment)
     for descriptor, path in enumerate(outputs, 1):
         os.dup2(os.open(path, os.O_WRONLY | os.O_CREAT), descriptor)
+    if arguments[0] in ("train", "resume") and not environment.get("RENDER"):
+        # Their figures are made as usual, but rendering those takes half of a short run.
+        import_module("deepshjb.solution.report.pictures").png = lambda figure: _PIXEL
     sys.argv = ["deepshjb", *arguments]
     sys.exit(main())
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import forked
 import numpy as np
+import onnxruntime
 import torch
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
@@ -71,6 +72,12 @@ def run(folder, *arguments, ok=True, **options):
     assert (done.returncode == 0) == ok, done.stdout + done.stderr
     assert "Traceback" not in done.stderr
     return done
+
+
+def run_onnx(path, step, **inputs):
+    """The control of an exported graph."""
+    given = {name: value.contiguous().numpy() for name, value in inputs.items()} | {"step": np.array(step)}
+    return torch.from_numpy(onnxruntime.InferenceSession(path).run(["control"], given)[0])
 
 
 def wait_for(condition, process, seconds=120):

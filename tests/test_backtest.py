@@ -7,11 +7,12 @@ import pandas as pd
 import pytest
 import replanning
 import torch
-from support import quick, run
+from support import quick, run, run_onnx
 
 import deepshjb as ds
 from deepshjb import problems
-from deepshjb.problems.battery import made_up_prices
+from deepshjb.problems.battery import Battery, made_up_prices
+from deepshjb.solution.solution import policy_of
 
 PRICES, PAST = made_up_prices(3000), 24
 AUCTION = [11 - k if k < 3 else 17 - k for k in range(6)]  # more prices come out in the middle of each cycle
@@ -72,9 +73,9 @@ def test_the_controller_and_an_export_agree_with_the_backtest(store, tmp_path):
         rows[:, 1:, 1] = torch.nan  # the load is not known yet
         torch.testing.assert_close(controller.step(found.x[:1, k], s=rows), found.a[:1, k], atol=2e-3, rtol=0)
     if store.method == "table":
-        store.export(tmp_path / "policy.pt2")
+        store.export(tmp_path / "policy.onnx")
         rows = series[None, 5 : 5 + PAST + 1 + 14] if found.unbroken else series[None, : PAST + 7 + 14]
-        control = torch.export.load(tmp_path / "policy.pt2").module()(torch.tensor(5), found.x[:1, 5], rows)
+        control = run_onnx(tmp_path / "policy.onnx", 5, x=found.x[:1, 5], s=rows)
         torch.testing.assert_close(control, found.a[:1, 5], atol=2e-3, rtol=0)
 
 
@@ -140,3 +141,8 @@ def test_the_command_runs_through_a_file(tmp_path):
     assert len({*header}) == len(header) and len(rows) == 276
     total = np.array([float(row[header.index("reward")]) for row in rows]).sum()
     assert f"policy {total:.0f}"[:10] in " ".join(text.split())
+
+
+def test_the_networks_keep_their_fitted_forecasts_of_columns_known_ahead():
+    solution = ds.solve(Battery(made_up_prices(600), past=24, steps=6, known=2), quick(2, method="networks"))
+    assert policy_of(solution).field.memory.weight.any()

@@ -1,6 +1,8 @@
 import json
+import os
 import subprocess
 import sys
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -13,7 +15,8 @@ import deepshjb as ds
 def trained(tmp_path_factory):
     home = tmp_path_factory.mktemp("cli")
     name = "my run (é), a=1 <i>"
-    return home / name, run(home, "train", *TINY, "solver=paper", "solver.fit_steps=8", f"run_dir={name}")
+    with patch.dict(os.environ, RENDER="1"):  # see `forked`
+        return home / name, run(home, "train", *TINY, "solver=paper", "solver.fit_steps=8", f"run_dir={name}")
 
 
 def test_train_writes_its_result_and_plain_logs(trained):

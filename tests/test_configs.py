@@ -90,6 +90,6 @@ def test_every_built_in_config_is_valid(tmp_path):
     # The GRU needs the networks, which neither stop nor go on for ever.
     without = "fbm_stopping,max_call,rough_put,dual_sourcing,growth,reservoir,joint_orders,heat_pump"
     others = f"problem=glob(*,exclude=[{without}])"
-    assert run(tmp_path, "check", "--multirun", others, *groups).stdout.count("is valid") == 21
-    assert run(tmp_path, "check", "--multirun", f"problem={without}", *groups[:2]).stdout.count("is valid") == 8
-    assert run(tmp_path, "check", "--multirun", "solver=glob(*)").stdout.count("is valid") == 3
+    for words, count in (([others, *groups], 21), ([f"problem={without}", *groups[:2]], 8), (["solver=glob(*)"], 3)):
+        done = run(tmp_path, "check", "--multirun", *words)
+        assert done.stdout.count("is valid") == count and not done.stderr  # which would have any warning

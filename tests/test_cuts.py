@@ -7,6 +7,7 @@ import store_cases
 import torch
 from judging import reference_of, regret
 from support import quick, run, variant
+from trap_cases import Orders
 
 import deepshjb as ds
 from deepshjb import clock, problems
@@ -16,6 +17,7 @@ from deepshjb.model.noise import Stream, path_of
 from deepshjb.numerics.polyhedron import nearest, nearest_in_box
 from deepshjb.simulation.policy import play
 from deepshjb.solution.solution import policy_of
+from deepshjb.solver.start import begin
 
 CUTS = ds.Settings(method="cuts")
 
@@ -240,3 +242,13 @@ def test_a_state_that_highs_refuses_does_not_get_the_last_answer(hydro):
     hydro.at(0, x, w)
     with pytest.raises(ds.RunError, match="too large"):
         hydro.at(0, torch.full_like(x, 1e30), w)
+
+
+def test_the_work_of_many_tangents_is_counted():
+    """Twelve kinked costs need far more programmes than the estimate allows for, and one needs no more."""
+    with torch.no_grad():
+        found = []
+        for goods in (1, 12):
+            method = begin(Orders(goods, most=9.0, steps=3), ds.Settings(method="cuts"), 0).first
+            found.append(method.propose(method.propose(method.first_state(), Turn()).state, Turn()).overrun)
+    assert found[0] < 2 < found[1]

@@ -170,3 +170,9 @@ def test_a_tie_at_a_state_that_paths_return_to_counts_once(states, wrong_states,
     x = torch.arange(400.0) % states
     cases = [{"step": torch.tensor(k), "x": part[:, None]} for k, part in enumerate(x.split(40))]
     assert export._are_ties(x < wrong_states, cases, period) == excused
+
+
+def test_shared_limits_need_only_the_fast_exporter(tmp_path, monkeypatch):
+    monkeypatch.setattr(export, "converted", None)
+    ds.solve(problems.Battery(past=4, steps=2), quick(1, method="networks")).export(tmp_path / "policy.onnx")
+    assert (tmp_path / "policy.onnx").exists()

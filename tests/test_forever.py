@@ -12,8 +12,10 @@ from support import quick, run, variant
 
 import deepshjb as ds
 from deepshjb import drivers, problems
+from deepshjb.methods.base import Turn
 from deepshjb.numerics.fixed_point import fixed_point
 from deepshjb.solution.solution import policy_of
+from deepshjb.solver.start import begin
 
 
 class Follow(ds.Problem):
@@ -285,3 +287,10 @@ def test_a_seen_regime_needs_no_w():
     solution = ds.solve(Shop(), quick(1))
     paths, controller = solution.simulate(8), solution.controller()
     assert all(torch.equal(controller.step(paths.x[:, k], s=paths.s[:, k]), paths.a[:, k]) for k in range(12))
+
+
+def test_the_sweeps_of_a_table_are_counted():
+    method = begin(problems.LostSales(3, demand=10.0, forever=True), ds.Settings(method="table"), 0).first
+    with torch.no_grad():
+        proposal = method.propose(method.first_state(), Turn())
+    assert proposal.overrun > 1.5 and proposal.work > 1.5 * method.next_work(None)

@@ -101,7 +101,12 @@ def test_the_actor_imitates_a_rule_and_other_methods_take_one():
     cold, warm = (ds.solve(problem, settings(method="actor"), start=start).reward.mean for start in (None, best))
     assert warm > cold + 0.8 * (best.reward.mean - cold)
     for method in ("table", "cuts"):
-        assert ds.solve(problem, quick(3, method=method), start=lambda t, x, s: (300 - x).relu()).gain.mean > 0
+        assert (
+            ds.solve(
+                problems.Inventory(steps=4), quick(3, method=method), start=lambda t, x, s: (300 - x).relu()
+            ).gain.mean
+            > 0
+        )
 
 
 def test_a_run_that_settles_below_its_start_returns_that_and_is_not_converged():

@@ -7,7 +7,6 @@ import torch
 from support import quick, variant
 
 import deepshjb as ds
-from deepshjb import problems
 from deepshjb.problems import Tracking
 
 
@@ -56,8 +55,7 @@ def test_valid_problems_get_no_warning():
         best_control=ds.Problem.best_control,
     )
     with warnings.catch_warnings(action="error"):
-        for kind in (own, *(getattr(problems, name) for name in problems.__all__)):
-            ds.check(kind())
+        ds.check(own())  # test_configs.py has the gallery
 
 
 def test_no_coefficient_sees_a_control_outside_a_finite_set():

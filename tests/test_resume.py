@@ -18,7 +18,8 @@ import deepshjb as ds
 from deepshjb.runs import lock
 
 JOB = ["problem=ball", "problem.steps=6", "solver.max_iterations=7", "solver.fit_steps=24", "solver.paths=256"]
-JOB += ["solver.evaluation_paths=4096", "checkpoint_seconds=0", "solver.method=networks", "run_dir=run"]
+JOB += ["solver.evaluation_paths=4096", "solver.method=networks", "run_dir=run"]
+EVERY_STEP = "checkpoint_seconds=0"  # so that a run can be killed inside an iteration
 
 
 def progress(folder):
@@ -63,7 +64,7 @@ def test_kill_9_at_many_moments(tmp_path, unbroken):
     folder = tmp_path / "run"
     moments = [folder.exists, lambda: progress(folder)[0] >= 1, lambda: inside(folder, 3), lambda: inside(folder, 5)]
     for i, moment in enumerate([*moments, (folder / "solution.npz").exists]):
-        with Started(tmp_path, *(["resume", "run"] if i else ["train", *JOB])) as process:
+        with Started(tmp_path, *(["resume", "run"] if i else ["train", *JOB, EVERY_STEP])) as process:
             wait_for(moment, process)
             process.kill()
         assert not (folder / "result.json").exists()
@@ -115,7 +116,7 @@ def test_two_ranks_with_one_killed_midway(tmp_path, monkeypatch, unbroken):
     whole, broken = tmp_path / "whole", tmp_path / "broken"
     whole.mkdir(), broken.mkdir()
     on_two_ranks(whole, "train", *JOB, "device=cpu")
-    with started(broken, *torchrun("train", *JOB, "device=cpu")) as process:
+    with started(broken, *torchrun("train", *JOB, EVERY_STEP, "device=cpu")) as process:
         wait_for(lambda: inside(broken / "run", 3), process)
         ranks = Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split()
         os.kill(int(ranks[-1]), signal.SIGKILL)

@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 from choice_cases import Newsvendor, Stakes
-from support import quick, run
+from support import quick, run, run_onnx
 
 import deepshjb as ds
 from deepshjb.model.at_risk import at_threshold
@@ -19,7 +19,7 @@ RISK = ds.CVaR(0.3)
 
 @pytest.fixture(scope="module")
 def vendor():
-    return ds.solve(Newsvendor(RISK))
+    return ds.solve(Newsvendor(RISK), ds.Settings(evaluation_paths=65_536))
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -74,8 +74,8 @@ def test_earned_reaches_the_policy_from_queries_the_controller_and_an_export(tmp
         solution.at(1.0, x)
     with pytest.raises(ds.ProblemError, match="does not match the run"):
         ds.load(tmp_path, Paid(ds.MeanVariance(2.0), steps=2))
-    solution.export(tmp_path / "policy.pt2")
-    found = torch.export.load(tmp_path / "policy.pt2").module()(torch.tensor(1), x, earned)
+    solution.export(tmp_path / "policy.onnx")
+    found = run_onnx(tmp_path / "policy.onnx", 1, x=x, earned=earned)
     torch.testing.assert_close(found, again.at(1.0, x, earned=earned).control, atol=5e-3, rtol=0)
 
 

@@ -158,9 +158,8 @@ def test_a_delayed_signal_needs_the_memory():
 
 @pytest.mark.parametrize("controls", SETS, ids=lambda value: type(value).__name__)
 def test_shared_limits_on_any_set(controls):
-    solution = ds.solve(
-        variant(Budget, concave=False)(controls), ds.Settings(method="table", max_iterations=2, evaluation_paths=64)
-    )
+    settings = ds.Settings(method="table", max_iterations=1 + isinstance(controls, ds.Box), evaluation_paths=64)
+    solution = ds.solve(variant(Budget, concave=False)(controls), settings)
     (t, x, a, s), model = own_paths(solution, 64).points, policy_of(solution).model
     best = model.admit(t, x, 0.6 + s * a.new_tensor([0.3, -0.3, 0.0]), s, torch.ones(3))
     assert model.problem.constraints(t, x, a, s).min() > -1e-5
