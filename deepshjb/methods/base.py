@@ -138,6 +138,10 @@ class Method(ABC, Generic[S]):
         """Whether it is so poor here that it is worth a try only if no other method can serve."""
         return False
 
+    def can_prove(self) -> bool:
+        """Whether it would end with the optimum and a bound that shows it."""
+        return False
+
     @abstractmethod
     def description(self) -> str:
         """For users."""

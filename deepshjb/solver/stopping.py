@@ -29,6 +29,7 @@ _PATIENCE = 12.0  # the work after which a leader that is still far from the opt
 _IDLE = 12  # iterations without progress, after which any leader is
 _SHORT_TURN, _SHARE = 1.0, 0.25  # it gets this much work, or this share of the leader's
 _LONG_TURN = 5.0  # or this much, or as much as the leader's, while it is on course to overtake
+_PROVING = 20.0  # or this much, if it can prove the optimum and the leader has ended without a tight bound
 _FOLLOWING = 2.0  # the least work for the actor, when it goes on from the best policy
 
 
@@ -96,6 +97,8 @@ class Rules:
         if rival.follows is not None and rival.work < _FOLLOWING:
             return True
         work = rival.work + rival.next_work
+        if leader.ended and work <= _PROVING and rival.method.can_prove():  # however poor its first policies are
+            return True
         to_come = rival.rise if rival.closing else rival.rise / 3
         on_course = rival.work > 0 and to_come > rival.behind + LENIENCY * self.settings.tolerance * self.scale
         return work <= (max(_LONG_TURN, leader.work) if on_course else max(_SHORT_TURN, _SHARE * leader.work))

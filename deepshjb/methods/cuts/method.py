@@ -125,6 +125,9 @@ class Cuts(Method[CutsState]):
             return False
         return max(len(level.centres) for level in setting.levels) == 1 or (may_group and lost <= _LOST)
 
+    def can_prove(self) -> bool:
+        return self.checked.has_bound and self._is_plain and self._reading[1].polyhedral and self._futures[0].whole
+
     def description(self) -> str:
         if "_futures" not in vars(self) or self._futures[0].whole:
             return "a backward sweep over cuts"
