@@ -24,6 +24,7 @@ Losses = Callable[[], Tensor]  # draws a batch -> the mean squared error of each
 _TIMES = 16  # in one batch of points; each needs its own output weights
 _SIGNAL = 3  # the weight of the output that makes the policy, against 1 for each other
 _WARM_UP = 0.1  # of the steps: a new pool moves the target, which a full rate would overshoot
+_NOISE, _SIGNAL_ONLY = 0.45, 0.85  # shares of a descent that hold good, at which its reliability is 0 and 1
 _BOLDNESS = 5  # a descent is cut only if it is this many times too long, since bold steps find better features
 
 
@@ -35,6 +36,7 @@ class Descent:
     taken: int = 0  # in all finished iterations
     done: int = 0  # in this one
     unfinished: dict[str, Tensor] = field(default_factory=dict)  # the weights and the optimiser after those
+    reliability: float = 1.0  # in [0, 1]: how far the last descents have held good on paths that they had not seen
 
     @property
     def finished(self) -> "Descent":
@@ -74,7 +76,7 @@ class FieldTrainer:
             errors = take_step(fit, losses, optimiser, emphasis, rate, self.start.taken + step)
             self.after_step(replace(self.start, done=step + 1, unfinished=live), errors[:3])
 
-        done = Descent(optimiser.state, self.start.taken + steps)
+        done = Descent(optimiser.state, self.start.taken + steps, reliability=self.start.reliability)
         if self.loss == "bsde" or isinstance(fit.field.memory, Recurrent):
             fit.context = fit.field.context(pool.paths.dw, pool.paths.s[:-1], pool.paths.past)
             fit.refresh()
@@ -83,7 +85,8 @@ class FieldTrainer:
         sound = _held_good(fit, before)
         if _shorten(fit, optimiser.parameters, first, sound * (1 if self.noisy else _BOLDNESS), emphasis):
             fit.now = others + fit.hidden_part()
-        return done
+        reliability = (sound[fit.field.sizes._fields.index(self.signal)] - _NOISE) / (_SIGNAL_ONLY - _NOISE)
+        return replace(done, reliability=(done.reliability + float(reliability.clamp(0, 1))) / 2)
 
 
 def _restore(live: dict[str, Tensor], stored: dict[str, Tensor]) -> None:

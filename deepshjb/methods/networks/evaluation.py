@@ -26,6 +26,7 @@ from .schedule import Schedule
 from .setup import NetworksSetup, NetworksState
 
 _BATCH = 1024  # points; a smaller one costs as much on a CPU
+_BOLDEST = 2.5  # times the steps and the rate, from a descent that is all noise to one that is reliable
 _NOISY = 0.7  # relative squared error of p above which its labels are mostly noise
 _LONG = 0.4  # a step above this moves the target enough to need new features
 _SHORT = 0.25  # a step below this asks for less than a descent's own noise
@@ -63,7 +64,7 @@ def evaluate(
     settings, schedule, team = run.settings, state.schedule, run.team
     measures = measure(state.policy.field.units, pool, proposal.shortfall, team)
     field, warm = starting_field(state.policy, state.current.episode.paths.x, run.new_field, settings, schedule, team)
-    steps, rate = schedule.fit_steps(settings), settings.learning_rate * schedule.effort.rate
+    steps, rate = _descent_size(run, state)
     train = FieldTrainer(
         loss=settings.loss,
         signal=run.step.acts_on,
@@ -80,6 +81,16 @@ def evaluate(
     second_look = partial(double_sample, run, state.policy, pool, proposal.residual, state.iterations)
     paths = pool.weight.shape[1] * team.size
     return Evaluation(field, descent, measures, proposal.step_size, paths, second_look)
+
+
+def _descent_size(run: NetworksSetup, state: NetworksState) -> tuple[int, float]:
+    """Steps and rate. Where descents learn mostly noise, time is better spent on paths; elsewhere they can be bold."""
+    steps, rate = state.schedule.fit_steps(run.settings), run.settings.learning_rate * state.schedule.effort.rate
+    remembers = isinstance(state.policy.field.memory, Recurrent)  # its descents are not judged
+    if run.settings.fit_steps is not None or not run.step.damped or remembers:
+        return steps, rate
+    pace = 1 + (_BOLDEST - 1) * state.descent.reliability
+    return round(steps * pace / _BOLDEST), rate * pace
 
 
 def _descends(field: Field, run: NetworksSetup, schedule: Schedule, proposal: Target, errors: Sequence[float]) -> bool:

@@ -162,7 +162,7 @@ class Networks(NetworksSetup):
             current=current,
             anchor=anchor,
             schedule=schedule,
-            descent=Descent(optimiser, stored["steps_taken"], data["steps_done"], unfinished),
+            descent=Descent(optimiser, stored["steps_taken"], data["steps_done"], unfinished, stored.get("zeal", 1.0)),
             previous=self.policy_from(previous, constant=False).field if previous else None,
         )
 

@@ -48,7 +48,7 @@ class NetworksState(base.State):
             "anchor": self.anchor.policy.tensors(),
             "previous": field_tensors(self.previous) if self.previous else {},
         }
-        more = {"steps_taken": self.descent.taken}
+        more = {"steps_taken": self.descent.taken, "zeal": self.descent.reliability}
         data["constant"]["anchor"] = self.anchor.policy.is_constant
         data |= {"schedule": asdict(self.schedule) | more, "steps_done": self.descent.done}
         return data, tensors | {key: v for name, found in groups.items() for key, v in base.named(name, found).items()}
