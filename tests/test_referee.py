@@ -17,6 +17,7 @@ from deepshjb.errors import RunError
 from deepshjb.methods.table.method import Table
 from deepshjb.model.rollout import rollout
 from deepshjb.solver.contest import Contest, Entry
+from deepshjb.solver.start import begin
 from deepshjb.solver.stopping import Rules
 
 
@@ -170,7 +171,15 @@ def test_a_first_control_that_barely_moves_the_state_does_not_set_its_unit():
 
 @pytest.mark.parametrize(("closing", "goes_on"), [(True, True), (False, False)])
 def test_a_runner_up_that_closes_in_is_not_cut_short(closing, goes_on):
-    method = SimpleNamespace(next_work=lambda state: 2.0, ends_early=True)
+    method = SimpleNamespace(next_work=lambda state: 2.0, ends_early=True, can_prove=lambda: False)
     leader = Entry(method, work=12.0, ended="settled")
     rival = Entry(method, work=3.0, rise=60.0, behind=25.0, closing=closing)
     assert Rules(ds.Settings(), scale=80.0).is_worth_a_turn(Contest((leader, rival), None), rival) == goes_on
+
+
+@pytest.mark.parametrize(("problem", "goes_on"), [(trap_cases.Orders(2, steps=3), True), (problems.Inventory(), False)])
+def test_cuts_that_see_the_whole_law_go_on_after_a_poor_first_policy(problem, goes_on):
+    """A table can settle 2% short under a rare demand, with a bound that says nothing."""
+    cuts = begin(problem, ds.Settings(method="cuts"), 0).first
+    leader, rival = Entry(cuts, work=4.0, ended="settled"), Entry(cuts, work=1.0, rise=0.0, behind=200.0)
+    assert Rules(ds.Settings(), scale=100.0).is_worth_a_turn(Contest((leader, rival), None), rival) == goes_on
