@@ -80,7 +80,7 @@ class Stopping(Method[State]):
         old, share = self.score(state.policy), min(1.0, turn.allowance / self.next_work(state))
         policy, paths, steps = self.one_pass(state.iterations, share=share)
         step = self.score(policy).gain_over(old)
-        left = max(abs(step.mean) - step.stderr, 0.0) / _DIMINISHING if state.iterations else math.inf
+        left = max(abs(step.mean), step.stderr) / _DIMINISHING if state.iterations else math.inf
         if state.iterations + 1 >= len(self.points):  # no larger pass can settle a doubt, so only what is clear counts
             left = max(step.mean - 2 * step.stderr, 0.0) / _DIMINISHING
         after = replace(state, policy=policy, iterations=state.iterations + 1)
