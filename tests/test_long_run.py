@@ -14,8 +14,10 @@ from support import quick, variant
 import deepshjb as ds
 from deepshjb import drivers
 from deepshjb.checks.duration import duration_of
+from deepshjb.methods.base import Turn
 from deepshjb.model import Model
 from deepshjb.solution.summary import summary_rows
+from deepshjb.solver.start import begin
 
 FEW = ds.Settings(evaluation_paths=512)
 
@@ -156,3 +158,16 @@ def test_a_counter_that_never_stops_is_not_called_settled():
     )
     solution = ds.solve(counting(1), quick(1))
     assert "The state x" in solution.message and solution.reward.stderr >= 0.99
+
+
+@pytest.mark.parametrize(("share", "grows"), [(0.05, False), (0.8, True), (50.0, False)])
+def test_the_actors_window_grows_for_effects_that_last_but_not_for_those_that_explode(share, grows, monkeypatch):
+    """Under an unstable policy they grow along the window, and training on a longer one diverges."""
+    monkeypatch.setattr("deepshjb.methods.actor.endless.Chains.lingering", lambda *_: share)
+    monkeypatch.setattr("deepshjb.methods.actor.endless._LEARNING", math.inf)
+    actor = begin(long_cases.FineSteps(0.01, steps=8, start=0.0), ds.Settings(method="actor", fit_steps=4), 0).first
+    with torch.no_grad():
+        state = actor.first_state()
+        for _ in range(3):
+            state = actor.propose(state, Turn()).state
+    assert (state.window > 0) == grows

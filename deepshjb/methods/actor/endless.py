@@ -31,6 +31,7 @@ _AGAIN = 48  # the gradient step that the schedule returns to when the window ha
 _LEARNING = 0.05  # of the rewards' size: while an iteration gains more, the window stays
 _SHORT = 64  # steps: such a window costs little
 _LINGERS = 0.15  # of a state's effect on the rewards: if more comes in a window's second half, the window doubles
+_EXPLODES = 4.0  # a larger share shows an unstable policy, whose gradient a longer window would only make noisier
 _LATER_PATHS = 256  # long ones, which the windows' factors are cut from
 _SHAKEN = 512  # points at which it is tried whether the control changes the noise
 _FROM_THE_START = 8  # one chain in so many goes back to the problem's own start whenever the noise does
@@ -168,9 +169,8 @@ class EndlessActor(Actor):
             if self._trained_steps(wanted) == wanted.window:
                 break
             stream = self.stream("window", after.iterations, doubling)
-            if not self.team.agree(
-                self._trainer(longer, paths).lingering(after.policy.cycle.network, stream) > _LINGERS
-            ):
+            share = self._trainer(longer, paths).lingering(after.policy.cycle.network, stream)
+            if not self.team.agree(_LINGERS < share < _EXPLODES):
                 break
             longer = wanted
         if longer is after:
