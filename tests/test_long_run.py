@@ -16,6 +16,7 @@ from deepshjb import drivers
 from deepshjb.checks.duration import duration_of
 from deepshjb.methods.base import Turn
 from deepshjb.model import Model
+from deepshjb.problems import SupplyChain
 from deepshjb.solution.summary import summary_rows
 from deepshjb.solver.start import begin
 
@@ -171,3 +172,13 @@ def test_the_actors_window_grows_for_effects_that_last_but_not_for_those_that_ex
         for _ in range(3):
             state = actor.propose(state, Turn()).state
     assert (state.window > 0) == grows
+
+
+def test_the_actor_keeps_its_pace_while_it_gains_fast():
+    """With shorter steps from the start, it stays among unstable policies and ends 4% short."""
+    actor = begin(SupplyChain(shortage=9, forever=True), ds.Settings(method="actor"), 0).first
+    with torch.no_grad():
+        state = actor.first_state()
+        for _ in range(3):
+            state = actor.propose(state, Turn()).state
+        assert actor.score(state.policy).reward.mean > -1.03 * 10.734  # Clark and Scarf's optimum

@@ -28,7 +28,7 @@ from .training import Batch, Trainer
 _WINDOW, _LONGEST = 24, 2048  # steps on which the weights act, at first and at most
 _DOUBLINGS = 2  # of the window in one iteration, at most
 _AGAIN = 48  # the gradient step that the schedule returns to when the window has grown
-_LEARNING = 0.05  # of the rewards' size: while an iteration gains more, the window stays
+_LEARNING = 0.05  # of the rewards' size: while an iteration gains more, neither the window nor the caution grows
 _SHORT = 64  # steps: such a window costs little
 _LINGERS = 0.15  # of a state's effect on the rewards: if more comes in a window's second half, the window doubles
 _EXPLODES = 4.0  # a larger share shows an unstable policy, whose gradient a longer window would only make noisier
@@ -158,10 +158,13 @@ class EndlessActor(Actor):
     def propose(self, state: ActorState, turn: Turn) -> Proposal:
         proposal = super().propose(state, turn)
         after = longer = proposal.state
-        if not proposal.accepted or after.iterations < 2 + bool(self.validation.neighbour):
+        if not proposal.accepted or not math.isfinite(after.last_gain):  # it was taken back, or has begun again
             return proposal
         score = self.validation.score(after.policy, max(state.judges, self.validation_paths))
-        if after.last_gain > _LEARNING * score.size:  # under a poor policy every effect lasts
+        if after.last_gain > _LEARNING * score.size:
+            # Under a poor policy every effect lasts, and a large gradient is no sign of noise.
+            return proposal._replace(state=replace(after, caution=min(after.caution, state.caution)))
+        if after.iterations < 2 + bool(self.validation.neighbour):
             return proposal
         paths = score.episode.paths
         for doubling in range(_DOUBLINGS):
