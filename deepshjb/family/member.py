@@ -106,7 +106,6 @@ def _solved(recipe: Recipe, arguments: dict, neighbours: list[Files], alike: int
 
 
 class _Attempt(NamedTuple):
-    run: Run
     contest: Contest
     solution: Solution
     rule: Any  # its `Comparison` with the solution, if there is a rule
@@ -123,7 +122,7 @@ class _Attempt(NamedTuple):
 def _attempt(run: Run, rule: Any) -> _Attempt:
     last = deque[Contest](maxlen=1)
     solution = watched(run, None, (), last.append)
-    return _Attempt(run, last[0], solution, rule and solution.evaluate(_PATHS, policy=rule))
+    return _Attempt(last[0], solution, rule and solution.evaluate(_PATHS, policy=rule))
 
 
 def _figures(solution: Solution, rule: Comparison | None) -> dict[str, Any]:

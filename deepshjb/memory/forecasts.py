@@ -26,7 +26,7 @@ def spans(steps: int, count: int) -> list[int]:
 
 
 class Forecasts(Summary):
-    """The memory of scenarios that end: ridge forecasts of its means over spans of the future, less its present value.
+    """The memory of scenarios that end: ridge forecasts of means over spans of the future, less the present value.
 
     A policy needs the past only for what it says of the future, and these say that in few numbers.
     """

@@ -7,7 +7,7 @@ from ..certificate.bound import Certificate
 from ..settings import Settings
 from .contest import Contest, Entry
 
-# The budget, unless the user sets a limit. It is a few minutes on a laptop.
+# The budget, unless the user sets a limit. It is several minutes on two cores.
 _BUDGET = 200.0  # of work, for the whole run
 _LONGEST_ITERATION = 40.0  # of work, so that the budget always allows several
 _MOST_ITERATIONS = 400

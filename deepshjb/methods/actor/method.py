@@ -106,7 +106,7 @@ class Actor(ActorSetup):
     def propose(self, state: ActorState, turn: Turn) -> Proposal:
         judges, each = max(state.judges, self.validation_paths), self._step_work(state)
         old = self.validation.score(state.policy, judges)
-        trained, count, paths, jitter = self._trained(state, old, turn)
+        trained, count, paths, jitter = self._trained(state, old, turn, turn.allowance / each)
         new = self.validation.score(trained.policy, judges)
         won = new.at_best_threshold().gain_over(self.validation.baseline(judges))
         gain = new.at_best_threshold().gain_over(old.at_best_threshold())
@@ -133,13 +133,16 @@ class Actor(ActorSetup):
         sharp = left <= self.settings.tolerance * abs(new.reward.mean)  # it goes on for this while that is cheap
         return proposal._replace(state=after, left=left, value_settled=sharp, compared_on=judges)
 
-    def _trained(self, state: ActorState, old: Score, turn: Turn) -> tuple[ActorState, int, int, float]:
-        """The state after one iteration's gradient steps; their number, their paths, and their `Trainer.jitter`."""
+    def _trained(self, state: ActorState, old: Score, turn: Turn, allowed: float) -> tuple[ActorState, int, int, float]:
+        """The state after one iteration's gradient steps; their number, their paths, and their `Trainer.jitter`.
+
+        The whole iteration may cost as much as `allowed` steps.
+        """
         last = one_cycle(state.policy)
         network, average = copy.deepcopy(state.network), copy.deepcopy(last.network)
         for one in (network, average) if state.steps else ():
             one.standardise(old.episode.paths.x[:-1].flatten(0, 1))
-        affordable = max(turn.allowance / self._step_work(state) - OVERHEAD, FIRST_STEPS / 3)
+        affordable = max(allowed - OVERHEAD, FIRST_STEPS / 3)
         steps = range(state.steps, state.steps + int(min(self._steps(state.steps - state.skipped), affordable)))
         trainer, stream = self._trainer(state, old.episode.paths), self.stream(state.iterations)
 

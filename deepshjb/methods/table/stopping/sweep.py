@@ -124,7 +124,7 @@ def stopping_sweep(
         keep_time()
         later, some = stages[-1].features if stages else None, slice(regression.trained)
         earned, steady = earned + drawn[k], steady + drawn[k]
-        features = trained(regression.features(k), later, seen[k, some], steady[some], steps, _RATE, stream)
+        features = trained(regression.features(k), later, seen[k, some], steady[some], steps, stream)
         _, weights, loadings = regression.fit_on(k, features, steady[:, None] - steady.mean())
         weights, none = weights.to(x), x.new_zeros(0, 1)
         weights[0] += steady.mean()
@@ -142,7 +142,6 @@ def trained(
     context: Tensor,
     target: Tensor,
     steps: int,
-    rate: float,
     stream: Stream,
 ) -> Features:
     """Fit φ·out to a target (B,) on a context (B, C). It starts from the `later` step's hinges."""
@@ -160,7 +159,7 @@ def trained(
         with torch.enable_grad():
             phi = torch.cat([v.new_ones(_BATCH, 1), v[rows], torch.addmm(bias, v[rows], weight).relu()], 1)
             slopes = torch.autograd.grad(((phi @ out)[:, 0] - target[rows]).square().mean(), weights)
-        now = rate * (1 if is_new else 0.5) * min(1 - step / steps, 0.1 + step / 10)
+        now = _RATE * (1 if is_new else 0.5) * min(1 - step / steps, 0.1 + step / 10)
         for one, slope, first, second in zip(weights, slopes, mean, square):  # Adam; torch's takes seconds to import
             first.lerp_(slope, max(0.1, 1 / (1 + step)))
             second.lerp_(slope.square(), max(0.01, 1 / (1 + step)))
