@@ -12,9 +12,11 @@ import pytest
 import torch
 import trap_cases
 from support import TINY, errors, points, quick, run, variant
+from test_engine import arguments, busy, recurrent, with_slopes
 
 import deepshjb as ds
 from deepshjb import problems
+from deepshjb.engine import Engine, Loop, in_torch, kernel, processors
 from deepshjb.numerics.replay import Replay
 from deepshjb.problems.battery import made_up_prices
 
@@ -41,6 +43,27 @@ KINDS = {
     "actor for ever": (problems.Growth, "actor"),
     "stopping for ever": (partial(forever_cases.PerpetualPut, dt=4.0), "table"),
 }
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_both_forms_of_the_kernel_give_the_bits_of_the_cpu(monkeypatch, dtype):
+    loop = Loop(busy, arguments(dtype, 1, odd=True), 1)
+    right = kernel.Kernel(loop)(loop)[0]
+    monkeypatch.setattr(kernel, "processor_for", lambda dtype, _: processors.processor_for(dtype, torch.device("cuda")))
+    own, moved = kernel.Kernel(loop), loop._replace(inputs=[v.cuda() for v in loop.inputs])
+    torch.testing.assert_close(own(moved)[0], right, rtol=0, atol=0, equal_nan=True, check_device=False)
+    interpreted = own.machine.code.form
+    own.machine.code.compile()
+    assert own.machine.code.form is not interpreted
+    torch.testing.assert_close(own(moved)[0], right, rtol=0, atol=0, equal_nan=True, check_device=False)
+
+
+@pytest.mark.parametrize("paths", [70, 300_000])  # fewer than a block of threads, and more than run at once
+def test_the_kernel_has_the_derivatives_of_torch(paths):
+    engine, case = Engine(), recurrent(torch.float64, paths, "cuda")
+    found = with_slopes(lambda loop: engine.scan(loop, ("recurrent",)), *case)
+    torch.testing.assert_close(found, with_slopes(in_torch, *case), rtol=1e-9, atol=1e-9)
+    assert engine.reason is None
 
 
 @pytest.mark.parametrize("settings", [{}, {"dtype": "float64"}, {"compile": False}, {"memory": ds.Memory(kind="gru")}])

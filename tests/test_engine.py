@@ -185,7 +185,7 @@ def test_exp_and_log_keep_their_digits_over_the_whole_range(dtype):
         torch.testing.assert_close(found, function(given), rtol=3 * info.eps, atol=info.tiny * info.eps)
 
 
-def recurrent(dtype=torch.float32, paths=70):
+def recurrent(dtype=torch.float32, paths=70, device="cpu"):
     """A network in a loop, with every kind of input."""
     torch.manual_seed(0)
     start, news, clock, mean = (torch.randn(n, dtype=dtype) for n in ((paths, 3), (9, paths, 3), (3, 20), (1, 1, 3)))
@@ -195,8 +195,8 @@ def recurrent(dtype=torch.float32, paths=70):
         a = torch.addmm(clock, x - mean, first).tanh() @ second
         return 0.5 * x + a + news, -(a * x).sum(-1) * TABLE.to(x)[whole(news[:, 0], 12)]
 
-    leaves = [v.requires_grad_() for v in (start, news, mean, clock, first, second)]
-    return Loop(step, [news, mean, Shared(clock), *fixed(first, second)], 9, start), leaves
+    leaves = [v.to(device).requires_grad_() for v in (start, news, mean, clock, first, second)]
+    return Loop(step, [*leaves[1:3], Shared(leaves[3]), *fixed(*leaves[4:])], 9, leaves[0]), leaves
 
 
 def with_slopes(run, loop, leaves):

@@ -8,7 +8,7 @@ from choice_cases import Newsvendor, Stakes
 from support import quick, run, run_onnx
 
 import deepshjb as ds
-from deepshjb.model.at_risk import at_threshold
+from deepshjb.model.at_risk import AtRisk, at_threshold
 from deepshjb.model.noise import Stream
 from deepshjb.risk import best_threshold
 from deepshjb.simulation.plans import constant_rewards
@@ -125,3 +125,13 @@ def test_a_ruinous_control_earns_its_certainty_equivalent(bound):
     wanted = -((-rewards).logsumexp(1) - math.log(256))
     torch.testing.assert_close(constant_rewards(model, controls, noise).mean(1), wanted, rtol=1e-4, atol=1e-4)
     assert 0 < checked.baseline_control.item() < 0.6
+
+
+def test_paths_that_meet_at_the_threshold_share_its_gradient():
+    """Without the blur, the lowest of them by rounding would get a slope of 20, and the others none."""
+    surplus = torch.cat([1e-5 * Stream(torch.empty(0), 0).normal(500), torch.linspace(1, 5, 500)]).requires_grad_()
+    problem, order = AtRisk(Newsvendor(ds.CVaR(0.05))), torch.randperm(1000, generator=torch.Generator().manual_seed(0))
+    rewards = problem.blurred(torch.zeros(1000), surplus[order], torch.ones(1000), torch.tensor(0.1))
+    (slopes,) = torch.autograd.grad(rewards.sum(), surplus)
+    assert slopes.max() <= 2.5 and (slopes[:500] > 0).float().mean() > 0.7 and not slopes[500:].any()
+    assert slopes.mean() == pytest.approx(1, abs=0.02)

@@ -29,6 +29,7 @@ from .rollout import Paths, hold
 from .view import Model
 
 _PATHS = 512  # that give the first threshold and its spread
+_BLURS = 8  # values of the noise on each path, one from each stratum
 
 
 class AtRisk(Problem):
@@ -96,6 +97,18 @@ class AtRisk(Problem):
         (running, surplus), weights = parts, weights.to(parts)
         shift = best_thresholds(self.risk, surplus.detach().nan_to_num(0.0, 0.0, 0.0), weights / weights.sum(), rounds)
         return running + shift + self.risk.utility(surplus - shift), shift
+
+    def blurred(self, running: Tensor, surplus: Tensor, weights: Tensor, blur: Tensor) -> Tensor:
+        """Those rewards (B,), if each surplus had Gaussian noise of the share `blur` () of their spread.
+
+        A good policy steers many paths onto the threshold, where a utility may have a kink. Unblurred, rounding picks
+        which of them count as the worst, so the gradient is mostly noise and the threshold stays where it is.
+        """
+        strata = torch.arange(_BLURS * len(surplus), dtype=torch.float64, device=surplus.device) + 0.5
+        noise = torch.special.ndtri(strata / len(strata)).to(surplus)
+        width = blur * surplus.detach().nan_to_num(0.0, 0.0, 0.0).std()
+        parts = torch.stack([running.repeat(_BLURS), surplus.repeat(_BLURS) + width * noise])
+        return self.at_best_shift(parts, weights.repeat(_BLURS), rounds=3)[0].view(_BLURS, -1).mean(0)
 
 
 class _WithinLimits(AtRisk):

@@ -27,7 +27,7 @@ from .network import PolicyNetwork, PreparedNetwork
 
 _WARM_UP = 10  # steps
 _COOLING = 60  # steps, over which the schedule's first changes take place
-_NOISE, _PULL, _NEAR = 0.4, 0.05, 0.3  # at the start, and see `Trainer.loss`
+_NOISE, _PULL, _NEAR = 0.4, 0.05, 0.3  # at the start, and see `Trainer.step`
 _AVERAGED = 0.08  # of all steps so far: those whose weights make the policy
 _JITTER, _MOST_PATHS = 0.4, 2  # see `Pace`: its `jitter` at the start, and the most that caution enlarges a batch
 _CLIPPED = 2  # times the usual size of a gradient
@@ -143,7 +143,8 @@ class Trainer:
         self.went_through(found[0][0].detach())
         rewards, end = torch.stack([part[1].sum(0) for part in found]).sum(0), (found[-1][0][-1], batch.s[-1])
         if isinstance(problem, AtRisk):
-            rewards = problem.at_best_shift(torch.stack([rewards, problem.measured(*end)]), chances, rounds=3)[0]
+            blur = (jitter[..., :controls] / network.scale).std()
+            rewards = problem.blurred(rewards, problem.measured(*end), chances, blur)
         else:
             rewards = rewards + self.model.terminal_reward(*end)
         earned, loss = rewards @ chances, sum(part[2].sum() for part in found)
