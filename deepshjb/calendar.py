@@ -53,7 +53,8 @@ class Calendar:
             return cls(scenarios.names, scenarios.columns, step)
         # A short cycle follows the clock and the weekday only, so one of two days may start on any day.
         rows = rows if rows * step > _WEEK else math.gcd(rows, round(_WEEK / step))
-        origin, zone = times[scenarios.past].tz_localize(None).isoformat(" "), times.tz and str(times.tz)
+        origin = times[scenarios.past].tz_localize(None).isoformat(" ")
+        zone = times.tz and str(times.tz)
         return cls(scenarios.names, scenarios.columns, step, origin, zone, rows)
 
     @property

@@ -24,7 +24,8 @@ def within(seconds: float, *, strictly: bool = False, afresh: bool = False) -> I
 
     An outer deadline still holds, unless this one starts `afresh`, as a user's callback must.
     """
-    (soft, hard), end = (math.inf, math.inf) if afresh else _DEADLINES.get(), _now() + seconds
+    soft, hard = (math.inf, math.inf) if afresh else _DEADLINES.get()
+    end = _now() + seconds
     token = _DEADLINES.set((min(soft, end), min(hard, end) if strictly else hard))
     try:
         yield

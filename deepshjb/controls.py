@@ -204,7 +204,8 @@ def spread_out(controls: ControlSet, count: int, also: Tensor) -> Tensor:
     """All of a finite set; of another, about `count` points and the nearest to 0: (n, dim). `also` is first."""
     if isinstance(controls, Finite):
         return controls.points[(controls.points != also).any(-1).int().argsort(stable=True)]
-    points, (low, high) = cover(controls, count * controls.dim, also), bounds(controls, also)
+    points = cover(controls, count * controls.dim, also)
+    low, high = bounds(controls, also)
     if controls.dim == 1:
         points = torch.lerp(low, high, torch.linspace(0, 1, count).to(also)[:, None])
     return controls.project(torch.cat([also[None], 0 * also[None], points]))

@@ -68,7 +68,9 @@ def counts(t: Tensor, w: Tensor, mean: Any) -> Tensor:
         for one, cells in zip(means, edges(means)):
             found = torch.where(rate == one, torch.bucketize(z, cells), found)
     else:  # by bisection on the chance of a larger count
-        rate, chance, found = rate.expand_as(w)[:, :-1], torch.special.ndtr(-z.double()), torch.zeros_like(z).long()
+        rate = rate.expand_as(w)[:, :-1]
+        chance = torch.special.ndtr(-z.double())
+        found = torch.zeros_like(z).long()
         for bit in reversed(range(most.bit_length())):
             found = found + (torch.special.gammainc((found + 2**bit).double(), rate) > chance) * 2**bit
     return pad(found.to(w.dtype), (0, 0, 1, 0))

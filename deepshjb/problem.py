@@ -214,7 +214,8 @@ def _check_scenarios(problem: Problem, scenarios: object) -> None:
 
 def problem_arguments(problem: Problem) -> dict[str, Any]:
     """The constructor's, by name: as it got them, or else as attributes hold them."""
-    signature, call = inspect.signature(type(problem).__init__), vars(problem).get("_constructor_call", _Call())
+    signature = inspect.signature(type(problem).__init__)
+    call = vars(problem).get("_constructor_call", _Call())
     named = [p.name for p in signature.parameters.values() if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)][1:]
     if call.kwargs is None:
         return {name: getattr(problem, name) for name in named if hasattr(problem, name)}
@@ -250,7 +251,8 @@ def stated(problem: Problem) -> Problem:
 
 def names_of(problem: Problem, kind: str, count: int) -> list[str]:
     """Labels for the `count` states, controls or factors: the problem's own, if it lists as many."""
-    names, scenarios = getattr(stated(problem), f"{kind}_names", None), scenarios_of(problem)
+    names = getattr(stated(problem), f"{kind}_names", None)
+    scenarios = scenarios_of(problem)
     names = scenarios.names if names is None and scenarios and kind == "factor" else names
     if isinstance(names, list | tuple) and len(names) == count and all(isinstance(name, str) for name in names):
         return list(names)

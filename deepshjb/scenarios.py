@@ -82,7 +82,8 @@ class Scenarios:
         `known` maps a column's name or number to how many rows ahead it is seen: an int, or one for each step.
         """
         series, names, times = read_frame(series) if is_frame(series) else (series, None, None)
-        rows, length = _array(series, "series", 2, "(rows, k)"), _count("past", past, 0) + _count("steps", steps, 1) + 1
+        rows = _array(series, "series", 2, "(rows, k)")
+        length = _count("past", past, 0) + _count("steps", steps, 1) + 1
         if len(rows) < length:
             raise ProblemError(f"scenarios: one window needs past + steps + 1 = {length} rows, found {len(rows)}")
         made = cls(rows[None, :length], past)
@@ -132,7 +133,8 @@ class Scenarios:
 
     def _with_columns(self, index: list[int] | slice) -> "Scenarios":
         made = copy.copy(self)
-        made.rows, made.names = self.rows[:, index], self.names and np.array(self.names)[index].tolist()
+        made.rows = self.rows[:, index]
+        made.names = self.names and np.array(self.names)[index].tolist()
         return made
 
     def _label(self, names: list[str] | None, times: Any) -> "Scenarios":
@@ -155,6 +157,7 @@ class Scenarios:
     @classmethod
     def _rebuilt(cls, rows: Tensor, layout: dict[str, Any]) -> "Scenarios":
         made = cls.from_history(rows, layout["length"] - layout["past"] - 1, layout["past"])
-        made.stride, made.is_history = int(layout["stride"]), bool(layout["is_history"])
+        made.stride = int(layout["stride"])
+        made.is_history = bool(layout["is_history"])
         made.known = layout.get("known")
         return made

@@ -38,7 +38,9 @@ class Timed(Problem):
         super().__init__(plain.horizon, plain.steps, *sizes, plain.controls, stopping=can_stop(plain))
         self.period, self.dt, self.concave = plain.steps, step_size(plain), plain.concave
         self.horizon, self.steps = plain.horizon * (steps / plain.steps), steps
-        self.plain, self.rate, data = plain, -math.log(discount_of(plain)), scenarios_of(plain)
+        self.plain = plain
+        self.rate = -math.log(discount_of(plain))
+        data = scenarios_of(plain)
         self._description = Description(data and data._lasting(steps), can_stop(plain), risk_of(plain))
         self.register_buffer("weights", weights)
 

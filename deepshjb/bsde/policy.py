@@ -90,7 +90,8 @@ class FieldPolicy(Policy):
         return self.control(t, x, signal, s)
 
     def martingale(self, paths: Paths, context: Tensor) -> Tensor:
-        total, shocks = super().martingale(paths, context), paths.shocks(self.model)
+        total = super().martingale(paths, context)
+        shocks = paths.shocks(self.model)
         for k in self.field.blocks(context):
             p, psi = self.field.integrands(paths.x[k], context[k], k)
             total += ((p * shocks[k]).sum(-1) + (psi * paths.dw[k]).sum(-1)).sum(0)
@@ -142,7 +143,8 @@ def policy_from(
 def mixture(policy: FieldPolicy, fields: dict[Field, float], noise: Noise, s: Tensor) -> Paths:
     """Paths under the policy's layer, acting on a weighted sum of the signals of `fields`."""
     parts = [replace(policy, field=field) for field in fields]
-    contexts, count = [part.context(noise.dw, s[:-1], noise.past) for part in parts], policy.at_once // len(noise.z) + 1
+    contexts = [part.context(noise.dw, s[:-1], noise.past) for part in parts]
+    count = policy.at_once // len(noise.z) + 1
 
     def rule(k: slice) -> Rule:
         prepared = [part.prepare(context[k], k) for part, context in zip(parts, contexts)]

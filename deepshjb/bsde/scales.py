@@ -35,7 +35,8 @@ def location(values: Tensor) -> tuple[Tensor, Tensor]:
     rows = values.flatten(0, -2).double()
     if not rows.numel():
         return values.new_zeros(0), values.new_zeros(0)
-    mean, scale = rows.nanmean(0), (rows - rows.nanmean(0)).square().nanmean(0).sqrt()
+    mean = rows.nanmean(0)
+    scale = (rows - rows.nanmean(0)).square().nanmean(0).sqrt()
     scale = torch.where(scale > 8 * torch.finfo(values.dtype).eps * mean.abs(), scale, 0)
     return _shared(mean, _ALIKE * scale).to(values.dtype), _shared(scale, _ALIKE * scale).to(values.dtype)
 

@@ -131,7 +131,8 @@ def rival_gain(policy: Policy, rival: Policy, noises: Iterable[Noise]) -> Certif
     """An estimate where there is no bound."""
     tally = Tally()
     for noise in noises:
-        ours, theirs = play(policy, noise), play(replace(rival, model=policy.model), noise)
+        ours = play(policy, noise)
+        theirs = play(replace(rival, model=policy.model), noise)
         tally.add(theirs.reward - ours.reward, theirs.martingale - ours.martingale, noise)
     gain = tally.estimate()
     return Certificate(max(gain.mean, 0.0), gain.stderr, False, gain.paths)
@@ -148,7 +149,8 @@ def path_gaps(
 ) -> Tensor:
     """For each path (B,), a bound on what knowing its future is worth, once a zero-mean penalty is paid."""
     model, episode = policy.model, episode or play(policy, noise)
-    ours, negligible = episode.paths, NEGLIGIBLE * episode.reward.std(correction=int(len(noise.z) > 1)).nan_to_num(0.0)
+    ours = episode.paths
+    negligible = NEGLIGIBLE * episode.reward.std(correction=int(len(noise.z) > 1)).nan_to_num(0.0)
     charge, price = pricing(episode)
     by_formula = price is not None and _has_formula(model, checked)
 
@@ -208,7 +210,9 @@ def path_gaps(
     step = _FIRST_MOVE * ((dot(a, a).mean() + 1e-12) / dot(slope, slope).clamp(min=1e-30)).sqrt()
     age = torch.zeros_like(step)
     # At a kink no single tangent is tight, but their mean is: the plane `height` + `tilt`·(a − ours).
-    tilt, height, weight = torch.zeros_like(slope), torch.zeros_like(step), torch.zeros_like(step)
+    tilt = torch.zeros_like(slope)
+    height = torch.zeros_like(step)
+    weight = torch.zeros_like(step)
     for sweep in range(1, sweeps):
         if is_late() or (sweep % 4 == 1 and is_solved()):
             break

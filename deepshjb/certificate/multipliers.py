@@ -86,7 +86,8 @@ def solve_paths(
             for v, dv in ((slack, widening), (price, rise))
         )
         z, slack, price = z + primal * step, slack + primal * widening, price + dual * rise
-        slope, width = slope_at(z), max(float((primal * step).abs().mean()), width / 2, 1e-3)
+        slope = slope_at(z)
+        width = max(float((primal * step).abs().mean()), width / 2, 1e-3)
         if (price * slack).mean() * count < precision or is_late():
             break
     limits = model.limits.values(t[:1], x[:1], a[:1], s[:1]).shape[-1]
@@ -97,7 +98,8 @@ def solve_paths(
 def _bends(model: Model, ours: Paths, change: Tensor, widths: Tensor) -> Tensor:
     """How far the reward's slope in each variable falls across ± its width (d+l,), after a `change` (N+1, B, d+l)."""
     d, a = model.state_dim, pad(ours.a, (0, 0, 0, 0, 0, 1))
-    z, axes = torch.cat([ours.x, a], -1) + change, torch.eye(len(widths)).to(widths)
+    z = torch.cat([ours.x, a], -1) + change
+    axes = torch.eye(len(widths)).to(widths)
 
     def running(z: Tensor, t: Tensor, s: Tensor, *news: Tensor) -> Tensor:
         return model.reward(t, z[:, :d], z[:, d:], s, News(*news))

@@ -109,7 +109,8 @@ def uninspected(problem: Problem, settings: Settings) -> Checked:
     problem = placed(problem, like)
     model = Model(AtRisk(problem) if risk_of(problem) else problem, like)
     model = model.lasting(model.steps)
-    noise, a0 = model.draw(2, Stream(like)), _initial_control(problem.controls, settings, like)
+    noise = model.draw(2, Stream(like))
+    a0 = _initial_control(problem.controls, settings, like)
     states, factors = model.start(noise), model.factors(noise).shape[-1]
     return Checked(model, a0, a0, factors, (), True, False, True, 0 * states[0], states, complete=False)
 
@@ -152,9 +153,12 @@ def _inspect(problem: Problem, settings: Settings, plain: Model | None = None) -
 def _with_traits(trial: Trial, wide: Trial, settings: Settings) -> Checked:
     declared = bool(trial.problem.concave) and not trial.model.can_stop  # the choice to stop is not concave
     separable, concave = check_concavity(wide) if declared else (True, False)
-    jumping, steady, switching = jumps_in_state(trial), not jumps_in_noise(wide), switches(trial)
+    jumping = jumps_in_state(trial)
+    steady = not jumps_in_noise(wide)
+    switching = switches(trial)
     formula = has_best_control(trial.problem) and not switching and not has_walls(trial)
-    hull, twin = relaxed(trial.model.controls, trial.a0), replace(trial, generator=trial.generator.clone_state())
+    hull = relaxed(trial.model.controls, trial.a0)
+    twin = replace(trial, generator=trial.generator.clone_state())
     jumps = hull is None or jumps_in_control(trial, hull)
     charges = fixed_costs(twin, hull, jumps=jumps)
     differentiable = not (jumps or charges)
@@ -193,7 +197,8 @@ def _with_traits(trial: Trial, wide: Trial, settings: Settings) -> Checked:
 
 def _only_stopping(trial: Trial) -> Checked:
     """No trait matters but the factors' memory."""
-    markov, states = is_markov(trial) if not jumps_in_factors(trial) else is_chain(trial), trial.x[-1, :24]
+    markov = is_markov(trial) if not jumps_in_factors(trial) else is_chain(trial)
+    states = trial.x[-1, :24]
     return Checked(
         trial.model, trial.a0, trial.a0, trial.s.shape[-1], (), True, False, True, 0 * states[0], states, markov=markov
     )

@@ -67,7 +67,8 @@ def _derivatives(trial: Trial) -> tuple[list[Tensor], list[Tensor]]:
         *(x.new_zeros(len(x), n) for n in (model.common_dim, model.private_dim)),
     ]
     # Each point d times, so that one backward pass gives a whole matrix.
-    t, (x, s, a, dw, private) = t.repeat_interleave(d, 0), (v.repeat_interleave(d, 0).requires_grad_() for v in given)
+    t = t.repeat_interleave(d, 0)
+    x, s, a, dw, private = (v.repeat_interleave(d, 0).requires_grad_() for v in given)
     rows = torch.eye(d, dtype=x.dtype, device=x.device).repeat(_POINTS, 1)
 
     def matrices(function: Callable[[], Tensor], inputs: list[Tensor]) -> list[Tensor]:

@@ -48,7 +48,8 @@ def check_control_set(controls: ControlSet, like: Tensor) -> None:
 def check_any_length(model: Model, like: Tensor) -> None:
     """The factors of a problem without an end must not depend on how long the path is."""
     longer = model.lasting(2 * model.steps + model.period, tail=False)
-    times, w = longer.times(like), path_of(longer.draw(5, Stream(like, "length")).dw)
+    times = longer.times(like)
+    w = path_of(longer.draw(5, Stream(like, "length")).dw)
     advice = "With forever=True it gets paths of any length: take that from w, or use deepshjb.drivers."
     lengths = len(times), model.steps + 1, model.period + 1
     try:

@@ -69,7 +69,8 @@ def _least(model: Model, like: Tensor) -> int:
 
     def factors(steps: int) -> tuple[Tensor, Tensor]:
         """(steps, B, k), and their weights (steps,)."""
-        own, paths = model.lasting(steps), min(max(_PATHS, _POINTS // steps), _MOST_PATHS)
+        own = model.lasting(steps)
+        paths = min(max(_PATHS, _POINTS // steps), _MOST_PATHS)
         dw = Stream(like, "duration", steps).normal(steps, paths, model.common_dim) * model.dt**0.5
         weights = cycle_weights(own.problem, steps // model.period).repeat_interleave(model.period)
         return factors_of(own.problem, dw)[:-1].double(), weights.to(like.device) / weights.sum()

@@ -28,7 +28,8 @@ def is_markov(trial: Trial) -> bool:
     with torch.enable_grad():
         dw = trial.w.diff(dim=1).requires_grad_()
         s = factors_of(problem, dw.transpose(0, 1)).transpose(0, 1) + 0 * dw.sum()
-        later, present = (s * weights)[times > now[:, None]].sum(), s[times == now[:, None]].sum(0)
+        later = (s * weights)[times > now[:, None]].sum()
+        present = s[times == now[:, None]].sum(0)
         slopes = torch.stack([torch.autograd.grad(v, dw, retain_graph=True)[0] for v in (later, *present)], -1)
     whole = slopes.flatten(1, 2).double().norm(dim=1, keepdim=True)
     slopes = ((slopes * (times[:-1] < now[:, None])[..., None, None]).flatten(1, 2) / whole).nan_to_num(0.0).cpu()

@@ -43,7 +43,8 @@ def _misses(trial: Trial, function: Callable[[Tensor], Tensor], start: Tensor, e
             return False
         middle = probe((left[0] + right[0]) / 2)
         first = unexplained(left, middle) > unexplained(middle, right)
-        left, right = torch.where(first, left, middle), torch.where(first, middle, right)
+        left = torch.where(first, left, middle)
+        right = torch.where(first, middle, right)
     explicable = (right[0] - left[0]) * torch.maximum(left[2].abs(), right[2].abs())
     return bool((unexplained(left, right) > 3 * explicable + rounding).sum() >= 2)
 
@@ -69,7 +70,8 @@ def jumps_in_factors(trial: Trial) -> bool:
     """As functions of W."""
     if not trial.w.numel() or not trial.s.numel():
         return False
-    times, weights = grid(trial.problem, trial.w), trial.normal(*trial.s.shape[::2])
+    times = grid(trial.problem, trial.w)
+    weights = trial.normal(*trial.s.shape[::2])
     weights = weights / trial.s.flatten(0, 1).std(0).clamp(min=1e-30) * (trial.s.std(1) > 0)
     return _misses(
         trial, lambda w: (trial.problem.factors(times, w) * weights).sum((1, 2)), trial.w, trial.w.roll(1, 0)
@@ -95,7 +97,8 @@ def jumps_in_control(trial: Trial, controls: ControlSet) -> bool:
     """Whether the slope in a misses a change of the step or the reward: inside the set, or at 0 as for a fixed cost."""
     t, x, s = trial.points(64)
     start, end = cover(controls, 2 * len(t), t).chunk(2)
-    inner, zero = (torch.lerp(start, end, 0.05), torch.lerp(start, end, 0.95)), controls.project(0 * end)
+    inner = (torch.lerp(start, end, 0.05), torch.lerp(start, end, 0.95))
+    zero = controls.project(0 * end)
 
     def jumps(name: str) -> bool:
         def along(a: Tensor) -> Tensor:
@@ -116,6 +119,7 @@ def _stays(function: Callable[[Tensor], Tensor], start: Tensor, end: Tensor) -> 
         if halving == 10:
             earlier = (high - low).abs()
         first = ((mid - low).abs() > (high - mid).abs())[:, None]
-        left, right = torch.where(first, left, middle), torch.where(first, middle, right)
+        left = torch.where(first, left, middle)
+        right = torch.where(first, middle, right)
     rise = (high - low).abs()
     return bool(((rise > earlier / 2) & rise.isfinite() & (rise > 1e-5 * high.abs())).sum() >= 2)

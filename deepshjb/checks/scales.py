@@ -27,14 +27,16 @@ def trust_region(model: Model, a0: Tensor) -> Model:
     """
     if not isinstance(model.controls, Box | Ball) or not len(a0):
         return model
-    (low, high), noise = bounds(model.controls, a0), model.draw(_PATHS, Stream(a0, "region"))
+    low, high = bounds(model.controls, a0)
+    noise = model.draw(_PATHS, Stream(a0, "region"))
     base = hold(model, a0, noise)
 
     def trying(moves: Tensor) -> tuple[Tensor, Tensor]:
         """For moves (..., l) from a⁰: whether each is sensible, and how far it changes the controls that are played."""
         wanted = model.controls.project(a0 + moves.flatten(0, -2))
         tiles = torch.arange(_PATHS, device=a0.device).repeat(len(wanted))
-        paths, before = hold(model, wanted.repeat_interleave(_PATHS, 0), noise.select(tiles)), base.select(tiles)
+        paths = hold(model, wanted.repeat_interleave(_PATHS, 0), noise.select(tiles))
+        before = base.select(tiles)
         moved = (paths.a - before.a).abs().nan_to_num(0.0).amax(0).view(-1, _PATHS, len(a0)).amax(1)
         return _is_sensible(model, paths, before).view(moves.shape[:-1]), moved.view_as(moves)
 
@@ -88,13 +90,12 @@ def has_rare_events(model: Model, a0: Tensor) -> bool:
 
 def _has_tails(values: Tensor, weight: Tensor, usual: Tensor) -> bool:
     """For any column of values (K, B, n), on paths with weights (B,). A surprise must be large beside the `usual`."""
-    values, weight = (
-        values[..., : 4 * _MOST_AXES].double().nan_to_num(0.0, 0.0, 0.0),
-        (weight / weight.sum()).double()[:, None],
-    )
+    values = values[..., : 4 * _MOST_AXES].double().nan_to_num(0.0, 0.0, 0.0)
+    weight = (weight / weight.sum()).double()[:, None]
     least = _LARGE * usual.flatten(0, 1).double().nan_to_num(0.0, 0.0, 0.0).std(0) if usual.numel() else weight[:0, 0]
     squares = (values - (values * weight).sum(1, keepdim=True)).square()
     squares, order = (squares * (squares > (1e-5 * values) ** 2)).flatten(0, 1).sort(0, descending=True)
     weights = (weight / len(values)).repeat(len(values), 1)[:, 0][order]
-    rare, terms = (weights.cumsum(0) <= _RARE) & (squares > least[: values.shape[-1]] ** 2), squares * weights
+    rare = (weights.cumsum(0) <= _RARE) & (squares > least[: values.shape[-1]] ** 2)
+    terms = squares * weights
     return bool((((terms * rare).sum(0) > _CARRIED * terms.sum(0)) & (rare.sum(0) > 2)).any())

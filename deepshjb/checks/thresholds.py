@@ -26,7 +26,8 @@ def fixed_costs(trial: Trial, hull: ControlSet | None, *, jumps: bool) -> Groups
     """
     if not isinstance(hull, Box) or hull.dim > _MOST_CONTROLS or ((hull.low > 0) | (hull.high < 0)).any():
         return ()
-    far, whole = torch.where(hull.high > 0, hull.high, hull.low), whole_of(trial.model.controls)
+    far = torch.where(hull.high > 0, hull.high, hull.low)
+    whole = whole_of(trial.model.controls)
     steps = [(share * far, _STEEPER) for share in _SMALL[: None if jumps else 1]]
     steps += [(far.sign().where(whole, _SMALL[0] * far), 1.0)] if jumps and whole is not None else []
     return next(filter(None, (_charged(trial, *step) for step in steps)), ())
@@ -101,10 +102,14 @@ def _crossings(trial: Trial, points: tuple[Tensor, ...], i: int, low: float, hig
     cell, column = (signs[1:] != signs[:-1]).all(1).nonzero()[:_MOST_LEVELS].unbind(1)
     if not len(cell):
         return []
-    left, right, first, index = grid[cell], grid[cell + 1], signs[cell, 0, column], torch.arange(len(cell))
+    left = grid[cell]
+    right = grid[cell + 1]
+    first = signs[cell, 0, column]
+    index = torch.arange(len(cell))
     for _ in range(_HALVINGS):
         before = sides(middle := (left + right) / 2)[index, 0, column] == first
-        left, right = torch.where(before, middle, left), torch.where(before, right, middle)
+        left = torch.where(before, middle, left)
+        right = torch.where(before, right, middle)
     alike = (sides(left)[index, :, column] != sides(right)[index, :, column]).all(1)
     return torch.where(right.abs() < _SMALL[0] * (high - low), 0, right)[alike].tolist()
 

@@ -37,7 +37,8 @@ def switches(trial: Trial) -> bool:
         p = ((left + right) / 2)[:, : x.shape[-1]]
         middle = torch.cat([p, trial.model.best_control(t, x, p, s)], -1)
         first = rise(left, middle) > rise(middle, right)
-        left, right = torch.where(first, left, middle), torch.where(first, middle, right)
+        left = torch.where(first, left, middle)
+        right = torch.where(first, middle, right)
         if (rise(left, right) > 0.1 * whole + 1e-3 * whole.max()).sum() < 2:
             return False
     return True

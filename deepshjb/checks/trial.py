@@ -28,7 +28,8 @@ def call(
         raise ProblemError(
             f"{name}: expected a result for arguments of shapes {shapes}, found {type(error).__name__}: {error}"
         ) from error
-    out, name = outcome(out)[part] if name == "transition" else out, f"{name}, its reward" if part else name
+    out = outcome(out)[part] if name == "transition" else out
+    name = f"{name}, its reward" if part else name
     if not isinstance(out, Tensor):
         raise ProblemError(f"{name}: expected a torch.Tensor, found {type(out).__name__}")
     if out.ndim != len(shape) or any(n not in (None, found) for n, found in zip(shape, out.shape)):
@@ -81,7 +82,8 @@ class Trial:
 
     def points(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
         """Random visited (t, x, s), each (count, ...). For a `transition`, s has the next factors beside its own."""
-        k, path = self.indices(len(self.t), count), self.indices(len(self.w), count)
+        k = self.indices(len(self.t), count)
+        path = self.indices(len(self.w), count)
         s = self.s[k, path] if self.model.is_euler else torch.cat([self.s[k, path], self.s[k + 1, path]], -1)
         return self.t[k, path], self.x[k, path], s
 
@@ -116,7 +118,8 @@ class Trial:
         """Whether an offset leaves float32 too few digits for the variation, or squares would overflow."""
         for values in (self.x.flatten(0, 1), self.s.flatten(0, 1), self.reward[:, None]):
             if values.numel():
-                size, spread = values.double().abs().amax(0), values.double().std(0)
+                size = values.double().abs().amax(0)
+                spread = values.double().std(0)
                 if (((size > 300 * spread) & (spread > 0)) | (size > 1e12) | ((size < 1e-12) & (size > 0))).any():
                     return True
         return False
@@ -196,7 +199,8 @@ def reachable(trial: Trial) -> Tensor:
     wanted[-len(extremes) :], states = extremes, [trial.x[0]]
     for t, s, following, dw in zip(trial.t, trial.s, trial.s[1:], trial.w.diff(dim=1).transpose(0, 1)):
         keep_time()
-        x, news = states[-1], News(following, dw, trial.normal(batch, model.private_dim) * model.dt**0.5)
+        x = states[-1]
+        news = News(following, dw, trial.normal(batch, model.private_dim) * model.dt**0.5)
         moved = model.step(t, x, model.admit(t, x, wanted, s) if model.limits else wanted, s, news)
         states.append(torch.where(moved.abs() < 1e15, moved, x))
     return torch.stack(states)

@@ -31,7 +31,9 @@ from .stored import options_of, other_policy, stored_problem, stored_scenarios, 
 
 def run(arguments: Namespace) -> None:
     solution = plain = stored_solution(arguments)
-    options, (scenarios, series), finer = options_of(arguments), stored_scenarios(arguments, solution), None
+    options = options_of(arguments)
+    scenarios, series = stored_scenarios(arguments, solution)
+    finer = None
     solution = on_scenarios(solution, scenarios) if scenarios else solution
     policy = other_policy(arguments) if arguments.policy else None
     problem = stored_problem(arguments, **options["problem"]) if options["problem"] else None
@@ -48,7 +50,8 @@ def run(arguments: Namespace) -> None:
 
     if arguments.plot and (not (scenarios and scenarios.is_history) or Path(arguments.plot).exists()):
         raise RunError(f"--plot: it needs a history as --data, and a name that is not taken; found {arguments.plot}")
-    endless, history = policy_of(solution).model.forever, scenarios if scenarios and scenarios.is_history else None
+    endless = policy_of(solution).model.forever
+    history = scenarios if scenarios and scenarios.is_history else None
     if not (endless and history):
         _compare(solution, arguments, target if arguments.save and not endless else None, series)
     run = _backtest(plain, history, policy, arguments) if history else None
@@ -118,10 +121,8 @@ def _figures(
             if not settled:
                 settled = {name: settling(model, one, noise) for name, one in held.items()}
                 settled["policy"] = settling_of(policy, episode, noise)
-            gain, complaint = (
-                reward - held["best constant"].total(model),
-                complaint or complaint_of(model, paths, noise),
-            )
+            gain = reward - held["best constant"].total(model)
+            complaint = complaint or complaint_of(model, paths, noise)
             tallies["policy"].add(reward, variate(reward, martingale, noise, model.dt), noise)
             tallies["gain over it"].add(gain, variate(gain, martingale, noise, model.dt), noise)
             for name, one in held.items():
@@ -142,7 +143,8 @@ def _figures(
 
 
 def _compare(solution: Solution, arguments: Namespace, target: Path | None, series: Series | None) -> None:
-    policy, measure = policy_of(solution), partial(_figures, solution, arguments.seed, target, series)
+    policy = policy_of(solution)
+    measure = partial(_figures, solution, arguments.seed, target, series)
     model, paths = policy.model, require_paths(arguments.paths)
     ((found, complaint), _, steps, _), windows = over_the_horizon(
         policy, measure, paths, method_of(solution).point_work

@@ -105,7 +105,8 @@ def resume_family(folder: Path, config: dict[str, Any], settings: Settings, *, t
     """From the folder's own copy of the rows."""
     if _imports(config) and not trust:
         raise RunError(f"{folder} names code of your own. If you trust the folder, add --trust.")
-    target, series = call_of("problem", {"_target_": config["problem"]["_target_"]})[0], series_if_present(config)
+    target = call_of("problem", {"_target_": config["problem"]["_target_"]})[0]
+    series = series_if_present(config)
     return _train(Family(folder, _recipe(config, settings, target, series), read_rows(folder)), folder, config)
 
 

@@ -39,7 +39,8 @@ def _team(settings: Settings) -> Iterator[tuple[int, Settings]]:
     if not is_distributed():
         yield 0, settings
         return
-    local, first = int(os.environ.get("LOCAL_RANK", "0")), settings.device.partition(":")[2]
+    local = int(os.environ.get("LOCAL_RANK", "0"))
+    first = settings.device.partition(":")[2]
     settings = replace(settings, device=f"cuda:{int(first) + local}") if first else settings
     on_gpu = pick_device(settings.device).type == "cuda"
     if on_gpu:

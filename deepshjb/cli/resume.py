@@ -26,7 +26,8 @@ def run(arguments: Namespace) -> int:
         return 0
     if not (folder / CONFIG).exists():
         raise RunError(f"{folder} has no {CONFIG}: only a run of `deepshjb train` can be resumed")
-    config, settings = read_yaml(folder / CONFIG)[0], settings_of(manifest, trust=arguments.trust)
+    config = read_yaml(folder / CONFIG)[0]
+    settings = settings_of(manifest, trust=arguments.trust)
     if settings_from(config) != settings or config["seed"] != manifest["seed"]:
         raise RunError(f"{folder / CONFIG} has been changed. A run goes on as it began; start a new one instead.")
     settings = replace(settings, device=arguments.device or settings.device)

@@ -75,7 +75,8 @@ def settings_from(config: dict[str, Any]) -> Settings:
     if sections["network"].get("module") is not None:
         allow_local_imports()
     try:
-        network, memory = Network(**sections["network"]), Memory(**sections["memory"])
+        network = Network(**sections["network"])
+        memory = Memory(**sections["memory"])
         return Settings(
             **sections["solver"],
             device=config["device"],

@@ -28,7 +28,8 @@ class _Loader(yaml.SafeLoader):
         mark, self.depth = self.peek_event().start_mark, self.depth + 1
         if self.depth > _MOST_LEVELS:
             raise yaml.MarkedYAMLError(problem=f"the limit is {_MOST_LEVELS} levels of nesting", problem_mark=mark)
-        is_alias, node = self.check_event(yaml.AliasEvent), super().compose_node(parent, index)
+        is_alias = self.check_event(yaml.AliasEvent)
+        node = super().compose_node(parent, index)
         assert node is not None
         if not is_alias:
             inner = [] if isinstance(node, yaml.ScalarNode) else node.value

@@ -25,7 +25,8 @@ def run(arguments: Namespace) -> int | None:
         if shown(command, arguments):
             return None
         main = command.composed(command.overrides)
-        jobs, sweep = [job_from(plain(config)) for config in command.jobs(main)], command.is_sweep(main)
+        jobs = [job_from(plain(config)) for config in command.jobs(main)]
+        sweep = command.is_sweep(main)
         from ..runs.folder import fresh_name  # torch loads only once the config is known to be good
         from .launch import start
 
@@ -82,7 +83,8 @@ def _sweep_job(config: DictConfig) -> float:
     from .launch import carry_on, start
 
     with contextlib.chdir(HydraConfig.get().runtime.cwd):  # relative paths are meant from where the user stood
-        folder, job = Path(HydraConfig.get().runtime.output_dir), job_from(plain(config))
+        folder = Path(HydraConfig.get().runtime.output_dir)
+        job = job_from(plain(config))
     if not (folder / CONFIG).exists():
         code = start(job, folder, fresh=False)
     elif not _is_same_job(job, folder):

@@ -63,7 +63,8 @@ def _locate(offsets: Ids, indices: Indices) -> tuple[Ids, Values | None, int, in
         slice(None) if v is None else v.tensor.cpu().numpy() if v.is_constant else np.zeros(v.shape, np.int64)
         for v in indices
     ]
-    first, axes = np.asarray(offsets[tuple(key)]), [axis for axis, v in enumerate(indices) if v is not None]
+    first = np.asarray(offsets[tuple(key)])
+    axes = [axis for axis, v in enumerate(indices) if v is not None]
     moving = {axis: v for axis, v in enumerate(indices) if v is not None and not v.is_constant}
     if not moving:
         return first, None, 0, 0
@@ -93,11 +94,13 @@ def index_put(target: Operand, indices: Indices, values: Values, accumulate: boo
     graph, shape, mask = target.graph, target.shape, indices[-1]
     is_mask = mask is not None and mask.tensor.dtype == torch.bool and not mask.is_constant
     if mask is not None and is_mask and not any(indices[:-1]) and math.prod(values.shape) == 1:
-        rest, value = len(shape) - len(indices) + 1 - len(mask.shape), values.moved(np.squeeze)
+        rest = len(shape) - len(indices) + 1 - len(mask.shape)
+        value = values.moved(np.squeeze)
         return mask[(..., *[None] * rest)].choose(target + value if accumulate else value, target)
     places = np.arange(math.prod(shape))
     first, moving, stride, size = _locate(places.reshape(shape), indices)
-    found, values = target.moved(np.ndarray.flatten), values.moved(lambda ids: _spread(ids, first.shape))
+    found = target.moved(np.ndarray.flatten)
+    values = values.moved(lambda ids: _spread(ids, first.shape))
     if moving is None:
         ids = found.ids
         for at, value in zip(first.ravel().tolist(), values.ids.tolist()):
@@ -105,7 +108,8 @@ def index_put(target: Operand, indices: Indices, values: Values, accumulate: boo
         return found
     moving = _in_range(moving, size).moved(lambda ids: _spread(ids, first.shape))
     for i, at in enumerate(first.ravel().tolist()):
-        hit, old = moving[i].equals(np.arange(size)), found[reach := at + np.arange(size) * stride]
+        hit = moving[i].equals(np.arange(size))
+        old = found[reach := at + np.arange(size) * stride]
         found.ids[reach] = (old + hit.choose(values[i], 0) if accumulate else hit.choose(values[i], old)).ids
     return found
 
@@ -137,7 +141,9 @@ def searchsorted(edges: Operand, x: Any, *, right: bool = False, side: str | Non
     x, found = x if isinstance(x, Values) else graph.constant(x), graph.constant(0)
     if not size:
         return found
-    first, stride, left = edges.operands.offsets(edges.tensor)[..., :1], edges.tensor.stride(-1), size
+    first = edges.operands.offsets(edges.tensor)[..., :1]
+    stride = edges.tensor.stride(-1)
+    left = size
     while left:
         half = left // 2
         edge = _take(edges, first + half * stride, found, stride, size - half)

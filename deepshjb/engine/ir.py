@@ -22,7 +22,10 @@ class Function:
     """Values are names such as %v7, or numbers. Integers are i64 unless said."""
 
     def __init__(self, header: str) -> None:
-        self.header, self.slots, self.lines, self.declared = header, list[str](), list[str](), set[str]()
+        self.header = header
+        self.slots = list[str]()
+        self.lines = list[str]()
+        self.declared = set[str]()
 
     def text(self) -> str:
         return "\n".join([f"define {self.header} {{", *self.slots, *self.lines, "ret void\n}"])
@@ -126,7 +129,9 @@ class Vectors:
 
     def apply(self, op: str, *operands: str | float) -> str:
         """An operation of the graph's `ARITHMETIC`, or a copy."""
-        f, kind, values = self.f, self.kind, [v if isinstance(v, str) else self.number(v) for v in operands]
+        f = self.f
+        kind = self.kind
+        values = [v if isinstance(v, str) else self.number(v) for v in operands]
         a, b = values[0], values[-1]
         if op in _PLAIN:
             return f.let(f"{_PLAIN[op]} {kind} {a}, {b}")
@@ -188,10 +193,8 @@ class Vectors:
         """Of a square. Each round exchanges the corners of its blocks of one size."""
         n = self.width
         for size in (1 << i for i in range(n.bit_length() - 1)):
-            upper, lower = (
-                [n + j - size if j & size else j for j in range(n)],
-                [n + j if j & size else j + size for j in range(n)],
-            )
+            upper = [n + j - size if j & size else j for j in range(n)]
+            lower = [n + j if j & size else j + size for j in range(n)]
             rows = [self._shuffled(rows[i & ~size], rows[i | size], n, lower if i & size else upper) for i in range(n)]
         return rows
 

@@ -64,7 +64,8 @@ class _Array:
     def read(self, index: str, offset: str | int, stride: str | int, size: str | int, *, first: str | int = 0) -> str:
         """For the lanes from the `first` on."""
         v, f = self.v, self.v.f
-        lanes, last = f.let(f"add {v.index} {v.lanes()}, {v.indices(str(first))}"), v.indices("%last")
+        lanes = f.let(f"add {v.index} {v.lanes()}, {v.indices(str(first))}")
+        last = v.indices("%last")
         lanes = f.let(
             f"select {v.mask} {f.let(f'icmp slt {v.index} {lanes}, {last}')}, {v.index} {lanes}, {v.index} {last}"
         )
@@ -136,10 +137,8 @@ class _Interpreter:
                 v.store(array.shared(offset), "%registers", register)
         group = min(_GROUP, lanes)
         with f.when(f.let(f"xor i1 {f.let(f'or i1 {is_row}, {is_shared}')}, true")), f.loop(0, lanes, group) as first:
-            starts, own = (
-                [array.lane(f.int("add", first, j)) for j in range(group)],
-                f.at("%registers", first, v.scalar),
-            )
+            starts = [array.lane(f.int("add", first, j)) for j in range(group)]
+            own = f.at("%registers", first, v.scalar)
             for register, offset in self.rows(2, 1):
                 for j, start in enumerate(starts):
                     move(f.at(f.at(own, register), j, v.scalar), number(start, offset), v.scalar)
@@ -175,7 +174,8 @@ class _Interpreter:
         f, v = self.f, Vectors(self.f, self.shape.dtype, min(2 * self.shape.width, self.shape.lanes))
         number, offset, stride, columns, spacing, rows = (f.word(self.words, i) for i in range(6))
         array, targets = _Array(v, number), f.at(self.words, 6, "i32")
-        sources, stride = f.at(targets, rows, "i32"), f.int("mul", stride, array.entry)
+        sources = f.at(targets, rows, "i32")
+        stride = f.int("mul", stride, array.entry)
         with f.loop(0, self.shape.lanes, v.width) as lane, f.loop(0, rows, _TILE) as first:
             own = f.at("%registers", lane, v.scalar)
             tile = _tile(f, first, rows)
@@ -191,12 +191,11 @@ class _Interpreter:
     def sum(self, op: str) -> str:
         """Adds each register's sum over the paths to the block's own array."""
         f, v = self.f, self.v
-        array, exists = _Array(v, f.word(self.words, 0)), f.let(f"icmp sle {v.index} {v.lanes()}, {v.indices('%last')}")
+        array = _Array(v, f.word(self.words, 0))
+        exists = f.let(f"icmp sle {v.index} {v.lanes()}, {v.indices('%last')}")
         with f.loop(2, self.count) as i:
-            total, place = (
-                v.total(v.select(exists, v.load("%registers", f.word(self.words, i)), 0)),
-                f.at(array.start, f.int("sub", i, 2), v.scalar),
-            )
+            total = v.total(v.select(exists, v.load("%registers", f.word(self.words, i)), 0))
+            place = f.at(array.start, f.int("sub", i, 2), v.scalar)
             f.say(f"store {v.scalar} {f.let(f'fadd {v.scalar} {total}, {f.get(place, 0, v.scalar)}')}, ptr {place}")
         return self.count
 
@@ -204,12 +203,17 @@ class _Interpreter:
         """The same for Σ short ⊗ long. A strip of the long side is turned, so that one vector holds it for one path."""
         f, lanes = self.f, self.shape.lanes
         v, strip = (Vectors(f, self.shape.dtype, min(n * self.shape.width, lanes)) for n in (1, 2))
-        array, rows, short = _Array(v, f.word(self.words, 0)), f.word(self.words, 1), f.at(self.words, 2, "i32")
-        long, columns = f.at(short, rows, "i32"), f.int("sub", f.int("sub", self.count, 2), rows)
-        spacing, turned = f.int("and", f.int("add", columns, LANES - 1), -LANES), f.room(lanes * strip.width * v.size)
+        array = _Array(v, f.word(self.words, 0))
+        rows = f.word(self.words, 1)
+        short = f.at(self.words, 2, "i32")
+        long = f.at(short, rows, "i32")
+        columns = f.int("sub", f.int("sub", self.count, 2), rows)
+        spacing = f.int("and", f.int("add", columns, LANES - 1), -LANES)
+        turned = f.room(lanes * strip.width * v.size)
         with f.loop(0, columns, strip.width) as first:
             with f.loop(0, strip.width, v.width) as part, f.loop(0, lanes, v.width) as lane:
-                own, begin = f.at("%registers", lane, v.scalar), f.int("add", first, part)
+                own = f.at("%registers", lane, v.scalar)
+                begin = f.int("add", first, part)
                 square = [f.int("min", f.int("add", begin, j), f.int("sub", columns, 1)) for j in range(v.width)]
                 corner = f.at(turned, f.int("add", f.int("mul", lane, strip.width), part), v.scalar)
                 for j, row in enumerate(v.transposed([v.load(own, f.word(long, column)) for column in square])):
@@ -217,10 +221,8 @@ class _Interpreter:
             with f.loop(0, rows, _TILE) as top:
                 tile = _tile(f, top, rows)
                 places = [f.at(array.start, f.int("add", f.int("mul", row, spacing), first), v.scalar) for row in tile]
-                factors, sums = (
-                    [f.at("%registers", f.word(short, row)) for row in tile],
-                    [strip.load(at, 0) for at in places],
-                )
+                factors = [f.at("%registers", f.word(short, row)) for row in tile]
+                sums = [strip.load(at, 0) for at in places]
                 found = _multiplied(
                     strip,
                     sums,
@@ -294,7 +296,9 @@ def _live_after(instructions: tuple[Instruction, ...]) -> list[float]:
 
 def _arithmetic(f: Function, shape: CodeShape, run: tuple[Instruction, ...], lives: list[float]) -> None:
     """A result is stored only if it `lives` beyond the run."""
-    v, values, row = Vectors(f, shape.dtype, shape.width), dict[int, str](), LANES * shape.size
+    v = Vectors(f, shape.dtype, shape.width)
+    values = dict[int, str]()
+    row = LANES * shape.size
     arrays = {
         number: _Array(v, number) for number in sorted({one.detail[0] for one in run if one.op in ("read", "share")})
     }
@@ -322,7 +326,8 @@ def rollout(shape: CodeShape, step: str, *, on_gpu: bool) -> Function:
     With one lane, neighbouring threads share the rows of a block of registers, so that a GPU reads them in one access.
     """
     f = Function(f"{'ptx_kernel ' * on_gpu}void @run(ptr %job)")
-    v, job = Vectors(f, shape.dtype, shape.lanes), {name: f.get("%job", i) for i, name in enumerate(JOB)}
+    v = Vectors(f, shape.dtype, shape.lanes)
+    job = {name: f.get("%job", i) for i, name in enumerate(JOB)}
     code, numbers, flags = (f.let(f"inttoptr i64 {job[name]} to ptr") for name in ("code", "numbers", "flags"))
 
     def taken(name: str) -> str:
@@ -353,7 +358,8 @@ def rollout(shape: CodeShape, step: str, *, on_gpu: bool) -> Function:
         begin = f.int("mul", f.int("udiv", item, blocks), job["piece"])
         v.store("zeroinitializer", registers, 0)
         with f.loop(begin, f.int("min", f.int("add", begin, job["piece"]), job["steps"])) as j:
-            k, arrays = f.int("add", job["first"], f.int("mul", j, job["direction"])), f.at("%job", len(JOB), "i64")
+            k = f.int("add", job["first"], f.int("mul", j, job["direction"]))
+            arrays = f.at("%job", len(JOB), "i64")
             f.say(f"call void @{step}(ptr {registers}, ptr {code}, ptr {arrays}, i64 {k}, i64 {path}, i64 {last})")
         with (
             f.when(v.any(v.test("une", v.load(registers, 0), 0))),

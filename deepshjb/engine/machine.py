@@ -55,7 +55,9 @@ class Machine:
     """No path's result depends on the others, on the threads, or on how the work is sliced."""
 
     def __init__(self, processor: Processor, program: Program) -> None:
-        self.processor, self.code, self.work = processor, code_for(processor, program.instructions), program.work
+        self.processor = processor
+        self.code = code_for(processor, program.instructions)
+        self.work = program.work
         self.numbers = torch.from_numpy(program.numbers).to(processor.device)
         self.block = program.registers * LANES  # numbers in the registers of one block of paths
 

@@ -47,7 +47,8 @@ class Processor(ABC):
 
 def _optimised(text: str, machine: Any) -> Any:
     """Few passes, since the text is vectorised already and LLVM's time counts."""
-    module, passes = llvm.parse_assembly(text), llvm.create_new_module_pass_manager()
+    module = llvm.parse_assembly(text)
+    passes = llvm.create_new_module_pass_manager()
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     passes.add_sroa_pass()
     passes.add_loop_rotate_pass()
@@ -140,7 +141,8 @@ class Gpu(Processor):
         self._call("cuModuleGetFunction", ctypes.byref(run), module, b"run")
 
         def launch(job: Tensor, threads: int) -> None:
-            job, stream = job.to(self.device), ctypes.c_void_p(torch.cuda.current_stream(self.device).cuda_stream)
+            job = job.to(self.device)
+            stream = ctypes.c_void_p(torch.cuda.current_stream(self.device).cuda_stream)
             address = ctypes.c_void_p(job.data_ptr())
             arguments = (ctypes.c_void_p * 1)(ctypes.addressof(address))
             self._call("cuLaunchKernel", run, threads // _GPU_BLOCK, 1, 1, _GPU_BLOCK, 1, 1, 0, stream, arguments, None)

@@ -100,7 +100,9 @@ def _allocated(steps: list[Instruction], numbers: list[int]) -> tuple[tuple[Inst
             begin = labels[detail]
             last.update({node: at for node, read in last.items() if read > begin > made.get(node, math.inf)})
     # Register 0 marks the paths that torch must play again.
-    register, free, found = {node: 1 + i for i, node in enumerate(numbers)}, list[int](), []
+    register = {node: 1 + i for i, node in enumerate(numbers)}
+    free = list[int]()
+    found = []
     ending = defaultdict[int, list[int]](list)
     for node in made:
         ending[last[node]].append(node)

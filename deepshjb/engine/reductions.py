@@ -94,7 +94,9 @@ def _better(op: str, first: Pair, second: Pair) -> Pair:
 def extreme(op: str, x: Values, dim: int | None = None) -> Pair:
     rows, places = _indexed(x, dim)
     while (count := rows.shape[0]) > 1:
-        even, odd, rest = slice(0, count - 1, 2), slice(1, None, 2), slice(count // 2 * 2, None)
+        even = slice(0, count - 1, 2)
+        odd = slice(1, None, 2)
+        rest = slice(count // 2 * 2, None)
         best, where = _better(op, (rows[even], places[even]), (rows[odd], places[odd]))
         rows, places = join([best, rows[rest]]), join([where, places[rest]])
     return rows[0], places[0]
@@ -124,12 +126,14 @@ def sort(x: Values, dim: int = -1, descending: bool = False, part: slice = slice
     for lower, upper in _comparisons(rows.shape[0]):
         a, b, i, j = rows[lower], rows[upper], places[lower], places[upper]
         large = a.maximum(b)
-        a_is_large, b_is_large = (a.equals(large) | a.is_nan()), (b.equals(large) | b.is_nan())
+        a_is_large = a.equals(large) | a.is_nan()
+        b_is_large = b.equals(large) | b.is_nan()
         small = a_is_large.choose(b, a)
         wrong = b_is_large - a_is_large if descending else a_is_large - b_is_large
         swap = wrong.then("fma", 2, i > j) > 0
         rows.ids[lower], rows.ids[upper] = (v.ids for v in ((large, small) if descending else (small, large)))
-        places.ids[lower], places.ids[upper] = swap.choose(j, i).ids, swap.choose(i, j).ids
+        places.ids[lower] = swap.choose(j, i).ids
+        places.ids[upper] = swap.choose(i, j).ids
     return _back(rows[part], dim), _back(places[part], dim)
 
 

@@ -149,7 +149,8 @@ def _reduction(op: str, convert: Callable[[Any], Values] = lambda x: x) -> Calla
 
 def _layer_norm(x: Values, shape: list[int], weight: Any, bias: Any, eps: float) -> tuple[Values, ...]:
     axes = range(-len(shape), 0)
-    mean, scale = reductions.mean(x, axes), 1 / _root(reductions.variance(x, axes, correction=0) + eps)
+    mean = reductions.mean(x, axes)
+    scale = 1 / _root(reductions.variance(x, axes, correction=0) + eps)
     return ((x - mean) * scale).then("fma", weight or 1, bias or 0), mean, scale
 
 

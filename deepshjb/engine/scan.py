@@ -180,7 +180,9 @@ def _adjoint(
 
     @torch.enable_grad()
     def step(*given: Tensor) -> list[Tensor]:
-        costate, arguments, weights = given[:carries], list(given[carries : carries + count]), given[carries + count :]
+        costate = given[:carries]
+        arguments = list(given[carries : carries + count])
+        weights = given[carries + count :]
         for i in order:
             arguments[i] = arguments[i].detach().requires_grad_()
         outputs = loop.step(*arguments)

@@ -133,7 +133,9 @@ def _shifted_sine(x: Values, shift: float) -> Values:
     rest, unit = int(_PI.replace(".", "")), 10 ** (len(_PI) - 2)
     for _ in range(3):
         above, below = (part := float(x.graph.dtype(rest / unit))).as_integer_ratio()
-        x, rest, unit = (turns - shift).then("fma", -part, x), rest * below - above * unit, unit * below
+        x = (turns - shift).then("fma", -part, x)
+        rest = rest * below - above * unit
+        unit = unit * below
     found = (abs(x) < math.inf).choose(x * _smooth("sin", x * x), math.nan).maximum(-1).minimum(1)
     return is_odd(turns).choose(-found, found)
 

@@ -77,7 +77,8 @@ class Family:
         known = [row.arguments for row in self._rows]
         shared = {name: v for name, v in known[0].items() if all(_is_same(row.get(name), v) for row in known)}
         row = rows_from([shared | arguments], self._recipe.make)[0].arguments
-        shape, places = shape_of(made(self._recipe.make, row)), coordinates([*known, row])
+        shape = shape_of(made(self._recipe.make, row))
+        places = coordinates([*known, row])
         alike = [i for i in range(len(self)) if self._record(i).get("shape") == shape]
         neighbours = [self._lesson(alike[j]) for j in nearest(places[alike], places[-1])]
         files = solve_member(cloudpickle.dumps(self._recipe), cloudpickle.dumps(row), neighbours)
@@ -140,7 +141,8 @@ class Family:
         cores = loky.cpu_count() if executor or pick_device(self._recipe.settings.device).type == "cpu" else 1
 
         def task(i: int) -> tuple[bytes, bytes, list[Files], int]:
-            row, lessons = cloudpickle.dumps(self._rows[i].arguments), [*map(self._lesson, waiting[i])]
+            row = cloudpickle.dumps(self._rows[i].arguments)
+            lessons = [*map(self._lesson, waiting[i])]
             return recipe, row, lessons, alike[tuple(shapes[i])]
 
         bar = tqdm(desc="members", total=len(self), initial=len(self) - len(waiting), disable=not progress)
@@ -184,7 +186,8 @@ def solve_many(
         raise ProblemError(f"start must be a function of a problem that returns a rule, found {start!r:.60}")
     if executor is not None and not isinstance(executor, Executor):
         raise SettingsError("executor must be a concurrent.futures.Executor. With Dask, pass client.get_executor().")
-    recipe, members = Recipe(problem, *checked_arguments(settings, seed), start), rows_from(rows, problem)
+    recipe = Recipe(problem, *checked_arguments(settings, seed), start)
+    members = rows_from(rows, problem)
     family = Family(folder := Path(mkdtemp(prefix="deepshjb-")), recipe, members)
     weakref.finalize(family, shutil.rmtree, folder, ignore_errors=True)
     family._work(executor, progress)

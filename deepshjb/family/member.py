@@ -80,12 +80,15 @@ def _alone() -> Iterator[None]:
 def _solved(recipe: Recipe, arguments: dict, neighbours: list[Files], alike: int, folder: Path) -> dict[str, Any]:
     """Beside a neighbour if there is one of its kind. If that falls short, it is solved as any other problem is."""
     problem, settings = made(recipe.make, arguments), recipe.settings
-    run, rule = begin(problem, settings, recipe.seed), recipe.start and recipe.start(problem)
+    run = begin(problem, settings, recipe.seed)
+    rule = recipe.start and recipe.start(problem)
     if recipe.start and not callable(rule):
         raise ProblemError(f"start: expected it to return a function rule(t, x, s), found {rule!r:.60}")
     numbers = {name: float(v) for name, v in arguments.items() if isinstance(v, Real) and 0 < float(v) < float("inf")}
     order = partial(actor_first, alone=bool(neighbours)) if alike >= _MANY else lambda run: run
-    kind, found, wants_actor = kind_of(run), None, order(run).first.name == "actor" != run.first.name
+    kind = kind_of(run)
+    found = None
+    wants_actor = order(run).first.name == "actor" != run.first.name
     for files in neighbours:
         theirs = json.loads(files[RECORD])
         if theirs.get("kind") != kind or theirs["status"] != "converged":

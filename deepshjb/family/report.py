@@ -27,9 +27,11 @@ _WIDE = 20  # an axis is logarithmic if its largest value is so many times its s
 def family_report(folder: Path, rows: list[Row] | None = None, name: str = "") -> str:
     if rows is None:
         with reading(folder / FAMILY):
-            rows, name = read_rows(folder), read_json(folder / FAMILY)["problem"]["name"]
+            rows = read_rows(folder)
+            name = read_json(folder / FAMILY)["problem"]["name"]
     records = [read_record(folder, i) for i in range(len(rows))]
-    found, given = table_of(rows, records), pandas.DataFrame([shown(row.arguments) for row in rows])
+    found = table_of(rows, records)
+    given = pandas.DataFrame([shown(row.arguments) for row in rows])
     counts = given.astype(str).nunique().sort_values(ascending=False, kind="stable")
     varying = [str(key) for key in counts.index[counts > 1]]
     axes = given[varying].select_dtypes(["number", "bool"]).astype(float).iloc[:, :_ARGUMENTS]
@@ -52,7 +54,8 @@ def family_report(folder: Path, rows: list[Row] | None = None, name: str = "") -
 
 def _in_short(found: pandas.DataFrame) -> str:
     """Members share their random numbers, so their errors are added as if they were fully correlated."""
-    costs, converged = found["reward"].sum() < 0, (found["status"] == "converged").sum()
+    costs = found["reward"].sum() < 0
+    converged = (found["status"] == "converged").sum()
     cards = {"Converged": f"{converged:,} of {len(found):,}"}
     if found["reward"].notna().any():
         title = "Cost of all members" if costs else "Earnings of all members"

@@ -140,7 +140,8 @@ def teachers(rows: list[dict[str, Any]], shapes: list[Any]) -> dict[int, list[in
     for shape in dict.fromkeys(map(tuple, shapes)):
         members = np.flatnonzero([tuple(one) == shape for one in shapes])
         points, order = places[members], list[int]()
-        distance, i = np.full(len(members), np.inf), nearest(points, np.median(points, 0))[0]
+        distance = np.full(len(members), np.inf)
+        i = nearest(points, np.median(points, 0))[0]
         for rank in range(len(members)):
             ranked.append((rank, int(members[i]), [int(members[order[j]]) for j in nearest(points[order], points[i])]))
             order.append(i)

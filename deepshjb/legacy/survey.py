@@ -25,7 +25,8 @@ class Survey(NamedTuple):
         z = (z.abs() + (z * z + 1).sqrt()).log() * z.sign()  # torch's asinh is ten times slower on a CPU
         place = ((z - first) / spacing).clamp(min=0).minimum(self.counts - 1)
         place = torch.where(place >= 0, place, 0)
-        cell, strides = place.detach().floor().minimum(self.counts - 2), [torch.ones_like(self.counts[0])]
+        cell = place.detach().floor().minimum(self.counts - 2)
+        strides = [torch.ones_like(self.counts[0])]
         for count in self.counts.unbind()[:-1]:
             strides.append(strides[-1] * count)
         index = (cell * torch.stack(strides)).sum(-1).long() + k * self.values.shape[1]

@@ -71,7 +71,8 @@ class Forecasts(Summary):
                 mean.mean(0), mean, (1 - 2 * doubt / mean.var(0)).nan_to_num(0.0, 0.0, 0.0).clamp(min=0)
             )
         weights = []
-        (phi, futures), (held_phi, held_futures) = self._cases(train), self._cases(validation)
+        phi, futures = self._cases(train)
+        held_phi, held_futures = self._cases(validation)
         for (target, known), (held_target, held_known) in zip(futures, held_futures):
             a, b = phi[known], target[known]
             gram, moments, power = a.T @ a, a.T @ b, len(a) * phi.square().mean() + 1e-30

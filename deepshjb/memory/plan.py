@@ -59,7 +59,8 @@ class Plan(nn.Module):
 
     def _moved(self, k: int, s: Tensor, draws: Tensor, expected: Tensor) -> Tensor:
         """How far each of the draws (Q,) moves the state, beside the `expected` next factors (k,)."""
-        t, (following, private) = s.new_full((1,), k * self.model.dt), draws.tensor_split([len(s)], -1)
+        t = s.new_full((1,), k * self.model.dt)
+        following, private = draws.tensor_split([len(s)], -1)
         return self._from_the_middle(t, s, following, private) - self._from_the_middle(t, s, expected)
 
     def outcomes(self, k: int, z: Tensor, expected: Tensor) -> Tensor:
@@ -68,7 +69,8 @@ class Plan(nn.Module):
             return z.T
         if self.is_additive:
             return z.T + self._moved(k, self.usual[k], self.draws[k], expected)[:, None]
-        lead, t = (self.draws.shape[1], len(z), -1), z.new_full((1,), k * self.model.dt)
+        lead = (self.draws.shape[1], len(z), -1)
+        t = z.new_full((1,), k * self.model.dt)
         news = (v[:, None].expand(lead) for v in self.draws[k].tensor_split([len(expected)], -1))
         return _next_state(self.model, [v.expand(lead) for v in (t, z[:, :1], z[:, 1:], self.usual[k])], *news)
 
@@ -90,7 +92,8 @@ class Plan(nn.Module):
         if self.usual is None:
             return value
         k, n = k % self.model.period, len(self.nodes)
-        t, expected = (k.to(now) * self.model.dt)[:, None, None], self.usual[k + 1][:, None].expand_as(now)
+        t = (k.to(now) * self.model.dt)[:, None, None]
+        expected = self.usual[k + 1][:, None].expand_as(now)
         before = now if self.is_additive else self.usual[k][:, None]
         shift = self._from_the_middle(t, now, following) - self._from_the_middle(t, before, expected)
         place = (self.nodes + shift[..., None] - self.nodes[0]) / (self.nodes[1] - self.nodes[0])
@@ -206,14 +209,17 @@ def plan_for(
     # A control is kept if it is the best for some factors and some price of the state.
     wide = _SAMPLES, *lead
     point = [v.expand(wide) for v in (t[:, None, None], nodes[:, None, None], tried, s[:, None, None])]
-    rewards, after = model.running_reward(*point), _next_state(model, point, following[:, None, None].expand(wide))
+    rewards = model.running_reward(*point)
+    after = _next_state(model, point, following[:, None, None].expand(wide))
     allowed = _allowed(model.limits.values(*point)) if model.limits else rewards.isfinite()
     moves = after - after.mean(-1, keepdim=True)
     usual = (-(moves * rewards).sum((1, 2)) / moves.square().sum((1, 2))).nan_to_num(0.0, 0.0, 0.0)
     spread = usual.std() + (rewards.std(-1).mean() / moves.std(-1).mean()).nan_to_num(0.0, 0.0) / 8
     worth = rewards + (usual + spread * stream.normal(_SAMPLES))[:, None, None] * moves
     worth = worth.where(allowed & worth.isfinite(), worth.nan_to_num(0.0, 0.0, 0.0).amin(-1, keepdim=True))
-    kept, top, totals = [], torch.full_like(worth[..., :1], -torch.inf), list[float]()
+    kept = []
+    top = torch.full_like(worth[..., :1], -torch.inf)
+    totals = list[float]()
     for _ in range(_MOST_CONTROLS):
         total, choice = worth.maximum(top).mean(0).max(-1, keepdim=True)
         totals.append(float(total.mean()))
@@ -228,8 +234,10 @@ def plan_for(
     controls, masks = tried.gather(1, index[..., None].expand(-1, -1, len(low))), False
     if not on_a_lattice:
         order = moves.mean(0).gather(1, index).argsort(1)[:, [0, -1], None].expand(-1, -1, len(low))
-        shares, outer = torch.linspace(0, 1, _PARTIAL + 2).to(nodes)[1:-1, None], controls.gather(1, order)
-        wanted, lead = torch.lerp(outer[:, :1], outer[:, 1:], shares), (len(nodes), _PARTIAL, -1)
+        shares = torch.linspace(0, 1, _PARTIAL + 2).to(nodes)[1:-1, None]
+        outer = controls.gather(1, order)
+        wanted = torch.lerp(outer[:, :1], outer[:, 1:], shares)
+        lead = (len(nodes), _PARTIAL, -1)
         partial = model.admit(*(v.expand(lead) for v in (t[:_PARTIAL], nodes[:, None, None], wanted, s[:_PARTIAL])))
         controls = torch.cat([controls, partial], 1)
     if model.limits:

@@ -74,7 +74,9 @@ class Recall(nn.Module):
         """As `Policy.context`."""
         if not self.memory.size:
             return s if k is None else s[k]
-        series, outlook, plan = (in_order(past, s, self.ahead) - self.mean) / self.scale, self.memory, self.plan
+        series = (in_order(past, s, self.ahead) - self.mean) / self.scale
+        outlook = self.memory
+        plan = self.plan
         if not (plan and isinstance(outlook, RollingForecasts)):
             return torch.cat([s, outlook(dw, series)] if k is None else [s[k], outlook.at(k, dw, series)], -1)
 

@@ -74,7 +74,8 @@ class RollingForecasts(Summary):
 
     def future(self, k: Tensor, s: Tensor) -> Tensor:
         """The next rows (n, B, horizon, k), as seen at the steps k (n,)."""
-        leads, known = torch.arange(1, self.horizon + 1, device=k.device)[:, None], self._known(k)
+        leads = torch.arange(1, self.horizon + 1, device=k.device)[:, None]
+        known = self._known(k)
         guess = (self._window(k, s, 1 - self.lags, self.lags) @ self.weight).unflatten(-1, (self.horizon, -1))
         season = self.season[(k[:, None] + leads[:, 0]) % len(self.season)][:, None]
         if not self.ahead:
@@ -124,13 +125,15 @@ class RollingForecasts(Summary):
 
         If the level and the spread of the series drift, as those of a history do, each is relative to its window's.
         """
-        count, most = len(s) - self.past - self.ahead - self.horizon, min(_CASES, _BLOCK * 4 // max(self.weight.shape))
+        count = len(s) - self.past - self.ahead - self.horizon
+        most = min(_CASES, _BLOCK * 4 // max(self.weight.shape))
         k = torch.arange(0, max(count, 0), (max(count, 0) * s.shape[1] // most) | 1, device=s.device)
         a, b = (
             self._window(k, s, first, rows).flatten(0, 1).double().unflatten(1, (rows, -1))
             for first, rows in ((1 - self.lags, self.lags), (1, self.horizon))
         )
         if drifts and len(a):
-            mean, spread = a.mean(1, keepdim=True), a.var(1, correction=0).mean(1).sqrt()[:, None, None]
+            mean = a.mean(1, keepdim=True)
+            spread = a.var(1, correction=0).mean(1).sqrt()[:, None, None]
             a, b = ((v - mean) / (spread + spread.mean() / 4 + 1e-12) for v in (a, b))
         return a.flatten(1), b.flatten(1)

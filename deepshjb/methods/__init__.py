@@ -40,7 +40,8 @@ def methods_for(checked: Checked) -> dict[str, type[Method]]:
 
 def stored_method(stored: dict[str, Any], checked: Checked, settings: Settings, validation: Validation) -> Method:
     """From its `manifest`. That has `sizes` if the policy comes from a run with other settings."""
-    key, sizes = stored.get("sweep") or stored.get("method", "networks"), stored.get("sizes")
+    key = stored.get("sweep") or stored.get("method", "networks")
+    sizes = stored.get("sizes")
     if sizes:
         network = Network(**sizes["network"] | {"module": sizes["network"]["module"] and settings.network.module})
         settings = replace(settings, network=network, memory=Memory(**sizes["memory"]))

@@ -38,7 +38,8 @@ class HedgingPolicy(NodelessPolicy):
     def at(self, k: int, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Point:
         model, stage = self.model, self.stages[k]
         phi = stage.features(context)
-        (fair, top), control = (phi @ stage.weights[:, :2]).split(1, 1), self._decide(stage, context)
+        fair, top = (phi @ stage.weights[:, :2]).split(1, 1)
+        control = self._decide(stage, context)
         p = -2 * stage.level * (x - fair)
         of_fair, of_top = (phi[:, : stage.loadings.shape[1]] @ stage.loadings[: model.common_dim]).permute(2, 1, 0)
         value = top + p * (x - fair) / 2

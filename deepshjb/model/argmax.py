@@ -51,7 +51,8 @@ def _solve(objective: Objective, controls: ControlSet, t: Tensor, x: Tensor, p: 
             a, size = _zoom(score, controls, x.shape[0]), controls.high - controls.low
         else:
             points = cover(controls, _SAMPLES, x)
-            a, size = _ascend(score, controls, points, x.shape[0]), points.amax(0) - points.amin(0)
+            a = _ascend(score, controls, points, x.shape[0])
+            size = points.amax(0) - points.amin(0)
     if torch.is_grad_enabled() and (x.requires_grad or p.requires_grad):
         a = a + _sensitivity(score, controls, a, size)
     return a
@@ -110,7 +111,8 @@ def _ascend(score: Score, controls: ControlSet, points: Tensor, batch: int) -> T
         slack = 8 * eps * value.abs()
         accept = new_value >= floor - slack
         step = torch.where(accept, torch.where(bend > 0, length / bend, 4 * step), step / 4).clamp(max=1e30)
-        a, gradient = torch.where(accept, trial, a), torch.where(accept, new_gradient, gradient)
+        a = torch.where(accept, trial, a)
+        gradient = torch.where(accept, new_gradient, gradient)
         value = torch.where(accept, new_value, value)
         floor = torch.where(floor.isfinite(), floor + 0.3 * (value - floor), value)
         best = torch.where(value >= best_value - slack, a, best)

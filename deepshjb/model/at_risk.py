@@ -46,7 +46,11 @@ class AtRisk(Problem):
         super().__init__(plain.horizon, *sizes, plain.controls, None)
         risk = risk_of(plain)
         assert risk is not None
-        self.plain, self.risk, self.threshold, self.spread, self.dt = plain, risk, threshold, spread, step_size(plain)
+        self.plain = plain
+        self.risk = risk
+        self.threshold = threshold
+        self.spread = spread
+        self.dt = step_size(plain)
         self._description, self.shift = Description(scenarios_of(plain)), shift
         self.state_names = [*names_of(plain, "state", plain.state_dim), "earned less the threshold"]
         self.control_names, self.factor_names = (
@@ -118,8 +122,10 @@ class _WithinLimits(AtRisk):
 
 def with_risk(model: Model, a: Tensor, *, concave: bool = False) -> AtRisk:
     """Its first threshold is the best for holding the control a (l,), and the spread that of what this earns."""
-    problem, noise = AtRisk(model.problem), model.draw(_PATHS, Stream(a, "threshold"))
-    earned, weight = _earned(model, problem.risk, a.expand(_PATHS, -1), noise), noise.weight()
+    problem = AtRisk(model.problem)
+    noise = model.draw(_PATHS, Stream(a, "threshold"))
+    earned = _earned(model, problem.risk, a.expand(_PATHS, -1), noise)
+    weight = noise.weight()
     problem.threshold, problem.concave = best_threshold(problem.risk, earned, weight), concave
     problem.spread = spread_of(earned, weight) / 2 or abs(problem.threshold) / 10
     if not problem.spread:  # it earns nothing, so other controls must show the unit of money

@@ -54,11 +54,10 @@ class Transition(Euler):
     @untraced()
     def pays(self) -> bool:
         problem, noise = self.problem, self.source.draw(1, Stream(self.like, "pays"), "test")
-        s, x = self.source.factors(noise), problem.initial_state(noise.z[:, : problem.state_dim]).to(noise.z)
-        a, news = (
-            problem.controls.project(x.new_zeros(1, problem.controls.dim)),
-            News(s[1], noise.dw[0], noise.dw_private[0]),
-        )
+        s = self.source.factors(noise)
+        x = problem.initial_state(noise.z[:, : problem.state_dim]).to(noise.z)
+        a = problem.controls.project(x.new_zeros(1, problem.controls.dim))
+        news = News(s[1], noise.dw[0], noise.dw_private[0])
         return outcome(problem.transition(x.new_zeros(1, 1), x, a, s[0], news))[1] is not None  # type: ignore[operator]
 
     def step(self, problem: Problem, t: Tensor, x: Tensor, a: Tensor, s: Tensor, news: News) -> Tensor:

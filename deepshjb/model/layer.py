@@ -19,7 +19,8 @@ class Layer:
     def __init__(self, model: Model, unit: Tensor) -> None:
         self.model, self.unit, self.slopes, limits = model, unit, None, model.limits
         if limits and limits.rows.fixed and isinstance(model.controls, Box):
-            noise, t = model.draw(1, Stream(unit, "layer")), model.times(unit)[: model.period]
+            noise = model.draw(1, Stream(unit, "layer"))
+            t = model.times(unit)[: model.period]
             x, s = (v.expand(len(t), -1) for v in (model.start(noise), model.factors(noise)[0]))
             slopes = limits.affine(t, x, s)[0]
             if ((slopes - slopes[0]).abs() <= SAME * slopes[0].abs().amax(-1, keepdim=True)).all():

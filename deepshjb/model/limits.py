@@ -76,7 +76,8 @@ class Limits:
         if not may_look(values):
             size = self._size(t, x, a, s)
             return self._beyond_rounding(values, size + size.reshape(-1, size.shape[-1]).mean(0))
-        found, doubtful = torch.zeros_like(values), (values < 0).any(-1).nonzero(as_tuple=True)
+        found = torch.zeros_like(values)
+        doubtful = (values < 0).any(-1).nonzero(as_tuple=True)
         if len(doubtful[0]):
             every = max(1, values[..., 0].numel() // _SAMPLE) | 1
             usual = self._in_blocks(self._size, values, *(v.flatten(0, -2)[::every] for v in (t, x, a, s))).mean(0)
@@ -185,21 +186,26 @@ class Limits:
             return torch.where(a < low, low, torch.where(a > high, high, a))
         rows, origin = self.sharing, self.probes[0]
         unit = self.usual_unit(slopes) if unit is None else unit
-        point, box = ((a - origin) / unit).flatten(0, -2), [((v - origin) / unit).flatten(0, -2) for v in (low, high)]
-        slopes, offsets = (slopes * unit[..., None, :]).flatten(0, -3), offsets.flatten(0, -2)
+        point = ((a - origin) / unit).flatten(0, -2)
+        box = [((v - origin) / unit).flatten(0, -2) for v in (low, high)]
+        slopes = (slopes * unit[..., None, :]).flatten(0, -3)
+        offsets = offsets.flatten(0, -2)
         checks = not rough and (may_look(a) or may_hurry())
         if not self.colours or ((self.colours[1:] or is_traced()) and not (checks or rough)):
             found = _in_box(point, slopes[:, rows].expand(point.shape[0], -1, -1), offsets[:, rows], *box)
             return _settled(origin + unit * found.view_as(a), low, high)
-        slabs, sweeps = Slabs.of(slopes[:, self.own], self.colours), _TRACED_SWEEPS if is_traced() else _SWEEPS
+        slabs = Slabs.of(slopes[:, self.own], self.colours)
+        sweeps = _TRACED_SWEEPS if is_traced() else _SWEEPS
         ends = least, most = self.ends_of(offsets)
         found, multipliers = slabs.nearest(point, box, ends, _ROUGH_SWEEPS if rough else sweeps, polish=checks)
         if checks:  # the few points at which that was not enough get the slower, finite method
             terms = slopes[:, rows] * found[:, None]
             rounding = _ROUNDING * torch.finfo(a.dtype).eps * (terms.abs().sum(-1) + offsets[:, rows].abs())
-            slack, moved = terms.sum(-1) + offsets[:, rows], (point + slabs.push(multipliers)).clamp(*box) - found
+            slack = terms.sum(-1) + offsets[:, rows]
+            moved = (point + slabs.push(multipliers)).clamp(*box) - found
             loose = (slabs.along(found) - least.where(multipliers > 0, most)).abs() * (multipliers != 0)
-            size, least_size = point.abs().maximum(found.abs()).amax(1), torch.finfo(a.dtype).tiny ** 0.5
+            size = point.abs().maximum(found.abs()).amax(1)
+            least_size = torch.finfo(a.dtype).tiny ** 0.5
             wrong = ~(slack >= -rounding - least_size).all(-1)
             wrong |= torch.cat([moved.abs(), loose.nan_to_num(0.0)], 1).amax(1) > _TIE * size + least_size
             if is_traced():
@@ -251,7 +257,9 @@ class Limits:
             return found + (controls.project(found) - found).detach()
         kept = min(2 * controls.dim + 2, _CUTS)  # only the latest planes still bind
         size = (self.bounds[1] - self.bounds[0]).amax() * 4 * torch.finfo(a.dtype).eps
-        point, rows, offsets = (a - origin).flatten(0, -2), rows.flatten(0, -3), offsets.flatten(0, -2)
+        point = (a - origin).flatten(0, -2)
+        rows = rows.flatten(0, -3)
+        offsets = offsets.flatten(0, -2)
 
         def within(planes: Tensor) -> Tensor:
             """Each plane (B, n, l+1) is its normal and its offset. Those that are still 0 cut nothing off."""

@@ -18,7 +18,8 @@ def narrowed(model: Model, low: Tensor, high: Tensor) -> Model:
         return model.within(Ball(radius, whole.dim) if _WORTH_NARROWING * radius < whole.radius else whole, low)
     assert isinstance(whole, Box)
     room = (_WORTH_NARROWING - 1) * (high - low)
-    low, high = low.where(low - room > whole.low, whole.low), high.where(high + room < whole.high, whole.high)
+    low = low.where(low - room > whole.low, whole.low)
+    high = high.where(high + room < whole.high, whole.high)
     same = torch.equal(low, whole.low) and torch.equal(high, whole.high)
     return model.within(whole if same else _like(whole, low, high), low)
 
@@ -33,7 +34,8 @@ def binds(model: Model, a: Tensor) -> Tensor:
     a = a.flatten(0, -2)
     if isinstance(model.controls, Ball):
         return (model.is_narrowed & (a.norm(dim=-1) > 0.9 * model.controls.radius).any()).expand(a.shape[-1])
-    (low, high), (least, most) = bounds(model.controls, a), bounds(model.problem.controls, a)
+    low, high = bounds(model.controls, a)
+    least, most = bounds(model.problem.controls, a)
     near = (high - low) / 20
     return (((a < low + near) & (low > least)) | ((a > high - near) & (high < most))).any(0)
 

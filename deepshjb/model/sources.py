@@ -121,7 +121,8 @@ class Recorded(Source):
 
         If it `rounds`, they may be: a path that comes to the end of its part goes on at that part's start.
         """
-        clone, steps = copy.copy(self), first_steps(stated(problem)) if rounds else problem.steps
+        clone = copy.copy(self)
+        steps = first_steps(stated(problem)) if rounds else problem.steps
         clone.problem, clone.scenarios, clone.rounds = problem, self.scenarios._lasting(steps), rounds
         return clone
 
@@ -166,17 +167,19 @@ class Recorded(Source):
     @cached_property
     def _moves_the_state(self) -> Tensor:
         """For each column (k,). A wilder demand would teach a larger safety stock than the real one needs."""
-        problem, rows, stream = stated(self.problem), self.stretch("train"), Stream(self.rows, "moves")
+        problem = stated(self.problem)
+        rows = self.stretch("train")
+        stream = Stream(self.rows, "moves")
         s, following, other = (rows[stream.integers(len(rows), _PROBES)] for _ in range(3))
-        t, x = (
-            stream.integers(problem.steps, _PROBES)[:, None].to(s) * step_size(problem),
-            stream.normal(_PROBES, problem.state_dim),
-        )
-        x, a = problem.initial_state(x).to(s), problem.controls.project(stream.normal(_PROBES, problem.controls.dim))
+        t = stream.integers(problem.steps, _PROBES)[:, None].to(s) * step_size(problem)
+        x = stream.normal(_PROBES, problem.state_dim)
+        x = problem.initial_state(x).to(s)
+        a = problem.controls.project(stream.normal(_PROBES, problem.controls.dim))
         private = stream.normal(_PROBES, problem.private_dim)
 
         def after(changed: Tensor) -> Tensor:
-            now, news = other.where(changed, s), News(other.where(changed, following), x[:, :0], private)
+            now = other.where(changed, s)
+            news = News(other.where(changed, following), x[:, :0], private)
             if has_transition(problem):
                 return outcome(problem.transition(t, x, a, now, news))[0].nan_to_num(0.0)  # type: ignore[operator]
             return (problem.drift(t, x, a, now) + problem.diffusion(t, x, now, *news[1:])).nan_to_num(0.0)
@@ -214,7 +217,8 @@ class Recorded(Source):
         length, start, last = self.scenarios.length, index * self.scenarios.stride, len(self.rows) - 1
         rows = self.rows[torch.arange(length, device=index.device)[:, None] + start]
         # What would be known beyond the end of the series is taken to repeat its last cycle.
-        later, period = torch.arange(self.ahead, device=index.device)[:, None] + start + length - 1, self._period
+        later = torch.arange(self.ahead, device=index.device)[:, None] + start + length - 1
+        period = self._period
         later = torch.where(later > last, last - (last - later) % period, later).clamp(min=0)
         unplayed = torch.cat([rows[: self.past], self.rows[later]])
         return draw(self.problem, len(index), stream)._replace(past=unplayed, rows=rows[self.past :])
@@ -225,7 +229,8 @@ class Recorded(Source):
         for name, part in self.parts.items():  # in the order of time
             first[index >= part[0]], lap[index >= part[0]] = part[0] * self.scenarios.stride, self.lap(name)  # type: ignore[arg-type]
         later = torch.arange(steps + 1 + self.ahead, device=index.device)[:, None] + start - first
-        rows, past = self.rows[first + self.past + later % lap], torch.arange(self.past, device=index.device)
+        rows = self.rows[first + self.past + later % lap]
+        past = torch.arange(self.past, device=index.device)
         unplayed = torch.cat([self.rows[past[:, None] + start], rows[steps + 1 :][: self.ahead]])
         return draw(self.problem, len(index), stream)._replace(past=unplayed, rows=rows[: steps + 1])
 
@@ -256,7 +261,8 @@ def source_of(problem: Problem, like: Tensor) -> Source:
 
 def _split(scenarios: Scenarios) -> dict[str, Tensor]:
     """A history is cut in time, with the windows that straddle a cut left out. An ensemble is dealt out."""
-    count, gap = len(scenarios), math.ceil((scenarios.length + scenarios.ahead) / scenarios.stride) - 1
+    count = len(scenarios)
+    gap = math.ceil((scenarios.length + scenarios.ahead) / scenarios.stride) - 1
     each = math.ceil(scenarios.steps / scenarios.stride)  # windows in the time of one
     held = round((count - 2 * gap) * _HELD_SHARES[count >= _PLENTY * each])
     if held < (_FEWEST_SCENARIOS - 1) * each + 1:

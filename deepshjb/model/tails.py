@@ -31,7 +31,8 @@ def widened(noise: Noise, dt: float, stream: Stream) -> Noise:
     chosen = torch.searchsorted(chances.cumsum(0)[:-1].contiguous(), torch.special.ndtr(stream.normal(count, 1)))
     wider = (WIDTH - 1) * before.gather(1, chosen) * (stream.normal(count, 1) > 0)
     single, summed, start = torch.zeros_like(before).scatter_(1, chosen, wider).split(sizes, 1)
-    increments, z = increments + single.view_as(increments) + summed[:, None] / steps**0.5, noise.z + start
+    increments = increments + single.view_as(increments) + summed[:, None] / steps**0.5
+    z = noise.z + start
     weights = 2 / (1 + wide_density(directions(increments, z)) @ chances)
     dw, private = (v.contiguous() for v in (increments.transpose(0, 1) * dt**0.5).tensor_split([common], -1))
     return noise._replace(z=z, dw=dw, dw_private=private, weights=weights[None, :, None])

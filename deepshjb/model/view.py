@@ -45,7 +45,9 @@ class Model:
         """`problem` has the dtype and device of `like`."""
         problem = timed(problem)
         self.source = source or source_of(problem, like)
-        self.horizon, self.forever, self.discount = horizon_of(problem), is_forever(problem), discount_of(problem)
+        self.horizon = horizon_of(problem)
+        self.forever = is_forever(problem)
+        self.discount = discount_of(problem)
         self.period, self._like = stated(problem).steps, like.new_empty(0)
         self.dynamics = Transition(problem, self.source, like) if has_transition(problem) else Euler(problem)
         self.limits = Limits(problem, problem.controls, like, rows) if has_constraints(problem) else None
@@ -103,10 +105,8 @@ class Model:
     def within(self, controls: ControlSet, like: Tensor, rows: Rows | None = None) -> "Model":
         """The same model, with another set of controls, and perhaps with more knowledge of its limits."""
         clone = copy.copy(self)
-        clone.controls, clone.limits = (
-            controls,
-            self.limits and Limits(self.problem, controls, like, rows or self.limits.rows),
-        )
+        clone.controls = controls
+        clone.limits = self.limits and Limits(self.problem, controls, like, rows or self.limits.rows)
         return clone
 
     def with_tails(self, rare: bool = True) -> "Model":
@@ -127,7 +127,8 @@ class Model:
         clone, plain, like = copy.copy(self), stated(self.problem), self._like
         weights = cycle_weights(plain, steps // self.period).to(like) if tail else None
         clone.problem = clone._traced = problem = Timed(plain, steps, weights)
-        clone.steps, clone.source = steps, self.source.for_problem(problem, rounds=tail and steps > self.first_steps)
+        clone.steps = steps
+        clone.source = self.source.for_problem(problem, rounds=tail and steps > self.first_steps)
         clone.dynamics = Euler(problem) if self.is_euler else Transition(problem, clone.source, like)
         vars(clone.dynamics)["pays"] = self.pays  # the data may be too short to try it on so many steps
         return clone.within(self.controls, like)

@@ -29,7 +29,8 @@ def fixed_point(
         if (size := float(residual.norm())) < least:
             best, least, found = image.view_as(x).to(x), size, call
         if not call:
-            wanted, last = max(share * size, 4 * torch.finfo(x.dtype).eps * float(image.norm())), (image, residual)
+            wanted = max(share * size, 4 * torch.finfo(x.dtype).eps * float(image.norm()))
+            last = (image, residual)
         if size <= wanted:
             break
         if not size < torch.inf or (call - found >= _PATIENCE and not contracts):

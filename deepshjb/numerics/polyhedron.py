@@ -79,8 +79,10 @@ def nearest_in_box(point: Tensor, rows: Tensor, offsets: Tensor, low: Tensor, hi
     def newton(z: Tensor, slack: Tensor, price: Tensor, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The steps of z, the prices and the slacks towards price·slack = target."""
         give = pad(torch.full_like(offsets, _SOFT), (0, 2 * sizes[1]))
-        (own, *bounds), ease = (target / price - values(z) - give * price).split(sizes, 1), slack / price + give
-        (by_rows, below, above), (soft, *hard) = price.split(sizes, 1), ease.split(sizes, 1)
+        own, *bounds = (target / price - values(z) - give * price).split(sizes, 1)
+        ease = slack / price + give
+        by_rows, below, above = price.split(sizes, 1)
+        soft, *hard = ease.split(sizes, 1)
         feedback_term = (
             point - z + (by_rows[:, None] @ rows)[:, 0] + below - above + bounds[0] / hard[0] - bounds[1] / hard[1]
         )

@@ -22,7 +22,10 @@ class Replay(Generic[Result]):
     """
 
     def __init__(self, function: Callable[..., Result], device: torch.device) -> None:
-        self.function, self.stream, self.calls, self.waits = function, torch.cuda.Stream(device), 0, False
+        self.function = function
+        self.stream = torch.cuda.Stream(device)
+        self.calls = 0
+        self.waits = False
         self.graph: torch.cuda.CUDAGraph | None = None
 
     def __call__(self, *arguments: Any) -> Result:
@@ -47,7 +50,8 @@ class Replay(Generic[Result]):
         if self.calls == 1 or self.waits:
             return self.function(*arguments)
         if self.graph is None:
-            self.inputs, graph = tree_map_only(Tensor, Tensor.clone, arguments), torch.cuda.CUDAGraph()
+            self.inputs = tree_map_only(Tensor, Tensor.clone, arguments)
+            graph = torch.cuda.CUDAGraph()
             try:
                 with torch.cuda.graph(graph, stream=self.stream, capture_error_mode="thread_local"):
                     self.result = self.function(*self.inputs)

@@ -12,7 +12,8 @@ def solve_ridge(gram: Tensor, moments: Tensor, penalty: Tensor | float) -> Tenso
 
 def ridge(design: Tensor, target: Tensor, strength: float) -> Tensor:
     """The weights (..., F, n) of a target (..., B, n) on a design (..., B, F) whose columns have about unit size."""
-    gram, moments = (design.mT @ design).double(), (design.mT @ target.to(design)).double()
+    gram = (design.mT @ design).double()
+    moments = (design.mT @ target.to(design)).double()
     return solve_ridge(gram, moments, strength * design.shape[-2]).to(design.dtype)
 
 

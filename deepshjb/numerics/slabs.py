@@ -82,7 +82,8 @@ class Slabs(NamedTuple):
         normals = self.normals.detach()
         if self.colours[1:]:
             rows = normals * binds[..., None]
-            gram, regular = (rows * inside[:, None]) @ rows.mT, _REGULAR * normals.square().sum(-1) + 1 - binds
+            gram = (rows * inside[:, None]) @ rows.mT
+            regular = _REGULAR * normals.square().sum(-1) + 1 - binds
             rise = (torch.linalg.inv_ex(gram + torch.diag_embed(regular))[0] * missing[:, None]).sum(-1)
         else:
             rise = missing / (normals.square() * inside[:, None]).sum(-1).clamp(min=1e-12)

@@ -30,7 +30,8 @@ class Soap:
         size = rate * (1 - _BETA2 ** (count + 1)) ** 0.5 / (1 - _BETA1 ** (count + 1))
         for i, (parameter, gradient) in enumerate(zip(self.parameters, gradients)):
             mean, power = self.state[f"{i}.mean"], self.state[f"{i}.power"]
-            left, right = self.state.get(f"{i}.basis0"), self.state.get(f"{i}.basis1")
+            left = self.state.get(f"{i}.basis0")
+            right = self.state.get(f"{i}.basis1")
             for side, basis in enumerate((left, right)):
                 if basis is not None:
                     g = gradient.T if side else gradient

@@ -40,7 +40,8 @@ def accuracy(policy: Policy, settings: Settings, reference: Reference, paths: in
         ours, theirs = play(policy, noise), reference.play(noise)
         best = theirs.total(reference.model)
         stake.add(best - reference.simple_rule(in_float64(noise)), None, in_float64(noise))
-        our_shocks, their_shocks = ours.paths.shocks(model).cpu(), theirs.shocks(reference.model)
+        our_shocks = ours.paths.shocks(model).cpu()
+        their_shocks = theirs.shocks(reference.model)
 
         dw, x, s = (v.cpu().double() for v in (noise.dw, ours.paths.x, ours.paths.s))
         oracle, variate = reference.along(dw), torch.zeros_like(best)

@@ -30,7 +30,9 @@ class Chain(Reference):
         options: Tensor,
     ) -> None:
         super().__init__(problem)
-        self.kernel, self.levels, self.options = kernel.cpu().double(), levels.double(), options.double()
+        self.kernel = kernel.cpu().double()
+        self.levels = levels.double()
+        self.options = options.double()
         self.nodes, chances = autoregression(self.kernel, self.model.dt, _NODES)
         self.times = self.model.times(self.levels)
         u, x = torch.cartesian_prod(self.nodes, self.levels).split(1, -1)

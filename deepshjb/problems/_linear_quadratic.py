@@ -64,12 +64,10 @@ class LinearQuadratic(Reference):
         self.curvature[n] = m.terminal
         quadratic = torch.zeros(n, n, dtype=torch.float64)
         for k in reversed(range(n)):
-            big_p, e, fresh, load = (
-                self.curvature[k + 1],
-                self.slope[k + 1, :k],
-                self.slope[k + 1, k],
-                m.loadings[k, :k],
-            )
+            big_p = self.curvature[k + 1]
+            e = self.slope[k + 1, :k]
+            fresh = self.slope[k + 1, k]
+            load = m.loadings[k, :k]
             stiff = m.cost + big_p * dt
             if optimal:
                 self.gain[k], self.feed[k, :k] = big_p / stiff, e / stiff
@@ -80,10 +78,8 @@ class LinearQuadratic(Reference):
             noise = quadratic[k, k] / 2 + m.common * fresh - big_p * (m.common**2 + m.private**2) / 2
             self.constant[k] = self.constant[k + 1] + dt * noise
             self.cross[k, :k] = quadratic[k, :k]
-            left, right = (
-                torch.stack([feed, e, load]),
-                torch.stack([e - stiff * feed, feed, -m.target * load]),
-            )
+            left = torch.stack([feed, e, load])
+            right = torch.stack([e - stiff * feed, feed, -m.target * load])
             quadratic[:k, :k].addmm_(left.T, right, alpha=dt)
 
     def along(self, dw: Tensor) -> Oracle:

@@ -38,15 +38,14 @@ class Store(Reference):
         self.values: list[Tensor] = []
         self.means: list[Tensor] = []  # of the next value
         for k in reversed(range(model.steps)):
-            t, s = torch.full_like(x, k * model.dt), factor(k, self.nodes)[:, None, None].expand_as(x)
+            t = torch.full_like(x, k * model.dt)
+            s = factor(k, self.nodes)[:, None, None].expand_as(x)
             if k == model.steps - 1:
                 mean = self.last(x, s, factor(k + 1, self.nodes)[:, None, None].expand_as(x), chances)
             else:
                 mean = chances @ self.values[0]
-            (low, high), price = (
-                room(k + 1),
-                model.running_reward(t, x, 0 * x + 1, s) - model.running_reward(t, x, 0 * x, s),
-            )
+            low, high = room(k + 1)
+            price = model.running_reward(t, x, 0 * x + 1, s) - model.running_reward(t, x, 0 * x, s)
             inside = (levels >= low - 1e-9) & (levels <= high + 1e-9)
             target = levels[torch.where(inside, mean + price * levels / self.move, -torch.inf).argmax(1)]
             a = model.admit(t, x, (target[:, None, None] - x) / self.move, s)
@@ -73,7 +72,9 @@ class Store(Reference):
         return oracle
 
     def losses(self, paths: Paths) -> Tensor:
-        u, oracle, lost = loadings(self.kernel) @ paths.dw[..., 0], self.along(paths.dw), 0 * paths.t[0, :, 0]
+        u = loadings(self.kernel) @ paths.dw[..., 0]
+        oracle = self.along(paths.dw)
+        lost = 0 * paths.t[0, :, 0]
         for k, (t, x, a, s) in enumerate(zip(*paths.points)):
             for sign, control in ((1, oracle(k, x, s).control), (-1, a)):
                 later = bilinear(self.means[k], self.nodes, self.levels, u[k], (x + control * self.move)[:, 0])

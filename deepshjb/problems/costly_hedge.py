@@ -20,9 +20,11 @@ class CostlyHedge(Problem):
     def __init__(
         self, assets: int = 5, cost: float = 1e-3, aversion: float = 10.0, volatility: float = 0.2, steps: int = 30
     ) -> None:
-        self.assets, self.cost = whole_number("assets", assets, 1, 1000), cost and between("cost", cost, 0, 1)
+        self.assets = whole_number("assets", assets, 1, 1000)
+        self.cost = cost and between("cost", cost, 0, 1)
         self.aversion, self.volatility = aversion, between("volatility", volatility, 0)
-        controls, risk = Box([0.0] * assets, [1.0] * assets), Entropic(aversion, of="terminal")
+        controls = Box([0.0] * assets, [1.0] * assets)
+        risk = Entropic(aversion, of="terminal")
         super().__init__(
             whole_number("steps", steps, 1, 10**5) / 365, steps, assets + 1, assets, 0, controls, risk=risk
         )

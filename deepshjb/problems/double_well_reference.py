@@ -11,11 +11,9 @@ from .double_well import DoubleWell
 class reference(Reference):
     def __init__(self, problem: DoubleWell) -> None:
         super().__init__(problem)
-        dt, kappa, nu = (
-            1 / problem.steps,
-            problem.kappa.cpu().double()[:, None],
-            problem.nu.cpu().double()[:, None],
-        )
+        dt = 1 / problem.steps
+        kappa = problem.kappa.cpu().double()[:, None]
+        nu = problem.nu.cpu().double()[:, None]
         self.nodes = x = torch.linspace(-2.8, 2.8, 1401, dtype=torch.float64)
         smoothing, idle = blur(x, dt**0.5), x - 4 * kappa * x * (x**2 - 1) * dt
         value = -nu * (x**2 - 1) ** 2
@@ -23,7 +21,8 @@ class reference(Reference):
         self.controls: list[Tensor] = []
         for _ in range(problem.steps):
             mean = value @ smoothing.T
-            slope, a = torch.gradient(mean, spacing=float(x[1] - x[0]), dim=1)[0], torch.zeros_like(value)
+            slope = torch.gradient(mean, spacing=float(x[1] - x[0]), dim=1)[0]
+            a = torch.zeros_like(value)
             for _ in range(30):  # the first-order condition a = slope(idle + a dt)
                 a = torch.lerp(a, interpolate(slope, x, idle + a * dt), 0.5)
             value = interpolate(mean, x, idle + a * dt) - a**2 * dt / 2

@@ -21,7 +21,8 @@ class DualSourcing(Problem):
     control_names, factor_names = ("regular order", "expedited order"), ("last demand",)
 
     def __init__(self, lead: int = 2, expediting: float = 5.0) -> None:
-        self.lead, self.expediting = whole_number("lead", lead, 1, 20), between("expediting", expediting, 0)
+        self.lead = whole_number("lead", lead, 1, 20)
+        self.expediting = between("expediting", expediting, 0)
         super().__init__(1.0, 1, lead, 1, 0, Box([0.0, 0.0], [4.0, 8.0], whole=True), forever=True)
 
     def initial_state(self, z: Tensor) -> Tensor:

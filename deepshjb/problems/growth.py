@@ -21,10 +21,8 @@ class Growth(Problem):
     def __init__(
         self, elasticity: float = 1 / 3, persistence: float = 0.95, volatility: float = 0.02, discount: float = 0.95
     ) -> None:
-        self.elasticity, self.persistence = (
-            between("elasticity", elasticity, 0, 1),
-            between("persistence", persistence, -1, 1),
-        )
+        self.elasticity = between("elasticity", elasticity, 0, 1)
+        self.persistence = between("persistence", persistence, -1, 1)
         self.volatility, self.discount = between("volatility", volatility, 0), discount
         super().__init__(1.0, 1, 1, 1, 0, Box([0.01], [0.99]), discount=discount, forever=True)
 

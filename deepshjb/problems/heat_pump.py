@@ -34,8 +34,11 @@ class HeatPump(Problem):
     def __init__(
         self, data: Any = None, power: float = 2.0, tank: float = 20.0, reserve: float = 4.0, discomfort: float = 0.5
     ) -> None:
-        self.data, self.power, self.tank = data, between("power", power, 0), between("tank", tank, 0)
-        self.reserve, self.discomfort = between("reserve", reserve, 0), between("discomfort", discomfort, 0)
+        self.data = data
+        self.power = between("power", power, 0)
+        self.tank = between("tank", tank, 0)
+        self.reserve = between("reserve", reserve, 0)
+        self.discomfort = between("discomfort", discomfort, 0)
         auction = [23 - hour if hour < 12 else 47 - hour for hour in range(24)]
         history = Scenarios.from_history(_with_demand(data), steps=24, past=168, stride=24, known={0: auction})
         if history.factors != 2:

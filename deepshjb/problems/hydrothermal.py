@@ -24,10 +24,8 @@ class Hydrothermal(Problem):
     inflows: Tensor  # (outcomes, regions), in an average month
 
     def __init__(self, regions: int = 4, outcomes: int = 5, steps: int = 6) -> None:
-        self.regions, self.outcomes = (
-            whole_number("regions", regions, 2, 50),
-            whole_number("outcomes", outcomes, 1, 100),
-        )
+        self.regions = whole_number("regions", regions, 2, 50)
+        self.outcomes = whole_number("outcomes", outcomes, 1, 100)
         demand = 100 / (1 + torch.arange(regions, dtype=torch.float64) % 3)
         high = torch.tensor([0.9, 100, 0.2, 0.2, 0.2, 1, 0.3], dtype=torch.float64)[:, None] * demand
         low = pad(-high[-1:], (0, 0, 6, 0))
@@ -52,5 +50,6 @@ class Hydrothermal(Problem):
 
     def constraints(self, t: Tensor, x: Tensor, a: Tensor, s: Tensor) -> Tensor:
         turbined, _, *others, flow = a.split(self.regions, -1)
-        level, surplus = x + self.drift(t, x, a, s), sum(others, turbined) + flow.roll(1, -1) - flow - self.demand
+        level = x + self.drift(t, x, a, s)
+        surplus = sum(others, turbined) + flow.roll(1, -1) - flow - self.demand
         return torch.cat([level - self.demand * (t > self.steps - 1.5), 3 * self.demand - level, surplus, -surplus], -1)

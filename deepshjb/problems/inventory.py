@@ -20,7 +20,8 @@ class Inventory(Problem):
 
     def __init__(self, holding: float = 1.0, shortage: float = 15.0, steps: int = 10) -> None:
         super().__init__(steps, steps, 1, 1, 0, Box([0.0], [1000.0]))
-        self.holding, self.shortage = between("holding", holding, 0), between("shortage", shortage, 0)
+        self.holding = between("holding", holding, 0)
+        self.shortage = between("shortage", shortage, 0)
 
     def initial_state(self, z: Tensor) -> Tensor:
         return torch.full_like(z, 10.0)

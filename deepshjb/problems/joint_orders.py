@@ -22,7 +22,8 @@ class JointOrders(Problem):
     backlog: Tensor
 
     def __init__(self, charge: float = 30.0, truck: int = 45, days: int = 0) -> None:
-        self.charge, self.truck = between("charge", charge, 0), whole_number("truck", truck, 16, 10**4)
+        self.charge = between("charge", charge, 0)
+        self.truck = whole_number("truck", truck, 16, 10**4)
         self.days, steps = whole_number("days", days, 0, 10**5), max(days, 1)
         super().__init__(float(steps), steps, 5, 5, 0, Box([0.0] * 5, [30.0] * 5, whole=True), forever=not days)
         self.register_buffer("mean", torch.tensor([2.0, 3.0, 5.0, 1.0, 4.0]))

@@ -12,7 +12,8 @@ class LogCost(Problem):
     """dX = 2√λ a dt + √2 dW~, X₀ = 0, f = −|a|² and G = −ln((1 + |x|²)/2), with λ = `strength`."""
 
     def __init__(self, dim: int = 100, strength: float = 1.0, steps: int = 20) -> None:
-        self.dim, self.strength = whole_number("dim", dim, 1, MAX_DIM), between("strength", strength, 0)
+        self.dim = whole_number("dim", dim, 1, MAX_DIM)
+        self.strength = between("strength", strength, 0)
         super().__init__(1.0, steps, dim, 0, dim, Box([-20.0] * dim, [20.0] * dim))
 
     def initial_state(self, z: Tensor) -> Tensor:

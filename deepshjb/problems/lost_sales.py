@@ -35,9 +35,11 @@ class LostSales(Problem):
         demand: float = 5.0,
         holding: float = 1.0,
     ) -> None:
-        self.lead, self.shortage = whole_number("lead", lead, 1, 20), between("shortage", shortage, 0)
+        self.lead = whole_number("lead", lead, 1, 20)
+        self.shortage = between("shortage", shortage, 0)
         self.charge = charge and between("charge", charge, 0)
-        self.demand, self.holding = between("demand", demand, 0, _MOST_DEMAND), between("holding", holding, 0)
+        self.demand = between("demand", demand, 0, _MOST_DEMAND)
+        self.holding = between("holding", holding, 0)
         self.largest_order, self.largest_demand = (math.ceil(demand + far * max(demand, 1) ** 0.5) for far in (6.7, 11))
         self.forever, steps = forever, 1 if forever else steps
         super().__init__(steps, steps, lead, 1, 0, Finite(list(range(self.largest_order + 1))), forever=forever)

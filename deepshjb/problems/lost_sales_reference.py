@@ -15,7 +15,8 @@ class Exact(Reference):
     def __init__(self, problem: LostSales) -> None:
         super().__init__(problem)
         self.demand, below = problem.demand, problem.below.cpu().double()
-        stock, order = torch.arange(_STOCKS), torch.arange(problem.largest_order + 1)
+        stock = torch.arange(_STOCKS)
+        order = torch.arange(problem.largest_order + 1)
         # From a stock and the next arrival to the next stock.
         after = ((stock[:, None, None] - torch.arange(len(below))).relu() + order[:, None]).clamp(max=_STOCKS - 1)
         chances = below.diff(prepend=below.new_zeros(1)).expand(after.shape)

@@ -16,7 +16,8 @@ class MaxCall(Problem):
     """
 
     def __init__(self, assets: int = 5, spot: float = 100.0, steps: int = 9) -> None:
-        self.assets, self.spot = whole_number("assets", assets, 1, 1000), between("spot", spot, 0)
+        self.assets = whole_number("assets", assets, 1, 1000)
+        self.spot = between("spot", spot, 0)
         super().__init__(3.0, steps, 0, assets, 0, None, stopping=True)
 
     def factors(self, t: Tensor, w: Tensor) -> Tensor:

@@ -22,7 +22,8 @@ class Merton(Problem):
 
     def __init__(self, aversion: float = 4.0, correlation: float = -0.8, steps: int = 40) -> None:
         super().__init__(10.0, steps, 1, 1, 1, Box([-1.0], [3.0]))
-        self.aversion, self.correlation = between("aversion", aversion, 1), between("correlation", correlation, -1, 1)
+        self.aversion = between("aversion", aversion, 1)
+        self.correlation = between("correlation", correlation, -1, 1)
         self.register_buffer("kernel", self.premium_vol * reverting_kernel(self.speed, steps, step_size(self)))
 
     def initial_state(self, z: Tensor) -> Tensor:

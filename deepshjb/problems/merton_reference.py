@@ -33,7 +33,8 @@ class reference(Reference):
             h, best = options.min(1)
             self.excess.insert(0, (options - h[:, None]).float())
             self.tables.insert(0, torch.stack([shares[best], h]))
-        self.optimum, self.constant = float(h[_NODES // 2]) / self.power, shares[constant[_NODES // 2].argmin()]
+        self.optimum = float(h[_NODES // 2]) / self.power
+        self.constant = shares[constant[_NODES // 2].argmin()]
 
     def along(self, dw: Tensor) -> Oracle:
         def oracle(k: int, x: Tensor, s: Tensor) -> Truth:

@@ -24,10 +24,8 @@ class Reservoir(Problem):
     weeks: Tensor  # (3, 2)
 
     def __init__(self, thermal_cost: float = 1.0, spill_cost: float = 10.0, discount: float = 0.9) -> None:
-        self.thermal_cost, self.spill_cost = (
-            between("thermal_cost", thermal_cost, 0),
-            between("spill_cost", spill_cost, 0),
-        )
+        self.thermal_cost = between("thermal_cost", thermal_cost, 0)
+        self.spill_cost = between("spill_cost", spill_cost, 0)
         self.discount = discount
         super().__init__(1.0, 1, 2, 1, 0, Box([0.0], [20.0]), discount=discount, forever=True)
         self.register_buffer("weeks", torch.tensor([self.inflows, self.demands]).T)

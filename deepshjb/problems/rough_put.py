@@ -27,7 +27,8 @@ class RoughPut(Problem):
         super().__init__(1.0, steps, 0, 2, 0, None, stopping=True)
         if steps % 12:
             raise ProblemError(f"steps must be a multiple of 12, found {steps}")
-        self.hurst, self.strike = between("hurst", hurst, 0, 1), between("strike", strike, 0)
+        self.hurst = between("hurst", hurst, 0, 1)
+        self.strike = between("strike", strike, 0)
         self.register_buffer("kernel", self.vol_of_vol * rough_kernel(hurst, steps, 1 / steps))
 
     def factors(self, t: Tensor, w: Tensor) -> Tensor:

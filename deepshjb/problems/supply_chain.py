@@ -23,11 +23,9 @@ class SupplyChain(Problem):
     holding_costs: Tensor  # (3,)
 
     def __init__(self, holding: float = 1.0, shortage: float = 9.0, steps: int = 50, forever: bool = False) -> None:
-        self.holding, self.shortage, self.forever = (
-            between("holding", holding, 0),
-            between("shortage", shortage, 0),
-            forever,
-        )
+        self.holding = between("holding", holding, 0)
+        self.shortage = between("shortage", shortage, 0)
+        self.forever = forever
         steps = 1 if forever else steps
         super().__init__(steps, steps, sum(self.leads) + 1, 0, 1, Box([0.0] * 4, [40.0] * 4), forever=forever)
         self.register_buffer("holding_costs", torch.tensor(self.upstream_holding))
@@ -40,7 +38,8 @@ class SupplyChain(Problem):
         return torch.stack([x[..., sum(self.leads[:i])] for i in range(3)], -1) - a[..., 1:]
 
     def transition(self, t: Tensor, x: Tensor, a: Tensor, s: Tensor, news: News) -> Tensor:
-        leaving, parts = torch.cat([a[..., 1:], (self.mean + self.spread * news.dw_private).relu()], -1), []
+        leaving = torch.cat([a[..., 1:], (self.mean + self.spread * news.dw_private).relu()], -1)
+        parts = []
         for i, stage in enumerate(x[..., :-1].split(self.leads, -1)):
             left = stage[..., :1] - leaving[..., i : i + 1]
             parts += [left + stage[..., 1:2], stage[..., 2:], a[..., i : i + 1]]

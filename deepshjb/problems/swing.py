@@ -21,7 +21,9 @@ class Swing(Problem):
     kernel: Tensor
 
     def __init__(self, days: int = 31, least: float = 140.0, most: float = 200.0, steps: int | None = None) -> None:
-        self.days, self.least, self.most = whole_number("days", days, 1, MAX_STEPS - 1), least, between("most", most, 0)
+        self.days = whole_number("days", days, 1, MAX_STEPS - 1)
+        self.least = least
+        self.most = between("most", most, 0)
         if not 0 <= least <= min(most, self.rate * days):
             raise ProblemError(f"least must lie between 0 and {min(most, self.rate * days):g}, found {least}")
         super().__init__(days + 1, days + 1 if steps is None else steps, 1, 1, 0, Box([0.0], [self.rate]))
@@ -50,5 +52,6 @@ class Swing(Problem):
         return floor, (self.rate * (t - 1)).clamp(0, self.most)
 
     def constraints(self, t: Tensor, x: Tensor, a: Tensor, s: Tensor) -> Tensor:
-        total, (floor, ceiling) = x + a * step_size(self), self.totals(t + step_size(self))
+        total = x + a * step_size(self)
+        floor, ceiling = self.totals(t + step_size(self))
         return torch.cat([total - floor, ceiling - total], -1)

@@ -66,5 +66,6 @@ class Valley(Problem):
         return self.leftover * x.cumsum(-1).sum(-1)
 
     def constraints(self, t: Tensor, x: Tensor, a: Tensor, s: Tensor) -> Tensor:
-        level, power = x + self.drift(t, x, a, s) * step_size(self), a[..., : self.reservoirs].sum(-1, keepdim=True)
+        level = x + self.drift(t, x, a, s) * step_size(self)
+        power = a[..., : self.reservoirs].sum(-1, keepdim=True)
         return torch.cat([level, self.capacity - level, self.line - power], -1)

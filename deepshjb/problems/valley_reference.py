@@ -35,7 +35,8 @@ class Lattice(Reference):
         self.options = torch.cat([power, flows - power], -1)
         after = x[:, None] + (inflow + flows @ flows.new_tensor([[-1, 1], [0, -1]])) * self.model.dt
         allowed = ((after > -1e-9) & (after < capacity + 1e-9)).all(-1)
-        value, node = self.model.terminal_reward(x, x).expand(_NODES, -1), self._node(after).clamp(0, len(x) - 1)
+        value = self.model.terminal_reward(x, x).expand(_NODES, -1)
+        node = self._node(after).clamp(0, len(x) - 1)
         self.choices: list[Tensor] = []
         for t in self.model.times(x)[:-1].flip(0):
             income = problem.price(t, self.nodes)[:, None, None] * power.sum(-1) * self.model.dt

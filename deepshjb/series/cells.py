@@ -101,7 +101,8 @@ def _separator(sample: str) -> str:
         data = [cells for cells in rows if any(re.match(r"\W*\d", cell) for cell in cells)]
         if not data:
             continue
-        (width, count), words = Counter(map(len, data)).most_common(1)[0], [r for r in rows[:50] if r not in data]
+        width, count = Counter(map(len, data)).most_common(1)[0]
+        words = [r for r in rows[:50] if r not in data]
         # Under a header of one cell, "12,5" is a number and "2024-01-01 12:00" a time.
         lone = bool(words) and max(map(len, words)) == 1 and separator in ", "
         if width > 1 and 2 * count >= len(data) and not lone and (separator != " " or width in map(len, words)):

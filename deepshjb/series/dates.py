@@ -57,7 +57,8 @@ def stamp(cell: Cell) -> Stamp | None:
     if _ISO.match(cell):
         with suppress(ValueError):
             read = datetime.fromisoformat(cell)
-            (days, time), offset = divmod((read.replace(tzinfo=None) - _START) // _TICK, DAY), read.utcoffset()
+            days, time = divmod((read.replace(tzinfo=None) - _START) // _TICK, DAY)
+            offset = read.utcoffset()
             return Stamp((days, days), "", time, None if offset is None else offset // _TICK)
     found = _TIME.search(cell)
     day = _day(cell[: found.start()] if found else cell)
@@ -156,7 +157,8 @@ def times_of(cells: Sequence[Cell], clocks: Sequence[Cell] | None, rows: Sequenc
     for spelling in spellings:
         if spelling:
             mine = np.flatnonzero(kinds == spelling)
-            readings, examples = days[mine] * DAY + within[mine, None], [(rows[i], cells[i]) for i in mine[:400]]
+            readings = days[mine] * DAY + within[mine, None]
+            examples = [(rows[i], cells[i]) for i in mine[:400]]
             wall[mine] = readings[:, _order(readings, spelling, dayfirst, examples, [rows[i] for i in mine.tolist()])]
     if not re.search(r"\d{4}", str(cells[0])):
         wall = _in_one_century(wall)
@@ -181,7 +183,8 @@ def _day(text: str) -> tuple[tuple[int | None, int | None], str] | None:
     text = _WEEKDAY.sub("", re.split(r"\s[-–]\s", text)[0].strip().lstrip("'").casefold())
     text = re.sub(r"(?<=\d)(?:st|nd|rd|th|t$)|\bde\b|\bat$", "", text)
     parts = re.findall(r"\d+|[^\W\d_]+", text)
-    words, numbers = [p for p in parts if not p.isdigit()], [p for p in parts if p.isdigit()]
+    words = [p for p in parts if not p.isdigit()]
+    numbers = [p for p in parts if p.isdigit()]
     if words:
         months = [i for i, names in enumerate(_MONTHS, 1) if words[0].startswith(tuple(names.split()))]
         if words == ["m"] and len(numbers) == 2 and len(numbers[0]) == 4:  # as statistical offices write months

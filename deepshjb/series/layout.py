@@ -28,15 +28,11 @@ class FileLayout(NamedTuple):
 def _kind(cell: Cell) -> str:
     if is_missing(cell):
         return ""
-    return (
-        "date"
-        if stamp(cell)
-        else "number"
-        if is_number(cell)
-        else "clock"
-        if clock(cell, hours=False) is not None
-        else "text"
-    )
+    if stamp(cell):
+        return "date"
+    if is_number(cell):
+        return "number"
+    return "text" if clock(cell, hours=False) is None else "clock"
 
 
 def find(names: list[str], wanted: str | int, option: str) -> int:

@@ -30,7 +30,8 @@ _MISSING = {
     "#n/a",
     "#nv",
 }
-_CURRENCY, _SIGNS = re.compile(r"[$€£¥₹]|\b(?:EUR|USD|GBP|CHF|AUD)\b"), {"€": "EUR", "£": "GBP", "$": "USD"}
+_CURRENCY = re.compile(r"[$€£¥₹]|\b(?:EUR|USD|GBP|CHF|AUD)\b")
+_SIGNS = {"€": "EUR", "£": "GBP", "$": "USD"}
 _DECORATION = re.compile(rf"^'|{_CURRENCY.pattern}|^=\"|\"$")
 _UNIT = re.compile(  # after a number. It is left off, and scales nothing
     r"(?<=\d)\s?(?:%|‰|°\s?[CF]?|(?:[kKMGT]?(?:Wh?|VAr?|var)|[kM]?V|k?Hz|[mck]?m[²³23]?|k?g|t|h?Pa|m?bar|ct|bps?|bbl|pcs)"

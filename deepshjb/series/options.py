@@ -54,10 +54,6 @@ class Options:
 
     @property
     def wanted(self) -> list[str | int] | None:
-        return (
-            None
-            if self.columns is None
-            else [self.columns]
-            if isinstance(self.columns, str | int)
-            else list(self.columns)
-        )
+        if isinstance(self.columns, str | int):
+            return [self.columns]
+        return None if self.columns is None else list(self.columns)

@@ -196,7 +196,8 @@ def _arrays(path: Path, options: Options) -> Series:
                     raise DataError(f"it holds the arrays {', '.join(arrays)}. Choose among them with columns=.")
                 keys = [list(arrays)[find(list(arrays), name, "columns")] for name in texts] or list(arrays)
                 parts = [arrays[key]() for key in keys]
-                values, columns = np.stack(parts, -1) if parts[1:] else parts[0], None if texts else options.wanted
+                values = np.stack(parts, -1) if parts[1:] else parts[0]
+                columns = None if texts else options.wanted
     except DataError:
         raise
     except (ValueError, EOFError, zipfile.BadZipFile, zlib.error, TokenError) as error:

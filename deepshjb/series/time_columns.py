@@ -129,7 +129,8 @@ def is_like_a_time(values: np.ndarray | None) -> bool:
 
 def _counts_time(i: int, name: str, kind: str, cells: list[str]) -> bool:
     """Times that cannot be read must not pass for text, or rows in the wrong order would go unseen."""
-    named, varies = i < 2 and bool(_TIME_NAMES.fullmatch(name)), len(set(cells)) > 1
+    named = i < 2 and bool(_TIME_NAMES.fullmatch(name))
+    varies = len(set(cells)) > 1
     if kind == "number":
         unnamed = not i and not name and all(re.fullmatch(r"(19|20)\d\d[01]\d([0-3]\d)?", c) for c in cells[:12])
         return named or unnamed or (i < 3 and is_like_a_time(whole_numbers(cells)))

@@ -53,7 +53,9 @@ def regular(
 
 def _on_one_clock(rows: TimedRows, options: Options, dotted: bool) -> TimedRows:
     """Undo daylight saving: close the hour that a clock skips, and spread the one that it repeats."""
-    filled, first, pace = ~np.isnan(rows.values).all(1), is_first(rows.times, rows.values), _pace(rows.times)
+    filled = ~np.isnan(rows.values).all(1)
+    first = is_first(rows.times, rows.values)
+    pace = _pace(rows.times)
     if pace > HOUR and (np.diff(rows.times) == pace).all():  # such rows may follow the clock
         return rows
     if not (zone := options.timezone or guess_zone(rows.times[filled], first[filled], pace, dotted=dotted)):
@@ -125,7 +127,8 @@ def _with_gaps_settled(rows: TimedRows, options: Options, dated: bool) -> TimedR
             * (dated and pace < DAY - HOUR and not options.timezone)
         )
     position = np.r_[0, np.where(odd, steps, 1).cumsum()].astype(np.int64)
-    every, known = np.arange(position[-1] + 1), pandas.DataFrame(rows.values, position)
+    every = np.arange(position[-1] + 1)
+    known = pandas.DataFrame(rows.values, position)
     before = np.searchsorted(position, every, side="right") - 1
     values = known.reindex(every, method="ffill")
     if options.gaps == "interpolate":  # a value that is missing beside a gap stays missing

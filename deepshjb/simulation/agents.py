@@ -28,7 +28,9 @@ def policy_agent(policy: Policy) -> Agent:
         surplus = noise.z.new_full((len(noise.z), 1), -own.threshold) if isinstance(own, AtRisk) else noise.z[:, :0]
 
         def decide(k: int, t: Tensor, x: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
-            now, seen, there = t.to(like), torch.cat([x, surplus], 1).to(like), s.to(like)
+            now = t.to(like)
+            seen = torch.cat([x, surplus], 1).to(like)
+            there = s.to(like)
             a, stop = act(k, now, seen, there).to(x).tensor_split([world.controls.dim], 1)
             if isinstance(own, AtRisk) and own.risk.of == "total":
                 surplus[:, 0] += world.reward(

@@ -110,7 +110,8 @@ def own_noises(policy: Policy, world: Model, noises: Callable[[Policy], Iterable
 @torch.no_grad()
 def compare(policy: Policy, noises: Iterable[Noise], entrants: Sequence[Entrant]) -> Results:
     own, chunks, rows = policy.model, list[Noise](), list[Tensor]()
-    complaints, changed = list[str | None]([None] * len(entrants)), [0.0] * len(entrants)
+    complaints = list[str | None]([None] * len(entrants))
+    changed = [0.0] * len(entrants)
     others = [iter(entrant.noises) if entrant.noises else None for entrant in entrants]
     settlings = list[Settling]()
     for noise in noises:

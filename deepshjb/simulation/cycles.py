@@ -23,7 +23,8 @@ class Folding:
 
     def __init__(self, period: int, path: Tensor, cycle: Tensor) -> None:
         """Both are (n,)."""
-        self.path, self.steps = path, cycle * period + torch.arange(period + 1, device=path.device)[:, None]
+        self.path = path
+        self.steps = cycle * period + torch.arange(period + 1, device=path.device)[:, None]
 
     @classmethod
     def sampled(cls, model: Model, paths: int, count: int, stream: Stream, *, early: bool = False) -> "Folding":

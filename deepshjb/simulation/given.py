@@ -40,7 +40,8 @@ class Followed(Policy):
 
     def decide(self, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
         model = self.model
-        decision, k = rule_decision(self.function, model), round(float(t[0, 0]) / model.dt)
+        decision = rule_decision(self.function, model)
+        k = round(float(t[0, 0]) / model.dt)
         rule = admitted(model, lambda _, *point: decision(k, *point), [], plain_problem(model.problem).state_dim)
         return rule.decide(t, x, s)
 

@@ -76,7 +76,8 @@ def over_the_long_run(
     if model.source.is_data and not model.private_dim:  # more would only see the same rows again
         points = min(points, WINDOWS * model.first_steps)
     width = PATHS * (1 + model.state_dim + model.controls.dim + model.common_dim + model.private_dim + policy.factors)
-    first, most = min(points / PATHS, _NUMBERS / width, durations[0].full), min(v.most for v in durations)
+    first = min(points / PATHS, _NUMBERS / width, durations[0].full)
+    most = min(v.most for v in durations)
     most = int(min(most, _MOST_NUMBERS / width, _MOST_WORK / (PATHS * step_work)))
     if others or policy.needs_torch or not model.engine.is_on:
         first, most = min(first, _STEPWISE[0]), min(most, _STEPWISE[1])
@@ -105,10 +106,6 @@ def over_the_long_run(
 
 def span_of(model: Model, steps: int) -> str:
     """In words, the steps that a figure covers."""
-    return (
-        ""
-        if not steps
-        else f" of {steps:,} steps"
-        if model.discount < 1
-        else f", from step {steps // 2:,} to {steps:,}"
-    )
+    if not steps:
+        return ""
+    return f" of {steps:,} steps" if model.discount < 1 else f", from step {steps // 2:,} to {steps:,}"

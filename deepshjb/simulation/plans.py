@@ -91,7 +91,8 @@ def best_plan(model: Model, a0: Tensor, noise: Noise, durations: int) -> SimpleP
     points = torch.cat([a0[None], points])
     durations = 1 if model.forever and model.discount == 1 else durations  # or a plan could live off the warm-up
     lengths = (torch.arange(durations, 0, -1, device=a0.device) * model.steps / durations).ceil()
-    first, steps = points.repeat(durations, 1), lengths.repeat_interleave(len(points))[:, None]
+    first = points.repeat(durations, 1)
+    steps = lengths.repeat_interleave(len(points))[:, None]
     noise = _judges(model, noise).select(slice(_JUDGES // 6 if _has_costly_projection(model) else None))
     best = _means(plan_rewards(model, SimplePlan(first, steps, a0), noise), noise).argmax()
     return SimplePlan(first[best][None], steps[best], a0)
@@ -110,14 +111,16 @@ def best_constant(model: Model, a: Tensor, noise: Noise, rounds: int, levels: Le
     """
     if not len(a):
         return a
-    controls, (low, high), count = model.controls, bounds(model.controls, a), len(noise.z) // 2
+    controls = model.controls
+    low, high = bounds(model.controls, a)
+    count = len(noise.z) // 2
     noise = model.source.paired(noise).select(torch.arange(2 * count, device=a.device).view(2, -1).T.flatten())
-    lengths, judges = (
-        (high - low) * torch.logspace(0, -_DECADES, 2 * _DECADES + 1).to(a)[:, None],
-        _judges(model, noise),
-    )
+    lengths = (high - low) * torch.logspace(0, -_DECADES, 2 * _DECADES + 1).to(a)[:, None]
+    judges = _judges(model, noise)
     if _has_costly_projection(model):
-        noise, judges, lengths = noise.select(slice(_JUDGES)), judges.select(slice(2)), lengths[:7]
+        noise = noise.select(slice(_JUDGES))
+        judges = judges.select(slice(2))
+        lengths = lengths[:7]
     far = (
         controls.points if isinstance(controls, Finite) else torch.cat([cover(controls, 6, a), corners(controls, 1, a)])
     )
@@ -173,7 +176,9 @@ def control_scale(model: Model, a0: Tensor, noise: Noise) -> Tensor:
 
     Bounds are no guide, since they may be far wider than any sensible control.
     """
-    controls, (low, high), noise = model.controls, bounds(model.controls, a0), noise.select(slice(_JUDGES // 3))
+    controls = model.controls
+    low, high = bounds(model.controls, a0)
+    noise = noise.select(slice(_JUDGES // 3))
     if model.forever:
         noise = (model := model.brief).draw(len(noise.z), Stream(a0, "scale"))
     shares = 3.0 ** -torch.arange(2 * _DECADES, dtype=a0.dtype, device=a0.device)

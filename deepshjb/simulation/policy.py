@@ -201,7 +201,8 @@ class Constant(Policy):
         return Rule(decide, fixed(self.control), ("constant",))
 
     def at(self, k: int, t: Tensor, x: Tensor, context: Tensor, s: Tensor) -> Point:
-        unknown, a = t * torch.nan, self.rule(context[None], slice(k, k + 1))(t, x, s)[:, : len(self.control)]
+        unknown = t * torch.nan
+        a = self.rule(context[None], slice(k, k + 1))(t, x, s)[:, : len(self.control)]
         return Point(unknown[:, 0], unknown.expand_as(x), unknown.expand(-1, self.model.common_dim), a)
 
     def tensors(self) -> dict[str, Tensor]:

@@ -46,7 +46,8 @@ def settling_of(policy: Policy, episode: Episode, noise: Noise, *, mixing: bool 
         return settling(model, paths, noise, mixing=mixing)
     last = model.steps - 1
     value = policy.values(paths, episode.context, [last])[0].nan_to_num(0.0) * model.weight(paths.t[last])[:, 0]
-    doubt, (size, noisy) = float(_mean(value.abs() * paths.running[last], noise)[0]), _mean(episode.reward, noise)
+    doubt = float(_mean(value.abs() * paths.running[last], noise)[0])
+    size, noisy = _mean(episode.reward, noise)
     return Settling(doubt, doubt > max(float(noisy), _NEGLIGIBLE * abs(float(size))))
 
 
@@ -58,7 +59,8 @@ def settling(model: Model, paths: Paths, noise: Noise, *, mixing: bool = True) -
     """
     if not model.forever or model.can_stop:
         return Settling()
-    cycles, t = model.steps // model.period, paths.t[: model.period].repeat(model.steps // model.period, 1, 1)
+    cycles = model.steps // model.period
+    t = paths.t[: model.period].repeat(model.steps // model.period, 1, 1)
     rewards = model.cycle.reward(t, *paths.points[1:], paths.news).double().unflatten(0, (cycles, -1)).sum(1)
     if not rewards.isfinite().all():
         return Settling()
@@ -71,8 +73,10 @@ def settling(model: Model, paths: Paths, noise: Noise, *, mixing: bool = True) -
         mean, error = _mean(figure(count) - whole, noise)
         return max(float(mean.abs() - _CLEAR * error), 0.0)
 
-    whole, weights = figure(cycles), cycle_weights(model.problem, cycles).to(rewards)
-    size, noisy = float(weights @ rewards.abs().mean(1)), float(_mean(whole, noise)[1])
+    whole = figure(cycles)
+    weights = cycle_weights(model.problem, cycles).to(rewards)
+    size = float(weights @ rewards.abs().mean(1))
+    noisy = float(_mean(whole, noise)[1])
     columns = torch.cat([paths.x[: -1 : model.period].double(), rewards[..., None]], -1).nan_to_num(0.0, 0.0, 0.0)
     moves = _trends(columns, counts, noise) | (mixing and not model.source.is_data and _wanders(columns))
     # Where something still moves, nothing is known of the time after the paths' end.
@@ -83,7 +87,8 @@ def settling(model: Model, paths: Paths, noise: Noise, *, mixing: bool = True) -
     moving = names[int(moves.int().argmax()) if moves.any() else -1] if large else None
     needed = count = model.first_steps // model.period
     while count < cycles:
-        needed, count = min(LONGER * count, cycles) if change(count) > _AGREES * size else needed, LONGER * count
+        needed = min(LONGER * count, cycles) if change(count) > _AGREES * size else needed
+        count = LONGER * count
     wants_more = large or doubt > max(noisy, _NEGLIGIBLE * size)
     return Settling(doubt, wants_more, moving, _growth(model, rewards) * bool(moves[-1]), needed * model.period)
 
@@ -102,7 +107,8 @@ def _least_change(columns: Tensor) -> Tensor:
 def _trends(columns: Tensor, counts: list[int], noise: Noise) -> Tensor:
     """Which columns (n,) of (cycles, B, n) have a mean that never turns, and is not coming to rest."""
     means = torch.stack([torch.einsum("c,cbn->bn", window(n, 0.5, 1).to(columns), columns[:n]) for n in counts], 1)
-    (steps, errors), (last, error) = _mean(means.diff(dim=1), noise), _mean(means[:, -1] - means[:, 1], noise)
+    steps, errors = _mean(means.diff(dim=1), noise)
+    last, error = _mean(means[:, -1] - means[:, 1], noise)
     never_turns = (steps * last.sign() >= -2 * errors).all(0)
     return never_turns & (last.abs() > (_TREND * error + _least_change(columns)).maximum(_LASTS * steps[0].abs()))
 
@@ -112,7 +118,8 @@ def _wanders(columns: Tensor) -> Tensor | bool:
     if (length := len(columns) // (2 * _BLOCKS)) < _FEWEST_CYCLES:
         return False
     late = columns[-_BLOCKS * length :]
-    overall, within = late.var(0).mean(0), late.unflatten(0, (_BLOCKS, -1)).var(1).mean((0, 1))
+    overall = late.var(0).mean(0)
+    within = late.unflatten(0, (_BLOCKS, -1)).var(1).mean((0, 1))
     return (overall > _WANDERS * within) & (overall.sqrt() > _least_change(columns))
 
 

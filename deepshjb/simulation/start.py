@@ -28,7 +28,8 @@ class Start:
     @torch.no_grad()
     def paths(self, model: Model, noise: Noise) -> Paths:
         """In the run's own model, which may have the state of a risk measure."""
-        plain, factors = Model(plain_problem(model.problem), noise.z, source=model.source), model.factors(noise)
+        plain = Model(plain_problem(model.problem), noise.z, source=model.source)
+        factors = model.factors(noise)
         return rollout(model, noise, factors, admitted(model, self.agent(plain, noise, factors), [], plain.state_dim))
 
 

@@ -75,7 +75,9 @@ class Score:
 
     def gain_over(self, other: "Score") -> Estimate:
         """On the paths that both have."""
-        ours, theirs, both = self.episode, other.episode, slice(min(len(self.noise.z), len(other.noise.z)))
+        ours = self.episode
+        theirs = other.episode
+        both = slice(min(len(self.noise.z), len(other.noise.z)))
         return self._estimate(ours.reward[both] - theirs.reward[both], ours.martingale[both] - theirs.martingale[both])
 
     @cached_property
@@ -91,14 +93,16 @@ class Score:
     def unexplained(self) -> float:
         """The share of the reward's variance that is left in the BSDE's residual."""
         reward, weight = self.episode.reward, self.noise.weight()
-        spread, residual = spread_of(reward, weight), reward - self.episode.martingale - self.start_values.nan_to_num(0)
+        spread = spread_of(reward, weight)
+        residual = reward - self.episode.martingale - self.start_values.nan_to_num(0)
         return (spread_of(residual, weight) / spread) ** 2 if spread > 1e-6 * abs(self.reward.mean) else 0.0
 
     def change_from(self, old: Policy, scale: float) -> float:
         """The paper's sup over t of E|vⁿ − vⁿ⁻¹|² along these paths, over the value's squared scale."""
         paths, context = self.episode.paths.select(slice(_PROBES)), self.episode.context[:, :_PROBES]
         steps = list(range(0, len(paths.t), math.ceil(len(paths.t) / _PROBE_TIMES)))
-        new, weight = self.policy.values(paths, context, steps).double(), self.noise.weight()[:_PROBES].double()
+        new = self.policy.values(paths, context, steps).double()
+        weight = self.noise.weight()[:_PROBES].double()
         before = old.values(paths, old.context(paths.dw, paths.s[:-1], paths.past), steps).nan_to_num(0.0)
         size = spread_of(new.flatten(), weight.repeat(len(steps))) ** 2 + scale**2
         return float(((new - before).square() @ weight).max() / weight.sum()) / size if size else 0.0

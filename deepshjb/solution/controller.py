@@ -40,12 +40,14 @@ class Controller:
         model = self._policy.model
         if past is not None and not model.source.is_data:
             raise ValueError("past: only a problem with scenarios has one")
-        k, (rows, times) = None if t is None else step_of(model, t), (None, None) if past is None else self._rows(past)
+        k = None if t is None else step_of(model, t)
+        rows, times = (None, None) if past is None else self._rows(past)
         if k and not model.runs_on_rows and self._policy.factors:
             raise ValueError("t: this policy reads the path since t = 0. Feed it from there, or use Solution.at.")
         due = None
         if times is not None and len(times):
-            k, due = self._start(k, times, -1, 1), self._due(times, -1) if model.calendar.is_exact else None
+            k = self._start(k, times, -1, 1)
+            due = self._due(times, -1) if model.calendar.is_exact else None
         self._calls, self._first, self._is_placed, self._path, self._next = k or 0, k or 0, k is not None, rows, due
         self._earned: Tensor | None = None
         self._observes = model.source.is_data  # so `_path` holds factors, and not W

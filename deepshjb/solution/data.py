@@ -59,13 +59,10 @@ def read_data(folder: Path) -> dict[str, Any]:
         header.pop(_LABELS, None)
         for name, kind in header.items():
             rows = arrays[f"{name}.rows"]
-            found[name] = (
-                Scenarios._rebuilt(rows, kind)
-                if isinstance(kind, dict)
-                else rows.numpy()
-                if kind == "ndarray"
-                else rows
-            )
+            if isinstance(kind, dict):
+                found[name] = Scenarios._rebuilt(rows, kind)
+            else:
+                found[name] = rows.numpy() if kind == "ndarray" else rows
     return found
 
 

@@ -41,7 +41,8 @@ def _graph(policy: Policy, decide: Decide, names: list[str]) -> nn.Module:
     def forward(step: Tensor, *inputs: Tensor) -> Tensor | tuple[Tensor, ...]:
         k, first, given = step.reshape(1), inputs[0], dict(zip(names[1:], inputs))
         valid = (k >= 0) & (k < model.steps) if not model.forever else k >= 0
-        k, x = k.clamp(min=0) % model.period, given.get("x", first.new_zeros(first.shape[0], 0))
+        k = k.clamp(min=0) % model.period
+        x = given.get("x", first.new_zeros(first.shape[0], 0))
         if isinstance(model.problem, AtRisk):
             x = torch.cat([x, given.get("earned", x.new_zeros(x.shape[0]))[:, None] - model.problem.threshold], 1)
 
@@ -69,7 +70,10 @@ def export(policy: Policy, path: Path) -> None:
         raise RunError(f"cannot export to {path}: expected a name that ends in .onnx or .pt2")
     if kind == ".onnx":
         require_onnx()
-    decide, cases, labels, content = policy.graph(), list(_cases(policy)), _labels(policy), None
+    decide = policy.graph()
+    cases = list(_cases(policy))
+    labels = _labels(policy)
+    content = None
     outputs = ["control"] * (policy.model.controls.dim > 0) + ["stop"] * policy.model.can_stop
     inputs, dtype = cases[len(cases) // 2][0], policy.like.dtype
     graph = _graph(policy, decide, list(inputs))
@@ -183,7 +187,9 @@ def _as_pt2(
 @contextlib.contextmanager
 def _quiet() -> Iterator[None]:
     """The exporters report on their own workings, at length. They also make so many objects that collecting is slow."""
-    level, collecting, traces = logging.root.manager.disable, gc.isenabled(), fx_config.do_not_emit_stack_traces
+    level = logging.root.manager.disable
+    collecting = gc.isenabled()
+    traces = fx_config.do_not_emit_stack_traces
     logging.disable(logging.ERROR)
     gc.disable()
     fx_config.do_not_emit_stack_traces = True

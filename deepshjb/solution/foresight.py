@@ -31,7 +31,8 @@ class _Series:
 
     def __init__(self, model: Model, paths: Paths) -> None:
         self.model, self.d, like = model, model.state_dim, torch.empty(0, dtype=torch.float64)
-        self.problem, paths = placed(model.problem, like), Paths(*(v.to(like) for v in paths))
+        self.problem = placed(model.problem, like)
+        paths = Paths(*(v.to(like) for v in paths))
         self.t = model.times(like)[:-1, None].expand_as(paths.t)
         self.s, self.news = paths.s, News(paths.s[1:], paths.dw, paths.dw_private)
         self.played = torch.cat([paths.x, torch.cat([paths.a, paths.a[-1:]])], -1)
@@ -109,7 +110,9 @@ class _Programme:
 
 def foresight(model: Model, paths: Paths, *, concave: bool) -> float | None:
     """The most that any plan earns on the news of these paths, from their first states. None if that is not known."""
-    series, d, deadline = _Series(model, paths), model.state_dim, time.monotonic() + _SECONDS
+    series = _Series(model, paths)
+    d = model.state_dim
+    deadline = time.monotonic() + _SECONDS
     played, controls = series.played, series.problem.controls
     if model.can_stop or played.numel() * (d + series.limits(played).shape[-1] + 1) > _MOST_ENTRIES:
         return None
@@ -147,7 +150,9 @@ def foresight(model: Model, paths: Paths, *, concave: bool) -> float | None:
             return None
         v, claimed = found[..., :-1], found[..., -1:]
         inside = torch.cat([v[..., :d], controls.project(v[..., d:])], -1)
-        outside, limits, earned = ((v - inside) / size).abs().amax(-1), series.limits(v), series.rewards(inside)
+        outside = ((v - inside) / size).abs().amax(-1)
+        limits = series.limits(v)
+        earned = series.rewards(inside)
         loose = ~(claimed - earned <= _TIGHT * (earned.abs().mean() + _TIGHT * money))
         broken, outside = limits < -100 * _EXACT * limits.abs().amax((0, 1)), outside > 100 * _EXACT
         if not (loose.any() or broken.any() or outside.any()):

@@ -53,7 +53,9 @@ class Environment(gymnasium.Env):
         super().reset(seed=seed)
         model = self._model
         self._noise = noise = model.draw(1, Stream(self._like, "environment", int(self.np_random.integers(2**62))))
-        self._s, self._x, self._w = model.factors(noise), model.start(noise), path_of(noise.dw)
+        self._s = model.factors(noise)
+        self._x = model.start(noise)
+        self._w = path_of(noise.dw)
         self._rows = in_order(noise.past, self._s[: -1 if model.source.ahead else None], model.source.ahead).transpose(
             0, 1
         )
@@ -66,7 +68,10 @@ class Environment(gymnasium.Env):
         if self._k < 0 or self._over:
             raise gymnasium.error.ResetNeeded("the episode has not begun or is over; call reset()")
         model, k, x, noise = self._model, self._k, self._x, self._noise
-        (a, stops), t, s, plain = self._decoded(action), self._time(), self._s[k], stated(model.problem)
+        a, stops = self._decoded(action)
+        t = self._time()
+        s = self._s[k]
+        plain = stated(model.problem)
         if stops and (paid := float(plain.stopping_reward(t, x, s))) > -np.inf:  # type: ignore[operator]
             self._over = True
             return self._seen()[0], paid, True, False, self._seen()[1]

@@ -264,7 +264,8 @@ def _fingerprint(problem: Problem, x: Tensor, limited: bool) -> dict[str, Tensor
         index = torch.arange(1, torch.Size(shape).numel() + 1, dtype=torch.float64)
         return (1.5 * (index * index % 10007).sin()).view(shape).to(x.dtype)
 
-    root, k = step_size(problem) ** 0.5, torch.arange(count) * problem.steps // count
+    root = step_size(problem) ** 0.5
+    k = torch.arange(count) * problem.steps // count
     w = torch.nn.functional.pad((wiggle(count, problem.steps, m) * root).cumsum(1), (0, 0, 1, 0))
     scenarios = scenarios_of(problem)  # the data are not part of the problem's identity
     factors = (

@@ -24,7 +24,8 @@ def mean_metrics(policy: Policy, noises: Noises, paths: int, steps: int, other: 
     if model.forever and model.source.is_data:  # only its windows show how the rows differ
         paths = min(paths, WINDOWS)
     elif model.forever and steps:
-        policy, paths = replace(policy, model=model.lasting(steps)), max(PATHS, paths * model.first_steps // steps)
+        policy = replace(policy, model=model.lasting(steps))
+        paths = max(PATHS, paths * model.first_steps // steps)
     world = world_of(policy)
     for noise in noises(policy, paths):
         played = follow(policy, noise)[0] if other is None else act_in(world, agent_for(policy, other), noise)[0]

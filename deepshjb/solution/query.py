@@ -54,10 +54,8 @@ def own_columns(policy: Policy, frame: Any) -> Any:
 
 def columns_for(policy: Policy, names: list[str] | None) -> list[int] | slice:
     """By the problem's names for its factors, or by those of its training data."""
-    trained, stated = (
-        policy.model.calendar.names,
-        names_of(plain_problem(policy.model.problem), "factor", policy.factors),
-    )
+    trained = policy.model.calendar.names
+    stated = names_of(plain_problem(policy.model.problem), "factor", policy.factors)
     return columns_by_name(names, trained, stated, strict=bool(trained))
 
 
@@ -175,12 +173,10 @@ def question(policy: Policy, t: float, x: Any, w: Any, s: Any, earned: Any) -> Q
 
 def answered(policy: Policy, t: float, x: Any, w: Any, s: Any, earned: Any) -> Answer:
     """`query`, with a gradient in x."""
-    model, like, m, d = (
-        policy.model,
-        policy.like,
-        policy.model.common_dim,
-        plain_problem(policy.model.problem).state_dim,
-    )
+    model = policy.model
+    like = policy.like
+    m = policy.model.common_dim
+    d = plain_problem(policy.model.problem).state_dim
     k, given, x, path, is_w = question(policy, t, x, w, s, earned)
     rows = max(1, _POINTS // ((model.steps + model.source.past) * (m + policy.factors + 1)))
     parts = [_at_step(policy, k, u.to(like), v.to(like), is_w) for u, v in zip(x.split(rows), path.split(rows))]
@@ -215,20 +211,16 @@ def _at_step(policy: Policy, k: int, x: Tensor, path: Tensor, is_w: bool) -> tup
     model = policy.model
     if model.forever:
         k %= model.period
-        context, now = (
-            latest_context(policy, torch.tensor([k], device=x.device), path),
-            path[:, -1 - model.source.ahead],
-        )
+        context = latest_context(policy, torch.tensor([k], device=x.device), path)
+        now = path[:, -1 - model.source.ahead]
         return _decided(policy, k, torch.full_like(path[:, 0].sum(-1, keepdim=True), k * model.dt), x, context, now)
     # The future is never read: the path is held at its last point.
     path, ahead = path.tensor_split([path.shape[1] - model.source.ahead], 1)
     path = torch.cat([path, path[:, -1:].expand(-1, model.steps - k, -1)], 1).transpose(0, 1)
     if not is_w:
-        dw, past, s = (
-            x.new_zeros(model.steps, len(x), model.common_dim),
-            path[: model.source.past],
-            path[model.source.past :],
-        )
+        dw = x.new_zeros(model.steps, len(x), model.common_dim)
+        past = path[: model.source.past]
+        s = path[model.source.past :]
     else:
         noise = Noise.of(x, path.diff(dim=0), path)
         dw, past, s = noise.dw, noise.past, model.factors(noise)

@@ -36,7 +36,8 @@ def time_step_bias(policy: Policy, settings: Settings, finer: Problem, paths: in
             )
     if finer.steps % coarse.steps:
         raise ProblemError(f"steps: expected a multiple of {coarse.steps} on the finer grid, found {finer.steps}")
-    tally, model = Tally(), Model(finer, policy.like).with_tails(policy.model.source.rare)
+    tally = Tally()
+    model = Model(finer, policy.like).with_tails(policy.model.source.rare)
     for noise in fresh_noise(replace(policy, model=model), settings, paths, "refinement", *key):
         tally.add(_difference(policy, model, noise), None, noise)
     return tally.estimate()
@@ -47,7 +48,9 @@ def _difference(policy: Policy, finer: Model, noise: Noise) -> Tensor:
     steps = policy.model.steps
     ratio = finer.steps // steps
     coarse = play(policy, Noise.of(noise.z, *(dw.unflatten(0, (steps, ratio)).sum(1) for dw in noise[1:3])))
-    decide, times, held = policy.actor(coarse.context), policy.model.times(noise.z), []
+    decide = policy.actor(coarse.context)
+    times = policy.model.times(noise.z)
+    held = []
 
     def act(k: int, t: Tensor, x: Tensor, s: Tensor) -> Tensor:
         # As in use: the policy looks at its own times only, and holds its control in between.

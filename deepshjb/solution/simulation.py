@@ -99,7 +99,8 @@ def simulation_of(policy: Policy, played: Iterable[tuple[Noise, Paths]], most: i
         paths = paths._replace(x=paths.x[..., : world.state_dim])
         complaint, running = complaint or paths.complaint(world), paths.running
         last = torch.arange(world.steps + 1, device=running.device)[:, None].minimum(running.sum(0))
-        x, a = paths.x.gather(0, last[..., None].expand_as(paths.x)), paths.a.where(running[..., None], torch.nan)
+        x = paths.x.gather(0, last[..., None].expand_as(paths.x))
+        a = paths.a.where(running[..., None], torch.nan)
         own = metrics_along(world, paths)
         arrays = [v.transpose(0, 1) for v in (paths.s, x, a, paths.rewards(world), ~running, *own.values())]
         chunks.append([v.cpu() for v in (path_of(noise.dw), *arrays)])

@@ -148,10 +148,8 @@ class Solution:
     ) -> dict[str, Estimate]:
         """The problem's `metrics`, each summed over time as the reward is. The arguments are those of `evaluate`."""
         ours = self._policy if scenarios is None else on_data(self._policy, scenarios)
-        steps, other = (
-            self.reward.steps if self.reward else 0,
-            policy._policy if isinstance(policy, Solution) else policy,
-        )
+        steps = self.reward.steps if self.reward else 0
+        other = policy._policy if isinstance(policy, Solution) else policy
         return mean_metrics(ours, self._noises(seed), require_paths(paths), steps, other)
 
     def report(self, path: str | os.PathLike[str], *, data: Any = None, policy: Any = None) -> None:
@@ -337,11 +335,9 @@ def load(
             [Record(**r) for r in header["history"]],
         )
         if path.name == SOLUTION:
-            solution.status, solution.message, solution.tried = (
-                header["status"],
-                header["message"],
-                header.get("tried", []),
-            )
+            solution.status = header["status"]
+            solution.message = header["message"]
+            solution.tried = header.get("tried", [])
             solution._why_torch = header.get("in_torch", "this run is older than the engine")
             solution._needed_steps = header.get("needed_steps", 0)
             solution.reward = header["reward"] and Estimate(**header["reward"])

@@ -35,7 +35,8 @@ def solve(
     With `progress`, a bar shows each iteration's reward. `start` is a solution of the same sizes, a run's folder, or
     a function rule(t, x, s). If no policy beats it, it is returned.
     """
-    (settings, seed), callbacks = checked_arguments(settings, seed), list(callbacks)
+    settings, seed = checked_arguments(settings, seed)
+    callbacks = list(callbacks)
     for callback in (callback for callback in callbacks if not isinstance(callback, Callback)):
         raise SettingsError(f"callbacks: expected instances of a deepshjb.Callback subclass, found {callback!r:.60}")
     bars = [Progress(settings.max_iterations)] if progress else []

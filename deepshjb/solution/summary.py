@@ -69,7 +69,9 @@ def summary_rows(solution: Solution, result: dict[str, Any]) -> dict[str, str]:
     steps = solution.reward.steps if solution.reward else 0
     seen = ("fresh paths" if trained is None else "runs of held-out scenarios") + span_of(model, steps)
     seen += "" if trained is None else f"; {trained} on the training ones"
-    found, tail, constant = gap_share(solution), solution.tail, constants_of(solution)[1]
+    found = gap_share(solution)
+    tail = solution.tail
+    constant = constants_of(solution)[1]
     simple = f"the best constant control, {show(constant)}" if len(constant) else "never stopping"
     share = "" if found is None else f" ({found:.{1 if found > 0.01 else 3}%} of the gain)"
     rows = {

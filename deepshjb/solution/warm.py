@@ -38,7 +38,8 @@ def start_from(start: Any, problem: Problem, settings: Settings) -> Start | None
 
 def start_solution(folder: str | os.PathLike[str], problem: Problem, settings: Settings) -> Solution:
     manifest = read_manifest(Path(folder))
-    stored, network = _stored_problem(Path(folder), problem), manifest["settings"]["network"].get("module")
+    stored = _stored_problem(Path(folder), problem)
+    network = manifest["settings"]["network"].get("module")
     if (network and settings.network.module is None) or (stored is None and manifest["problem"]["module"] != GALLERY):
         raise RunError(
             f"start: the run in {folder} has a {'network' if network else 'problem'} of its own, and importing that "

@@ -17,10 +17,8 @@ def candidates(
 ) -> Iterator[Method]:
     """Those that suit the problem, then those that can serve it at all. Each is looked at only when it is needed."""
     methods = [methods_for(checked)[key](checked, settings, validation) for key in _keys(checked, settings)]
-    methods, warm = (
-        [method for method in methods if type(method) not in tried],
-        validation.start and validation.start.method,
-    )
+    methods = [method for method in methods if type(method) not in tried]
+    warm = validation.start and validation.start.method
     methods.sort(key=lambda method: method.name != warm)
     count = len(methods)
     for method in list(methods):

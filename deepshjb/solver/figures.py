@@ -113,7 +113,9 @@ def _fresh(method: Method, purpose: str, part: Part, policy: Policy, paths: int)
 
 def _without_effect(result: Result) -> list[str]:
     """Of the settings that differ from their defaults."""
-    settings, policy, used = result.method.settings, result.policy, result.method.reads(result.policy, result.history)
+    settings = result.method.settings
+    policy = result.policy
+    used = result.method.reads(result.policy, result.history)
     used -= {"network.depth"} if settings.network.module else set()
     own = [key for key in settings._changed() if key in _OF_A_METHOD or key.startswith(("network.", "memory."))]
     if any(key.startswith("memory.") for key in own):

@@ -29,7 +29,10 @@ def steps_after_turn(run: Run, contest: Contest, index: int) -> int:
     if index != contest.holder or not (entry.ended or entry.left < math.inf):
         return 0
     allowed = max(run.settings.tolerance * run.validation.scale(best), 0.0 if entry.ended else entry.left)
-    policy, episode, noise, most = best.policy, best.episode, best.noise, _most_steps(run, entry.method)
+    policy = best.policy
+    episode = best.episode
+    noise = best.noise
+    most = _most_steps(run, entry.method)
     while 2 * (steps := policy.model.steps) <= most:
         found = settling_of(policy, episode, noise, mixing=False)
         if steps >= LONG:  # from here on they are expensive, and a reward that grows will do so on any paths

@@ -47,7 +47,8 @@ def iterate(run: Run, stored: Contest | None = None, watchers: Watchers = Watche
 class _Loop:
     def __init__(self, run: Run, watchers: Watchers, stored: Contest | None) -> None:
         self.run, self.watchers, self.settings, self.team = run, watchers, run.settings, run.first.team
-        self.began, before = run.started - (stored.seconds if stored else 0.0), time.perf_counter()
+        self.began = run.started - (stored.seconds if stored else 0.0)
+        before = time.perf_counter()
         first = Constant(run.checked.model, run.checked.initial_control, run.checked.factors)
         self.contest = stored or Contest((Entry(run.first),), run.validation.fair_score(first, _FIRST_PATHS))
         self.playing = time.perf_counter() - before  # seconds that playing a policy takes, which the end needs twice

@@ -64,7 +64,9 @@ def measured(method: Method, policy: Policy, checked: Checked, contest: Contest,
 def _in_the_long_run(
     method: Method, policy: Policy, checked: Checked, work: float, measure: partial[tuple[Figures, Settling]]
 ) -> LongRun[Figures]:
-    model, asked, each = policy.model, method.settings.evaluation_paths, method.point_work if work else 1e-5
+    model = policy.model
+    asked = method.settings.evaluation_paths
+    each = method.point_work if work else 1e-5
     each = min(each, _CONSTANT_WORK) if policy.is_constant and not model.limits else each
     least = 2 * _LEAST_WORK if method.validation.neighbour else _LONG_WORK
     points = asked * model.first_steps if asked else max(max(SHARE * work, least) / each, _LONG_POINTS)
@@ -95,7 +97,8 @@ def _measure(
     With a risk measure, the policy and the constant each get their best threshold.
     """
     model, problem = policy.model.with_tails(not policy.model.is_long), policy.model.problem
-    player, constant = replace(policy, model=model), Constant(model, checked.baseline_control, checked.factors)
+    player = replace(policy, model=model)
+    constant = Constant(model, checked.baseline_control, checked.factors)
     rows, labels, running, complaint = list[Tensor](), list[Noise](), Tally(), None
     settled = simple_settled = Settling()
     for noise in fresh_noise(player, method.settings, paths, method.seed, "reward", most=chunk):

@@ -32,7 +32,9 @@ def best_start(policy: Policy, noise: Noise, reach: float) -> Found:
     """
     problem, count = policy.model.problem, len(noise.z)
     assert isinstance(problem, AtRisk)
-    offsets, centre, width = torch.linspace(-1, 1, _TRIED).to(noise.z), problem.threshold, reach * problem.spread
+    offsets = torch.linspace(-1, 1, _TRIED).to(noise.z)
+    centre = problem.threshold
+    width = reach * problem.spread
     copies = noise.select(torch.arange(count, device=offsets.device).repeat(_TRIED))
     copies.z[:, -1] = -offsets.repeat_interleave(count)
     paths, _, reward, martingale = play(replace(policy, model=at_threshold(policy.model, centre, width)), copies)

@@ -27,10 +27,8 @@ def is_better(new: Score, best: Score, lead: Estimate, scale: float, *, later: b
         return True  # where a constant is the best, a policy that is as good knows its value more exactly
     if new.policy.model.source.is_data:  # there it has only seen the same data again
         return lead.mean > (0 if later else lead.stderr)
-    return (
-        lead.mean
-        >= (-min(2 * lead.stderr, _MOST_DOUBT * scale) if later else lead.stderr + 2 * _TIE * scale) - _TIE * scale
-    )
+    least = -min(2 * lead.stderr, _MOST_DOUBT * scale) if later else lead.stderr + 2 * _TIE * scale
+    return lead.mean >= least - _TIE * scale
 
 
 def with_proposal(
@@ -43,7 +41,8 @@ def with_proposal(
     if later and len(best.noise.z) < len(new.noise.z):
         best = validation.fair_score(best.policy, len(new.noise.z))
     ours, theirs = (new, best) if later else _on_enough_paths(contest, index, new, validation, scale)
-    lead, reward = ours.gain_over(theirs), new.first(len(validation.noise(method.validation_paths).z)).reward
+    lead = ours.gain_over(theirs)
+    reward = new.first(len(validation.noise(method.validation_paths).z)).reward
     wins = proposal.accepted and is_better(ours, theirs, lead, scale, later=later)
     if not wins and proposal.start and best.policy.is_constant and index == contest.holder:
         best = replace(best, policy=replace(proposal.start, model=best.policy.model))
@@ -64,18 +63,14 @@ def with_proposal(
     if wins:
         passed = tuple(replace(other, behind=other.behind + max(lead.mean, 0.0)) for other in contest.entries)
         contest = replace(contest, entries=passed, holder=index, examined=False, certificate=None, beaten=None)
-    top = (
-        entry.top
-        if math.isfinite(entry.top)
-        else reward.mean - new.gain_over(validation.baseline(len(new.noise.z))).mean
-    )
+    top = entry.top
+    if not math.isfinite(top):  # a method's first rise is measured from the best constant control
+        top = reward.mean - new.gain_over(validation.baseline(len(new.noise.z))).mean
     rise, work = reward.mean - top if record.accepted else 0.0, entry.work + proposal.work
-    # Many small rises add up.
-    progress = (
-        record.accepted
-        and reward.mean - (entry.top_at_rise if math.isfinite(entry.top_at_rise) else top) > tolerance * scale
-    )
+    mark = entry.top_at_rise if math.isfinite(entry.top_at_rise) else top  # so that many small rises add up
+    progress = record.accepted and reward.mean - mark > tolerance * scale
     left = max(proposal.left, LENIENCY * validation.behind_start(new) * (entry.idle < _CATCHING_UP))
+    behind = max(-lead.mean - lead.stderr - best.rounding, 0.0) if math.isfinite(lead.mean) else math.inf
     return replace(contest, best=new if wins else best, history=(*contest.history, record)).with_entry(
         index,
         state=proposal.state,
@@ -87,11 +82,7 @@ def with_proposal(
         closing=left < _CLOSING * entry.left < math.inf,
         top=reward.mean if rise > 0 else top,
         rise=max(rise, 0.0),
-        behind=0.0
-        if wins
-        else max(-lead.mean - lead.stderr - best.rounding, 0.0)
-        if math.isfinite(lead.mean)
-        else math.inf,
+        behind=0.0 if wins else behind,
         idle=0 if progress else entry.idle + 1,
         work_at_rise=work if progress else entry.work_at_rise,
         top_at_rise=reward.mean if progress else entry.top_at_rise,
@@ -102,7 +93,8 @@ def _on_enough_paths(
     contest: Contest, index: int, new: Score, validation: Validation, scale: float
 ) -> tuple[Score, Score]:
     """The policies of two methods differ more than those of one, so a close call between them needs more paths."""
-    lead, paths = new.gain_over(contest.best), min(len(new.noise.z), len(contest.best.noise.z))
+    lead = new.gain_over(contest.best)
+    paths = min(len(new.noise.z), len(contest.best.noise.z))
     if not (lead.stderr > _SHARP * scale and abs(lead.mean) < 2 * lead.stderr):
         return new, contest.best
     each = sum(contest.entries[i].method.path_work() for i in (index, contest.holder))

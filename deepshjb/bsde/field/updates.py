@@ -111,7 +111,8 @@ def _trends(normal: Normal, prior: Prior, parts: Sequence[int]) -> tuple[Tensor,
     blocks = gram.new_tensor([[ranks[i] == rank for i in order] for rank in sorted({*ranks})])
     index = torch.tensor(order, device=device)
     penalty = torch.block_diag(*[prior.penalty] * degrees) * (gram[0].diagonal()[:width].mean() + 1e-30)
-    (gram, held_gram, penalty), (moment, held_moment) = (v[index][:, index] for v in (*gram, penalty)), moment[:, index]
+    gram, held_gram, penalty = (v[index][:, index] for v in (*gram, penalty))
+    moment, held_moment = moment[:, index]
 
     factor, failed = torch.linalg.cholesky_ex(torch.stack([gram + ridge * penalty for ridge in _TREND_RIDGES]))
     white = torch.linalg.solve_triangular(factor, moment, upper=False)[:, :, None] * blocks.T[..., None]

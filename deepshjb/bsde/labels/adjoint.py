@@ -52,7 +52,8 @@ def martingale(field: Field, paths: Paths, shocks: Tensor, context: Tensor) -> M
     """ΔM and its derivatives; all times of a block go through the field in one call."""
     pieces = []
     for k in field.blocks(context):
-        x, c = paths.x[k].detach().requires_grad_(), context[k].detach().requires_grad_()
+        x = paths.x[k].detach().requires_grad_()
+        c = context[k].detach().requires_grad_()
         out = field.prepare(c, k, "gradient", "choice")(x)
         p, psi, *_ = field.units.unscale(out, x, k)
         increments = (p * shocks[k].detach()).sum(-1) + (psi * paths.dw[k].detach()).sum(-1)
@@ -84,12 +85,14 @@ def label(
     context = field.context(dw, factors[:-1], noise.past)
     s, c = (v.detach().requires_grad_(v.requires_grad) for v in (factors, context))
     with torch.no_grad():
-        paths, feedback_term = rollout(policy.model, noise, s, policy.rules(c), moves), make_feedback(policy, c)
+        paths = rollout(policy.model, noise, s, policy.rules(c), moves)
+        feedback_term = make_feedback(policy, c)
     # A transition's increments cannot be told from its factors, so both count, less the shock that p accounts for.
     answers = policy.given is None or model.limits is not None or feedback_term.gives_slope  # else a is a constant
     live = True, feedback_term.reads_slope and answers, s.requires_grad, dw.requires_grad and not model.is_euler
     free = dict(zip(("x", "a", "s", "dw"), _leaves((paths.x, paths.a, s, noise.dw), live)))
-    rewards, shocks = (paths := paths._replace(**free)).rewards(model), paths.shocks(model)
+    rewards = (paths := paths._replace(**free)).rewards(model)
+    shocks = paths.shocks(model)
     paths = paths.detach()
     m = martingale(field, paths, shocks, c)
     now = field.units.unscale(m.scaled, paths.x[:-1].detach())
@@ -104,7 +107,8 @@ def label(
     trace = traces(model, field.units, paths, coupled=coupled) if fades else None
     total = rewards.sum() - (m.by_state * free["x"][:-1]).sum() - (now.gradient * shocks).sum()
     by_x, by_a, by_s, by_dw = gradients(total, list(free.values()))
-    term, fading = feedback_term.term(paths), [] if trace is None else [now.gradient + m.by_state, trace]
+    term = feedback_term.term(paths)
+    fading = [] if trace is None else [now.gradient + m.by_state, trace]
     costates, by_a, here, later, direct, *by_rows = _backwards(
         model, field.units, paths, moves, fading, term, live, by_x, by_a
     )
@@ -152,7 +156,8 @@ def _backwards(
     @torch.enable_grad()
     def step(costate: Tensor, t: Tensor, *given: Tensor) -> list[Tensor]:
         (s, following, dw, private, x, a, by_x, by_a, keep), rest = given[:9], given[9:]
-        t, passed = t.expand(len(x), 1), faded(costate, rest[0], rest[1], units) if fading else costate
+        t = t.expand(len(x), 1)
+        passed = faded(costate, rest[0], rest[1], units) if fading else costate
         x, a, s, following, dw = own = _leaves((x, a, s, following, dw), (*live[:3], *live[2:]))
         found = gradients((model.step(t, x, a, s, News(following, dw, private)) * (keep * passed)).sum(), own)
         by_a = by_a + found[1]

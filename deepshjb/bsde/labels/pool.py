@@ -111,7 +111,8 @@ def make_pool(
     labels = Outputs(p, psi, value, choice)
     labels = labels if model.source.rare else _second_order(labels, said, kept, weight, model.dt)
     fair = ~explores * weight[-1]
-    context, heavy = clean(found.context), bool(checked.power_laws or checked.skewed or units.warped)
+    context = clean(found.context)
+    heavy = bool(checked.power_laws or checked.skewed or units.warped)
     return Pool(kept, shocks, context, rewards, now, labels, slope, weight, fair, bumps, heavy)
 
 

@@ -52,10 +52,8 @@ class Later(NamedTuple):
         times = torch.arange(0, len(self.dw) - steps + 1, period, device=self.s.device)
         first = times[stream.choices(self.model.discount ** (times.double() * self.model.dt), count // 2)]
         path = stream.integers(half, count // 2)
-        k, path = (
-            first.repeat(2) + torch.arange(steps + 1, device=first.device)[:, None],
-            torch.cat([path, path + half]),
-        )
+        k = first.repeat(2) + torch.arange(steps + 1, device=first.device)[:, None]
+        path = torch.cat([path, path + half])
         return noise._replace(dw=self.dw[k[:-1], path]), self.s[k, path], self.context[k[:-1], path]
 
 
@@ -82,7 +80,8 @@ class Chains(Trainer):
             self.waiting.append(
                 Batch(part._replace(weights=noise.weights), s[k : k + steps + 1], context[k : k + steps])
             )
-        known, half = self.states[0] if self.states else self.visited, len(noise.z) // 2
+        known = self.states[0] if self.states else self.visited
+        half = len(noise.z) // 2
         x = known[stream.integers(len(known), half)].repeat(2, 1)
         fresh = (torch.arange(2 * half, device=x.device) % half % _FROM_THE_START == 0)[:, None] | ~x.isfinite()
         return self.waiting.pop(0)._replace(start=torch.where(fresh, self.long.start(noise), x))
@@ -105,7 +104,8 @@ class Chains(Trainer):
     @torch.enable_grad()
     def lingering(self, network: PolicyNetwork, stream: Stream) -> float:
         """The effect of a window's first state on the rewards of its second half, as a share of that on the first."""
-        batch, unit = self.batch(self.paths(0), stream), network.x_scale.nan_to_num(0, 0)
+        batch = self.batch(self.paths(0), stream)
+        unit = network.x_scale.nan_to_num(0, 0)
         assert batch.start is not None
         start, zero = batch.start.clone().requires_grad_(), unit.new_zeros(())
         calm = [zero.expand(self.model.steps, len(start), len(network.scale)), zero.expand(self.model.steps, len(unit))]
@@ -125,7 +125,8 @@ class EndlessActor(Actor):
         if 2 * (count := self.model.state_dim) <= _SHORT:  # that is the most, and so short a window costs little
             return count
         model = self.model.lasting(math.ceil(count / self.model.period) * self.model.period, tail=False)
-        noise, others = model.draw(8, self.stream("delay")), cover(model.controls, 8, self.like)
+        noise = model.draw(8, self.stream("delay"))
+        others = cover(model.controls, 8, self.like)
         usual, changed = (hold(model, a, noise).x for a in (self.like, others))
         return self.team.agree(int((usual != changed).any(1).int().argmax(0).max()))
 
@@ -143,13 +144,12 @@ class EndlessActor(Actor):
         unit, long, later = plain.layer.unit, self.model.short, None
         long = long if long.source.is_data else long.lasting(4 * steps, tail=False)
         if not long.source.is_data and self.checked.factors and self.model.steps > max(2 * long.steps, LONG):
-            plain_paths, stream = self.model.with_tails(False), self.stream("later", state.iterations)
+            plain_paths = self.model.with_tails(False)
+            stream = self.stream("later", state.iterations)
             noise = plain_paths.source.draw_pairs(plain_paths.at_most(_LATER_PATHS), stream)
             s = plain_paths.factors(noise)
-            later, long = (
-                Later(self.model, noise.dw, s, plain.field.context(noise.dw, s[:-1], noise.past)),
-                long.with_tails(False),
-            )
+            later = Later(self.model, noise.dw, s, plain.field.context(noise.dw, s[:-1], noise.past))
+            long = long.with_tails(False)
         model = self.model.lasting(steps, tail=False).within(plain.model.controls, self.like)
         model = model.smoothed(self.checked.jumping, plain.field.units.x_unit)
         own: dict[str, Any] = vars(plain) | {"model": model, "layer": Layer(model, unit)}

@@ -30,7 +30,8 @@ def gate_loss(network: PolicyNetwork, x: Tensor, context: Tensor, force: Tensor,
     (n+1, B, d), a context (N, B, C), the `force` (N, B, G) on their gates, and the `rewards` (B,).
     """
     pairs = torch.arange(len(rewards) // 2, device=x.device)
-    k, gate = force[:, pairs].amax(-1).argmax(0), force[:, pairs].amax(0).argmax(-1)
+    k = force[:, pairs].amax(-1).argmax(0)
+    gate = force[:, pairs].amax(0).argmax(-1)
     advantage = (rewards[pairs] - rewards[len(pairs) :]).detach().nan_to_num(0.0, 0.0, 0.0)
     prepared = network.prepare(context[k, pairs, None], k % len(network.offset))
     logits = prepared.outputs(x[k, pairs, None].detach().nan_to_num(0.0))[pairs, 0, len(network.scale) + gate]

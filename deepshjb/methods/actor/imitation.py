@@ -25,7 +25,9 @@ def imitating(
     optimiser, count = Soap(trainable(network)), max(4, _POINTS // len(context))
     for step in range(_STEPS):
         rows = stream.integers(context.shape[1], count)
-        prepared, x, a = network.prepare(context[:, rows], slice(None)), paths.x[:-1, rows], paths.a[:, rows]
+        prepared = network.prepare(context[:, rows], slice(None))
+        x = paths.x[:-1, rows]
+        a = paths.a[:, rows]
         anchors, logits = (prepared(x) if network.gates is None else prepared.outputs(x)).tensor_split(
             [a.shape[-1]], -1
         )

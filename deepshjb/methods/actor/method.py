@@ -28,19 +28,8 @@ from ...simulation.policy import Constant, Policy
 from ...simulation.validation import Score
 from ..base import Proposal, Record, Turn
 from .policy import ActorPolicy
-from .progress import (
-    is_setback,
-    next_caution,
-    with_progress,
-)
-from .setup import (
-    CAUTION,
-    FIRST_STEPS,
-    MOST_CAUTION,
-    OVERHEAD,
-    ActorSetup,
-    ActorState,
-)
+from .progress import is_setback, next_caution, with_progress
+from .setup import CAUTION, FIRST_STEPS, MOST_CAUTION, OVERHEAD, ActorSetup, ActorState
 from .training import Trainer
 
 _RATE = 0.05 / Settings.learning_rate  # times `learning_rate`
@@ -71,7 +60,8 @@ class Actor(ActorSetup):
 
     def _trainer(self, state: ActorState, paths: Paths) -> Trainer:
         """It trains on the convex set that whole numbers are rounded from, and on secants where a coefficient jumps."""
-        hull, policy = relaxed(self.model.controls, self.like), one_cycle(state.policy)
+        hull = relaxed(self.model.controls, self.like)
+        policy = one_cycle(state.policy)
         assert hull is not None
         model = self.model.within(hull, self.like).smoothed(self.checked.jumping, policy.field.units.x_unit)
         layer, few = Layer(model, policy.network.scale), self._few_cycles(paths)
@@ -79,11 +69,10 @@ class Actor(ActorSetup):
             few._replace(a=hull.project(few.a + side * policy.network.scale)).shocks(model.cycle) for side in (1, -1)
         )
         risks = bool((shocks - others).abs().mean() > 1e-3 * shocks.abs().mean())
-        rate, batch = (
-            _RATE * self.settings.learning_rate,
-            partial(self.batch, caution=state.caution, window=state.window),
-        )
-        risks, secants = self.team.agree(risks), policy.field.units.x_unit.tolist() if self.checked.jumping else []
+        rate = _RATE * self.settings.learning_rate
+        batch = partial(self.batch, caution=state.caution, window=state.window)
+        risks = self.team.agree(risks)
+        secants = policy.field.units.x_unit.tolist() if self.checked.jumping else []
         key = "training", risks, *self.model.key, *policy.network.key, *secants
         return Trainer(model, layer, policy.field, rate, state.caution, risks, batch, self.team, state.skipped, key)
 
@@ -104,7 +93,8 @@ class Actor(ActorSetup):
         return {"paths", "fit_steps", "learning_rate"} | sizes
 
     def propose(self, state: ActorState, turn: Turn) -> Proposal:
-        judges, each = max(state.judges, self.validation_paths), self._step_work(state)
+        judges = max(state.judges, self.validation_paths)
+        each = self._step_work(state)
         old = self.validation.score(state.policy, judges)
         trained, count, paths, jitter = self._trained(state, old, turn, turn.allowance / each)
         new = self.validation.score(trained.policy, judges)
@@ -139,12 +129,14 @@ class Actor(ActorSetup):
         The whole iteration may cost as much as `allowed` steps.
         """
         last = one_cycle(state.policy)
-        network, average = copy.deepcopy(state.network), copy.deepcopy(last.network)
+        network = copy.deepcopy(state.network)
+        average = copy.deepcopy(last.network)
         for one in (network, average) if state.steps else ():
             one.standardise(old.episode.paths.x[:-1].flatten(0, 1))
         affordable = max(allowed - OVERHEAD, FIRST_STEPS / 3)
         steps = range(state.steps, state.steps + int(min(self._steps(state.steps - state.skipped), affordable)))
-        trainer, stream = self._trainer(state, old.episode.paths), self.stream(state.iterations)
+        trainer = self._trainer(state, old.episode.paths)
+        stream = self.stream(state.iterations)
 
         def watch(step: int, reward: Tensor) -> None:
             turn.after_step(replace(state, total=state.total + step - state.steps), -reward)
@@ -159,10 +151,8 @@ class Actor(ActorSetup):
 
     def described(self, plain: Policy) -> Policy:
         """A policy whose field has the v, ∇v and ψ of a `plain` one, which reads only (t, x, s)."""
-        cold, seen = (
-            one_cycle(self._cold().policy),
-            self.validation.score(replace(plain, model=self.model), _FIELD_PATHS),
-        )
+        cold = one_cycle(self._cold().policy)
+        seen = self.validation.score(replace(plain, model=self.model), _FIELD_PATHS)
         given = plain.control if isinstance(plain, Constant) else partial(_in_blocks, plain)
         policy = repeated(self.model, replace(cold, given=given))
         fitted = self._evaluated(policy, seen, min(4 * _FIELD_PATHS, self._most_paths), 8, self.stream("field"))
@@ -191,7 +181,8 @@ class Actor(ActorSetup):
         """
         paths, context, weights = best.episode.paths, best.episode.context, best.noise.weight()
         values = torch.cat([policy.values(paths, context, [k]) for k in range(self.model.steps)])
-        errors, weights = tail_sums(paths.rewards(self.model))[:-1] - values, weights / weights.sum()
+        errors = tail_sums(paths.rewards(self.model))[:-1] - values
+        weights = weights / weights.sum()
         mean = errors @ weights
         doubt = 4 * (errors - mean[:, None]).square() @ weights.square()  # two standard errors, squared
         shift = mean * (1 - doubt / mean.square()).clamp(min=0)

@@ -125,7 +125,8 @@ class PolicyNetwork(nn.Module):
         self.top = nn.Parameter(torch.zeros(inputs + width, controls))
         if self.own is not None:
             self.top.data[inputs:] = _OWN_SIZE * torch.eye(controls)
-        self.offset, self.gain = nn.Parameter(torch.zeros(steps, controls)), nn.Parameter(torch.zeros(controls))
+        self.offset = nn.Parameter(torch.zeros(steps, controls))
+        self.gain = nn.Parameter(torch.zeros(controls))
 
     @property
     def key(self) -> tuple:
@@ -137,8 +138,10 @@ class PolicyNetwork(nn.Module):
         if self.repeats and isinstance(k, slice):
             k = (torch.arange(len(context), device=context.device) + (k.start or 0)) % len(self.offset)
         more = (0, len(self.gain) - len(self.scale))
-        scale, centre = pad(self.scale, more, value=1.0), pad(self.centre, more, value=_AJAR)
-        d, top = len(self.x_mean), self.top * (scale * (_SHARPENING * self.gain).exp())
+        scale = pad(self.scale, more, value=1.0)
+        centre = pad(self.centre, more, value=_AJAR)
+        d = len(self.x_mean)
+        top = self.top * (scale * (_SHARPENING * self.gain).exp())
         units = torch.cat([1 / self.x_scale[:, None], self.emphasis, torch.ones_like(top[len(self.first) :, :1])])
         first, top = self.first * units[: len(self.first)], top * units
         timing = self.clock[k] @ self.timing - self.x_mean @ first[:d]
@@ -153,7 +156,9 @@ class PolicyNetwork(nn.Module):
     @torch.no_grad()
     def in_units(self, ratio: float, scale: Tensor) -> "PolicyNetwork":
         """A copy for states and controls that are `ratio` times as large, whose anchor has the unit `scale` (l,)."""
-        made, count, change = copy.deepcopy(self), len(scale), ratio * self.scale / scale
+        made = copy.deepcopy(self)
+        count = len(scale)
+        change = ratio * self.scale / scale
         made.x_mean = torch.where(self.logarithmic, self.x_mean + math.log(ratio), ratio * self.x_mean)
         made.x_scale = torch.where(self.logarithmic, self.x_scale, ratio * self.x_scale)
         made.centre, made.scale = ratio * self.centre, scale
@@ -167,12 +172,17 @@ class PolicyNetwork(nn.Module):
     def standardise(self, x: Tensor) -> None:
         """Take the units of the states (n, d). The function stays as it is. A state that never moves is left out."""
         x = torch.where(self.logarithmic, x.clamp(min=1e-30).log(), x).nan_to_num(0.0, 0.0, 0.0)
-        d, mean, spread, fresh = len(self.x_mean), x.mean(0), x.std(0), not self.offset.any()
-        moves, known = spread > 1e-5 * mean.abs(), self.x_scale.isfinite() & (not fresh)
+        d = len(self.x_mean)
+        mean = x.mean(0)
+        spread = x.std(0)
+        fresh = not self.offset.any()
+        moves = spread > 1e-5 * mean.abs()
+        known = self.x_scale.isfinite() & (not fresh)
         scale = torch.where(moves, spread.clamp(self.x_scale / 3, self.x_scale * 3), self.x_scale)
         scale = scale.where(known, spread.where(moves, torch.inf))
         if not fresh:
-            shift, ratio = (mean - self.x_mean) / self.x_scale, (scale / self.x_scale).nan_to_num(1.0)[:, None]
+            shift = (mean - self.x_mean) / self.x_scale
+            ratio = (scale / self.x_scale).nan_to_num(1.0)[:, None]
             self.timing[-1] += shift @ self.first[:d]
             self.offset[:] += shift @ self.top[:d] * (_SHARPENING * self.gain).exp()
             self.first[:d] *= ratio

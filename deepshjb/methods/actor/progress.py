@@ -42,7 +42,8 @@ def with_progress(
     decay = min(doubled / state.doubled, 1.0) if 0 < state.doubled < math.inf else 1.0
     share = min(max(decay * (state.decay or decay), _SHARES[0]), _SHARES[1])
     left = doubled * share / (1 - share) * max(1.0, GROWTH * (state.steps - count) / max(count, 1))
-    left, state = max(left, state.left / _STEEPEST), replace(state, last_gain=gain.mean)
+    left = max(left, state.left / _STEEPEST)
+    state = replace(state, last_gain=gain.mean)
     state = replace(state, left=left, doubled=doubled, decay=decay) if math.isfinite(left) else state
     # If a constant control is the best, a share of no gain could never be resolved.
     in_vain = state.steps >= _IN_VAIN and abs(won.mean) + doubled <= _NO_GAIN * spread

@@ -89,7 +89,8 @@ class ActorSetup(Method[ActorState]):
         if isinstance(problem := checked.problem, AtRisk):  # each batch takes its own best threshold
             checked = replace(checked, model=at_threshold(checked.model, problem.threshold, 0.0, problem.shift))
         super().__init__(checked, settings, validation)
-        self.boost, risk = _GPU_FACTOR if self.like.is_cuda else 1, getattr(problem, "risk", None)
+        self.boost = _GPU_FACTOR if self.like.is_cuda else 1
+        risk = getattr(problem, "risk", None)
         tail = _IN_THE_TAIL / risk.tail if isinstance(problem, AtRisk) and isinstance(risk, CVaR) else 0
         self.first_batch = int(min(max(_PATHS * (4 if self.model.source.rare else 1), tail), 16 * _PATHS))
         self.patience = _PATIENCE if self.model.engine.is_on else 1.0
@@ -163,15 +164,14 @@ class ActorSetup(Method[ActorState]):
             described.units, checked, noise := model.draw(model.at_most(min(64, self._most_paths)), stream), self.team
         )
         fit_forecasts(described, model, model.at_most(min(2048, self._most_paths)), stream)
-        network, (low, high), idle = (
-            self._new_network(described, self.width, self._gates, self._bands),
-            bounds(model.controls, self.like),
-            hold(model, self.like, noise),
-        )
+        network = self._new_network(described, self.width, self._gates, self._bands)
+        low, high = bounds(model.controls, self.like)
+        idle = hold(model, self.like, noise)
         network.centre, network.logarithmic = idle.a.mean((0, 1)), checked.elasticity != 0
 
         def stray(scale: Tensor) -> Paths:
-            layer, moves = Layer(model, scale), scale * stream.normal(*idle.a.shape)
+            layer = Layer(model, scale)
+            moves = scale * stream.normal(*idle.a.shape)
             return rollout(model, noise, idle.s, Rule(lambda t, x, s, a: layer(t, x, a, s), [network.centre + moves]))
 
         # A control's unit is how far it can move before that matters much, or before the limits hold it back.
@@ -200,7 +200,8 @@ class ActorSetup(Method[ActorState]):
         if isinstance(own, ActorPolicy):
             with suppress(RuntimeError):  # other sizes
                 policy = self.policy_from(own.tensors(), constant=False)
-                network, steps = copy.deepcopy(one_cycle(policy).network), min(start.steps, _WARM_STEPS)
+                network = copy.deepcopy(one_cycle(policy).network)
+                steps = min(start.steps, _WARM_STEPS)
                 return ActorState(
                     policy=policy, network=network, steps=steps, restarted=True, skipped=steps, caution=2.0
                 )
@@ -224,7 +225,8 @@ class ActorSetup(Method[ActorState]):
             best = max(tried, key=lambda ratio: tried[ratio][0])
             tried |= {ratio: scaled(ratio) for ratio in (best * step, best / step)}
         policy, steps = max(tried.values(), key=lambda one: one[0])[1], _NEIGHBOURS_STEPS
-        network, window = copy.deepcopy(one_cycle(policy).network), neighbour.state.get("window", 0)
+        network = copy.deepcopy(one_cycle(policy).network)
+        window = neighbour.state.get("window", 0)
         return ActorState(policy=policy, network=network, steps=steps, restarted=True, skipped=steps, window=window)
 
     def state_after(self, policy: Policy) -> ActorState:
@@ -232,9 +234,11 @@ class ActorSetup(Method[ActorState]):
         return self._imitation(self._cold(), follow(policy, policy.model.draw(count, self.stream("winner")))[0])
 
     def _imitation(self, cold: ActorState, paths: Paths) -> ActorState:
-        described, network = one_cycle(cold.policy).field, copy.deepcopy(cold.network)
+        described = one_cycle(cold.policy).field
+        network = copy.deepcopy(cold.network)
         network.standardise(paths.x[:-1].flatten(0, 1))
-        context, box = described.context(paths.dw, paths.s[:-1], paths.past), bounds(self.model.controls, self.like)
+        context = described.context(paths.dw, paths.s[:-1], paths.past)
+        box = bounds(self.model.controls, self.like)
         some = self._cycles(paths, 1 + _IMITATED // self.model.period)
         network = imitating(network, some.paths(paths), some.of(context), box, self.stream("start"))
         network.load_state_dict(self.team.agree(network.state_dict()))
@@ -246,7 +250,8 @@ class ActorSetup(Method[ActorState]):
 
     def _from_inside(self, state: ActorState) -> ActorState:
         """A constant on the edge of the set may be a local optimum, so training starts again one unit inside."""
-        first, middle = self._cold(), cover(self.model.controls, 16, self.like).mean(0)
+        first = self._cold()
+        middle = cover(self.model.controls, 16, self.like).mean(0)
         for network in (first.network, one_cycle(first.policy).network):
             network.centre = middle.clamp(network.centre - network.scale, network.centre + network.scale)
         return replace(first, iterations=state.iterations, total=state.total, restarted=True, caution=2 * CAUTION)

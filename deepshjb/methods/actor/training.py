@@ -105,7 +105,10 @@ class Trainer:
         A control on a limit gets no gradient, and would stay there. So the anchors get noise, the `jitter`, and those
         beyond a limit pay a `penalty`. The derivatives in `push` and `nudge`, which are 0, are those in a and in x.
         """
-        model, t, news, scale = self.model, t.expand(len(x), 1), News(*given[:3]), self.layer.unit
+        model = self.model
+        t = t.expand(len(x), 1)
+        news = News(*given[:3])
+        scale = self.layer.unit
         jitter, push, nudge, adjoint, weight, penalty = given[3:9]
         anchor = (now := prepared.at(*given[9:])).anchor(x, now.outputs(x) + jitter)
         a = self.layer(t, x, anchor, s) + push
@@ -134,14 +137,15 @@ class Trainer:
         self, network: PolicyNetwork, batch: Batch, jitter: Tensor, penalty: Tensor, adjoint: Tensor
     ) -> Gradient:
         """On one batch. The `jitter` (N, B, l + G) and the `penalty`, a share of the usual force, fade with time."""
-        problem, chances, controls = self.model.problem, batch.noise.weight(), len(network.scale)
-        push, nudge = (
-            jitter.new_zeros(()).expand(*jitter.shape[:2], controls).requires_grad_(),
-            torch.zeros_like(adjoint),
-        )
+        problem = self.model.problem
+        chances = batch.noise.weight()
+        controls = len(network.scale)
+        push = jitter.new_zeros(()).expand(*jitter.shape[:2], controls).requires_grad_()
+        nudge = torch.zeros_like(adjoint)
         found = self.simulate(network, batch, [jitter, push, nudge.requires_grad_(self.takes_risks), adjoint], penalty)
         self.went_through(found[0][0].detach())
-        rewards, end = torch.stack([part[1].sum(0) for part in found]).sum(0), (found[-1][0][-1], batch.s[-1])
+        rewards = torch.stack([part[1].sum(0) for part in found]).sum(0)
+        end = (found[-1][0][-1], batch.s[-1])
         if isinstance(problem, AtRisk):
             blur = (jitter[..., :controls] / network.scale).std()
             rewards = problem.blurred(rewards, problem.measured(*end), chances, blur)
@@ -198,12 +202,14 @@ class Trainer:
             after_step(taken := taken + 1, gradient.reward)
 
         def drawn(step: int) -> tuple[Batch, Tensor, Tensor, Tensor]:
-            pace, batch = Pace.at(step, self.caution), self.batch(self.paths(steps.start if replay else step), stream)
+            pace = Pace.at(step, self.caution)
+            batch = self.batch(self.paths(steps.start if replay else step), stream)
             jitter = stream.normal(len(batch.context), len(batch.noise.z) // 2, len(unit)) * (pace.noise * unit)
             if network.gates is None:
                 jitter = pad(torch.cat([jitter, -jitter], 1), (0, len(network.gain) - len(unit)))
             else:
-                batch, jitter = batch.twinned(), forced(jitter, len(network.gates), self.acting, stream)
+                batch = batch.twinned()
+                jitter = forced(jitter, len(network.gates), self.acting, stream)
             return batch, jitter, pace.pull * state["force"], state["adjoint"].clone()
 
         unit, own = network.scale, copy.deepcopy(network).requires_grad_()

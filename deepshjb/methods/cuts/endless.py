@@ -81,15 +81,21 @@ class EndlessCuts(Cuts):
         return count, solves * self.path_work() / self.model.steps
 
     def _improved(self, policy: Policy, state: CutsState, allowance: float) -> tuple[Repeated, int, float]:
-        model, cycle, old = self.model, self.swept.model, policy.cycle if isinstance(policy, Repeated) else None
-        setting, paths = old.setting if old else self._futures[0], self.score(policy).episode.paths
+        model = self.model
+        cycle = self.swept.model
+        old = policy.cycle if isinstance(policy, Repeated) else None
+        setting = old.setting if old else self._futures[0]
+        paths = self.score(policy).episode.paths
         penalty = PENALTY * 10**state.raises * float(setting.reader.money.sum()) * max(1, _STEPS / cycle.steps)
-        (count, each), random = self._passes(state), np.random.default_rng(seed_for(self.seed, state.iterations))
+        count, each = self._passes(state)
+        random = np.random.default_rng(seed_for(self.seed, state.iterations))
         count = max(1, int(min(count, allowance / each)))
         first = setting.levels[0].group_of(setting.recall.context(paths.dw, paths.s[:-1], paths.past)[0].cpu())
         starts = paths.x[0].cpu().double().numpy(), paths.s[0].cpu().double(), first
         sweeps = _Sweeps(setting, old.planes if old else no_planes(setting), penalty, starts)
-        points, usual, sweep_count = Points(), setting.reader.usual.to(paths.x), max(3, _STEPS // cycle.steps)
+        points = Points()
+        usual = setting.reader.usual.to(paths.x)
+        sweep_count = max(3, _STEPS // cycle.steps)
         for k, level in enumerate(setting.levels):
             _, x, a, s = (v[k :: cycle.steps].flatten(0, 1) for v in paths.points)
             after = post_decision(cycle, torch.full_like(x[:, :1], k * model.dt), x, a, s, usual[k + 1]).cpu().double()

@@ -51,7 +51,8 @@ def independent(model: Model, usual: Tensor, a: Tensor, stream: Stream) -> tuple
     s, everyone = model.factors(noise), torch.arange(len(noise.z), device=a.device)
     for k in range(model.steps):
         keep_time()
-        moves, chances = state_noise(model, noise, s, usual, k, everyone, a), noise.weight(k).double()
+        moves = state_noise(model, noise, s, usual, k, everyone, a)
+        chances = noise.weight(k).double()
         kind, picks = kinds(torch.cat([s[k + 1], moves], 1))
         total = chances.new_zeros(len(picks)).index_add_(0, kind, chances)
         dw = chances.new_zeros(len(picks), model.common_dim).index_add_(0, kind, noise.dw[k] * chances[:, None])
@@ -67,14 +68,21 @@ def grouped(model: Model, recall: Recall, usual: Tensor, a: Tensor, stream: Stre
     paths = Folding.paths_for(model, _PATHS)
     noise = model.source.draw_steps(paths, stream) if model.source.rare else model.draw(paths, stream)
     s = model.factors(noise)
-    context, levels, lost = recall.context(noise.dw, s[:-1], noise.past), list[Level](), []
-    later, order_by = torch.zeros_like(s[0, :, :1].sum(1), dtype=torch.long), s[-1].sum(-1).double()
+    context = recall.context(noise.dw, s[:-1], noise.past)
+    levels = list[Level]()
+    lost = []
+    later = torch.zeros_like(s[0, :, :1].sum(1), dtype=torch.long)
+    order_by = s[-1].sum(-1).double()
     if model.forever:  # the last step leads to the groups of the first
         some = Folding.sampled(model, paths, _PATHS, stream)
-        model, noise, s, context = model.cycle, some.noise(noise), some.of(s, ends=True), some.of(context, ends=True)
+        model = model.cycle
+        noise = some.noise(noise)
+        s = some.of(s, ends=True)
+        context = some.of(context, ends=True)
         project, forecasts = _forecasts(context[0].double(), s[1:].double())
         forecasts, centres = context[-1].double() @ project[:-1] + project[-1], _k_means(forecasts)[0]
-        later, order_by = torch.cdist(forecasts, centres).argmin(1), s[-1].sum(-1).double()
+        later = torch.cdist(forecasts, centres).argmin(1)
+        order_by = s[-1].sum(-1).double()
     for k in reversed(range(model.steps)):
         keep_time()
         project, forecasts = _forecasts(context[k].double(), s[k + 1 :].double())
@@ -85,7 +93,8 @@ def grouped(model: Model, recall: Recall, usual: Tensor, a: Tensor, stream: Stre
             members = (group == g).nonzero()[:, 0]
             ranks = ((torch.arange(_MEMBERS, device=s.device) + 0.5) * len(members) / _MEMBERS).long()
             picks.append(members[order_by[members].argsort()[ranks]])
-        chosen, chances = torch.cat(picks), torch.eye(len(centres)).repeat_interleave(_MEMBERS, 1).double()
+        chosen = torch.cat(picks)
+        chances = torch.eye(len(centres)).repeat_interleave(_MEMBERS, 1).double()
         chances = torch.nn.functional.normalize(chances * noise.weight(k)[chosen].cpu(), p=1)
         draws = s[k + 1, chosen], noise.dw[k, chosen], state_noise(model, noise, s, usual, k, chosen, a), later[chosen]
         levels.append(_on_the_host(Level(project, centres, chances, *draws)))

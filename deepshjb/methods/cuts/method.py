@@ -101,8 +101,11 @@ class Cuts(Method[CutsState]):
     @cached_property
     def _futures(self) -> tuple[Setting, float]:
         """Also what `grouped` loses."""
-        model, (reader, shape, structure), stream = self.model, self._reading, Stream(self.like, self.seed, "lattice")
-        usual, plain = reader.usual.to(self.like), self._is_plain and not (self._varies and structure.noise_reads_s)
+        model = self.model
+        reader, shape, structure = self._reading
+        stream = Stream(self.like, self.seed, "lattice")
+        usual = reader.usual.to(self.like)
+        plain = self._is_plain and not (self._varies and structure.noise_reads_s)
         remembers = not plain and not self.checked.markov
         recall = Recall(model, self.checked.factors, self.settings.memory if remembers else None).to(self.like)
         if plain:
@@ -161,7 +164,8 @@ class Cuts(Method[CutsState]):
     def _resumed(self, old: Policy, raises: int) -> CutPasses:
         model, noise = self.model, self.validation.noise(self.validation_paths)
         setting = old.setting if isinstance(old, CutPolicy) else self._futures[0]
-        penalty, s = PENALTY * 10**raises * float(setting.reader.money.sum()), model.factors(noise)
+        penalty = PENALTY * 10**raises * float(setting.reader.money.sum())
+        s = model.factors(noise)
         context = setting.recall.context(noise.dw, s[:-1], noise.past)[0].cpu()
         starts = model.start(noise).cpu().double().numpy(), s[0].cpu().double(), setting.levels[0].group_of(context)
         return CutPasses(setting, old.planes if isinstance(old, CutPolicy) else no_planes(setting), penalty, starts)
@@ -184,7 +188,8 @@ class Cuts(Method[CutsState]):
 
     def _more_cuts(self, state: CutsState, allowance: float) -> tuple[CutPolicy, int, float, float]:
         """Also returns how many passes it took, their estimated work, and their `Proposal.overrun`."""
-        passes, (count, each) = self._resumed(state.policy, state.raises), self._passes(state)
+        passes = self._resumed(state.policy, state.raises)
+        count, each = self._passes(state)
         self._limit_tangents(passes)
         random = np.random.default_rng(seed_for(self.seed, state.iterations))
         if not state.iterations and (warm := self.start_paths()):
@@ -215,7 +220,9 @@ class Cuts(Method[CutsState]):
     def propose(self, state: CutsState, turn: Turn) -> Proposal:
         old = self.score(state.policy)
         policy, passes, work, overrun = self._more_cuts(state, turn.allowance)
-        state, breaks, whole = replace(state, policy=policy), self.score(policy).breaks_limits, policy.setting.whole
+        state = replace(state, policy=policy)
+        breaks = self.score(policy).breaks_limits
+        whole = policy.setting.whole
         if state.has_broken and not breaks and not is_late():
             state, breaks, more = self._repaired(state)
             work += more
@@ -228,7 +235,8 @@ class Cuts(Method[CutsState]):
         raises, broke = state.raises + (new.breaks_limits and settled), state.has_broken or breaks
         state = replace(state, iterations=state.iterations + 1, raises=raises, has_broken=broke)
         advice = "No penalty makes the cuts keep the limits." if state.raises > RAISES else None
-        work, left = overrun * (work + self.validation_paths * self.path_work()), math.inf if breaks else left
+        work = overrun * (work + self.validation_paths * self.path_work())
+        left = math.inf if breaks else left
         return Proposal(state, state.policy, work, left, passes, exhausted=advice, overrun=overrun)
 
     def certify(

@@ -34,7 +34,9 @@ def outcome_cells(model: Model, a: Tensor) -> Cells | None:
     noises, stream = model.common_dim + model.private_dim, Stream(a, "outcomes")
     if model.source.is_data or 2**noises > _MOST_CELLS:
         return None
-    edges, points, chances = [], a.new_zeros(model.steps, 1, 0).double(), a.new_ones(model.steps, 1).double()
+    edges = []
+    points = a.new_zeros(model.steps, 1, 0).double()
+    chances = a.new_ones(model.steps, 1).double()
     for axis in range(noises):
         if (found := _edges(model, a, axis, stream, _MOST_CELLS // chances.shape[1])) is None:
             return None
@@ -42,7 +44,8 @@ def outcome_cells(model: Model, a: Tensor) -> Cells | None:
         ends = torch.cat(
             [torch.full_like(chances[:, :1], -math.inf), found, torch.full_like(chances[:, :1], math.inf)], 1
         )
-        own, density = torch.special.ndtr(ends).diff(dim=1), (-ends.square() / 2).exp() / (2 * math.pi) ** 0.5
+        own = torch.special.ndtr(ends).diff(dim=1)
+        density = (-ends.square() / 2).exp() / (2 * math.pi) ** 0.5
         means = (
             (-density.diff(dim=1) / own).nan_to_num(0.0, 0.0, 0.0).clamp(ends[:, :-1], ends[:, 1:]).nan_to_num(0, 0, 0)
         )
@@ -65,7 +68,8 @@ def _paths(model: Model, z: Tensor, stream: Stream) -> Noise:
 def _news(model: Model, noise: Noise, a: Tensor) -> Tensor:
     """All that each step's news change (N, B, k + d): the next factors, and the next state from one fixed point."""
     s, lead = model.factors(noise), (model.steps, len(noise.z), -1)
-    t, x = model.times(a)[:-1, None].expand(lead), model.start(noise._replace(z=0 * noise.z)).expand(lead)
+    t = model.times(a)[:-1, None].expand(lead)
+    x = model.start(noise._replace(z=0 * noise.z)).expand(lead)
     now = model.factors(noise.select(slice(1))._replace(dw=0 * noise.dw[:, :1]))[:-1].expand(lead)
     return torch.cat([s[1:], model.step(t, x, a.expand(lead), now, News(s[1:], noise.dw, noise.dw_private))], -1)
 

@@ -59,16 +59,23 @@ class CutPasses:
                 (at, group, z), level = last[-1], levels[k - 1]
                 index, chances = self.setting.draws(at, group)
                 draw = random.choice(index, p=chances / chances.sum())
-                x, group, s, terms = z + level.noise[draw].numpy(), int(level.group[draw]), level.s, self.terms[at + 1]
+                x = z + level.noise[draw].numpy()
+                group = int(level.group[draw])
+                s = level.s
+                terms = self.terms[at + 1]
             else:
-                draw, s, terms = int(random.integers(len(self.starts[0]))), self.factors[0], self.terms[0]
+                draw = int(random.integers(len(self.starts[0])))
+                s = self.factors[0]
+                terms = self.terms[0]
                 x, group = self.starts[0][draw], int(self.starts[2][draw])
             trail.append((k, group, self.programmes[k][group].solve(x[None], s, terms, np.array([draw])).z[0]))
         return trail
 
     def solved_at(self, programmes: list[Programme], k: int, x: Array, index: Array) -> tuple[Array, Array]:
         """The slopes (Q, d) and heights (Q,) of the value at the states x (Q, d) after the draws `index` of step k."""
-        level, slopes, heights = self.setting.levels[k], np.zeros_like(x), np.zeros(len(x))
+        level = self.setting.levels[k]
+        slopes = np.zeros_like(x)
+        heights = np.zeros(len(x))
         for g in np.unique(later := level.group[index].numpy()):
             rows = later == g
             solved = programmes[g].solve(x[rows], level.s, self.terms[k + 1], index[rows])

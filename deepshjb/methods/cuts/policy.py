@@ -81,10 +81,8 @@ class CutPolicy(Policy):
 
     def _programme(self, k: int, group: int) -> Programme:
         if (k, group) not in self._programmes.made:
-            reader, programme = (
-                self.setting.reader,
-                self.setting.programme(k, group, self.planes[k][group], self.penalty),
-            )
+            reader = self.setting.reader
+            programme = self.setting.programme(k, group, self.planes[k][group], self.penalty)
             usual = reader.usual[k, None]
             programme.freeze(reader.centre[None, : reader.d].numpy(), usual, reader.terms(k, usual, self.setting.shape))
             self._programmes.made[k, group] = programme
@@ -150,10 +148,12 @@ class CutPolicy(Policy):
 
         Their chances are exact, so its own mean is zero even if the draws are not the whole law after all.
         """
-        total, usual = super().martingale(paths, context), self.setting.reader.usual[1:, None].to(paths.x)
+        total = super().martingale(paths, context)
+        usual = self.setting.reader.usual[1:, None].to(paths.x)
         if self.outcomes is None:
             return total
-        (cells, draws), z = self.outcomes, post_decision(self.model, *paths.points, usual).cpu().double().numpy()
+        cells, draws = self.outcomes
+        z = post_decision(self.model, *paths.points, usual).cpu().double().numpy()
         for k, cell in enumerate(cells.of(paths.dw, paths.dw_private, self.model.dt)):
             values = total.new_tensor(self._next_values(k, 0, z[k])[:, draws[k].numpy()])
             total += values.gather(1, cell[:, None])[:, 0] - values @ cells.noise.weight(k)

@@ -64,7 +64,9 @@ class Programme:
         highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
         own = np.diag(np.r_[-np.ones(d), np.ones(rows - d)])
         self._add(np.c_[self.matrix * self.unit / self.row_unit[:, None], own], np.zeros(rows))
-        self.index, self.tangents, self.cuts = np.arange(max(n, rows), dtype=np.int32), planes[0][:0], planes[1][:0]
+        self.index = np.arange(max(n, rows), dtype=np.int32)
+        self.tangents = planes[0][:0]
+        self.cuts = planes[1][:0]
         self.planes, self.most_price = np.zeros((0, n + d + 2)), penalty / self.row_unit[d:]  # see `_by_duality`
         self.low, self.high = reader.low.numpy(), reader.high.numpy()
         self.add_cuts(planes[1])

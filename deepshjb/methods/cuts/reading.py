@@ -45,11 +45,9 @@ class Reader:
         """`usual` (N+1, k) are factors that can occur at each time. For `least_money`, see `money`."""
         self.least_money = least_money
         like = torch.empty(0, dtype=torch.float64)
-        self.model, self.usual, self.d = (
-            in_region(Model(placed(checked.problem, like), like), region_of(checked.model), like),
-            usual.to(like),
-            checked.model.state_dim,
-        )
+        self.model = in_region(Model(placed(checked.problem, like), like), region_of(checked.model), like)
+        self.usual = usual.to(like)
+        self.d = checked.model.state_dim
         self.low, self.high = bounds(self.model.controls, like)
         states, stream = checked.states.to(like), Stream(like, "reading")
         idle = self.model.controls.project(0 * self.low)
@@ -127,9 +125,11 @@ class Reader:
 
     def terms(self, k: int, s: Tensor, shape: Shape) -> Terms:
         """For the factors s (R, k)."""
-        matrix, v = self._slopes(k, self.usual[k, None] if shape.fixed else s), self.probes[:1].expand(len(s), -1)
+        matrix = self._slopes(k, self.usual[k, None] if shape.fixed else s)
+        v = self.probes[:1].expand(len(s), -1)
         offsets = self.rows(k, self.centre.expand(len(s), -1), s) - matrix @ self.centre
-        (slope, height), (usual_slope, usual_height) = self.tangents(k, v, s), self.tangents(k, v[:1], self.usual[k])
+        slope, height = self.tangents(k, v, s)
+        usual_slope, usual_height = self.tangents(k, v[:1], self.usual[k])
         return Terms(
             matrix.numpy(),
             offsets.numpy(),

@@ -50,7 +50,8 @@ def _fit_critic(
     policy: FieldPolicy, checked: Checked, step: Improvement, visited: Tensor, paths: int, stream: Stream
 ) -> Field:
     """A field whose signal is the change that an undamped step asks of the policy's."""
-    pool, units = make_pool(checked, policy, step.feedback_term, visited, paths, stream), policy.field.units
+    pool = make_pool(checked, policy, step.feedback_term, visited, paths, stream)
+    units = policy.field.units
     step.damped = False
     proposal = step.propose(policy, None, pool, 1.0, Team())
     target = units.scale(proposal.target, pool.x) - pool.now

@@ -50,7 +50,8 @@ def simulate(run: NetworksSetup, state: NetworksState) -> Pool:
     policy, model = state.policy, run.model
     alike = model.state_dim if {*policy.field.in_use} <= {*EARLY, "products"} else 1
     usual = run.pool_size(state.schedule, alike)
-    paths, stream = run.share(run.settings.paths or usual * run.boost), run.stream("pool", state.iterations)
+    paths = run.share(run.settings.paths or usual * run.boost)
+    stream = run.stream("pool", state.iterations)
     return make_pool(run.checked, policy, run.step.feedback_term, state.current.episode.paths.x, paths, stream)
 
 
@@ -85,7 +86,8 @@ def evaluate(
 
 def _descent_size(run: NetworksSetup, state: NetworksState) -> tuple[int, float]:
     """Steps and rate. Where descents learn mostly noise, time is better spent on paths; elsewhere they can be bold."""
-    steps, rate = state.schedule.fit_steps(run.settings), run.settings.learning_rate * state.schedule.effort.rate
+    steps = state.schedule.fit_steps(run.settings)
+    rate = run.settings.learning_rate * state.schedule.effort.rate
     remembers = isinstance(state.policy.field.memory, Recurrent)  # its descents are not judged
     if run.settings.fit_steps is not None or not run.step.damped or remembers:
         return steps, rate

@@ -121,7 +121,8 @@ class Networks(NetworksSetup):
         # With the other steps, or with heavy tails, the shortfall is mostly noise, so it cannot show a large loss.
         if self.step.acts_on != "gradient" or self.model.source.rare or state.current.reward.uncertain:
             return found
-        unexplained, lost = state.current.unexplained(), state.schedule.shortfall * state.schedule.step_size
+        unexplained = state.current.unexplained()
+        lost = state.schedule.shortfall * state.schedule.step_size
         if unexplained > _UNEXPLAINED + 2 / self.model.steps and lost > max(_LARGE, found.left / scale):
             advice = f"The fit is poor: the BSDE leaves {unexplained:.0%} of the reward's variance unexplained."
             return Doubt(lost * scale, f"{advice} {_BIGGER}", step)
@@ -148,14 +149,13 @@ class Networks(NetworksSetup):
         return policy_from(tensors, self.model, self.step, self.settings, self.like, constant=constant)
 
     def read_state(self, data: dict[str, Any], tensors: dict[str, Tensor]) -> NetworksState:
-        stored, schedule, previous = (
-            data["schedule"],
-            Schedule.from_stored(data["schedule"]),
-            group(tensors, "previous"),
-        )
+        stored = data["schedule"]
+        schedule = Schedule.from_stored(data["schedule"])
+        previous = group(tensors, "previous")
         policies = (self.policy_from(group(tensors, v), constant=data["constant"][v]) for v in ("anchor", "current"))
         anchor, current = (self.validate(policy.field, schedule, policy.given) for policy in policies)
-        optimiser, unfinished = group(tensors, "optimiser"), group(tensors, "unfinished")
+        optimiser = group(tensors, "optimiser")
+        unfinished = group(tensors, "unfinished")
         return NetworksState(
             policy=policy_of(current),
             iterations=data["iterations"],
@@ -168,7 +168,8 @@ class Networks(NetworksSetup):
 
 
 def first_state(run: NetworksSetup) -> NetworksState:
-    field, noise = run.new_field(), run.model.draw(run.validation_paths, Stream(run.like, run.seed, "units"))
+    field = run.new_field()
+    noise = run.model.draw(run.validation_paths, Stream(run.like, run.seed, "units"))
     scale_inputs(field.units, run.checked, noise, run.team)
     fit_forecasts(field, run.model, run.share(_FORECAST_PATHS), Stream(run.like, run.seed, "forecasts"))
     field.step_state = run.step.first_step_state(noise, run.team)

@@ -27,7 +27,8 @@ def advance(
     """Go on from the new policy, or take it back. The paper proves that no exact step loses reward."""
     step, errors = new.gain_over(state.current), evaluation.measures.errors
     scale = max(scale, run.validation.scale(new)) if step.mean > 0 else scale
-    loss, state = clear_loss(step, scale), replace(state, iterations=state.iterations + 1)
+    loss = clear_loss(step, scale)
+    state = replace(state, iterations=state.iterations + 1)
     finite = all(map(math.isfinite, [loss, *errors])) and bool(new.start_values.isfinite().all())
     if not finite or (run.step.damped and loss > _RUINOUS):
         descent = replace(evaluation.descent, optimiser=state.descent.optimiser)

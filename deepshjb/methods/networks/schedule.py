@@ -127,7 +127,8 @@ class Schedule:
 
     def rejected(self) -> "Schedule":
         rejections = self.rejections + 1
-        level, trust = min(TOP, self.level + (rejections in _MORE_EFFORT_AT)), min(self.trust, 1.5) / 3
+        level = min(TOP, self.level + (rejections in _MORE_EFFORT_AT))
+        trust = min(self.trust, 1.5) / 3
         return replace(self, trust=trust, rejections=rejections, level=level)
 
     def accepted(self, step_size: float, errors: Sequence[float], *, harmful: bool, helpful: bool) -> "Schedule":
@@ -189,10 +190,8 @@ def _closed(schedule: Schedule, done: Round, errors: list[float], *, all_heads: 
     # A stiff problem can gain only its step size's share of the shortfall.
     guesses = [done.shortfall * (schedule.travelled / schedule.effort.blend / len(schedule.errors)) ** 0.5]
     guesses += [progress * NEGLIGIBLE / _STILL] if guesses[0] <= _NEAR else []
-    bounded, idle = (
-        min(guesses) <= NEGLIGIBLE,
-        (schedule.idle + 1) * (done.gain.mean <= NEGLIGIBLE * _MARGIN and all_heads),
-    )
+    bounded = min(guesses) <= NEGLIGIBLE
+    idle = (schedule.idle + 1) * (done.gain.mean <= NEGLIGIBLE * _MARGIN and all_heads)
     margin = _MARGIN if guesses[0] <= _FAR else _MARGIN / 4
     guesses += [(schedule.left[1] + progress) / 2 / margin] if schedule.level >= TOP - 2 else []
     guesses += [progress / 10] if schedule.level == TOP and idle >= _TOP_PATIENCE else []

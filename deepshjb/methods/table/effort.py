@@ -48,11 +48,13 @@ class Sizing(NamedTuple):
         """The finest pass of this level or a lower one whose work is within the `allowance`."""
         model, growth = self.model, 2**level
         if self.future == "one factor":
-            knots, usual = min(round(_KNOTS * _MORE_KNOTS**level), _MOST_KNOTS), _PATHS_ONE_FACTOR * growth
+            knots = min(round(_KNOTS * _MORE_KNOTS**level), _MOST_KNOTS)
+            usual = _PATHS_ONE_FACTOR * growth
         else:
             knots = min(_HINGES * growth, _MOST_HINGES)
             usual = _PATHS * max(1, growth * (_USUAL_STEPS / model.steps) ** 0.5)
-        sampled, nodes = paths or int(min(usual, _MOST_PATHS)), min(_NODES * _MORE_NODES**level, most_nodes)
+        sampled = paths or int(min(usual, _MOST_PATHS))
+        nodes = min(_NODES * _MORE_NODES**level, most_nodes)
         steps = model.steps * self.sweeps
         wanted = min(_EVALUATIONS * _MORE_EVALUATIONS[model.state_dim > 2] ** level, allowance / steps / EVALUATION)
         while True:
@@ -84,7 +86,9 @@ class Sizing(NamedTuple):
     def _costs(self, nodes: int, paths: int, knots: int) -> tuple[float, float, float, float]:
         """A step's evaluations: for its searches, for its expectations, and for the rest. Then the numbers stored."""
         model, structure, one, d = self.model, self.structure, self.future == "one factor", self.model.state_dim
-        (states, posts), draws, noises = self._nodes(nodes), self._draws(nodes), model.common_dim + model.private_dim
+        states, posts = self._nodes(nodes)
+        draws = self._draws(nodes)
+        noises = model.common_dim + model.private_dim
         news, features = count_surprises(model.common_dim, model.private_dim), knots + 2
         if self.future == "independent":
             features, paths = 1, draws * (_SEVERAL_NOISES if noises > 1 else 1) if noises else 1

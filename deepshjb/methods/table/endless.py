@@ -117,13 +117,16 @@ class _Iteration:
             )
         else:
             value = self.start(guess, search=True)[0]
-        last, anchor, wanted = torch.inf, _FIRST_ANCHOR, _ON_DATA if self.model.source.is_data else _SETTLED
+        last = torch.inf
+        anchor = _FIRST_ANCHOR
+        wanted = _ON_DATA if self.model.source.is_data else _SETTLED
         lowest, wanted = _LEAST_ANCHOR, min(wanted * self.model.steps, _ON_DATA)
         anchor /= 100 if self.exact and guess is not None else 1
         for sweep in range(_MOST_SWEEPS):
             stages = self.stages(value, search=True)
             after, level = self.start(stages[0], search=True)
-            change, size = float((after - value).abs().mean()), float((after - after.median()).abs().mean())
+            change = float((after - value).abs().mean())
+            size = float((after - after.median()).abs().mean())
             # In a slow problem a small change hides a large error, so a guess is evaluated at least twice.
             small = change <= wanted * size and (sweep > 1 or not (self.exact and self.model.steps == 1))
             if small or ((self.model.source.is_data or (self.exact and sweep > 5)) and change > last / 2):
@@ -167,12 +170,15 @@ class EndlessPasses(Passes):
         if (search := policy.search).points is not None:
             return None
         some = Folding.sampled(self.model, visited.x.shape[1], _TRIED, self.stream("window"))
-        context, paths = some.of(policy.context(visited.dw, visited.s[:-1], visited.past)), some.paths(visited)
+        context = some.of(policy.context(visited.dw, visited.s[:-1], visited.past))
+        paths = some.paths(visited)
         a = policy.rule(context[:1], slice(1))(paths.t[0], paths.x[0], paths.s[0])[:, : len(search.low)]
         if not self.team.agree(bool((held := held_back(self.model, a, search)).any())):
             return None
-        (low, high), margin = bounds(self.model.controls, a), _WIDER * held * (search.high - search.low)
-        low, high = low.maximum(search.low - margin), high.minimum(search.high + margin)
+        low, high = bounds(self.model.controls, a)
+        margin = _WIDER * held * (search.high - search.low)
+        low = low.maximum(search.low - margin)
+        high = high.minimum(search.high + margin)
         stretch = ((high - low) / (search.high - search.low)).nan_to_num(1.0, 1.0).max()
         return search._replace(low=low, high=high, directions=search.directions * stretch, zooms=search.zooms + 1)
 

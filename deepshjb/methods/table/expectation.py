@@ -122,7 +122,8 @@ class Quadrature(Expectation):
         return Step(s[self.picks[k]], News(*(v[self.picks[k]] for v in news)), None)
 
     def fit(self, k: int, values: Tensor) -> Fitted:
-        chances, values = self.chances[k].to(values), values.expand(len(self.picks[k]), -1)
+        chances = self.chances[k].to(values)
+        values = values.expand(len(self.picks[k]), -1)
         mean = chances[:1] @ values
         return Fitted(Features.none(self.context[k]), mean, (chances[1:] @ (values - mean))[:, None])
 
@@ -153,7 +154,8 @@ class OneFactor(Expectation):
     def __init__(self, model: Model, structure: Structure, effort: Effort, stream: Stream) -> None:
         """If the model has no end, the samples are cycles of its long paths."""
         paths = Folding.paths_for(model, effort.paths)
-        noise, z = model.source.draw_steps(paths, stream), stream.normal(paths, model.common_dim)
+        noise = model.source.draw_steps(paths, stream)
+        z = stream.normal(paths, model.common_dim)
         tilt = z.clamp(-2.5, 2.5) * (model.dt / max(model.steps, _SHORTEST_TILT) / model.common_dim) ** 0.5
         noise = noise._replace(dw=noise.dw + tilt)
         self.weights = ((tilt * (tilt / 2 - noise.dw)).sum(-1, keepdim=True) / model.dt).exp()
@@ -163,7 +165,10 @@ class OneFactor(Expectation):
             noise = noise._replace(dw_private=noise.dw_private[..., :0])
         s = model.factors(noise)
         some = Folding.sampled(model, paths, effort.paths, stream)
-        model, noise, s, self.weights = model.cycle, some.noise(noise), some.of(s, ends=True), some.of(self.weights)
+        model = model.cycle
+        noise = some.noise(noise)
+        s = some.of(s, ends=True)
+        self.weights = some.of(self.weights)
         super().__init__(model, noise, s, s[:-1])
         self._rows: tuple[int, Any] = (-1, None)
         self._last: tuple[Any, Any] = (None, None)
@@ -192,7 +197,9 @@ class OneFactor(Expectation):
         if len(self.levels[k]) > 1:
             exact = len(self.levels[k]) <= self.knots + 2
             knots = self.levels[k][1:-1] if exact else _levels(u[self.tail : -self.tail], self.knots)
-            project, mean, spread = torch.zeros_like(features.centre), u.mean(), u.std()
+            project = torch.zeros_like(features.centre)
+            mean = u.mean()
+            spread = u.std()
             project[self.column] = 1 / spread
             weight = torch.ones_like(knots)[None]
             features = Features(project[:, None], self.s[k].mean(0), u.new_zeros(1, 0), weight, (mean - knots) / spread)
@@ -248,7 +255,8 @@ def _lagrange(u: Tensor, nodes: Tensor, order: int) -> Tensor:
     """Interpolation (B, R) through the `order` nodes around each u (B,)."""
     order = min(order, len(nodes))
     first = (torch.bucketize(u.contiguous(), nodes) - order // 2).clamp(0, len(nodes) - order)
-    offsets, own = torch.arange(order, device=u.device), torch.eye(order, dtype=torch.bool, device=u.device)
+    offsets = torch.arange(order, device=u.device)
+    own = torch.eye(order, dtype=torch.bool, device=u.device)
     near = nodes.double().unfold(0, order, 1)
     scales = torch.where(own, 1, near[:, :, None] - near[:, None]).prod(-1)
     gaps = u.double()[:, None] - near[first]
@@ -310,8 +318,13 @@ class Regression(Expectation):
 
     def inputs(self, k: int, context: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """`project`, `centre` and `ranked`. With a memory the first factor's forecasts are ranked, else the factors."""
-        factors, spread, (centre, scale) = self.s.shape[-1], context.std(0), standardisation(context)
-        project, means, units, alike = scale.diag()[:, :factors], centre[:factors], spread[:factors], slice(None)
+        factors = self.s.shape[-1]
+        spread = context.std(0)
+        centre, scale = standardisation(context)
+        project = scale.diag()[:, :factors]
+        means = centre[:factors]
+        units = spread[:factors]
+        alike = slice(None)
         if context.shape[1] > factors:
             count = max(2, min(_MOST_FORECASTS // factors, self.model.steps))
             edges = torch.tensor(spans(self.model.steps - k, count), device=context.device)
@@ -320,7 +333,9 @@ class Regression(Expectation):
             forecasts = linear_forecast(context, future, _RIDGES[0])[1]
             unit = self.s[k + 1, : self.trained].std(0).double().repeat(count)
             project = torch.cat([project, forecasts / torch.where(unit > 0, unit, 1)], 1)
-            means, units, alike = torch.cat([means, future.mean(0)]), torch.cat([units, unit]), slice(0, None, factors)
+            means = torch.cat([means, future.mean(0)])
+            units = torch.cat([units, unit])
+            alike = slice(0, None, factors)
         ranked = torch.cat([(means - means[alike].mean())[None], units.diag()])[:, alike]
         return (
             project,

@@ -51,7 +51,8 @@ def explore(
     Those that go far often make full moves, and so find the levels at which the value has its kinks.
     """
     (low, high), steps, paths = window, model.steps, 2 * count
-    noise, index = model.draw(paths, stream), torch.arange(paths, device=low.device)
+    noise = model.draw(paths, stream)
+    index = torch.arange(paths, device=low.device)
     s, own, is_far = model.factors(noise), index % visited.x.shape[1], (index >= count)[:, None]
 
     def uniform(*shape: int) -> Tensor:
@@ -84,7 +85,9 @@ def explore(
     x = visited.x[stream.integers(steps + 1, paths) * (is_far[:, 0] & (index % 4 == 0)), own]
 
     def step(x: Tensor, t: Tensor, s: Tensor, *given: Tensor) -> tuple[Tensor, Tensor]:
-        t, news, (wanted, returns, visited) = t.expand(len(x), 1), News(*given[:3]), given[3:]
+        t = t.expand(len(x), 1)
+        news = News(*given[:3])
+        wanted, returns, visited = given[3:]
         after = model.step(t, x, a := model.admit(t, x, wanted, s), s, news)
         return torch.where(returns | ~(after.abs() < 1e15), visited, after), a
 
@@ -100,8 +103,10 @@ def climb(policy: TablePolicy, count: int, stream: Stream) -> Paths:
     Coarse nodes make a sharp hill look low, so the policy's own paths would never go there and have them refined.
     """
     model, axes = policy.model, policy.stages[0].grid.axes[: policy.model.state_dim]
-    noise, ends = model.draw(count, stream), torch.stack([axis[[1, -2]] for axis in axes], 1)
-    s, starts = model.factors(noise), torch.lerp(ends[0], ends[1], torch.special.ndtr(noise.z))
+    noise = model.draw(count, stream)
+    ends = torch.stack([axis[[1, -2]] for axis in axes], 1)
+    s = model.factors(noise)
+    starts = torch.lerp(ends[0], ends[1], torch.special.ndtr(noise.z))
     first = (torch.arange(model.steps, device=s.device) == 0).to(s.dtype)[:, None, None]
     return rollout(
         model, noise, s, policy.rules(policy.context(noise.dw, s[:-1], noise.past)), (1 - first, first * starts)

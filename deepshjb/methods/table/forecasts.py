@@ -21,14 +21,17 @@ class OnForecasts(Regression):
 
     def __init__(self, *arguments: Any, plan: Plan | None) -> None:
         super().__init__(*arguments)
-        self.plan, self.chosen, self.correcting = plan, dict[int, Features](), dict[int, Features]()
+        self.plan = plan
+        self.chosen = dict[int, Features]()
+        self.correcting = dict[int, Features]()
         self.between: dict[int, Tensor] = {}  # see `weights_of`
 
     def inputs(self, k: int, context: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Of a plan's values, the first and the marginal ones."""
         if context.shape[1] == self.s.shape[-1]:
             return super().inputs(k, context)
-        turn, count = torch.eye(context.shape[1]).to(context), len(self.plan.nodes) if self.plan else 1
+        turn = torch.eye(context.shape[1]).to(context)
+        count = len(self.plan.nodes) if self.plan else 1
         turn[:, len(turn) - count + 1 :] = turn[:, -count:].diff(dim=1)
         return turn * standardisation(context @ turn)[1], context.mean(0), context.new_zeros(1 + len(turn), 0)
 
@@ -60,11 +63,13 @@ class OnForecasts(Regression):
         if k not in self.correcting:
             eye = torch.eye(context.shape[1]).to(context)
             turn = torch.cat([eye[:, self.s.shape[-1] : -count], eye[:, -count:].diff(n=2, dim=1)], 1)
-            project, centre = turn * standardisation(context[own] @ turn)[1], context[own].mean(0)
+            project = turn * standardisation(context[own] @ turn)[1]
+            centre = context[own].mean(0)
             u, hinges = (context[own] - centre) @ project, self.stream.normal(turn.shape[1], _HINGES)
             hinges = hinges / (u @ hinges).std(0).clamp(min=1e-30)
             bias = -(u[self.stream.integers(len(u), _HINGES)] * hinges.T).sum(1)
-            project, none = torch.cat([eye[:, -count:], project], 1), context.new_zeros(1 + count + turn.shape[1], 0)
+            project = torch.cat([eye[:, -count:], project], 1)
+            none = context.new_zeros(1 + count + turn.shape[1], 0)
             self.correcting[k] = Features(project, centre, none, pad(hinges, (0, 0, count, 0)), bias)
             self.between[k] = weights_of(plan, k, self.grids[k], self.usual_factors[k])
         features, between = self.correcting[k], self.between[k]

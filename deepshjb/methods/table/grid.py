@@ -76,7 +76,8 @@ class Grid(NamedTuple):
         """
         found = []
         for i, axis in enumerate(self.axes):
-            values, width = table.view([*map(len, self.axes)]).movedim(i, -1), axis.diff()
+            values = table.view([*map(len, self.axes)]).movedim(i, -1)
+            width = axis.diff()
             curvature = pad((values.diff() / width).diff() / (width[1:] + width[:-1]), (1, 1))
             left, right = curvature[..., :-1], curvature[..., 1:]
             most = 1.5 * torch.minimum(left.abs(), right.abs()) * (left * right > 0)

@@ -31,8 +31,10 @@ def count_values(explored: Paths) -> list[int]:
 
 def search_for(checked: Checked, explored: Paths, window: tuple[Tensor, Tensor], level: int) -> Search:
     model, (low, high) = checked.model, window
-    normals, projects = [low.new_zeros(0, len(low))], not isinstance(model.controls, Box)
-    points, projects = listed(model.controls), projects or whole_of(model.controls) is not None
+    normals = [low.new_zeros(0, len(low))]
+    projects = not isinstance(model.controls, Box)
+    points = listed(model.controls)
+    projects = projects or whole_of(model.controls) is not None
     if len(low) > 1 and points is None:
         t, x, a, s = (v.flatten(0, 1) for v in explored.select(slice(4)).points)
         moves = (a[:, None] + torch.cat([0 * low[None], (high - low).diag()]) / 4).transpose(0, 1)
@@ -47,7 +49,8 @@ def search_for(checked: Checked, explored: Paths, window: tuple[Tensor, Tensor],
     concave = checked.concave and checked.concave_in_control
     # With one state, nodes are so close that the search must be fine too.
     fine = len(low) == 1 and model.state_dim == 1
-    cells, zooms = 12 if fine and not concave else 4, 1 + fine + (fine and concave) + min(level + (not fine), 4) // 2
+    cells = 12 if fine and not concave else 4
+    zooms = 1 + fine + (fine and concave) + min(level + (not fine), 4) // 2
     zooms = max(1, level) if len(low) == 1 and not fine else zooms
     marked = [[value, *(i == j for j in range(len(low)))] for i, value in checked.levels]
     levels = low.new_tensor(marked) if marked else None
@@ -79,7 +82,8 @@ def layout_for(
     def axes(points: Tensor, count: int, first: int = 0) -> list[list[Tensor]]:
         """For each step, from points (N, B, n)."""
         columns = torch.where(kept[: len(points)], points, torch.nan).unbind(-1)
-        levels, counts = count * max(0, 3 - len(columns)), share_out(points[:, :near], count)
+        levels = count * max(0, 3 - len(columns))
+        counts = share_out(points[:, :near], count)
         found = (
             place(v[:, :near], v[:, near:], n, levels, shares, log)
             for v, n, log in zip(columns, counts, logarithmic[first:])

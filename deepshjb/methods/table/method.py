@@ -88,10 +88,8 @@ class Table(Method[TableState]):
         return "a backward sweep over a table"
 
     def propose(self, state: TableState, turn: Turn) -> Proposal:
-        old, warm = (
-            self.score(state.policy),
-            not state.iterations and self.validation.start_score(self.validation_paths),
-        )
+        old = self.score(state.policy)
+        warm = not state.iterations and self.validation.start_score(self.validation_paths)
         policy, effort, overrun = self.passes.one_pass(
             warm or old, state.iterations, state.strictness, turn.allowance, warm=bool(warm)
         )
@@ -106,10 +104,8 @@ class Table(Method[TableState]):
             left = loss / _NOISE_FLOOR if state.iterations > 2 and loss > state.loss / 2 else loss
             error = self._value_error(new) / _VALUE_ERROR
             # Without an end, a small error in one cycle's reward is a large one in v, which no choice depends on.
-            left, sharp = (
-                left if self.model.forever else max(left, error),
-                error <= self.settings.tolerance * turn.scale or self.model.is_long,
-            )
+            left = left if self.model.forever else max(left, error)
+            sharp = error <= self.settings.tolerance * turn.scale or self.model.is_long
         strictness = max(3.0, 10 * state.strictness) if new.breaks_limits else state.strictness
         state = replace(state, policy=policy, iterations=state.iterations + 1, loss=loss, strictness=strictness)
         finest = state.iterations > TOP and self.settings.max_iterations is None

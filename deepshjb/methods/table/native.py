@@ -36,7 +36,8 @@ class Searcher:
             return [v[:, 0] for v in found]
 
         # The longer of the two axes gets the lanes.
-        points, turned = [x, s[:, None], table[:, None], *([] if listed is None else [listed])], len(s) > x.shape[1]
+        points = [x, s[:, None], table[:, None], *([] if listed is None else [listed])]
+        turned = len(s) > x.shape[1]
         points = [v.transpose(0, 1) for v in points] if turned else points
         shared = fixed(t, stage.usual_factors, bends, torch.tensor(grid.counts, device=x.device), *axes)
         loop = Loop(best, [*points, *shared], x.shape[1] if turned else len(s))

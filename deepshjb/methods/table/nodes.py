@@ -82,7 +82,8 @@ def _nodes(
     repeats = distinct(near)[1]
     if repeats[repeats >= _REPEATS].sum() > 0.95 * len(near):  # nothing lies between the values
         return _among(values, near, far, count, shares)
-    levels, often = levels[(levels >= values[0]) & (levels <= values[-1])], counts.topk(int(_ATOMS * count))
+    levels = levels[(levels >= values[0]) & (levels <= values[-1])]
+    often = counts.topk(int(_ATOMS * count))
     own = values[often.indices[often.values >= _REPEATS]]
     atoms = distinct(torch.cat([levels, own[: max(count // 4, len(own) - len(levels))]]))[0] if len(own) else own
     spans_decades = values[len(values) // 20] < 1e-3 * values[len(values) // 2]

@@ -130,7 +130,8 @@ class Passes:
     def _regression(self, effort: Effort, stream: Stream) -> Regression:
         model = self.model.without_repeats
         paths = Folding.paths_for(model, effort.paths)
-        noise, some = model.source.draw_steps(paths, stream), Folding.sampled(model, paths, effort.paths, stream)
+        noise = model.source.draw_steps(paths, stream)
+        some = Folding.sampled(model, paths, effort.paths, stream)
         context = self.recall.context(noise.dw, (s := model.factors(noise))[:-1], noise.past)
         s, context = (some.of(v, ends=True) for v in (s, context))
         parts = self.swept.model, some.noise(noise), s, context, effort.knots, stream
@@ -150,7 +151,8 @@ class Passes:
             if number or warm
             else self.first_look
         )
-        visited, sizing = self._as_swept(visited), self._sizing(explored, structure, search)
+        visited = self._as_swept(visited)
+        sizing = self._sizing(explored, structure, search)
         most_nodes = nodes_needed(self.swept.model, structure, visited, level)
         effort = sizing.effort(level, most_nodes, self.settings.paths, allowance)
         layout = self.team.agree(

@@ -40,7 +40,8 @@ def penalty(policy: TablePolicy, stream: Stream, episode: Episode) -> Penalty:
 def _by_loadings(policy: TablePolicy, episode: Episode) -> Tensor:
     """(N, B, D): a sum of the surprises, with weights that are known before them."""
     ours = episode.paths
-    news, points = surprises(ours.dw, ours.dw_private, policy.model.dt), enumerate(zip(*ours.points))
+    news = surprises(ours.dw, ours.dw_private, policy.model.dt)
+    points = enumerate(zip(*ours.points))
     return torch.stack(
         [policy.read(k, policy.after(k, *v), episode.context[k], news[k], slope=True) for k, v in points]
     )
@@ -56,7 +57,8 @@ def _by_inner_draws(policy: TablePolicy, ours: Paths, z: Tensor, usual_factors: 
     draws = same_at_every_step(model, _DRAWS, stream, shifted=True)
     others = News(model.factors(draws)[1:], draws.dw, draws.dw_private)
     t, x, a, s = (v[:, :1].expand(-1, _DRAWS, -1) for v in ours.points)
-    noise, prices = model.step(t, x, a, s, others) - (usual := post_decision(model, t, x, a, s, usual_factors)), []
+    noise = model.step(t, x, a, s, others) - (usual := post_decision(model, t, x, a, s, usual_factors))
+    prices = []
     for k, stage in enumerate(policy.stages):
         nudges = torch.stack([_NUDGE * axis.diff().median() for axis in stage.grid.axes])
         # Paths often share z, which then needs its draws only once.
@@ -74,7 +76,8 @@ def _by_inner_draws(policy: TablePolicy, ours: Paths, z: Tensor, usual_factors: 
 
 def _marginal_values(policy: TablePolicy, k: int, x: Tensor, s: Tensor, nudges: Tensor) -> Tensor:
     """∇v (B, n, d) at the step k, for x (B, n, d) and s (B, k)."""
-    model, moved = policy.model, (x[:, :, None] + torch.cat([nudges.diag(), -nudges.diag()])).flatten(1, 2)
+    model = policy.model
+    moved = (x[:, :, None] + torch.cat([nudges.diag(), -nudges.diag()])).flatten(1, 2)
     if k < model.steps:
         value = policy.best(k, model.times(x)[k, None], moved, s, s)[1]
     else:

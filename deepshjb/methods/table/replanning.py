@@ -44,8 +44,10 @@ def _planned(model: Model, recall: Recall, search: Search, usual: Tensor, levels
     controls = [
         torch.linspace(low, max(high, low + 1e-6), count).to(usual) for low, high in zip(search.low, search.high)
     ]
-    grid, one = Grid.of([plan.nodes, *controls * (not plan.is_additive)]), torch.eye(len(plan.nodes)).to(usual)
-    project, none = pad(one, (0, 0, usual.shape[1] + recall.memory.size, 0)), one.new_zeros(0, grid.size)
+    grid = Grid.of([plan.nodes, *controls * (not plan.is_additive)])
+    one = torch.eye(len(plan.nodes)).to(usual)
+    project = pad(one, (0, 0, usual.shape[1] + recall.memory.size, 0))
+    none = one.new_zeros(0, grid.size)
     features = Features(project, 0 * project[:, 0], pad(one, (0, 0, 1, 0))[:, :0], one[:, :0], one[0, :0])
     stages = [
         Stage(grid, s, features, pad(weights_of(plan, k, grid, s), (0, 0, 1, 0)), level, none[:, None], none)

@@ -67,7 +67,8 @@ class Search(NamedTuple):
             """After some rounds along one direction. A sweep takes each direction in turn."""
             sweep, i = i // count, i % count
             reach = slack.clamp(min=0) * row(inverse, i)
-            least, most = (reach + row(floors, i)).amax(0), (reach + row(ceilings, i)).amin(0)
+            least = (reach + row(floors, i)).amax(0)
+            most = (reach + row(ceilings, i)).amin(0)
             u = row(self.directions, i).view(-1, 1, 1, 1)
             line = rounds(Line(self, choice, a, u, least, most, torch.zeros_like(worth), worth), sweep)
             slack = slack if self.projects else torch.addcmul(slack, line.tau, row(rates, i))
@@ -105,7 +106,8 @@ class Search(NamedTuple):
         if self.projects or not isinstance(box, Box):
             sides = torch.cat([one := torch.ones_like(u[:, :1]), -one], 1)
             return torch.ones_like(a[..., 0]).expand(2, -1, -1, -1), sides[..., None, None, None]
-        slack, rates = torch.cat([a - box.low, box.high - a], -1), torch.cat([u, -u], 1).T.view(1, 1, 1, -1, len(u))
+        slack = torch.cat([a - box.low, box.high - a], -1)
+        rates = torch.cat([u, -u], 1).T.view(1, 1, 1, -1, len(u))
         if limits:
             t, x, _, s = choice.arguments(u[:1, None, None], reads_s=choice.limits_read_s)
             slopes, offsets = limits.affine(t, x, s)

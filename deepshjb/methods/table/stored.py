@@ -38,7 +38,8 @@ def _stage(parts: dict[str, Tensor], nested: bool, counts: Sequence[Tensor] | No
 
 def pack(stages: list[Stage], search: Search | None, recall: Recall) -> dict[str, Tensor]:
     """Each part of the stages is one flat array, beside its shapes."""
-    found, parts = {f"recall.{name}": v for name, v in recall.state_dict().items()}, [_parts(v) for v in stages]
+    found = {f"recall.{name}": v for name, v in recall.state_dict().items()}
+    parts = [_parts(v) for v in stages]
     found["nested"] = torch.tensor(any(stage.features.nested for stage in stages))
     for name in parts[0]:
         found[f"stages.{name}"] = torch.cat([one[name].flatten() for one in parts])
@@ -72,7 +73,8 @@ class Stack:
     """All stages, padded to one size. Without `weights`, only what a search needs beside its table is kept."""
 
     def __init__(self, stages: list[Stage], *, weights: bool = True) -> None:
-        inputs, ranks = max(v.features.project.shape[1] for v in stages), max(v.features.sorts for v in stages)
+        inputs = max(v.features.project.shape[1] for v in stages)
+        ranks = max(v.features.sorts for v in stages)
         self.nested = any(stage.features.nested for stage in stages)
         parts = [_parts(_widened(stage, inputs, ranks) if weights else bare(stage)) for stage in stages]
         self.columns = {name: padded([one[name] for one in parts], name.startswith("axis")) for name in parts[0]}

@@ -72,7 +72,9 @@ def backwards(
         shift = value.amax(1).mean()
         value, level = value - shift, level + shift
         features, weights, loadings = _continuation(model, layout, expectation, k, value)
-        weights, loadings, grid = weights.to(value), loadings.to(value), layout.posts[k]
+        weights = weights.to(value)
+        loadings = loadings.to(value)
+        grid = layout.posts[k]
         loadings = loadings if grid.size <= LARGE else loadings[: model.common_dim].clone()
         bends = grid.bends(weights) if layout.curved and layout.structure.additive else weights[:0]
         stages.append(Stage(grid, layout.usual_factors[k], features, weights, level.to(value), loadings, bends))
@@ -82,7 +84,8 @@ def backwards(
 
 def choice_at(model: Model, layout: Layout, expectation: Expectation, k: int, stage: Stage) -> Choice:
     """At the rows and nodes of the step k. Those of step 0 are the last ones, where the next cycle begins."""
-    (s, context), x = expectation.rows(k or model.steps), layout.states[k - 1].nodes()
+    s, context = expectation.rows(k or model.steps)
+    x = layout.states[k - 1].nodes()
     reads = layout.structure.step_reads_s, layout.structure.limits_read_s
     return Choice(model, stage, model.times(x)[k], x[None], s, stage.table(context), *reads)
 
@@ -98,7 +101,8 @@ def or_stopped(choice: Choice, layout: Layout, value: Tensor) -> Tensor:
 def _finite(value: Tensor) -> Tensor:
     """A node (R, n) outside the problem's domain is worse than all others."""
     known = value.abs() < 1e30
-    worst, best = torch.where(known, value, torch.inf).min(), torch.where(known, value, -torch.inf).max()
+    worst = torch.where(known, value, torch.inf).min()
+    best = torch.where(known, value, -torch.inf).max()
     return torch.where(known, value, (2 * worst - best).nan_to_num(0.0, 0.0, 0.0))
 
 
@@ -150,7 +154,8 @@ def _next_states(model: Model, layout: Layout, k: int, step: Step, cost: int) ->
     blocks = z.split(max(1, (8 * _BLOCK if z.is_cpu else 2**24) // max(cost, 1)))
     if not layout.structure.additive:
         return (after(block[:, :d], block[:, d:]) for block in blocks)
-    x, a = z[len(z) // 2].expand(count, -1), model.controls.project(layout.search.low).expand(count, -1)
+    x = z[len(z) // 2].expand(count, -1)
+    a = model.controls.project(layout.search.low).expand(count, -1)
     noise = (
         after(x[:1], a[:1])[0]
         - post_decision(model, t.expand(count, 1), x, a, step.s, layout.usual_factors[k])[:, None]
@@ -161,7 +166,8 @@ def _next_states(model: Model, layout: Layout, k: int, step: Step, cost: int) ->
 def decide(choice: Choice, layout: Layout, team: Team, strictness: float) -> Decision:
     """The ranks share out the nodes. The largest fine is `strictness`."""
     model, rows, nodes = choice.model, len(choice.s), choice.x.shape[1]
-    (value, excess), best = choice.x.new_zeros(2, rows, nodes), choice.x.new_zeros(rows, nodes, model.controls.dim)
+    value, excess = choice.x.new_zeros(2, rows, nodes)
+    best = choice.x.new_zeros(rows, nodes, model.controls.dim)
     listed = _shortlist(choice, layout.searcher) if shortlists(layout.search, layout.structure, rows) else None
     size = min(max(1, 8 * _BLOCK // rows) if strictness else nodes, -(-nodes // team.size))
     for some in (slice(first, first + size) for first in range(team.rank * size, nodes, team.size * size)):

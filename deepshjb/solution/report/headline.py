@@ -32,7 +32,8 @@ def _times(estimate: Estimate, factor: float) -> Estimate:
 
 
 def _steps_a_year(solution: Solution) -> float | None:
-    model, unit = policy_of(solution).model, unit_of(solution.problem, "time").casefold()
+    model = policy_of(solution).model
+    unit = unit_of(solution.problem, "time").casefold()
     seconds = _SECONDS.get(unit, _SECONDS.get(unit.removesuffix("s")))
     step = seconds * model.dt if seconds else model.calendar.step if model.calendar.origin else None
     return _SECONDS["year"] / step if step else None
@@ -41,7 +42,9 @@ def _steps_a_year(solution: Solution) -> float | None:
 def headline(solution: Solution, data: Any, rule: Any) -> Headline:
     """On a history, from a back-test on the `data` or on the held-out rows. Otherwise from simulated paths."""
     policy, unit = policy_of(solution), unit_of(solution.problem, "time")
-    model, yearly, ensemble = policy.model, _steps_a_year(solution), isinstance(data, Scenarios) and not data.is_history
+    model = policy.model
+    yearly = _steps_a_year(solution)
+    ensemble = isinstance(data, Scenarios) and not data.is_history
     run = None if ensemble or (data is None and not held_out_rows(policy)) else solution.backtest(data, policy=rule)
     if run and model.discount == 1 and not solution.tail:
         return _from_backtest(run, yearly, "the given data" if data is not None else "rows that training never saw")
@@ -57,10 +60,8 @@ def headline(solution: Solution, data: Any, rule: Any) -> Headline:
         period, factor = ("a year", yearly * model.dt) if yearly else (f"per {unit or 'unit of time'}", 1.0)
     measure = f"{risk_of(solution.problem)} of" if solution.tail else "the mean over"
     paths = "the given scenarios" if data is not None else model.source.test_paths
-    ours, theirs = (
-        solution.metrics(scenarios=scenarios),
-        solution.metrics(scenarios=scenarios, policy=rule) if other else {},
-    )
+    ours = solution.metrics(scenarios=scenarios)
+    theirs = solution.metrics(scenarios=scenarios, policy=rule) if other else {}
     return Headline(
         period + ", discounted" * (model.discount < 1),
         f"The figures are {measure} {paths}.",

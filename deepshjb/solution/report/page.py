@@ -99,7 +99,9 @@ def report(
 ) -> str:
     """A run of the command has a `name`, a `result` and a `config` of its own."""
     result, config = result or {}, config or json.dumps(solution.settings._as_dict(), indent=2)
-    found, images, backtest = headline(solution, data, policy), pictures(solution, backtest=False), ""
+    found = headline(solution, data, policy)
+    images = pictures(solution, backtest=False)
+    backtest = ""
     if run := found.backtest:
         best = "" if run.foresight is None else f" Knowing the whole series in advance would earn {run.foresight:.6g}."
         text = f"{(run._ours or run).terms()} The policy earns {(run._ours or run).total:.6g} in all.{best}"

@@ -95,7 +95,8 @@ def neutral_costate(model: Model, t: Tensor, x: Tensor, a: Tensor, s: Tensor) ->
         return p
     a = a.detach().clone().requires_grad_()
     try:
-        drift, reward = model.drift(t, x, a, s), model.running_reward(t, x, a, s) / model.dt
+        drift = model.drift(t, x, a, s)
+        reward = model.running_reward(t, x, a, s) / model.dt
     except RuntimeError:  # coefficients that autograd cannot follow
         return p
     (rest,) = gradients(reward.sum(), [a])

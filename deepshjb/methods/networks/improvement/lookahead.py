@@ -48,7 +48,8 @@ class Lookahead(Improvement):
         options = field.step_state["options"]
         worth = torch.stack([_worth(policy, pool, model.admit(t, x, one.expand_as(a), s)) for one in options], -1)
         gains = ((worth - _worth(policy, pool, a)[..., None]) * pool.weight[..., None]).nan_to_num(0.0, 0.0, 0.0)
-        scores, length = gains - gains.mean(-1, keepdim=True), _LENGTH * min(trust, 1.0)
+        scores = gains - gains.mean(-1, keepdim=True)
+        length = _LENGTH * min(trust, 1.0)
         target = pool.labels._replace(choice=torch.lerp(pool.labels.choice, scores, length))
         return Target(target, length, gains.amax(-1).clamp(min=0).sum(0), None, field.step_state)
 

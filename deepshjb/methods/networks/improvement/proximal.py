@@ -103,7 +103,8 @@ class Proximal(Improvement):
         step_state, g = self._next_state(field, pool, team), pool.slope
         c, step_state["metric"] = self._curvature(policy, pool, _METRIC_PACE * min(trust, 1) if previous else 1, team)
         wanted, taken = self._wanted(field, signal)
-        reach, rebased = step_state["metric"].square() / c, torch.zeros_like(step_state["scale"])
+        reach = step_state["metric"].square() / c
+        rebased = torch.zeros_like(step_state["scale"])
         if self.checked.kinks:
             g, reach, rebased, step_state["plateau"] = self._at_kinks(policy, pool, reach, taken, team)
         step, emphasis, beyond = self._newton_step(pool, step_state, wanted, g, reach)

@@ -53,9 +53,12 @@ def _increment(
         copies = some.repeat_interleave(1 + len(z) * 2)
         branches = noise.select(copies)
         branches.dw[k] = dw
-        s, (t, x, a, _) = model.factors(branches), (v[k, copies] for v in paths.points)
+        s = model.factors(branches)
+        t, x, a, _ = (v[k, copies] for v in paths.points)
         point = t, x, a, s[k], News(s[k + 1], dw, private)
-        x, drawn, context = model.step(*point), model.drawn_reward(*point), s[k + 1]
+        x = model.step(*point)
+        drawn = model.drawn_reward(*point)
+        context = s[k + 1]
         if k + 1 < model.steps:
             context = policy.context(branches.dw[: k + 2], s[: k + 2], branches.past, some.new_tensor([k + 1]))[0]
         values = (drawn + policy.value(k + 1, model.times(x)[k + 1].expand_as(t), x, context, s[k + 1])).view(

@@ -79,12 +79,11 @@ class EndlessStopping(Stopping):
         """From sampled cycles, and their context (N+1, B, C). The last row is the first of the next cycle."""
         model, n = self.model.cycle, self.model.period
         t = torch.cat([paths.t, paths.t[:1]])
-        seen, paid = seen_by(model, t, paths.x, context, paths.s), model.stopping_reward(t, paths.x, paths.s).double()
+        seen = seen_by(model, t, paths.x, context, paths.s)
+        paid = model.stopping_reward(t, paths.x, paths.s).double()
         running = model.running_reward(t, paths.x, t[..., :0], paths.s).double()
-        features, news = (
-            [_features(v, hinges, stream) for v in seen[:-1]],
-            surprises(paths.dw, paths.dw_private, model.dt),
-        )
+        features = [_features(v, hinges, stream) for v in seen[:-1]]
+        news = surprises(paths.dw, paths.dw_private, model.dt)
         later = [features[(k + 1) % n](seen[k + 1]).double() for k in range(n)]
         size, scales = later[0].shape[1], [1.0] * (n - 1) + [factor]
         width, fits = min(size, _LOADINGS // max(news.shape[-1], 1)), []
@@ -98,7 +97,8 @@ class EndlessStopping(Stopping):
         def fitted(k: int, values: Tensor) -> Tensor:
             return fits[k][1] @ (fits[k][0].T @ values) * scales[k]
 
-        goes_on, weights = [torch.ones_like(v, dtype=torch.bool) for v in paid[1:]], list[Tensor]()
+        goes_on = [torch.ones_like(v, dtype=torch.bool) for v in paid[1:]]
+        weights = list[Tensor]()
         for _ in range(_MOST_RULES):
             keep_time()
             maps = [  # from the next step's weights and 1, to this step's weights and loadings
@@ -113,12 +113,14 @@ class EndlessStopping(Stopping):
             for one in reversed(maps):
                 weights.insert(0, one[:, :size] @ weights[0][:size] + one[:, size])
             rule = [running[k + 1] + later[k] @ weights[k + 1][:size] >= paid[k + 1] for k in range(n)]
-            changed, goes_on = sum(float((u != v).double().mean()) for u, v in zip(rule, goes_on)) / n, rule
+            changed = sum(float((u != v).double().mean()) for u, v in zip(rule, goes_on)) / n
+            goes_on = rule
             if changed < 1e-3:
                 break
         # Going on is never worth less than stopping later would be, or than never stopping.
         worst = min(float(running.min()), 0.0) * n / (1 - factor)
-        floor, none = max(worst, factor * min(float(paid.min()), 0.0) + worst * (1 - factor)), seen.new_zeros(0, 1)
+        floor = max(worst, factor * min(float(paid.min()), 0.0) + worst * (1 - factor))
+        none = seen.new_zeros(0, 1)
         stages = [
             Stage(
                 Grid.of([]),

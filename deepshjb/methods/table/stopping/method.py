@@ -71,13 +71,17 @@ class Stopping(Method[State]):
 
     def one_pass(self, number: int, *key: object, share: float = 1.0) -> tuple[Policy, int, int]:
         """With a `share` of the usual size. Also returns its paths, and its gradient steps for each time."""
-        stream, (paths, steps) = Stream(self.like, self.seed, "paths", number, *key), self._size(number)
-        paths, steps, hinges = max(32, int(share * paths)), int(share * steps), self.hinges[min(number, 2)]
+        stream = Stream(self.like, self.seed, "paths", number, *key)
+        paths, steps = self._size(number)
+        paths = max(32, int(share * paths))
+        steps = int(share * steps)
+        hinges = self.hinges[min(number, 2)]
         noise = self.model.draw(paths, stream, "fit")
         return stopping_sweep(self.model, self.recall, noise, hinges, steps, stream), paths, steps
 
     def propose(self, state: State, turn: Turn) -> Proposal:
-        old, share = self.score(state.policy), min(1.0, turn.allowance / self.next_work(state))
+        old = self.score(state.policy)
+        share = min(1.0, turn.allowance / self.next_work(state))
         policy, paths, steps = self.one_pass(state.iterations, share=share)
         step = self.score(policy).gain_over(old)
         left = max(abs(step.mean), step.stderr) / _DIMINISHING if state.iterations else math.inf

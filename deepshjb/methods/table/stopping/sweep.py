@@ -111,18 +111,19 @@ def stopping_sweep(
 ) -> StoppingPolicy:
     """Regress what each path goes on to earn, less the martingale so far, which takes out most of its noise."""
     paths = hold(model, noise.z.new_zeros(0), noise)
-    (t, x, _, s), running, drawn = (
-        paths.points,
-        model.running_reward(*paths.points),
-        model.drawn_reward(*paths.points, paths.news),
-    )
-    seen, paid = seen_by(model, t, x, recall.context(noise.dw, s, noise.past), s), model.stopping_reward(t, x, s)
-    regression, news = _WithState(model, noise, paths.s, seen, hinges, stream), surprises(*noise[1:3], model.dt)
+    t, x, _, s = paths.points
+    running = model.running_reward(*paths.points)
+    drawn = model.drawn_reward(*paths.points, paths.news)
+    seen = seen_by(model, t, x, recall.context(noise.dw, s, noise.past), s)
+    paid = model.stopping_reward(t, x, s)
+    regression = _WithState(model, noise, paths.s, seen, hinges, stream)
+    news = surprises(*noise[1:3], model.dt)
     earned = steady = model.terminal_reward(paths.x[-1], paths.s[-1])
     stages = list[Stage]()
     for k in reversed(range(model.steps)):
         keep_time()
-        later, some = stages[-1].features if stages else None, slice(regression.trained)
+        later = stages[-1].features if stages else None
+        some = slice(regression.trained)
         earned, steady = earned + drawn[k], steady + drawn[k]
         features = trained(regression.features(k), later, seen[k, some], steady[some], steps, stream)
         _, weights, loadings = regression.fit_on(k, features, steady[:, None] - steady.mean())
@@ -153,7 +154,8 @@ def trained(
     v, target = features.inputs(context), (target - target.mean()) / target.std()
     out = ridge(features(context[:_SAMPLE]), target[:_SAMPLE, None], 1e-3)
     weights = [one.clone().requires_grad_() for one in (features.weight, features.bias, out)]
-    steps, (mean, square) = steps * _FIRST**is_new, ([torch.zeros_like(one) for one in weights] for _ in range(2))
+    steps = steps * _FIRST**is_new
+    mean, square = ([torch.zeros_like(one) for one in weights] for _ in range(2))
     for step in range(steps):
         rows, (weight, bias, out) = stream.integers(len(v), _BATCH), weights
         with torch.enable_grad():
