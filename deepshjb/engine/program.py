@@ -98,7 +98,8 @@ def _allocated(steps: list[Instruction], numbers: list[int]) -> tuple[tuple[Inst
             labels[detail] = at
         elif op == "jump":  # what a loop reads from before it must last to its end
             begin = labels[detail]
-            last.update({node: at for node, read in last.items() if read > begin > made.get(node, math.inf)})
+            inside = (node for one in steps[begin : at + 1] for node in (*one.targets, *one.sources))
+            last.update({node: at for node in inside if made.get(node, math.inf) < begin})
     # Register 0 marks the paths that torch must play again.
     register = {node: 1 + i for i, node in enumerate(numbers)}
     free = list[int]()
