@@ -32,7 +32,7 @@ def timed(runs, key="seconds"):
 
 
 def seconds(runs, digits=1):
-    marks = "\\*" * (not any(run["alone"] for run in runs)) + "†" * ("engine" not in runs[0])
+    marks = "\\*" * (not any(run["alone"] for run in runs))
     return f"{timed(runs):.{digits}f}{marks}"
 
 
