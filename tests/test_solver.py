@@ -9,6 +9,7 @@ import deepshjb as ds
 from deepshjb import problems
 from deepshjb.problems import Tracking
 from deepshjb.problems.tracking_reference import reference as exact_tracking
+from deepshjb.solution.solution import policy_of
 
 
 def test_tracking_is_solved(tracking):
@@ -28,7 +29,6 @@ def test_tracking_is_solved(tracking):
         (problems.LogCost(dim=30, strength=10.0, steps=8), 4, 0.005),
         (problems.Execution(liquidity_vol=0.0, steps=20), 16, 0.005),
         (problems.Storage(0.5, steps=24), 20, 0.03),
-        (problems.BallExample(steps=12), 8, 0.05),
         (problems.DoubleWell(dim=4, steps=100), 8, 0.25),
         (cases.Delayed(steps=20), 6, 0.005),
         (cases.Constrained(steps=12, wobble=0.3), 6, 0.005),
@@ -41,6 +41,11 @@ def test_tracking_is_solved(tracking):
 )
 def test_regret(problem, iterations, regret):
     assert errors(ds.solve(problem, quick(iterations)), paths=4096)["regret"] < regret
+
+
+def test_the_hidden_layers_alone_serve_a_smooth_function_of_many_inputs():
+    solution = ds.solve(problems.BallExample(steps=12), quick(8))
+    assert errors(solution, paths=4096)["regret"] < 0.05 and policy_of(solution).field.in_use == ("linear", "hidden")
 
 
 def test_a_hamiltonian_that_is_not_quadratic():

@@ -23,6 +23,7 @@ from .units import Outputs, Sizes, Steps, Units
 # The sets of heads that the solver moves between.
 EARLY = ("linear", "quadratic")  # cheap, for the first iterations
 FULL = ("linear", "spline", "dense", "hidden", "quadratic", "products")
+LEAN = ("linear", "hidden")  # few weights, for a smooth function of many inputs
 
 _WORK = 3e8  # knots times features cubed, in one least-squares problem: about half a second
 _PRODUCT_WEIGHTS = 1200  # more pick up the noise of v's labels

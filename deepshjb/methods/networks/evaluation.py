@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...bsde.descent import Descent, FieldTrainer
 from ...bsde.evaluation import Measures, measure
-from ...bsde.field.field import EARLY, FULL, Field
+from ...bsde.field.field import EARLY, FULL, LEAN, Field
 from ...bsde.field.fit import Fit
 from ...bsde.labels.pool import Pool, make_pool
 from ...bsde.policy import FieldPolicy
@@ -32,6 +32,8 @@ _LONG = 0.4  # a step above this moves the target enough to need new features
 _SHORT = 0.25  # a step below this asks for less than a descent's own noise
 _STUCK = 0.85  # the linear head has done what it can once it leaves this share of the error
 _NEAR = 0.1  # of the gain: a larger shortfall is too coarse a guide
+_EXACT = 0.01  # relative squared error of p below which a change of heads has nothing to win
+_MANY_INPUTS = 4  # with fewer, the large heads have too few weights to pick up much noise
 _SHRINKING_ROUNDS = range(2, 7)  # before them the policy still moves, and after them a restart loses too much
 
 
@@ -78,7 +80,7 @@ def evaluate(
         start=state.descent if warm else replace(state.descent, optimiser={}),
         after_step=after_step,
     )
-    descent = fit_field(field, pool, proposal, measures.errors, settings, schedule, train, team, warm=warm)
+    field, descent = fit_field(field, pool, proposal, measures.errors, settings, schedule, train, team, warm=warm)
     second_look = partial(double_sample, run, state.policy, pool, proposal.residual, state.iterations)
     paths = pool.weight.shape[1] * team.size
     return Evaluation(field, descent, measures, proposal.step_size, paths, second_look)
@@ -97,7 +99,7 @@ def _descent_size(run: NetworksSetup, state: NetworksState) -> tuple[int, float]
 
 def _descends(field: Field, run: NetworksSetup, schedule: Schedule, proposal: Target, errors: Sequence[float]) -> bool:
     """Whether to train the hidden features. Least squares on them as they are is five times cheaper."""
-    if run.settings.fit_steps is not None or not run.step.damped or run.settings.network.module:
+    if run.settings.fit_steps is not None or not run.step.damped or field.in_use == LEAN or run.settings.network.module:
         return True
     # The first level's pools are too small to be worth a descent.
     if schedule.level == 0 or schedule.is_nearly_done(errors, run.settings.tolerance):
@@ -114,7 +116,7 @@ def starting_field(
     mean, scale = old.units.x_mean, old.units.x_scale
     if policy.given is None:
         # Only least squares can rebuild a field from one pool.
-        rebuildable = settings.loss != "bsde" and not isinstance(old.memory, Recurrent)
+        rebuildable = settings.loss != "bsde" and not isinstance(old.memory, Recurrent) and old.in_use != LEAN
         moved = new_location(old.units, visited, team, may_shrink=schedule.rounds in _SHRINKING_ROUNDS)
         if moved is None or not rebuildable or schedule.rejections:
             return copy.deepcopy(old), True
@@ -139,8 +141,11 @@ def fit_field(
     team: Team,
     *,
     warm: bool,
-) -> Descent:
-    """The field changes in place. `errors` are those of the last field's p, ψ and v on this pool."""
+) -> tuple[Field, Descent]:
+    """The field changes in place, unless a leaner one replaces it.
+
+    `errors` are those of the last field's p, ψ and v on this pool.
+    """
     old = [v.clone() for v in _weights(field)] if warm and settings.damping and schedule.effort.blend < 1 else None
     if not warm:
         scale_outputs(field.units, pool.labels, pool.x, pool.weight, team)
@@ -161,14 +166,17 @@ def fit_field(
         descent = _fit_plainly(fit, pool, train)
     else:
         _fit_linear(fit, errors, settings, schedule)
-        if field.using("spline") and any(not head.weight.any() for head in field.using("products")):
-            _fit_products(fit)
-        descent = _fit_the_rest(fit, pool, train)
+        if schedule.is_new_level and errors[0] > _EXACT and _may_be_lean(field, train):
+            fit, descent = _lean_or_full(fit, pool, train)
+        else:
+            if field.using("spline") and any(not head.weight.any() for head in field.using("products")):
+                _fit_products(fit)
+            descent = _fit_the_rest(fit, pool, train)
     fit.recentre()
-    if old:
+    if old and fit.field is field:
         for new, previous in zip(_weights(field), old):
             new.lerp_(previous, 1 - schedule.effort.blend)
-    return descent
+    return fit.field, descent
 
 
 def all_heads(field: Field) -> tuple[str, ...]:
@@ -228,3 +236,28 @@ def _fit_the_rest(fit: Fit, pool: Pool, train: FieldTrainer) -> Descent:
 def _fit_products(fit: Fit) -> None:
     fit.refresh()  # their features read p and ψ
     fit.solve("quadratic", "products", quick=True)
+
+
+def _may_be_lean(field: Field, train: FieldTrainer) -> bool:
+    """Whether it has large heads on many inputs, and a descent can be judged against them."""
+    has_many_inputs = field.sizes.gradient + field.context_dim >= _MANY_INPUTS
+    return has_many_inputs and bool(field.using("spline")) and not (train.noisy or isinstance(field.memory, Recurrent))
+
+
+def _lean_or_full(fit: Fit, pool: Pool, train: FieldTrainer) -> tuple[Fit, Descent]:
+    """Fit the hidden layers alone, and all heads by least squares. The held-out paths choose between the two.
+
+    For a smooth function of many inputs the hidden layers need far fewer weights, and so pick up less noise.
+    """
+    lean = replace(fit, field=copy.deepcopy(fit.field))
+    lean.field.using("hidden")[0].weight.zero_()
+    lean.field.in_use = LEAN
+    lean.refresh()
+    descent = train(lean, pool, longer=2)
+    fit.solve("spline")
+    fit.solve("dense", "hidden")
+    _fit_products(fit)
+    ratios = ((lean.errors() + 1e-12) / (fit.errors() + 1e-12)).log()
+    if ratios[0] < 0 and ratios.sum() < 0:
+        return lean, descent
+    return fit, replace(descent, optimiser=train.start.optimiser)

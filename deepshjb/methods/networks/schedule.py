@@ -36,35 +36,15 @@ _LEVELS = (
     Level(4096, 384, 0.6, 0.7),
     Level(4096, 384, 0.4, 0.35),
 )
-
-
 TOP = len(_LEVELS) - 1
-
-
 _USUAL_STEPS = 50  # the grid that the levels' paths are meant for
-
-
 _PATHS_AN_INPUT = 12  # with fewer, a fit adds as much noise to the next labels as it takes out
-
-
 _LONGEST_POOL = 8.5  # of `work`: on a long grid or with many inputs, pools shrink to a quarter to stay below it
-
-
 _MORE_EFFORT_AT, REJECTIONS = (5, 7), 10  # in a row; by then the step is tiny, so noise is to blame
-
-
 FULL_ROUND, _LONGEST_ROUND = 0.6, 4  # in step sizes, and in iterations
-
-
 _LEAST_TRUST, _MOST_TRUST = 0.1, 2.5  # the measured step size is seldom wrong by more
-
-
 _SHARPER = 0.6  # an error that falls to this share of its lowest is worth another cheap round,
-
-
 _FLOORS = (1e-4, 1e-3, 1e-4)  # unless it is below these relative squared errors of p, ψ and v
-
-
 _NOISE_OF_V = 50  # tolerances: so much of the error of v against its labels may be their noise
 
 
@@ -93,6 +73,7 @@ class Schedule:
     idle: int = 0  # rounds in a row that gained nothing
     closing: bool = False  # the last round cut the shortfall clearly
     bounded: bool = False  # the last round showed that the policy has little left to gain
+    tried: int = 1  # the highest level that has seen an iteration, from level 2 on
 
     @classmethod
     def from_stored(cls, values: dict[str, Any]) -> "Schedule":
@@ -117,6 +98,11 @@ class Schedule:
             return settings.fit_steps
         return _LEVELS[max(self.level, 2) if settings.loss == "bsde" else self.level].fit_steps
 
+    @property
+    def is_new_level(self) -> bool:
+        """True for the first iteration at each of the middle levels."""
+        return self.tried < self.level < TOP
+
     def is_sharper(self, errors: Sequence[float]) -> bool:
         """Whether any of the errors of p, ψ and v is clearly below that of every round so far."""
         return any(e + floor < _SHARPER * (low + floor) for e, low, floor in zip(errors, self.lowest, _FLOORS))
@@ -129,7 +115,7 @@ class Schedule:
         rejections = self.rejections + 1
         level = min(TOP, self.level + (rejections in _MORE_EFFORT_AT))
         trust = min(self.trust, 1.5) / 3
-        return replace(self, trust=trust, rejections=rejections, level=level)
+        return replace(self, trust=trust, rejections=rejections, tried=max(self.tried, self.level), level=level)
 
     def accepted(self, step_size: float, errors: Sequence[float], *, harmful: bool, helpful: bool) -> "Schedule":
         if harmful:
@@ -142,6 +128,7 @@ class Schedule:
             gaining=helpful,
             rejections=0,
             step_size=step_size,
+            tried=max(self.tried, self.level),
             travelled=self.travelled + step_size * self.effort.blend,
             errors=(*self.errors, errors),
         )
