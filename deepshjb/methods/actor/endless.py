@@ -162,8 +162,10 @@ class EndlessActor(Actor):
             return proposal
         score = self.validation.score(after.policy, max(state.judges, self.validation_paths))
         if after.last_gain > _LEARNING * score.size:
-            # Under a poor policy every effect lasts, and a large gradient is no sign of noise.
-            return proposal._replace(state=replace(after, caution=min(after.caution, state.caution)))
+            # Under a poor policy every effect lasts, so a large gradient is no sign of noise. A gate's gradient comes
+            # from pairs of paths, and is noisy under any policy.
+            caution = after.caution if self.checked.fixed_costs else min(after.caution, state.caution)
+            return proposal._replace(state=replace(after, caution=caution))
         if after.iterations < 2 + bool(self.validation.neighbour):
             return proposal
         paths = score.episode.paths
