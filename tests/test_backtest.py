@@ -65,7 +65,8 @@ def test_nothing_is_read_further_ahead_than_was_declared(store):
         store.at(k, [[2.0]], s=series[None, : PAST + k + 1])
 
 
-def test_the_controller_and_an_export_agree_with_the_backtest(store, tmp_path):
+def test_the_controller_and_an_export_agree_with_the_backtest(store, tmp_path, monkeypatch):
+    monkeypatch.setattr("deepshjb.solution.export.converted", None)  # the fast exporter must suffice
     series = torch.tensor(frame(slice(2000, 2200)).to_numpy()).float()
     found, controller = store.backtest(series), store.controller(series[None, :PAST])
     for k in range(14 if found.unbroken else 6):

@@ -172,7 +172,15 @@ def test_a_tie_at_a_state_that_paths_return_to_counts_once(states, wrong_states,
     assert export._are_ties(x < wrong_states, cases, period) == excused
 
 
-def test_shared_limits_need_only_the_fast_exporter(tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    "make, method",
+    [
+        (lambda: problems.Battery(past=4, steps=2), "networks"),
+        (lambda: problems.JointOrders(days=2), "actor"),
+    ],
+    ids=["shared limits", "whole numbers"],
+)
+def test_the_fast_exporter_suffices(make, method, tmp_path, monkeypatch):
     monkeypatch.setattr(export, "converted", None)
-    ds.solve(problems.Battery(past=4, steps=2), quick(1, method="networks")).export(tmp_path / "policy.onnx")
+    ds.solve(make(), quick(1, method=method)).export(tmp_path / "policy.onnx")
     assert (tmp_path / "policy.onnx").exists()

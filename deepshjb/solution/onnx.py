@@ -36,6 +36,9 @@ class _Spelling(TorchFunctionMode):
             return args[0].transpose(-1, -2)
         if func is Tensor.movedim and all(isinstance(axis, int) for axis in args[1:]) and not kwargs:
             return func(args[0], *(axis % args[0].ndim for axis in args[1:]))
+        if func is Tensor.unflatten and len(args) == 3:  # it would fix the size of the batch
+            shape, dim = args[0].shape, args[1] % args[0].ndim
+            return args[0].reshape(*shape[:dim], *args[2], *shape[dim + 1 :])
         if func is Tensor.diff and len(args) == 1 and (kwargs or {}).keys() <= {"dim"}:
             values = args[0].transpose(0, dim := (kwargs or {}).get("dim", -1))
             return (values[1:] - values[:-1]).transpose(0, dim)
