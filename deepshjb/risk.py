@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from numbers import Real
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -29,6 +30,7 @@ class Risk(ABC):
     """A new measure needs only its concave `utility`. It is `of` the "total" reward, or of the "terminal" one."""
 
     of: str = field(default="total", kw_only=True)
+    _is_smooth: ClassVar[bool] = False  # whether the utility is known to have no kink
 
     def __post_init__(self) -> None:
         if self.of not in ("total", "terminal"):
@@ -58,6 +60,7 @@ class CVaR(Risk):
 @dataclass(frozen=True)
 class _Averse(Risk):
     aversion: float
+    _is_smooth: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
