@@ -57,8 +57,8 @@ class FieldTrainer:
     start: Descent
     after_step: Callable[[Descent, Tensor], None]  # is also given the losses
 
-    def __call__(self, fit: Fit, pool: Pool, *, longer: int = 1) -> Descent:
-        """Train `fit.field`, for `longer` times the steps. The result's `optimiser` is the new one."""
+    def __call__(self, fit: Fit, pool: Pool) -> Descent:
+        """Train `fit.field`. The result's `optimiser` is the new one."""
         if not self.steps:
             return self.start.finished
         optimiser = Soap(trained_parameters(fit.field, self.loss))
@@ -66,7 +66,7 @@ class FieldTrainer:
         before, first = fit.now, [parameter.clone() for parameter in optimiser.parameters]
         others = fit.now - fit.hidden_part()
         losses = batches(fit, pool, others, self.loss, self.batch, self.stream)
-        steps = longer * self.steps
+        steps = self.steps
         emphasis = fit.now.new_tensor([_SIGNAL if name == self.signal else 1 for name in fit.field.sizes._fields])
         live = {f"weight{i}": parameter for i, parameter in enumerate(optimiser.parameters)} | optimiser.state
         _restore(live, self.start.unfinished)

@@ -108,13 +108,14 @@ class AtRisk(Problem):
         A good policy steers many paths onto the threshold, where a utility may have a kink. Unblurred, rounding picks
         which of them count as the worst, so the gradient is mostly noise and the threshold stays where it is.
         """
-        if self.risk._is_smooth:
-            return self.at_best_shift(torch.stack([running, surplus]), weights, rounds=3)[0]
-        strata = torch.arange(_BLURS * len(surplus), dtype=torch.float64, device=surplus.device) + 0.5
-        noise = torch.special.ndtri(strata / len(strata)).to(surplus)
-        width = blur * surplus.detach().nan_to_num(0.0, 0.0, 0.0).std()
-        parts = torch.stack([running.repeat(_BLURS), surplus.repeat(_BLURS) + width * noise])
-        return self.at_best_shift(parts, weights.repeat(_BLURS), rounds=3)[0].view(_BLURS, -1).mean(0)
+        paths = len(surplus)
+        if not self.risk._is_smooth:
+            strata = torch.arange(_BLURS * paths, dtype=torch.float64, device=surplus.device) + 0.5
+            noise = torch.special.ndtri(strata / len(strata)).to(surplus)
+            width = blur * surplus.detach().nan_to_num(0.0, 0.0, 0.0).std()
+            running, surplus, weights = (v.repeat(_BLURS) for v in (running, surplus, weights))
+            surplus = surplus + width * noise
+        return self.at_best_shift(torch.stack([running, surplus]), weights, rounds=3)[0].view(-1, paths).mean(0)
 
 
 class _WithinLimits(AtRisk):

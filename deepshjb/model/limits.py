@@ -159,7 +159,7 @@ class Limits:
             near.round(),
             (near + _TIE).floor(),
             (near - _TIE).ceil(),
-            torch.cat([0 * near[..., :1], summed], -1).diff(dim=-1),
+            summed.diff(dim=-1, prepend=0 * near[..., :1]),
         ]
         best, least = near, torch.full_like(near[..., :1], torch.inf)
         for whole in ways[: 1 if self.shared == () else None]:

@@ -32,6 +32,7 @@ class _Spelling(TorchFunctionMode):
     """Says in other words what the tracer's converter lacks, or gets wrong."""
 
     def __torch_function__(self, func: Callable, types: Any, args: tuple = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
         if func == Tensor.mT.__get__:  # type: ignore[attr-defined]
             return args[0].transpose(-1, -2)
         if func is Tensor.movedim and all(isinstance(axis, int) for axis in args[1:]) and not kwargs:
@@ -39,13 +40,14 @@ class _Spelling(TorchFunctionMode):
         if func is Tensor.unflatten and len(args) == 3:  # it would fix the size of the batch
             shape, dim = args[0].shape, args[1] % args[0].ndim
             return args[0].reshape(*shape[:dim], *args[2], *shape[dim + 1 :])
-        if func is Tensor.diff and len(args) == 1 and (kwargs or {}).keys() <= {"dim"}:
-            values = args[0].transpose(0, dim := (kwargs or {}).get("dim", -1))
+        if func is Tensor.diff and len(args) == 1 and kwargs.keys() <= {"dim", "prepend", "append"}:
+            dim, parts = kwargs.get("dim", -1), (kwargs.get("prepend"), args[0], kwargs.get("append"))
+            values = torch.cat([v for v in parts if v is not None], dim).transpose(0, dim)
             return (values[1:] - values[:-1]).transpose(0, dim)
         if func in (Tensor.diag, torch.diag) and len(args) == 1 and not kwargs and args[0].ndim == 1:
             index = torch.arange(args[0].shape[0], device=args[0].device)
             return torch.where(index[:, None] == index, args[0], torch.zeros_like(args[0]))
-        return func(*args, **kwargs or {})
+        return func(*args, **kwargs)
 
 
 def traced(graph: nn.Module, inputs: Inputs, outputs: list[str]) -> Any:

@@ -253,10 +253,8 @@ def _lean_or_full(fit: Fit, pool: Pool, train: FieldTrainer) -> tuple[Fit, Desce
     lean.field.using("hidden")[0].weight.zero_()
     lean.field.in_use = LEAN
     lean.refresh()
-    descent = train(lean, pool, longer=2)
-    fit.solve("spline")
-    fit.solve("dense", "hidden")
-    _fit_products(fit)
+    descent = replace(train, steps=2 * train.steps)(lean, pool)
+    _fit_the_rest(fit, pool, replace(train, steps=0))
     ratios = ((lean.errors() + 1e-12) / (fit.errors() + 1e-12)).log()
     if ratios[0] < 0 and ratios.sum() < 0:
         return lean, descent

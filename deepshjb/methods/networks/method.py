@@ -150,7 +150,7 @@ class Networks(NetworksSetup):
 
     def read_state(self, data: dict[str, Any], tensors: dict[str, Tensor]) -> NetworksState:
         stored = data["schedule"]
-        schedule = Schedule.from_stored(data["schedule"])
+        schedule = Schedule.from_stored(stored)
         previous = group(tensors, "previous")
         policies = (self.policy_from(group(tensors, v), constant=data["constant"][v]) for v in ("anchor", "current"))
         anchor, current = (self.validate(policy.field, schedule, policy.given) for policy in policies)
